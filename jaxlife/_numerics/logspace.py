@@ -1,0 +1,163 @@
+"""Arithmetic on logarithms of probabilities, accurate in both tails."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+Tails = tuple[Array, Array]
+"""A log-probability and the log of its complement."""
+
+LOG_HALF = -math.log(2.0)
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+# log((1 - e^-h) / h) + h / 2 = h^2 * this polynomial in h^2.
+_LOG_SINHC = (1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600, -691 / 15692092416000)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Evaluate a polynomial, given its constant term first."""
+    return _polynomial(tuple(coefficients), x)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    value = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        value = value * x + coefficient
+    return value
+
+
+@_polynomial.defjvp
+def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> Tails:
+    # Differentiating Horner's rule step by step gives a far larger program.
+    slope = [k * coefficient for k, coefficient in enumerate(coefficients)][1:] or [0.0]
+    return polynomial(coefficients, *primals), polynomial(slope, *primals) * tangents[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def log(x: ArrayLike) -> Array:
+    """`jnp.log` in a form that vectorises: JAX 0.10 calls libm once for each float64."""
+    x = jnp.asarray(x)
+    if x.dtype != jnp.float64 or x.size == 1:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = polynomial([2 / k for k in range(1, 21, 2)], ratio * ratio)
+    scaled = (mantissa - 1) * series - LOG_HALF * exponent.astype(jnp.float64) * (mantissa + 1)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    # XLA copies cheap arithmetic into each of its users, but never a division: so end with one.
+    return jnp.where((x > 0) & (x < jnp.inf), scaled, edge) / (mantissa + 1)
+
+
+@log.defjvp
+def _log_jvp(primals: Any, tangents: Any) -> Tails:
+    return log(primals[0]), tangents[0] * _reciprocal(primals[0])
+
+
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+@_reciprocal.defjvp
+def _reciprocal_jvp(primals: Any, tangents: Any) -> Tails:
+    # One factor at a time: 1 / x^2 overflows for a parameter below 1e-154.
+    value = _reciprocal(primals[0])
+    return value, -value * (value * tangents[0])
+
+
+@jax.custom_jvp
+@jax.jit
+def log_failure(hazard: Array, log_hazard: Array) -> Array:
+    """log(1 - e^-H), given the cumulative hazard H and its log, which outlives H's underflow."""
+    square = hazard * hazard
+    early = log_hazard - hazard / 2 + square * polynomial(_LOG_SINHC, square)
+    survival = jnp.exp(-hazard)
+    failure = 1 - survival
+    # The second term restores what rounding took from 1 - survival.
+    late = log(failure) + ((1 - failure) - survival)
+    return jnp.where(hazard < 0.4, early, late)
+
+
+@log_failure.defjvp
+def _log_failure_jvp(primals: Any, tangents: Any) -> Tails:
+    hazard, log_hazard = primals
+    value = log_failure(hazard, log_hazard)
+    return value, jnp.exp(log_hazard - hazard - value) * tangents[1]
+
+
+@jax.custom_jvp
+@jax.jit
+def log_complement(log_p: Array) -> Array:
+    """log(1 - p), given log p."""
+    return log_failure(-log_p, log(-log_p))
+
+
+@log_complement.defjvp
+def _log_complement_jvp(primals: Any, tangents: Any) -> Tails:
+    value = log_complement(primals[0])
+    return value, -jnp.exp(primals[0] - value) * tangents[0]
+
+
+def log_neg_log(log_p: Array, log_q: Array) -> Array:
+    """log(-log p), given log p and log(1 - p). It tends to log(1 - p) as log p rounds to 0."""
+    rounded = log_q < -36.0
+    return jnp.where(rounded, log_q, log(jnp.where(rounded, 1.0, -log_p)))
+
+
+def raise_to(log_p: Array, log_q: Array, power: ArrayLike) -> Tails:
+    """The tails of p^power, given those of p."""
+    raised = power * log_p
+    return raised, log_failure(-raised, log(power) + log_neg_log(log_p, log_q))
+
+
+def softplus(z: Array) -> Array:
+    """log(1 + e^z), with derivatives that stay accurate far from 0."""
+    positive = z > 0
+    return jnp.where(positive, z, 0.0) + jnp.log1p(jnp.exp(jnp.where(positive, -z, z)))
+
+
+def from_logit(z: Array) -> Tails:
+    """The tails of the probability whose logit is z."""
+    return -softplus(-z), -softplus(z)
+
+
+def from_probability(p: Array) -> Tails:
+    return jnp.log(p), jnp.log1p(-p)
+
+
+def log_softplus(z: Array) -> Array:
+    """log(log(1 + e^z))."""
+    return log_neg_log(*from_logit(-z))
+
+
+def log_expm1(log_x: Array) -> Array:
+    """log(e^x - 1), given log x."""
+    x = jnp.exp(log_x)
+    return x + log_failure(x, log_x)
+
+
+def log_mass_between(lower: Tails, upper: Tails) -> Array:
+    """The log-probability of an interval, from the tail that does not cancel."""
+    early = upper[0] < lower[1]
+    larger = jnp.where(early, upper[0], lower[1])
+    smaller = jnp.where(early, lower[0], upper[1])
+    return larger + log_complement(smaller - larger)
+
+
+def exp_remainder(t: Array) -> Array:
+    """(e^t - 1 - t) / t^2, smooth through 0."""
+    small = jnp.abs(t) < 0.5
+    near, far = jnp.where(small, t, 0.0), jnp.where(small, 1.0, t)
+    series = polynomial([1 / math.factorial(k) for k in range(2, 16)], near)
+    return jnp.where(small, series, (jnp.exp(far) - 1 - far) / (far * far))

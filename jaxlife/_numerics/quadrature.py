@@ -1,0 +1,67 @@
+"""Double-exponential quadrature over probabilities, which the quantile function then scales."""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._numerics.logspace import Tails, log_mass_between
+
+
+class Nodes(NamedTuple):
+    """Probabilities, as both log-tails, with their log-weights. Nodes lie on the first axis."""
+
+    log_p: Array
+    log_q: Array
+    log_weight: Array
+
+
+class Rule(NamedTuple):
+    """The trapezoid rule in t, where logit(p) = stretch * sinh(t) runs to +-`reach`."""
+
+    step: float
+    reach: float
+    stretch: float = 2.0
+
+
+FINE = Rule(step=1 / 32, reach=1e5)
+"""For a distribution's properties: heavy tails, high moments, an MGF near its pole."""
+MEDIUM = Rule(step=1 / 16, reach=60.0)
+"""For information, whose integrands are close to powers of log p."""
+QUICK = Rule(step=1 / 6, reach=300.0)
+"""For moments inside a solver's loop."""
+
+
+def nodes(rule: Rule, ndim: int = 0) -> Nodes:
+    """Nodes on (0, 1), with `ndim` trailing axes of length 1."""
+    return Nodes(*(jnp.asarray(column).reshape(-1, *(1,) * ndim) for column in unit_nodes(rule)))
+
+
+def restrict(unit: Nodes, lower: Tails | None, upper: Tails | None) -> Nodes:
+    """Move nodes to a range of probabilities. None leaves that end where it is."""
+    if lower is not None and upper is not None:
+        width = log_mass_between(lower, upper)
+    elif lower is not None:
+        width = lower[1]
+    elif upper is not None:
+        width = upper[0]
+    else:
+        return unit
+    log_p, log_q = width + unit.log_p, width + unit.log_q
+    return Nodes(
+        log_p if lower is None else jnp.logaddexp(lower[0], log_p),
+        log_q if upper is None else jnp.logaddexp(upper[1], log_q),
+        width + unit.log_weight,
+    )
+
+
+@cache
+def unit_nodes(rule: Rule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns of `Nodes` on the host."""
+    count = int(np.arcsinh(rule.reach / rule.stretch) / rule.step)
+    t = rule.step * np.arange(-count, count + 1)
+    logit = rule.stretch * np.sinh(t)
+    log_p, log_q = -np.logaddexp(0, -logit), -np.logaddexp(0, logit)
+    return log_p, log_q, log_p + log_q + np.log(rule.step * rule.stretch * np.cosh(t))
