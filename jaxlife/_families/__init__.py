@@ -1,0 +1,1 @@
+"""Families, their derived functions, and generators."""

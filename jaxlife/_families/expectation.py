@@ -1,0 +1,84 @@
+"""Expectations, as integrals of the quantile function over probability."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxlife._families.guards import where_valid
+from jaxlife._numerics.logspace import LOG_HALF
+from jaxlife._numerics.quadrature import Nodes
+
+if TYPE_CHECKING:
+    from jaxlife._families.family import Family
+
+
+class Points(NamedTuple):
+    """Quantiles at quadrature nodes. Those that are not `usable` hold a harmless stand-in."""
+
+    x: Array
+    p: Array
+    q: Array
+    log_weight: Array
+    usable: Array
+
+    def integrate(self, values: Array) -> Array:
+        return self._terms(values).sum(0)
+
+    def unresolved(self, values: Array, tolerance: float) -> Array:
+        """Whether the integrand still matters where the nodes end."""
+        return self.matters_at_ends(jnp.abs(self._terms(values)), tolerance)
+
+    def matters_at_ends(self, sizes: Array, tolerance: float) -> Array:
+        usable = jnp.broadcast_to(self.usable, sizes.shape)
+        edge = jnp.zeros_like(usable[:1])
+        inner = jnp.concatenate([edge, usable[:-1]]) & jnp.concatenate([usable[1:], edge])
+        return jnp.where(usable & ~inner, sizes, 0.0).sum(0) > tolerance * sizes.sum(0)
+
+    def _terms(self, values: Array) -> Array:
+        return jnp.where(self.usable, jnp.exp(self.log_weight) * values, 0.0)
+
+
+def place(dist: "Family", nodes: Nodes, magnitude: float = 1e150) -> Points:
+    """The quantiles at the nodes, leaving out those that overflow or round to an end."""
+    log_p, log_q = (dist._broadcast(side) for side in jnp.broadcast_arrays(*nodes[:2]))
+    support = dist._range
+    trial = stop_gradient(dist)._invert(stop_gradient(log_p), stop_gradient(log_q))
+    usable = support.contains(trial) & (jnp.abs(trial) < min(magnitude, jnp.finfo(float).max))
+    safe_q = jnp.where(usable, log_q, LOG_HALF)
+    x = where_valid(lambda d, side: d._invert(side, safe_q), dist, log_p, usable, LOG_HALF)
+    # A quantile that has rounded to a finite end still carries its weight.
+    for end in filter(math.isfinite, (support.low, support.high)):
+        rounded = trial == end
+        inward = (1.0 if end == support.low else -1.0) * max(abs(end) * 2e-16, 1e-300)
+        x, usable = jnp.where(rounded, end + inward, x), usable | rounded
+    return Points(x, jnp.exp(log_p), jnp.exp(log_q), nodes.log_weight, usable)
+
+
+def place_quickly(dist: "Family", nodes: Nodes) -> Points:
+    """`place` in one pass, for forward-mode derivatives only."""
+    x = dist._invert(nodes.log_p, nodes.log_q)
+    usable = dist._range.contains(x) & (jnp.abs(x) < 1e60)
+    p, q = jnp.exp(nodes.log_p), jnp.exp(nodes.log_q)
+    return Points(jnp.where(usable, x, dist._range.constrain(0.0)), p, q, nodes.log_weight, usable)
+
+
+def diverges(dist: "Family", growth: Callable[[Array], Array], side: float) -> Array:
+    """Whether E exp(growth(X)) is infinite on account of the upper (+1) or lower (-1) tail."""
+    if math.isfinite(dist._range.high if side > 0 else dist._range.low):
+        return jnp.array(False)
+    dist = stop_gradient(dist)
+
+    def trend(*points: float) -> Array:
+        def height(x: float) -> Array:
+            at = dist._broadcast(jnp.asarray(side * x))
+            return dist._logpdf(at) + math.log(x) + growth(at)
+
+        return height(points[1]) - height(points[0])
+
+    # The nearer pair serves naive formulas, which overflow at the further one.
+    furthest, further = trend(1e90, 1e100), trend(1e25, 1e30)
+    return jnp.where(jnp.isfinite(furthest), furthest, further) > -1e-9

@@ -1,0 +1,175 @@
+"""`Family`: the functions of a distribution, derived from whichever its class gives."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife._families import derived
+from jaxlife._families.guards import as_floats, explained, public
+from jaxlife._families.properties import Properties
+from jaxlife._families.ranges import POSITIVE, Range, between
+from jaxlife._numerics.logspace import Tails, from_probability
+
+_DEFINING = ("logpdf", "logcdf", "logsf")
+_FORMULAS = (*_DEFINING, "quantile")
+
+
+class Family(Properties):
+    """A family of distributions. An instance is one distribution: an immutable pytree.
+
+    A subclass declares parameters and any one of `logpdf`, `logcdf` and `logsf`, written with
+    `jax.numpy` for x inside the support. The rest is derived, and any of it can be overridden.
+
+    >>> class Fatigue(Family):
+    ...     rate: float = jl.positive()
+    ...
+    ...     def logsf(self, x):
+    ...         return -((self.rate * x) ** 3)
+    >>> round(float(Fatigue(rate=0.5).hazard(2.0)), 6)
+    1.5
+    """
+
+    support: ClassVar[tuple[float, float]] = (0.0, math.inf)
+    """The open interval on which the density is positive."""
+
+    _range: ClassVar[Range] = POSITIVE
+    _inverts_directly: ClassVar[bool] = False
+    _power: ClassVar[str | None] = None
+    """The parameter to which a base CDF is raised, in an exponentiated family."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in cls.parameters:
+            if hasattr(Family, name):
+                raise ValueError(
+                    f"{cls.__name__}'s parameter {name!r} would hide Family.{name}; rename it."
+                )
+        cls._range = between(*cls.support)
+        # Inside the library, `_logpdf` is the bare formula; `logpdf` adds limits and masks.
+        for name in _FORMULAS:
+            if name in vars(cls):
+                formula = explained(vars(cls)[name])
+                setattr(cls, f"_{name}", formula)
+                setattr(cls, name, public(name, formula))
+        if any(name in vars(cls) for name in _DEFINING) and not _is_built_in(cls):
+            cls._forget_inherited_formulas()
+
+    @classmethod
+    def _forget_inherited_formulas(cls) -> None:
+        """A subclass that rewrites a built-in formula is no longer described by the others."""
+        for name in ("_tails", "_invert", "_inverts_directly", "_power"):
+            setattr(cls, name, getattr(Family, name))
+        for name in (*_FORMULAS, "moment"):
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            if _is_built_in(owner):
+                for spelling in {name, f"_{name}"} & set(dir(Family)):
+                    setattr(cls, spelling, getattr(Family, spelling))
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        require_family(type(self))
+        super().__init__(*args, **kwargs)
+
+    @classmethod
+    def _gives(cls, name: str) -> bool:
+        """Whether the family has its own version of a formula."""
+        return getattr(cls, f"_{name}") is not getattr(Family, f"_{name}")
+
+    def _logpdf(self, x: Array) -> Array:
+        """The log-density at x."""
+        return derived.logpdf(self, x)
+
+    def _logcdf(self, x: Array) -> Array:
+        """log P(X <= x), accurate in both tails."""
+        return self._tails(x)[0]
+
+    def _logsf(self, x: Array) -> Array:
+        """log P(X > x), accurate in both tails."""
+        return self._tails(x)[1]
+
+    def _quantile(self, p: Array) -> Array:
+        """The x with P(X <= x) = p."""
+        return self._invert(*from_probability(p))
+
+    def _tails(self, x: Array) -> Tails:
+        return derived.tails(self, x)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        """The quantile, given both log-tails."""
+        return derived.quantile(self, log_p, log_q)
+
+    def _cdf(self, x: Array) -> Array:
+        """The CDF to absolute accuracy, which spares a survival-only family its quadrature."""
+        if self._gives("logsf") and not self._gives("logcdf"):
+            return -jnp.expm1(self._logsf(x))
+        return jnp.exp(self._logcdf(x))
+
+    logpdf = public("logpdf", _logpdf)
+    logcdf = public("logcdf", _logcdf)
+    logsf = public("logsf", _logsf)
+    quantile = public("quantile", _quantile)
+
+    def pdf(self, x: Any) -> Array:
+        """The density at x."""
+        return jnp.exp(self.logpdf(x))
+
+    def cdf(self, x: Any) -> Array:
+        """P(X <= x)."""
+        return jnp.exp(self.logcdf(x))
+
+    def sf(self, x: Any) -> Array:
+        """P(X > x): the survival function, or reliability."""
+        return jnp.exp(self.logsf(x))
+
+    def hazard(self, x: Any) -> Array:
+        """The density over the survival function."""
+        return derived.hazard(self, as_floats(x))
+
+    def cumulative_hazard(self, x: Any) -> Array:
+        """Minus the log-survival."""
+        return 0.0 - self.logsf(x)
+
+    def reversed_hazard(self, x: Any) -> Array:
+        """The density over the CDF."""
+        return derived.reversed_hazard(self, as_floats(x))
+
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        """Independent draws, of shape `shape` followed by the parameters' own shape."""
+        draws = (shape,) if isinstance(shape, int) else tuple(shape)
+        tiny = jnp.finfo(float).tiny
+        return self.quantile(jax.random.uniform(key, draws + self._shape, minval=tiny))
+
+    def order_statistic(self, k: int, n: int) -> "Family":
+        """The distribution of the k-th smallest of n draws."""
+        from jaxlife._families.generators import Beta
+
+        if not 1 <= k <= n:
+            raise ValueError(f"An order statistic needs 1 <= k <= n, but k is {k} and n is {n}.")
+        return Beta(type(self))(k, n - k + 1, *self.params.values())
+
+
+def _is_built_in(family: type) -> bool:
+    return family.__module__.startswith("jaxlife._families.")
+
+
+def require_family(family: Any) -> type[Family]:
+    """Return `family` if it is a usable family, and otherwise say what is wrong with it."""
+    if isinstance(family, Family):
+        name = type(family).__name__
+        raise ValueError(f"Pass the family {name} itself, not the distribution {family}.")
+    if not (isinstance(family, type) and issubclass(family, Family)):
+        raise ValueError(
+            f"{family!r} is not a family. Pass a class such as jl.Weibull, your own subclass of "
+            "jl.Family, or a generator applied to one, such as jl.Exponentiated(jl.Weibull)."
+        )
+    for name in _FORMULAS:
+        if not hasattr(getattr(family, name), "is_guarded"):
+            raise ValueError(
+                f"{family.__name__}.{name} was not written in the body of a Family subclass. "
+                "Define the class again with the formula inside it."
+            )
+    if not any(map(family._gives, (*_DEFINING, "tails"))):
+        raise ValueError(f"{family.__name__} must define one of logpdf, logcdf and logsf.")
+    return family

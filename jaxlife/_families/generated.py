@@ -1,0 +1,67 @@
+"""The machinery by which a generator turns one family into another."""
+
+from functools import lru_cache
+from itertools import count
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jaxlife._families.family import Family, require_family
+from jaxlife._families.ranges import Range
+from jaxlife._numerics.logspace import Tails
+
+
+class Generated(Family):
+    """A family whose CDF is T(G), for a base CDF G and an increasing map T of (0, 1).
+
+    A generator declares T's parameters in `_added`, and T itself in the three static methods.
+    Each takes those parameters' values, then the two log-tails of its argument.
+    """
+
+    _added: ClassVar[dict[str, Range]]
+    _base_family: ClassVar[type[Family]]
+    _map: ClassVar[Any]
+    _unmap: ClassVar[Any]
+    _log_slope: ClassVar[Any]
+
+    def __init_subclass__(cls, base: type[Family] | None = None) -> None:
+        if base is not None:
+            cls._base_family, cls.support = base, base.support
+            cls._inverts_directly = cls._inverts_directly and base._inverts_directly
+            added = {_unused(name, base): limits for name, limits in cls._added.items()}
+            cls._declare({**added, **base._ranges})
+            cls._power = cls._power and cls.parameters[0]
+        super().__init_subclass__()
+
+    @property
+    def _own(self) -> list[Array]:
+        return list(self.params.values())[: len(self._added)]
+
+    @property
+    def _base(self) -> Family:
+        return self._base_family._of(list(self.params.values())[len(self._added) :])
+
+    def logpdf(self, x: Array) -> Array:
+        base = self._base
+        return base._logpdf(x) + self._log_slope(*self._own, *base._tails(x))
+
+    def _tails(self, x: Array) -> Tails:
+        return self._map(*self._own, *self._base._tails(x))
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self._base._invert(*self._unmap(*self._own, log_p, log_q))
+
+
+@lru_cache(maxsize=256)
+def generate(generator: type[Generated], name: str, base: type[Family]) -> type[Family]:
+    """The same class each time, so that its compiled programs are found again."""
+    title = f"{name}({require_family(base).__name__})"
+    namespace = {"__doc__": generator.__doc__, "__module__": generator.__module__}
+    return type(title, (generator,), namespace, base=base)
+
+
+def _unused(name: str, base: type[Family]) -> str:
+    """The base keeps its names; a clashing new parameter takes the first free suffix."""
+    if name not in base.parameters:
+        return name
+    return next(f"{name}_{k}" for k in count(2) if f"{name}_{k}" not in base.parameters)

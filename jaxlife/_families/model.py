@@ -1,0 +1,80 @@
+"""A family with some parameters held fixed, as a function of an unconstrained vector."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxlife._families.family import Family, require_family
+
+
+@dataclass(frozen=True)
+class Model:
+    """Only the names are held here. The fixed values are traced, so new ones need no compiling."""
+
+    family: type[Family]
+    free: tuple[str, ...]
+
+    @classmethod
+    def of(cls, family: Any, fixed: Mapping[str, Any] | None) -> tuple["Model", np.ndarray]:
+        """The model, and its fixed values in declared order."""
+        family, values = require_family(family), checked_values(family, fixed, "fixed")
+        free = tuple(name for name in family.parameters if name not in values)
+        if not free:
+            raise ValueError(f"Every parameter of {family.__name__} is fixed: leave one free.")
+        return cls(family, free), np.array(list(values.values()), dtype=float)
+
+    @property
+    def known(self) -> tuple[str, ...]:
+        return tuple(name for name in self.family.parameters if name not in self.free)
+
+    @property
+    def ranges(self) -> list[Any]:
+        return [self.family._ranges[name] for name in self.free]
+
+    def at(self, values: Any, fixed: Any) -> Family:
+        """The distribution whose free parameters have these values."""
+        named = {name: values[i] for i, name in enumerate(self.free)}
+        named |= {name: fixed[i] for i, name in enumerate(self.known)}
+        return self.family._of([named[name] for name in self.family.parameters])
+
+    def dist(self, u: Sequence[Any] | Any, fixed: Any) -> Family:
+        """The distribution at an unconstrained point."""
+        return self.at([limits.constrain(u[i]) for i, limits in enumerate(self.ranges)], fixed)
+
+    def values(self, u: np.ndarray) -> np.ndarray:
+        """The free parameters at unconstrained points, which run along the last axis."""
+        return self._columnwise("constrain", u)
+
+    def unconstrained(self, values: np.ndarray) -> np.ndarray:
+        return self._columnwise("unconstrain", values)
+
+    def slopes(self, u: np.ndarray) -> np.ndarray:
+        """The derivative of each free parameter in its unconstrained coordinate."""
+        with np.errstate(over="ignore"):
+            return np.exp(self._columnwise("log_slope", u))
+
+    def _columnwise(self, method: str, points: np.ndarray) -> np.ndarray:
+        result = np.empty(np.shape(points))
+        with np.errstate(all="ignore"):
+            for i, limits in enumerate(self.ranges):
+                result[..., i] = getattr(limits, method)(points[..., i], np)
+        return result
+
+
+def checked_values(family: type[Family], given: Any, what: str) -> dict[str, float]:
+    """Some of a family's parameters, each one valid number, in declared order."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        example = {family.parameters[0]: 1.0}
+        raise ValueError(f"`{what}` must be a dict such as {example}, not {given!r}.")
+    family._check_names(given)
+    values = {
+        name: family._checked(name, given[name]) for name in family.parameters if name in given
+    }
+    for name, value in values.items():
+        if not isinstance(value, float):
+            raise ValueError(f"`{what}` must give one number for {name}, not {given[name]!r}.")
+    return values

@@ -1,0 +1,118 @@
+"""Named, constrained parameters that make a class an immutable pytree."""
+
+import inspect
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._families.ranges import Range
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among the known ones."""
+    names = list(known)
+    lowered = {option.lower(): option for option in names}
+    close = get_close_matches(str(name).lower(), lowered, n=1)
+    hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
+    return ValueError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+class Parametric:
+    """Collects the parameters declared in a subclass, and gives it a constructor."""
+
+    _ranges: ClassVar[dict[str, Range]] = {}
+    parameters: ClassVar[tuple[str, ...]] = ()
+    """The parameters' names, in declared order."""
+
+    def __init_subclass__(cls) -> None:
+        declared = {
+            name: value
+            for name, value in vars(cls).items()
+            if isinstance(value, Range) and not name.startswith("_")
+        }
+        cls._declare({**cls._ranges, **declared})
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, lambda _, values: cls._of(values))
+
+    @classmethod
+    def _declare(cls, ranges: dict[str, Range]) -> None:
+        cls._ranges, cls.parameters = ranges, tuple(ranges)
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        signature = inspect.Signature([inspect.Parameter(name, kind) for name in ranges])
+        cls.__signature__ = signature  # type: ignore[attr-defined]
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        family, names = type(self).__name__, self.parameters
+        self._check_names(kwargs)
+        given = dict(zip(names, args), **kwargs)
+        if len(given) != len(args) + len(kwargs) or len(given) != len(names):
+            raise ValueError(
+                f"{family} takes one value for each of {', '.join(names)}, but got "
+                f"{len(args) + len(kwargs)} for: {', '.join(given) or 'none'}."
+            )
+        self.__dict__.update({name: self._checked(name, given[name]) for name in names})
+
+    @classmethod
+    def _of(cls, values: Sequence[Any]) -> Self:
+        """An instance from values in declared order, unchecked."""
+        instance = object.__new__(cls)
+        instance.__dict__.update(zip(cls.parameters, values))
+        return instance
+
+    @classmethod
+    def _check_names(cls, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in cls._ranges:
+                raise unknown_name(f"{cls.__name__} parameter", name, cls.parameters)
+
+    @classmethod
+    def _checked(cls, name: str, value: Any) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return value.astype(float)
+        what = f"{cls.__name__}'s {name}"
+        try:
+            values = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise ValueError(f"{what} is {value!r}; it must be a number.") from None
+        cls._ranges[name].check(values, what)
+        return jnp.asarray(values) if values.ndim else float(values)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameters' values, by name."""
+        return {name: self.__dict__[name] for name in self.parameters}
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*(jnp.shape(value) for value in self.params.values()))
+
+    def _broadcast(self, x: Array) -> Array:
+        return jnp.broadcast_to(x, jnp.broadcast_shapes(jnp.shape(x), self._shape))
+
+    def _broadcast_nodes(self, points: Array) -> Array:
+        """A vector of points on a new first axis, ahead of the parameters' axes."""
+        return self._broadcast(points.reshape(-1, *(1,) * len(self._shape)))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A distribution is immutable; make a new {type(self).__name__}.")
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            map(np.array_equal, jax.tree.leaves(self), jax.tree.leaves(other))
+        )
+
+    def __hash__(self) -> int:
+        return hash((type(self), *(np.asarray(v).tobytes() for v in self.params.values())))
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value}" for name, value in self.params.items())
+        return f"{type(self).__name__}({values})"
+
+
+def _flatten(instance: Parametric) -> tuple[list[tuple[Any, Any]], None]:
+    key = jax.tree_util.GetAttrKey
+    return [(key(name), value) for name, value in instance.params.items()], None

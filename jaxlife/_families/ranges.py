@@ -1,0 +1,96 @@
+"""Open ranges of the real line: a parameter's constraint, or a family's support."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Range:
+    """An open interval, with a smooth increasing map onto the whole line.
+
+    The maps take `xp`, either `jax.numpy` or `numpy`, so that host code compiles nothing.
+    """
+
+    low: float
+    high: float
+
+    @property
+    def is_line(self) -> bool:
+        return math.isinf(self.low) and math.isinf(self.high)
+
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.low) and math.isfinite(self.high)
+
+    def contains(self, value: Any) -> Any:
+        return (value > self.low) & (value < self.high)
+
+    def constrain(self, u: Any, xp: Any = jnp) -> Any:
+        if self.is_line:
+            return u
+        if self.is_bounded:
+            # Measured from the nearer end, so that neither loses digits or overflows.
+            upper = u > 0
+            odds = xp.exp(xp.where(upper, -u, u))
+            gap = (self.high - self.low) * odds / (1 + odds)
+            return xp.where(upper, self.high - gap, self.low + gap)
+        if self.low == 0:
+            return xp.exp(u)
+        return self.low + xp.exp(u) if math.isfinite(self.low) else self.high - xp.exp(-u)
+
+    def unconstrain(self, value: Any, xp: Any = jnp) -> Any:
+        if self.is_line:
+            return value
+        if math.isinf(self.high):
+            return xp.log(value - self.low if self.low else value)
+        above_low = xp.log(value - self.low) if self.is_bounded else 0.0
+        return above_low - xp.log(self.high - value)
+
+    def log_slope(self, u: Any, xp: Any = jnp) -> Any:
+        """The log-derivative of `constrain`."""
+        if self.is_line:
+            return xp.zeros_like(u)
+        if self.is_bounded:
+            return math.log(self.high - self.low) - xp.logaddexp(0, u) - xp.logaddexp(0, -u)
+        return u if math.isfinite(self.low) else -u
+
+    def check(self, value: Any, what: str) -> None:
+        """Raise unless every element lies inside."""
+        values = np.asarray(value)
+        outside = ~self.contains(values)
+        if outside.any():
+            where = f" at position {np.flatnonzero(outside)[0]}" if values.ndim else ""
+            raise ValueError(f"{what} is {values[outside][0]:g}{where}; it must be {self}.")
+
+    def __str__(self) -> str:
+        if self.is_line:
+            return "a finite number"
+        if (self.low, self.high) == (0, math.inf):
+            return "positive and finite"
+        return f"strictly between {self.low:g} and {self.high:g}"
+
+
+POSITIVE = Range(0.0, math.inf)
+LINE = Range(-math.inf, math.inf)
+UNIT = Range(0.0, 1.0)
+
+
+def positive() -> Any:
+    """Declare a parameter that is greater than 0."""
+    return POSITIVE
+
+
+def real() -> Any:
+    """Declare a parameter that may be any real number."""
+    return LINE
+
+
+def between(lo: float, hi: float) -> Any:
+    """Declare a parameter that lies strictly between `lo` and `hi`. Either may be infinite."""
+    if not lo < hi:
+        raise ValueError(f"A range needs its lower end first, but got {lo} and {hi}.")
+    return Range(float(lo), float(hi))
