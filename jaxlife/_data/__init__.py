@@ -1,0 +1,1 @@
+"""Samples, censoring schemes and file reading."""

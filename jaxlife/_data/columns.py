@@ -1,0 +1,106 @@
+"""Turn what a user passes into checked columns of numbers."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+
+class RowError(ValueError):
+    """A bad value at a known position, which a file reader can restate as a line."""
+
+    def __init__(self, problem: str, position: int = 0, remedy: str = "", others: int = 0) -> None:
+        super().__init__(problem, position, remedy, others)
+
+    @property
+    def position(self) -> int:
+        return self.args[1]
+
+    def worded(self, place: str) -> str:
+        problem, _, remedy, others = self.args
+        more = f" (and {others} more like it)" if others else ""
+        return f"{problem} {place}{more}. {remedy}"
+
+    def __str__(self) -> str:
+        return self.worded(f"at position {self.position}")
+
+
+def refuse(bad: np.ndarray, problem: Callable[[int], str], remedy: str) -> None:
+    """Raise for the first bad row, if there is one."""
+    if bad.any():
+        first = int(bad.argmax())
+        raise RowError(problem(first), first, remedy, int(bad.sum()) - 1)
+
+
+def numbers(values: Any, name: str) -> np.ndarray:
+    """A float array of any shape, with NaN wherever a value is missing."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    if isinstance(values, str | bytes | dict | set):
+        hint = " To read a file, use jl.read_sample." if isinstance(values, str) else ""
+        raise ValueError(f"`{name}` must be numbers, not a {type(values).__name__}.{hint}")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"`{name}` must be a flat sequence of numbers.") from None
+    if array.dtype.kind in "mMc":
+        raise ValueError(f"`{name}` holds {array.dtype} values; convert them to plain numbers.")
+    try:
+        return array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        for position, value in enumerate(array.ravel().tolist()):
+            try:
+                float(value)
+            except (TypeError, ValueError):
+                raise RowError(f"`{name}` is {value!r}", position, "Give a number.") from None
+        raise
+
+
+def column(values: Any, name: str, length: int | None = None) -> np.ndarray:
+    """A vector with no missing value. Given `length`, a scalar is repeated to fill it."""
+    array = numbers(values, name)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim == 0:
+        array = np.full(1 if length is None else length, array)
+    if array.ndim != 1:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but must be one column. For several samples use "
+            "jl.fit_many, and for censoring flags jl.Sample(times, event=...)."
+        )
+    if length is not None and len(array) != length:
+        raise ValueError(
+            f"`{name}` has length {len(array)}, but there are {length} rows. Give one for each."
+        )
+    refuse(np.isnan(array), lambda _: f"`{name}` is NaN", "Fill in the value or remove the row.")
+    return array
+
+
+def flags(values: Any, name: str, length: int) -> np.ndarray:
+    array = column(values, name, length)
+    refuse(
+        (array != 0) & (array != 1),
+        lambda i: f"`{name}` is {array[i]:g}",
+        f"Use 1 or True for a unit that {'failed' if name == 'event' else 'was censored'}, "
+        "and 0 or False otherwise.",
+    )
+    return array == 1
+
+
+def tallies(values: Any, name: str, length: int | None = None) -> np.ndarray:
+    array = column(values, name, length)
+    refuse(
+        (array < 0) | (array != np.floor(array)) | np.isinf(array),
+        lambda i: f"`{name}` is {array[i]:g}",
+        "Give a whole number of units, 0 or more.",
+    )
+    return array
+
+
+def whole(value: Any, name: str, least: int) -> int:
+    """One whole number, no smaller than `least`."""
+    numeric = isinstance(value, Real) and not isinstance(value, bool)
+    if not (numeric and value >= least and float(value).is_integer()):
+        raise ValueError(f"`{name}` is {value!r}; it must be a whole number, {least} or more.")
+    return int(value)

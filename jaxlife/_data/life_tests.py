@@ -1,0 +1,402 @@
+"""Life tests that stop, or withdraw units, at a set time or at set failures."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.batch import Pattern
+from jaxlife._data.columns import column, tallies, whole
+from jaxlife._data.observations import Block, Observations
+from jaxlife._data.schemes import Scheme, at_risk_plan, ordered_lifetimes, weighted_quantiles
+from jaxlife._families.family import Family
+from jaxlife._families.ranges import LINE
+from jaxlife._numerics.logspace import Tails, from_probability
+from jaxlife._numerics.quadrature import MEDIUM, Nodes, nodes, restrict, unit_nodes
+from jaxlife._numerics.special import beta_tails, log_beta
+
+
+class _Stop(NamedTuple):
+    """A test stops at `time`, but not before its `least`-th failure or after its `most`-th."""
+
+    at_risk: Any
+    time: Any
+    least: Any
+    most: Any
+
+
+class _Window(NamedTuple):
+    """In a very large test: the shares censored on each side, or the time of stopping."""
+
+    below: Any = None
+    above: Any = None
+    time: Any = None
+
+
+@dataclass(frozen=True, repr=False)
+class Complete(Scheme):
+    """Every unit is run to failure."""
+
+    _fixed_counts = True
+
+    def __repr__(self) -> str:
+        return "complete"
+
+    def _pattern(self, n: int) -> Pattern:
+        return Pattern.COMPLETE
+
+    def _draw_plan(self, dist: Family, n: int) -> Any:
+        return at_risk_plan(np.arange(n, 0, -1))
+
+    def _population_plan(self, n: int | None) -> Any:
+        return _Window()
+
+    @staticmethod
+    def _observe(dist: Any, plan: Any, key: Array) -> Observations:
+        return Observations(Block(ordered_lifetimes(dist, plan, key), 1.0 * (plan > 0)))
+
+    @staticmethod
+    def _population(dist: Family, plan: Any) -> Observations:
+        return _window_population(dist, plan)
+
+
+@dataclass(frozen=True, repr=False)
+class TypeI(Scheme):
+    """The test stops at `time`, or when `fraction` of the true distribution has passed."""
+
+    time: float | None = None
+    fraction: float | None = None
+
+    def __post_init__(self) -> None:
+        _one_of(self, "time", "fraction")
+        self._set(time=_time(self.time), fraction=_share(self.fraction, "fraction"))
+
+    def _pattern(self, n: int) -> Pattern:
+        return Pattern.COMPLETE if self.fraction == 1 else Pattern.RIGHT
+
+    def _draw_plan(self, dist: Family, n: int) -> Any:
+        return _Stop(at_risk_plan(np.arange(n, 0, -1)), _end(self, dist), 0, n)
+
+    def _population_plan(self, n: int | None) -> Any:
+        above = None if self.fraction in (None, 1) else 1 - (self.fraction or 0)
+        return _Window(above=above, time=self.time)
+
+    @staticmethod
+    def _observe(dist: Any, plan: Any, key: Array) -> Observations:
+        x = ordered_lifetimes(dist, plan.at_risk, key)
+        rank = jnp.arange(1, len(x) + 1)
+        seen = (rank <= plan.most) & ((x <= plan.time) | (rank <= plan.least))
+        last = jnp.where(seen, x, -jnp.inf).max()
+        end = jnp.where(seen.sum() == plan.most, last, jnp.maximum(last, plan.time))
+        survivors = plan.at_risk[0] - seen.sum()
+        return Observations(Block(x, 1.0 * seen), Block(end[None], survivors[None]))
+
+    @staticmethod
+    def _population(dist: Family, plan: Any) -> Observations:
+        return _window_population(dist, plan)
+
+
+@dataclass(frozen=True, repr=False)
+class _ByRank(Scheme):
+    """Units are censored by their rank alone, at one end of the sample or both."""
+
+    _fixed_counts = True
+
+    def _censored(self, n: int) -> tuple[int, int]:
+        raise NotImplementedError
+
+    def _limit(self) -> _Window:
+        raise NotImplementedError
+
+    def _pattern(self, n: int) -> Pattern:
+        below, above = self._censored(n)
+        return Pattern(Pattern.LEFT * (below > 0) + Pattern.RIGHT * (above > 0))
+
+    def _draw_plan(self, dist: Family, n: int) -> Any:
+        below, above = self._censored(n)
+        return at_risk_plan(np.arange(n, above, -1)), below or None, above or None
+
+    def _population_plan(self, n: int | None) -> Any:
+        if n is None:
+            return self._limit()
+        below, above = self._censored(n)
+        return _rank_nodes(n), float(n), float(below) or None, float(above) or None
+
+    @staticmethod
+    def _observe(dist: Any, plan: Any, key: Array) -> Observations:
+        at_risk, below, above = plan
+        x = ordered_lifetimes(dist, at_risk, key)
+        seen = (at_risk > 0) & (jnp.arange(len(x)) >= (0 if below is None else below))
+        return Observations(
+            exact=Block(x, 1.0 * seen),
+            right=None if above is None else Block(x.max()[None], 1.0 * above[None]),
+            left=None if below is None else Block(x[below][None], 1.0 * below[None]),
+        )
+
+    @staticmethod
+    def _population(dist: Family, plan: Any) -> Observations:
+        if isinstance(plan, _Window):
+            return _window_population(dist, plan)
+        rule, n, below, above = plan
+        x, weight = weighted_quantiles(dist, rule)
+        seen, right, left = 1.0, None, None
+        if above is not None:
+            seen, withdrawn = _before_rank(n - above, n, rule[:2])
+            right = Block(x, weight * withdrawn)
+        if below is not None:
+            late, missed = _before_rank(n - below, n, rule[1::-1])
+            seen, left = seen + late - 1, Block(x, weight * missed)
+        return Observations(Block(x, weight * seen), right, left)
+
+
+@dataclass(frozen=True, repr=False)
+class TypeII(_ByRank):
+    """The test stops at a number of `failures`, or at `fraction` of n, to the nearest unit."""
+
+    failures: int | None = None
+    fraction: float | None = None
+
+    def __post_init__(self) -> None:
+        _one_of(self, "failures", "fraction")
+        failures = None if self.failures is None else whole(self.failures, "failures", 1)
+        self._set(failures=failures, fraction=_share(self.fraction, "fraction"))
+
+    def _censored(self, n: int) -> tuple[int, int]:
+        return 0, n - _feasible(self, self.failures or _units(self.fraction or 0, n), n)
+
+    def _limit(self) -> _Window:
+        if self.fraction is None:
+            raise ValueError(f"{self} needs the number of units on test: give n=.")
+        return _Window(above=1 - self.fraction or None)
+
+
+@dataclass(frozen=True, repr=False)
+class Doubly(_ByRank):
+    """The smallest share `below` and the largest share `above` of the units are censored."""
+
+    below: float = 0.0
+    above: float = 0.0
+
+    def __post_init__(self) -> None:
+        below, above = column([self.below, self.above], "below and above").tolist()
+        if not (below >= 0 and above >= 0 and below + above < 1):
+            raise ValueError(
+                f"below={self.below} and above={self.above} are shares of the units: each must be "
+                "0 or more, and their sum below 1."
+            )
+        self._set(below=below, above=above)
+
+    def _censored(self, n: int) -> tuple[int, int]:
+        below, above = _units(self.below, n), _units(self.above, n)
+        _feasible(self, n - below - above, n)
+        return below, above
+
+    def _limit(self) -> _Window:
+        return _Window(self.below or None, self.above or None)
+
+
+@dataclass(frozen=True, repr=False)
+class Progressive(Scheme):
+    """Progressive Type II: at the i-th failure, `removals[i]` running units are withdrawn."""
+
+    removals: Any
+    _fixed_counts = True
+
+    def __post_init__(self) -> None:
+        removals = tallies(self.removals, "removals")
+        if not len(removals):
+            raise ValueError("`removals` is empty. Give one number for each failure.")
+        self._set(removals=tuple(int(count) for count in removals))
+
+    @property
+    def n(self) -> int:
+        """The number of units on test."""
+        return len(self.removals) + sum(self.removals)
+
+    def _at_risk(self, n: int | None) -> np.ndarray:
+        if n not in (None, self.n):
+            raise ValueError(f"{self} puts {self.n} units on test, but n is {n}. Use n={self.n}.")
+        return np.cumsum(np.add(self.removals, 1)[::-1])[::-1]
+
+    def _pattern(self, n: int) -> Pattern:
+        self._at_risk(n)
+        if any(self.removals[:-1]):
+            return Pattern.WITHDRAWN
+        return Pattern.RIGHT if self.removals[-1] else Pattern.COMPLETE
+
+    def _draw_plan(self, dist: Family, n: int) -> Any:
+        return at_risk_plan(self._at_risk(n)), at_risk_plan(np.array(self.removals))
+
+    def _population_plan(self, n: int | None) -> Any:
+        """Follow all n lifetimes in order, and the chance that each is of a unit still on test."""
+        from scipy.stats import binom
+
+        at_risk, rule = self._at_risk(n), _rank_nodes(self.n)
+        so_far = np.eye(1, len(at_risk))[0]
+        shares = np.zeros((2, self.n))
+        for rank in range(self.n):
+            fails = so_far * at_risk / (self.n - rank)
+            shares[:, rank] = fails.sum(), fails @ self.removals
+            so_far = so_far - fails + np.append(0.0, fails[:-1])
+        chances = binom.pmf(np.arange(self.n)[:, None], self.n - 1, np.exp(rule.log_p))
+        return rule, *(shares @ chances)
+
+    @staticmethod
+    def _observe(dist: Any, plan: Any, key: Array) -> Observations:
+        at_risk, removals = plan
+        x = ordered_lifetimes(dist, at_risk, key)
+        return Observations(Block(x, 1.0 * (at_risk > 0)), Block(x, removals))
+
+    @staticmethod
+    def _population(dist: Family, plan: Any) -> Observations:
+        rule, seen, withdrawn = plan
+        x, weight = weighted_quantiles(dist, rule)
+        return Observations(Block(x, weight * seen), Block(x, weight * withdrawn))
+
+
+@dataclass(frozen=True, repr=False)
+class Hybrid(Scheme):
+    """The test stops at `time` or at a number of `failures`.
+
+    With `kind=1` it stops at whichever comes first, and with `kind=2` at whichever comes last.
+    In place of `time`, `fraction` is the share of the true distribution that has passed.
+    """
+
+    _: KW_ONLY
+    failures: int
+    time: float | None = None
+    fraction: float | None = None
+    kind: int = 1
+
+    def __post_init__(self) -> None:
+        _one_of(self, "time", "fraction")
+        if self.kind not in (1, 2):
+            raise ValueError(f"`kind` is {self.kind!r}; use 1 (the earlier) or 2 (the later).")
+        if self.fraction == 1:
+            raise ValueError("With fraction=1 the time never comes: use jl.TypeII, or no scheme.")
+        self._set(failures=whole(self.failures, "failures", 1), time=_time(self.time))
+        self._set(fraction=_share(self.fraction, "fraction"), kind=int(self.kind))
+
+    def _pattern(self, n: int) -> Pattern:
+        _feasible(self, self.failures, n)
+        return Pattern.RIGHT
+
+    def _draw_plan(self, dist: Family, n: int) -> Any:
+        failures = _feasible(self, self.failures, n)
+        least, most = (0, failures) if self.kind == 1 else (failures, n)
+        return _Stop(at_risk_plan(np.arange(n, 0, -1)), _end(self, dist), least, most)
+
+    def _population_plan(self, n: int | None) -> Any:
+        if n is None:
+            raise ValueError(f"{self} needs the number of units on test: give n=.")
+        window = TypeI(self.time, self.fraction)._population_plan(n)
+        failures = _feasible(self, self.failures, n)
+        return _rank_nodes(n), float(n), float(failures), window, self.kind == 1
+
+    _observe = staticmethod(TypeI._observe)
+
+    @staticmethod
+    def _population(dist: Family, plan: Any) -> Observations:
+        rule, n, failures, window, earlier = plan
+        time, edge = _window_end(dist, window)
+        exact, right = [], []
+        for ranged, counted in (
+            (restrict(rule, None, edge), earlier),
+            (restrict(rule, edge, None), ~earlier),
+        ):
+            x, weight = weighted_quantiles(dist, ranged)
+            seen, withdrawn = _before_rank(failures, n, ranged[:2])
+            exact.append(Block(x, weight * jnp.where(counted, seen, ~earlier)))
+            right.append(Block(x, weight * withdrawn * counted))
+        running = _before_rank(failures, n, edge)[0]
+        right.append(Block(time, jnp.exp(edge[1]) * jnp.where(earlier, running, 1 - running)))
+        return Observations(*(Block(*map(jnp.hstack, zip(*parts))) for parts in (exact, right)))
+
+
+def as_scheme(censoring: Any) -> Scheme:
+    if censoring is None:
+        return Complete()
+    if not isinstance(censoring, Scheme):
+        raise ValueError(
+            f"`censoring` is {censoring!r}; give a scheme such as jl.TypeII(fraction=0.8), or None."
+        )
+    return censoring
+
+
+def _window_end(dist: Family, window: _Window) -> tuple[Array, Tails]:
+    if window.time is not None:
+        time = jnp.reshape(window.time, 1)
+        return time, dist._tails(time)
+    log_q, log_p = from_probability(jnp.reshape(window.above, 1))
+    return dist._invert(log_p, log_q), (log_p, log_q)
+
+
+def _window_population(dist: Family, window: _Window) -> Observations:
+    lower = upper = left = right = None
+    if window.below is not None:
+        lower = from_probability(jnp.reshape(window.below, 1))
+        left = Block(dist._invert(*lower), jnp.exp(lower[0]))
+    if window.above is not None or window.time is not None:
+        time, upper = _window_end(dist, window)
+        right = Block(time, jnp.exp(upper[1]))
+    return Observations(
+        weighted_quantiles(dist, restrict(nodes(MEDIUM), lower, upper)), right, left
+    )
+
+
+def _before_rank(rank: Array, n: Array, at: Any) -> tuple[Array, Array]:
+    """For a unit at these tails: its chance of being among the first `rank` failures of n, and
+    the density there of the share that is censored at that last failure."""
+    log_p, log_q = at
+    rest = jnp.maximum(n - rank, 1.0)
+    seen = jnp.where(rank < n, jnp.exp(beta_tails(rank, rest, log_p - log_q)[1]), 1.0)
+    log_density = (rank - 1) * log_p + (n - rank) * log_q - log_beta(rank, n - rank + 1)
+    return seen, (n - rank) / n * jnp.exp(log_density)
+
+
+def _rank_nodes(n: int) -> Nodes:
+    """Nodes close enough to resolve the density of one order statistic of n."""
+    refinement = 2 ** max(0, math.ceil(math.log2(n / 20) / 2))
+    return Nodes(*unit_nodes(MEDIUM._replace(step=MEDIUM.step / refinement)))  # type: ignore
+
+
+def _end(scheme: TypeI | Hybrid, dist: Family) -> float:
+    if scheme.time is None:
+        return float(dist.quantile(scheme.fraction))
+    dist._range.check(scheme.time, "The test's `time`")
+    return scheme.time
+
+
+def _one_of(scheme: Scheme, first: str, second: str) -> None:
+    if (getattr(scheme, first) is None) == (getattr(scheme, second) is None):
+        raise ValueError(f"{type(scheme).__name__} takes exactly one of {first}= and {second}=.")
+
+
+def _time(value: Any) -> float | None:
+    if value is None:
+        return None
+    time = column(value, "time", 1).item()
+    LINE.check(time, "`time`")
+    return time
+
+
+def _share(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    share = column(value, name, 1).item()
+    if not 0 < share <= 1:
+        raise ValueError(f"`{name}` is {value!r}; it is the share observed, above 0 and up to 1.")
+    return share
+
+
+def _units(share: float, n: int) -> int:
+    return math.floor(share * n + 0.5 + 1e-9)
+
+
+def _feasible(scheme: Scheme, failures: int, n: int) -> int:
+    if not 1 <= failures <= n:
+        raise ValueError(f"{scheme} would observe {failures} failures of {n} units. Raise n.")
+    return failures

@@ -1,0 +1,111 @@
+"""Samples laid out for compiled code: one padded block for each kind of observation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._data.columns import refuse
+from jaxlife._families.ranges import Range
+
+
+class Block(NamedTuple):
+    """Times and their numbers of units. Padding has weight 0.
+
+    In a batch, the first axis is the sample, and has length 1 if all samples share the array.
+    """
+
+    x: Any
+    weight: Any
+
+
+class Intervals(NamedTuple):
+    lower: Any
+    upper: Any
+    weight: Any
+
+
+class Observations(NamedTuple):
+    """A kind that is absent is None, and compiles to nothing."""
+
+    exact: Block | None = None
+    right: Block | None = None
+    left: Block | None = None
+    interval: Intervals | None = None
+    entry: Block | None = None
+
+
+def padded_length(length: int, alone: bool = False) -> int:
+    """One of a few sizes, so that nearby lengths share a program.
+
+    A sample fitted `alone` costs far less to run than to compile, so its sizes are fewer still.
+    """
+    if alone and length <= 4096:
+        return 256 if length <= 256 else 4096
+    if length == 1:
+        return 1
+    size = max(32, 1 << (length - 1).bit_length())
+    step = size if size <= 32768 else size // 8
+    return -(-length // step) * step
+
+
+def scatter(owner: np.ndarray, samples: int, *columns: np.ndarray, alone: bool) -> list[np.ndarray]:
+    """Flat columns, ordered by `owner`, as padded matrices. The last column is the weight."""
+    lengths = np.bincount(owner, minlength=samples)
+    longest = int(lengths.max())
+    width = padded_length(longest, alone)
+    filled = np.arange(width) < lengths[:, None]
+    firsts = np.minimum(np.cumsum(lengths) - lengths, len(owner) - 1)
+    matrices = []
+    for values in columns:
+        matrix = np.empty((samples, width))
+        matrix[:] = 0.0 if values is columns[-1] else values[firsts, None]
+        matrix[filled] = values
+        matrices.append(matrix)
+    return matrices
+
+
+def pack(
+    rows: np.ndarray, owner: np.ndarray, samples: int, support: Range, alone: bool = False
+) -> Observations:
+    """Sort rows (lower, upper, count, entry) into blocks. `owner` is each row's sample."""
+    lower, upper, count, entry = rows
+    present = count > 0
+    exact = lower == upper
+    refuse(
+        present & ((upper <= support.low) | (lower >= support.high)),
+        lambda i: f"The time {upper[i] if upper[i] <= support.low else lower[i]:g}",
+        f"It is outside the family's support, {support.low:g} to {support.high:g}. "
+        "Rescale the data or choose another family.",
+    )
+    from_start, to_end = lower <= support.low, upper >= support.high
+
+    def block(chosen: np.ndarray, *times: np.ndarray, merge: bool = True) -> list[np.ndarray]:
+        index = np.flatnonzero(chosen & present)
+        if not len(index):
+            return []
+        keys, weight = [values[index] for values in (owner, *times)], count[index]
+        if merge:
+            # Units censored together cost one evaluation.
+            changes = np.any([key[1:] != key[:-1] for key in keys], axis=0)
+            firsts = np.flatnonzero(np.append(True, changes))
+            keys, weight = [key[firsts] for key in keys], np.add.reduceat(weight, firsts)
+        return scatter(keys[0], samples, *keys[1:], weight, alone=alone)
+
+    def build(kind: Any, matrices: list[np.ndarray]) -> Any:
+        return kind(*matrices) if matrices else None
+
+    return Observations(
+        exact=build(Block, block(exact, lower, merge=False)),
+        right=build(Block, block(to_end & ~from_start, lower)),
+        left=build(Block, block(from_start & ~to_end, upper)),
+        interval=build(Intervals, block(~(exact | from_start | to_end), lower, upper)),
+        entry=build(Block, block(entry > support.low, entry)),
+    )
+
+
+def pack_complete(times: np.ndarray) -> Observations:
+    """The rows of a matrix as complete samples."""
+    length = times.shape[1]
+    x = np.empty((len(times), padded_length(length)))
+    x[:, :length], x[:, length:] = times, times[:, :1]
+    return Observations(Block(x, (np.arange(x.shape[1]) < length)[None].astype(float)))

@@ -1,0 +1,44 @@
+"""Work out how an observed sample was censored, so that the same can be simulated."""
+
+import numpy as np
+
+from jaxlife._data.life_tests import Complete, Doubly, Progressive, TypeI, TypeII
+from jaxlife._data.sample import Sample
+from jaxlife._data.schemes import Inspections, ObservedCensoring, Scheme
+
+
+def scheme_of(sample: Sample) -> Scheme | None:
+    """The scheme that built the sample, or else the simplest that fits it, or else None."""
+    if sample._scheme is not None:
+        return sample._scheme
+    lower, upper, counts, entry = sample._canonical()
+    exact, right = lower == upper, np.isinf(upper)
+    left = np.isinf(lower) & ~right
+    if np.isfinite(entry).any() or (np.isinf(lower) & right).any():
+        return None
+    if exact.all():
+        return Complete()
+    if not exact.any():
+        times = np.unique(np.append(lower, upper))
+        adjacent = np.searchsorted(times, upper) - np.searchsorted(times, lower) == 1
+        return Inspections(times[np.isfinite(times)]) if adjacent.all() else None
+    if not (exact | right | left).all():
+        return None
+
+    failures = lower[exact]
+    stopped_at_last = (lower[right] == failures[-1]).all()
+    if left.any():
+        shares = counts[left].sum() / sample.n, counts[right].sum() / sample.n
+        return Doubly(*shares) if stopped_at_last and (upper[left] == failures[0]).all() else None
+    if stopped_at_last:
+        return TypeII(failures=int(counts[exact].sum()))
+    if right.sum() == 1 and lower[right][0] > failures[-1]:
+        return TypeI(time=lower[right][0])
+    if np.isin(lower[right], failures).all():
+        removals = np.zeros(int(counts[exact].sum()))
+        removals[np.searchsorted(sample.failures, lower[right], side="right") - 1] = counts[right]
+        return Progressive(removals)
+    # Kaplan-Meier with the roles reversed. Rows are in order, each failure ahead of its ties.
+    at_risk = np.cumsum(counts[::-1])[::-1]
+    uncensored = np.cumprod(1 - counts[right] / at_risk[right])
+    return ObservedCensoring(tuple(lower[right]), tuple(-np.diff(uncensored, prepend=1.0)))

@@ -1,0 +1,1 @@
+"""The likelihood, and the objectives that estimators minimise."""

@@ -1,0 +1,261 @@
+"""Estimators that match as many sample moments, of some kind, as there are free parameters."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.batch import Batch, Pattern
+from jaxlife._data.columns import column
+from jaxlife._estimators.base import Estimator, Transform, check_transform, transformed
+from jaxlife._families.expectation import Points, place_quickly
+from jaxlife._families.family import Family
+from jaxlife._families.model import Model
+from jaxlife._families.properties import shifted_legendre
+from jaxlife._numerics.logspace import from_probability
+from jaxlife._numerics.quadrature import QUICK, Rule, nodes, restrict
+
+_INFLUENCE_RULE = Rule(step=1 / 128, reach=60.0)
+
+
+class Matched(NamedTuple):
+    """The sample's side of the equations."""
+
+    moments: Any
+    spread: Any
+    n: Any
+    below: Any = None
+    above: Any = None
+
+
+@dataclass(frozen=True, repr=False)
+class Matching(Estimator):
+    """Each moment is the integral of a weight in p times a function of the quantile at p."""
+
+    _uncertainty = "delta method"
+    _solves_equations = True
+
+    def _fewest_failures(self, model: Model) -> int:
+        return len(model.free)
+
+    def _integrand(self, order: int, x: Array, p: Array, data: Matched) -> tuple[Array, Any]:
+        """The function of x, and the weight in p, for the moment with this index."""
+        raise NotImplementedError
+
+    def _closed_form(self, dist: Family, data: Matched) -> list[Array] | None:
+        return None
+
+    def _standardised(self, moments: list[Array], data: Matched) -> list[Array]:
+        """A location, a log-spread and ratios, in which the equations are nearly linear."""
+        raise NotImplementedError
+
+    def _points(self, dist: Family, rule: Rule, data: Matched) -> Points:
+        lower = None if data.below is None else from_probability(data.below)
+        upper = None if data.above is None else from_probability(data.above)[::-1]
+        return place_quickly(dist, restrict(nodes(rule), lower, upper))
+
+    def _population(self, dist: Family, data: Matched) -> list[Array]:
+        if closed := self._closed_form(dist, data):
+            return closed
+        points = self._points(dist, QUICK, data)
+        moments = []
+        for order in range(len(data.moments)):
+            values = math.prod(self._integrand(order, points.x, points.p, data))
+            total = points.integrate(values)
+            moments.append(jnp.where(points.unresolved(values, 1e-7), jnp.nan, total))
+        return moments
+
+    def _residuals(self, dist: Family, data: Any) -> Array:
+        expected = self._standardised(self._population(dist, data), data)
+        return jnp.array(expected) - jnp.array(self._standardised(list(data.moments), data))
+
+    def _covariance(self, build: Callable[[Array], Family], u: Array, data: Any) -> Array:
+        """A unit at p moves a moment by the integral of its weight along the function, up to p."""
+        points = self._points(build(u), _INFLUENCE_RULE, data)
+        middles, usable = (points.p[1:] + points.p[:-1]) / 2, points.usable[1:] & points.usable[:-1]
+        rises = []
+        for order in range(len(u)):
+            values, weights = self._integrand(order, points.x, middles, data)
+            rises.append(jnp.where(usable, weights * jnp.diff(values), 0.0))
+        influence = jnp.cumsum(jnp.pad(jnp.array(rises), ((0, 0), (1, 0))), axis=1)
+        # A censored unit has the influence of the nearest end of the observed range.
+        mass = jnp.exp(points.log_weight)
+        mass = mass.at[0].add(points.p[0]).at[-1].add(points.q[-1])
+        centred = influence - (influence @ mass)[:, None]
+        jacobian = jax.jacfwd(lambda at: jnp.array(self._population(build(at), data)))(u)
+        moved = _solve(jacobian, centred)
+        exists = ~points.matters_at_ends(mass * (moved**2).sum(0), 1e-3)
+        return jnp.where(exists, (moved * mass) @ moved.T / data.n, jnp.nan)
+
+
+@dataclass(frozen=True, repr=False)
+class Moments(Matching):
+    """Matches the mean, the variance, and further central moments as needed: `"moments"`.
+
+    Args:
+        transform: Match the moments of this function of the times.
+        ddof: The sample variance divides by n - ddof.
+    """
+
+    transform: Transform | None = None
+    ddof: int = 0
+    _name = "moments"
+
+    def __post_init__(self) -> None:
+        check_transform(self.transform)
+        if self.ddof not in (0, 1):
+            raise ValueError(f"`ddof` is {self.ddof!r}; use 0 to divide by n, or 1 for n - 1.")
+
+    def _prepare(self, batch: Batch, model: Model) -> Any:
+        assert batch.observations.exact is not None
+        x, weight = batch.observations.exact
+        values, share = np.asarray(transformed(self.transform, x)), weight / batch.n
+        with np.errstate(all="ignore"):
+            mean = (share * values).sum(1, keepdims=True)
+            spread = _spread(np.sqrt((share * (values - mean) ** 2).sum(1, keepdims=True)), mean)
+            # Powers about the sample's mean, in units of its spread, neither cancel nor overflow.
+            reduced = (values - mean) / spread
+            moments = [(share * reduced ** (k + 1)).sum(1) for k in range(len(model.free))]
+            if len(moments) > 1:
+                moments[1] = moments[1] * (batch.n / (batch.n - self.ddof))[:, 0]
+        return Matched(np.stack(moments, axis=1), np.hstack([mean, spread]), batch.n[:, 0])
+
+    def _integrand(self, order: int, x: Array, p: Array, data: Matched) -> tuple[Array, Any]:
+        mean, spread = data.spread
+        return ((transformed(self.transform, x) - mean) / spread) ** (order + 1), 1.0
+
+    def _closed_form(self, dist: Family, data: Matched) -> list[Array] | None:
+        if self.transform is not None or type(dist).moment is Family.moment:
+            return None
+        mean, spread = data.spread
+        raw = [1.0] + [dist.moment(k + 1) / spread ** (k + 1) for k in range(len(data.moments))]
+        return _recentred(raw, mean / spread)
+
+    def _standardised(self, moments: list[Array], data: Matched) -> list[Array]:
+        central = _recentred([1.0, *moments], moments[0])
+        ratios = [value / central[1] ** (k / 2) for k, value in enumerate(central[2:], start=3)]
+        return [moments[0], *(jnp.log(value) / 2 for value in central[1:2]), *ratios]
+
+
+@dataclass(frozen=True, repr=False)
+class LMoments(Matching):
+    """Matches Hosking's unbiased sample L-moments: `"l-moments"`.
+
+    Args:
+        transform: Match the L-moments of this monotone function of the times.
+    """
+
+    transform: Transform | None = None
+    _name = "l-moments"
+
+    def __post_init__(self) -> None:
+        check_transform(self.transform)
+
+    def _prepare(self, batch: Batch, model: Model) -> Any:
+        x, weight = batch.ordered
+        values, n, rank = np.asarray(transformed(self.transform, x)), batch.n, np.arange(x.shape[1])
+        with np.errstate(all="ignore"):
+            # Hahn's polynomials: the finite-sample counterpart of the shifted Legendre weights.
+            weights = [np.ones((1, 1)), (2 * rank - n + 1) / (n - 1)]
+            for k in range(1, len(model.free) - 1):
+                rising = (2 * k + 1) * (2 * rank - n + 1) * weights[k] - k * (n + k) * weights[
+                    k - 1
+                ]
+                weights.append(rising / ((k + 1) * (n - k - 1)))
+            moments = np.stack([(weight * w * values / n).sum(1) for w in weights], axis=1)
+        spread = _spread(np.abs(np.nan_to_num(moments[:, 1])), moments[:, 0])
+        return Matched(moments[:, : len(model.free)], spread, n[:, 0])
+
+    def _integrand(self, order: int, x: Array, p: Array, data: Matched) -> tuple[Array, Any]:
+        return transformed(self.transform, x), shifted_legendre(order, p)
+
+    def _closed_form(self, dist: Family, data: Matched) -> list[Array] | None:
+        if self.transform is not None or type(dist).l_moment is Family.l_moment:
+            return None
+        return [dist.l_moment(k + 1) for k in range(len(data.moments))]
+
+    def _standardised(self, moments: list[Array], data: Matched) -> list[Array]:
+        log_spread = [jnp.log(jnp.abs(value) / data.spread) for value in moments[1:2]]
+        return [moments[0] / data.spread, *log_spread, *(m / moments[1] for m in moments[2:])]
+
+
+@dataclass(frozen=True, repr=False)
+class PWM(Matching):
+    """Matches partial generalized probability weighted moments: `"pwm"`.
+
+    The sample's are (1/n) sum x_(i) ((i - 0.35)/n)^u over the observed ranks i, and the
+    population's integrate Q(p) p^u over the observed range of p (Hassan et al., 2014).
+
+    Args:
+        exponents: The real numbers u; the first are used, one for each free parameter. The
+            default is 0, 1, 2 and so on.
+    """
+
+    exponents: Any = None
+    _name = "pwm"
+    _takes = Pattern.RIGHT | Pattern.LEFT
+
+    def __post_init__(self) -> None:
+        if self.exponents is not None:
+            exponents = tuple(column(self.exponents, "exponents").tolist())
+            if len(set(exponents)) < len(exponents) or not np.isfinite(exponents).all():
+                raise ValueError(f"`exponents` is {exponents}; they must be finite and distinct.")
+            object.__setattr__(self, "exponents", exponents)
+
+    def _exponent(self, order: int) -> float:
+        return order if self.exponents is None else self.exponents[order]
+
+    def _objection(self, model: Model) -> str | None:
+        if self.exponents is not None and len(self.exponents) < len(model.free):
+            return f"it needs an exponent for each of the {len(model.free)} free parameters"
+        return None
+
+    def _prepare(self, batch: Batch, model: Model) -> Any:
+        (x, weight), n, (_, right, left, *_) = batch.ordered, batch.n, batch.observations
+        p = (batch.total(left) + np.arange(x.shape[1]) + 0.65) / n
+        weights = [weight * p ** self._exponent(k) / n for k in range(len(model.free))]
+        moments = np.stack([(w * x).sum(1) for w in weights], axis=1)
+        sizes = np.stack([(w * np.abs(x)).sum(1) for w in weights], axis=1)
+        below, above = (side and (batch.total(side) / n)[:, 0] for side in (left, right))
+        spread = sizes if model.family.support[0] < 0 else None
+        return Matched(moments, spread, n[:, 0], below, above)
+
+    def _integrand(self, order: int, x: Array, p: Array, data: Matched) -> tuple[Array, Any]:
+        return x, p ** self._exponent(order)
+
+    def _standardised(self, moments: list[Array], data: Matched) -> list[Array]:
+        if data.spread is None:
+            return [jnp.log(moment) for moment in moments]
+        return [moment / size for moment, size in zip(moments, data.spread)]
+
+
+def _spread(spread: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return np.where(spread > 1e-14 * np.abs(mean), spread, np.where(mean == 0, 1.0, np.abs(mean)))
+
+
+def _recentred(moments: list[Any], centre: Array) -> list[Array]:
+    """Moments of order 1 and up about a new centre, from those of order 0 and up."""
+    return [
+        sum(math.comb(k, j) * moments[j] * (-centre) ** (k - j) for j in range(k + 1))
+        for k in range(1, len(moments))
+    ]
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """Solve a small system inline, by Gram-Schmidt on its columns."""
+    size = len(matrix)
+    work = jnp.hstack([matrix, right]) / jnp.abs(matrix).max(1, keepdims=True)
+    rows = []
+    for j in range(size):
+        direction = work[:, j] / jnp.linalg.norm(work[:, j])
+        rows.append(direction @ work)
+        work = work - jnp.outer(direction, rows[j])
+    solved: dict[int, Array] = {}
+    for j in reversed(range(size)):
+        solved[j] = (rows[j][size:] - sum(rows[j][i] * solved[i] for i in solved)) / rows[j][j]
+    return jnp.array([solved[j] for j in range(size)])

@@ -1,0 +1,83 @@
+"""Find estimators by name, and refuse combinations that have no meaning."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxlife._data.batch import Pattern
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.custom import Objective
+from jaxlife._estimators.distances import (
+    AndersonDarling,
+    CramerVonMises,
+    LeastSquares,
+    WeightedLeastSquares,
+)
+from jaxlife._estimators.information import BiasCorrected
+from jaxlife._estimators.likelihood import MaximumLikelihood, Unbiased
+from jaxlife._estimators.moments import PWM, LMoments, Moments
+from jaxlife._estimators.percentile import Percentile
+from jaxlife._estimators.spacings import MaximumSpacing
+from jaxlife._families.model import Model
+from jaxlife._families.parametric import unknown_name
+
+METHODS: dict[str, Estimator] = {
+    repr(estimator): estimator
+    for estimator in (
+        MaximumLikelihood(),
+        BiasCorrected(),
+        Unbiased(),
+        LeastSquares(),
+        WeightedLeastSquares(),
+        Percentile(),
+        Moments(),
+        LMoments(),
+        PWM(),
+        MaximumSpacing(),
+        CramerVonMises(),
+        AndersonDarling(),
+        AndersonDarling(tail="right"),
+    )
+}
+
+
+def as_estimator(method: Any) -> Estimator:
+    if isinstance(method, Estimator):
+        return method
+    if isinstance(method, type) and issubclass(method, Estimator):
+        return method()
+    if callable(method):
+        return Objective(method)
+    if isinstance(method, str) and method.lower() in METHODS:
+        return METHODS[method.lower()]
+    raise unknown_name("method", method, METHODS)
+
+
+def labelled(methods: Any) -> dict[str, Estimator]:
+    """Estimators by label, from one method, a list of them, or a dict of them."""
+    if isinstance(methods, Mapping):
+        pairs = [(str(label), as_estimator(method)) for label, method in methods.items()]
+    else:
+        listed = methods if isinstance(methods, list | tuple) else [methods]
+        pairs = [(repr(estimator), estimator) for estimator in map(as_estimator, listed)]
+    if not pairs or len(dict(pairs)) < len(pairs):
+        raise ValueError(
+            f"`methods` must hold distinct labels, but has {[label for label, _ in pairs]}. "
+            'Use a dict such as {"first": ..., "second": ...}.'
+        )
+    return dict(pairs)
+
+
+def require_meaning(estimator: Estimator, model: Model, pattern: Pattern, subject: str) -> None:
+    """Refuse an estimator that cannot take this model or this kind of data."""
+
+    def objection(candidate: Estimator) -> str | None:
+        if refused := pattern & ~candidate._takes:
+            return f"it has no meaning for {refused!s} data"
+        return candidate._objection(model)
+
+    if reason := objection(estimator):
+        usable = ", ".join(repr(name) for name, other in METHODS.items() if not objection(other))
+        raise ValueError(
+            f"Method {repr(estimator)!r} cannot be used for {subject}: {reason}. "
+            f"Methods that would work: {usable}."
+        )
