@@ -1,0 +1,1 @@
+"""Starts, the compiled solver kernel, and the verdict on its answers."""

@@ -1,0 +1,112 @@
+"""The second pass: search hard samples from many starts, and say why a search did not converge.
+
+The verdict comes from the objective alone. Each parameter in turn is held a little further out,
+and some way back, while the others adjust. If neither makes the fit worse, the parameter is not
+identified. If only going back does, it is running to a boundary.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlife._solve.kernel import Kernel, Runs
+from jaxlife._solve.status import Status
+
+SEARCH_STEPS = 400
+_PROBE_STEPS = 60
+_NUDGE = 0.3
+_FAR = 12.0  # an unconstrained distance at which rounding can hide the slope that is left
+
+FLAT = 2
+"""In `Solution.drift`, a parameter that is not identified. +1 and -1 mark one running away."""
+
+
+class Solution(NamedTuple):
+    """Each sample's best point in unconstrained coordinates, with its verdict."""
+
+    u: np.ndarray
+    value: np.ndarray
+    status: np.ndarray
+    drift: np.ndarray
+    unit: np.ndarray
+
+    def put(self, rows: np.ndarray, other: "Solution") -> None:
+        for field, values in zip(self, other):
+            field[rows] = values
+
+
+def search(
+    kernel: Kernel,
+    rows: np.ndarray,
+    home: np.ndarray,
+    starts: np.ndarray,
+    unit: np.ndarray,
+    redundant: np.ndarray,
+) -> Solution:
+    """The best of several runs for each row. `home` is an ordinary point for that sample.
+
+    `redundant` marks the parameters that no data could identify.
+    """
+    runs = kernel.run(rows[:, None], starts, unit[:, None], SEARCH_STEPS)
+    best = _best(kernel, runs, home, unit)
+    status = np.where(np.isfinite(best.value), Status.CONVERGED, Status.NOT_FINITE)
+    solution = Solution(best.u, best.value, status, np.zeros(home.shape, int), unit)
+    stuck = np.flatnonzero(~best.strict & np.isfinite(best.value))
+    if len(stuck):
+        solution.put(
+            stuck,
+            _explain(kernel, rows[stuck], best.take(stuck), home[stuck], unit[stuck], redundant),
+        )
+    return solution
+
+
+def _tolerance(kernel: Kernel, value: np.ndarray) -> np.ndarray:
+    return 1e-9 * (np.abs(value) + kernel.estimator._floor)
+
+
+def _best(kernel: Kernel, runs: Runs, home: np.ndarray, unit: np.ndarray) -> Runs:
+    """Among the runs that tie for the lowest value: a strict minimum, and the nearest to home."""
+    value = runs.value
+    if kernel.estimator._local:
+        value = np.where(runs.strict.any(1, keepdims=True) & ~runs.strict, np.inf, value)
+    lowest = value.min(1, keepdims=True)
+    tied = value <= lowest + _tolerance(kernel, lowest)
+    distance = np.nan_to_num(np.abs((runs.u - home[:, None]) / unit[:, None]).sum(2), nan=np.inf)
+    order = np.lexsort((distance, ~runs.strict, ~tied), axis=1)
+    return runs.take((np.arange(len(home)), order[:, 0]))
+
+
+def _explain(
+    kernel: Kernel,
+    rows: np.ndarray,
+    best: Runs,
+    home: np.ndarray,
+    unit: np.ndarray,
+    redundant: np.ndarray,
+) -> Solution:
+    size = home.shape[1]
+    travel = (best.u - home) / unit
+    distance, sign = np.abs(travel), np.where(travel < 0, -1, 1)
+    # A parameter that has come far is moved along the route it took, and the others with it.
+    route = travel[:, None] / np.maximum(distance, 1)[..., None]
+    route = np.where(distance[..., None] > 1, route, np.eye(size) * sign[..., None])
+    back = np.where(distance > 3, 0.8 * distance, np.maximum(_NUDGE, distance / 2))
+    moves = np.stack([-back[..., None] * route, _NUDGE * route], axis=1)
+    points = best.u[:, None, None] + unit[:, None, None] * moves
+    probes = kernel.run(
+        rows[:, None, None], points, unit[:, None, None], _PROBE_STEPS, np.eye(size)
+    )
+
+    tolerance = _tolerance(kernel, best.value)[:, None]
+    inward, outward = (probes.value[:, side] - best.value[:, None] for side in (0, 1))
+    flat = (np.abs(inward) <= tolerance) & (np.abs(outward) <= tolerance) | redundant
+    open_ended = (outward <= tolerance) & (distance > 0.5) | (distance > _FAR)
+    runaway = (inward > tolerance) & open_ended & ~redundant
+    status = np.select(
+        [runaway.any(1), flat.any(1)], [Status.BOUNDARY, Status.UNIDENTIFIED], Status.STEP_LIMIT
+    )
+    drift = np.where(runaway, sign, FLAT * flat)
+    if kernel.estimator._solves_equations:
+        # However the search ended, what is left over means that the equations have no root.
+        status = np.where(best.value > 1e-12, Status.BOUNDARY, status)
+    return Solution(best.u, best.value, status, drift, unit)
