@@ -1,0 +1,48 @@
+"""The export list: everything that `import jaxlife as jl` offers."""
+
+from jaxlife import datasets, special
+from jaxlife._data.life_tests import Doubly, Hybrid, Progressive, TypeI, TypeII
+from jaxlife._data.nonparametric import SurvivalCurve, kaplan_meier, turnbull
+from jaxlife._data.sample import Sample
+from jaxlife._data.schemes import Inspections, RandomCensoring
+from jaxlife._estimators.custom import Objective
+from jaxlife._estimators.distances import AndersonDarling
+from jaxlife._estimators.moments import PWM, LMoments, Moments
+from jaxlife._estimators.percentile import Percentile
+from jaxlife._families import catalogue
+from jaxlife._families.catalogue import *  # noqa: F403
+from jaxlife._families.check import check_family
+from jaxlife._families.family import Family
+from jaxlife._families.generators import (
+    Beta,
+    Exponentiated,
+    Kumaraswamy,
+    MarshallOlkin,
+    McDonald,
+    Transmuted,
+)
+from jaxlife._families.ranges import between, positive, real
+from jaxlife._inference.comparison import LikelihoodRatio, compare, lr_test
+from jaxlife._inference.fit import Fit, fit
+from jaxlife._inference.information import asymptotic_covariance, information, information_lost
+from jaxlife._inference.many import Fits, fit_many
+from jaxlife._simulation.result import Study, load_study
+from jaxlife._simulation.study import study
+from jaxlife._solve.status import FitWarning, Status
+
+__all__ = [
+    # Families
+    "Family", "positive", "real", "between", "check_family",
+    "Exponentiated", "Kumaraswamy", "Beta", "McDonald", "MarshallOlkin", "Transmuted",
+    # Data and schemes
+    "Sample", "datasets", "kaplan_meier", "turnbull", "SurvivalCurve",
+    "TypeI", "TypeII", "Doubly", "Progressive", "Hybrid", "RandomCensoring", "Inspections",
+    # Estimators
+    "Percentile", "Moments", "LMoments", "PWM", "AndersonDarling", "Objective",
+    # Inference
+    "fit", "Fit", "fit_many", "Fits", "Status", "FitWarning", "lr_test", "LikelihoodRatio",
+    "compare", "information", "information_lost", "asymptotic_covariance",
+    # Studies
+    "study", "Study", "load_study", "special",
+]  # fmt: skip
+__all__ += catalogue.__all__

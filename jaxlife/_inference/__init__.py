@@ -1,0 +1,1 @@
+"""Fits, information, intervals, tests and model comparison."""

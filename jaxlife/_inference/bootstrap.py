@@ -1,0 +1,43 @@
+"""Replicate samples for the bootstrap, as batches for the ordinary kernel."""
+
+import numpy as np
+
+from jaxlife._data.batch import Batch
+from jaxlife._data.columns import whole
+from jaxlife._data.draw import Source, seed_key
+from jaxlife._data.observations import pack
+from jaxlife._data.recognise import scheme_of
+from jaxlife._data.sample import Sample
+from jaxlife._families.family import Family
+from jaxlife._families.parametric import unknown_name
+from jaxlife._inference.many import Chunk, chunked
+
+
+def replicates(
+    dist: Family, sample: Sample, resample: str | None, reps: int, seed: int
+) -> list[Chunk]:
+    """Parametric wherever the sample's scheme is known, unless `resample` says otherwise."""
+    if resample not in (None, "parametric", "nonparametric"):
+        raise unknown_name("resample", resample, ("parametric", "nonparametric"))
+    places, seed = np.arange(whole(reps, "reps", 1)), whole(seed, "seed", 0)
+    scheme = scheme_of(sample)
+    if scheme is None and resample == "parametric":
+        raise ValueError(
+            "A parametric bootstrap repeats the sample's censoring scheme, but this sample is "
+            'truncated or inspected unit by unit. Use resample="nonparametric".'
+        )
+    if scheme is not None and resample != "nonparametric":
+        source = Source(dist, scheme, sample.n, seed_key(seed))
+        return chunked(places, sample.n, lambda some, room: source.batch(some[0], len(some), room))
+
+    rows = sample._canonical()
+
+    def build(some: np.ndarray, capacity: int) -> Batch:
+        generator = np.random.default_rng([seed, some[0]])
+        drawn = np.tile(rows, len(some))
+        drawn[2] = generator.multinomial(sample.n, rows[2] / sample.n, len(some)).ravel()
+        owner = np.repeat(np.arange(len(some)), rows.shape[1])
+        return Batch.of(pack(drawn, owner, len(some), dist._range), len(some), capacity, [scheme])
+
+    exact = rows[0] == rows[1]
+    return chunked(places, int(rows[2, exact].sum() + (~exact).sum()), build)

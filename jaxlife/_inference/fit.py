@@ -1,0 +1,242 @@
+"""`fit`, and the `Fit` that it returns."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlife._data.batch import Batch, Pattern
+from jaxlife._data.sample import Sample, as_sample
+from jaxlife._families.family import Family
+from jaxlife._inference import covariance, goodness, intervals
+from jaxlife._inference.bootstrap import replicates
+from jaxlife._inference.many import Fits
+from jaxlife._inference.setup import batch_of, problem_of
+from jaxlife._inference.wording import message
+from jaxlife._report.fit_report import FitReport
+from jaxlife._solve.engine import Problem, solve
+from jaxlife._solve.status import FitWarning, Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxlife._report.frame import Table
+
+
+class Fit(FitReport):
+    """One family fitted to one sample. It is an estimate only if `converged`."""
+
+    def __init__(self, problem: Problem, sample: Sample) -> None:
+        self._problem, self._batch = problem, _checked_batch(problem, sample)
+        self._solution = solve(problem, self._batch)
+        model = problem.model
+        values = model.values(self._solution.u[0]).tolist()
+        self.dist: Family = model.at(values, problem.fixed.tolist())
+        """The fitted distribution; for a failed fit, the best point found."""
+        self.params: dict[str, float] = self.dist.params
+        """Every parameter's value by name, the fixed ones included."""
+        self.family: type[Family] = model.family
+        self.free: tuple[str, ...] = model.free
+        """The names of the estimated parameters, in the order of `cov`."""
+        self.sample: Sample = sample
+        self.method: str = repr(problem.estimator)
+        self.status: Status = Status(self._solution.status[0])
+        self.converged: bool = self.status == Status.CONVERGED
+        self.message: str = message(problem, self._solution)
+        """The verdict in words, with what to try."""
+        self.cov_method: str = problem.estimator._uncertainty
+        """How `cov` and `stderr` are obtained."""
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        if self.status == Status.UNIDENTIFIED:
+            return covariance.identified_covariance(self._problem, self._batch, self._solution)
+        matrix = covariance.covariances(self._problem, self._batch, self._solution)[0]
+        if self.converged and np.isnan(matrix).any():
+            warnings.warn(
+                f"The {self.cov_method} gives no finite, positive definite covariance here, so "
+                'the standard errors are NaN. Try confint(method="bootstrap").',
+                FitWarning,
+                stacklevel=5,
+            )
+        return matrix
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        return self._problem.model.slopes(self._solution.u[0])
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The free parameters' covariance matrix; NaN for those that have none."""
+        with np.errstate(all="ignore"):
+            return self._covariance * np.outer(self._slopes, self._slopes)
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """The free parameters' standard errors; NaN for those that have none."""
+        return dict(zip(self.free, (np.sqrt(np.diag(self._covariance)) * self._slopes).tolist()))
+
+    @cached_property
+    def loglik(self) -> float:
+        """The log-likelihood at `params`, whatever the method, without combinatorial constants."""
+        return float(covariance.log_likelihoods(self._problem, self._batch, self._solution)[0])
+
+    @cached_property
+    def observed_information(self) -> np.ndarray:
+        """Minus the Hessian of the whole sample's log-likelihood, in the free parameters."""
+        return covariance.observed_information(self._problem, self._batch, self._solution)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * len(self.free) - 2 * self.loglik
+
+    @property
+    def aicc(self) -> float:
+        """AIC corrected for sample size; inf unless the units outnumber the parameters by two."""
+        k, n = len(self.free), self.sample.n
+        return self.aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else math.inf
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with n counting every unit."""
+        return len(self.free) * math.log(self.sample.n) - 2 * self.loglik
+
+    @property
+    def hqic(self) -> float:
+        """The Hannan-Quinn information criterion."""
+        log_n = math.log(self.sample.n)
+        return 2 * len(self.free) * math.log(log_n) - 2 * self.loglik if log_n else math.nan
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        reps: int = 2000,
+        seed: int = 0,
+        resample: str | None = None,
+    ) -> dict[str, tuple[float, float]]:
+        """An interval (low, high) for each free parameter.
+
+        Args:
+            level: The confidence level.
+            method: `"wald"` on the unconstrained scale, `"wald-plain"` for estimate +- z times
+                standard error, `"profile"`, or `"bootstrap"` percentiles.
+            reps, seed, resample: As for `bootstrap`.
+        """
+        ends = intervals.for_parameters(
+            self, intervals.Request(level, method, reps, seed, resample)
+        )
+        return {name: (low, high) for name, (low, high) in zip(self.free, ends.tolist())}
+
+    def interval(
+        self,
+        function: Callable[[Any], Any],
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        reps: int = 2000,
+        seed: int = 0,
+        resample: str | None = None,
+    ) -> tuple[Any, Any]:
+        """An interval (low, high) for `function(dist)`, with the options of `confint`.
+
+        A function that returns an array gets pointwise limits of that shape.
+        """
+        request = intervals.Request(level, method, reps, seed, resample)
+        return intervals.for_function(self, function, request)
+
+    def profile(self, name: str, values: Any) -> np.ndarray:
+        """The profile log-likelihood at these values of one parameter."""
+        curve, points = intervals.parameter_profile(self, name), np.atleast_1d(values).astype(float)
+        curve.limits.check(points, name)
+        return self.loglik - curve.deviances(points) / 2
+
+    def bootstrap(self, reps: int = 2000, seed: int = 0, resample: str | None = None) -> Fits:
+        """Fit `reps` replicates of the sample in the same way.
+
+        `resample="parametric"` simulates from the fit under the sample's own censoring scheme,
+        and `"nonparametric"` redraws whole units. The default is the first, unless the sample is
+        truncated or was inspected unit by unit.
+        """
+        self._require_estimate("bootstrap")
+        return Fits(self._problem, replicates(self.dist, self.sample, resample, reps, seed))
+
+    def goodness_of_fit(self, reps: int = 1000, seed: int = 0) -> "Table":
+        """Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling tests; W* and A* if complete.
+
+        The p-values come from refitting `reps` simulated samples, and so allow for estimation.
+        `failed` is the share of those with no estimate. `reps=0` gives the statistics alone.
+        """
+        from jaxlife._report.frame import Table
+
+        self._require_estimate("test")
+        pattern = Pattern(int(self._batch.patterns[0]))
+        if unranked := pattern & (Pattern.INTERVAL | Pattern.TRUNCATED):
+            raise ValueError(
+                f"These tests have no meaning for {unranked!s} data. Compare the fit with "
+                "jl.turnbull instead, as fit.plot() does."
+            )
+        observed = goodness.statistics(self._problem, self._batch, self._solution)[0]
+        columns = {"statistic": observed}
+        if reps:
+            fits = self.bootstrap(reps, seed, "parametric")
+            simulated = fits._each(goodness.statistics)[fits.converged]
+            columns["pvalue"] = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
+            columns["failed"] = np.full(len(observed), 1 - fits.converged.mean())
+        table = Table(columns, index=list(goodness.NAMES)).rename_axis("test")
+        return table.iloc[:3] if pattern else table
+
+    def plot(self, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw the fit over the data. See `jaxlife.plots.fitted`."""
+        from jaxlife._report.fit_plots import fitted
+
+        return fitted(self, kind, ax=ax)
+
+    def _require_estimate(self, purpose: str) -> None:
+        if not self.converged:
+            raise ValueError(f"There is no estimate to {purpose}. {self.message}")
+
+
+def fit(
+    family: type[Family],
+    data: Any,
+    method: Any = "mle",
+    fixed: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    solver: Any = None,
+) -> Fit:
+    """Fit a family to one sample.
+
+    Args:
+        family: The class, such as `jl.Weibull`.
+        data: A `Sample`, a sequence of failure times, or SciPy's `CensoredData`.
+        method: A method's name, an estimator object, or an objective function.
+        fixed: Parameters to hold at known values.
+        start: Starting values for some or all parameters. None are needed.
+        solver: A jaxopt solver or an optax optimiser, in place of the damped Newton.
+
+    A fit with no estimate returns its best point, and issues a `FitWarning` that says why.
+
+    >>> round(fit(jl.Weibull, jl.datasets.diesel_fans()).params["shape"], 4)
+    1.0584
+    """
+    problem = problem_of(family, method, fixed, start, solver)
+    result = Fit(problem, as_sample(data, signed=family._range.low < 0))
+    if not result.converged:
+        warnings.warn(f"{family.__name__}: {result.message}", FitWarning, stacklevel=2)
+    return result
+
+
+def _checked_batch(problem: Problem, sample: Sample) -> Batch:
+    batch = batch_of(problem, [sample], capacity=1)
+    if not batch.failed.any():
+        raise ValueError(
+            f"There is no failure among the {sample.n:,} units, so nothing can be estimated. "
+            "Check the event flags: event=1 marks a failure, and censored=1 a survivor."
+        )
+    return batch

@@ -1,0 +1,75 @@
+"""Goodness-of-fit statistics: distances between the fitted CDF and the Kaplan-Meier estimate."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.batch import Batch
+from jaxlife._solve.engine import Problem
+from jaxlife._solve.verdict import Solution
+
+NAMES = ("ks", "cvm", "ad", "w_star", "a_star")
+
+
+def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
+    """A row of `NAMES` for each sample, over the range in which the sample was observed.
+
+    The last two are Chen and Balakrishnan's, and have a meaning for complete samples only.
+    """
+    from scipy.special import log_ndtr, ndtri_exp
+
+    ranks, (_, right, left, *_) = batch.ranks, batch.observations
+    real = np.broadcast_to(ranks.weight > 0, ranks.x.shape)
+    early, last = batch.total(left), np.where(real, ranks.x, -np.inf).max(1, keepdims=True)
+    begin, end = np.where(early > 0, _latest(left), -np.inf), _latest(right)
+    end = np.where(end >= last, end, np.inf)
+    # Padding repeats the end of the range, where it spans nothing.
+    edges = np.hstack([begin + 0 * ranks.x[:, :1], np.where(real, ranks.x, end), end])
+    kernel = replace(problem.likelihood(batch), data=edges)
+    log_p, log_q = np.split(kernel.evaluate(_tails, np.arange(batch.size), solution.u), 2, axis=1)
+
+    n, real = batch.each(batch.n), real[: batch.size]
+    falls = np.cumprod(np.where(ranks.weight > 0, 1 - 1 / ranks.at_risk, 1.0), axis=1)
+    steps = 1 - (1 - early / batch.n) * np.pad(falls, ((0, 0), (1, 0)), constant_values=1.0)
+    steps = np.broadcast_to(steps, (batch.capacity, steps.shape[1]))[: batch.size]
+    with np.errstate(all="ignore"):
+        plain = _distances(log_p, log_q, steps, n)
+        scores = np.where(log_p < log_q, ndtri_exp(log_p), -ndtri_exp(log_q))
+        inner = np.where(real, scores[:, 1:-1], 0.0)
+        mean = inner.sum(1, keepdims=True) / n[:, None]
+        spread = np.sqrt((real * (inner - mean) ** 2).sum(1, keepdims=True) / (n[:, None] - 1))
+        scores = (scores - mean) / spread
+        _, w, a = _distances(log_ndtr(scores), log_ndtr(-scores), steps, n)
+    return np.column_stack([*plain, w * (1 + 0.5 / n), a * (1 + 0.75 / n + 2.25 / n**2)])
+
+
+def _distances(
+    log_p: np.ndarray, log_q: np.ndarray, steps: np.ndarray, n: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Integrate exactly between successive edges, where the estimate is constant."""
+    p = np.exp(log_p)
+    before, after = p[:, :-1] - steps, p[:, 1:] - steps
+
+    def rise(weight: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        return np.where((weight > 0) & (logs[:, 1:] != logs[:, :-1]), weight * np.diff(logs), 0.0)
+
+    tail_weighted = rise(steps**2, log_p) - rise((1 - steps) ** 2, log_q) - np.diff(p)
+    return (
+        np.maximum(np.abs(before), np.abs(after)).max(1),
+        n * (after**3 - before**3).sum(1) / 3,
+        n * tail_weighted.sum(1),
+    )
+
+
+def _latest(block: Any) -> np.ndarray:
+    if block is None:
+        return np.full((1, 1), -np.inf)
+    return np.where(block.weight > 0, block.x, -np.inf).max(1, keepdims=True)
+
+
+def _tails(_: Any, build: Any, u: Array, edges: Array) -> Array:
+    dist = build(u)
+    return jnp.stack([dist.logcdf(edges), dist.logsf(edges)])

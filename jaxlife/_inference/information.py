@@ -1,0 +1,64 @@
+"""Expected (Fisher) information under any censoring scheme, and what follows from it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxlife._data.columns import whole
+from jaxlife._data.life_tests import as_scheme
+from jaxlife._estimators.information import information_program
+from jaxlife._families.family import Family
+from jaxlife._families.model import Model
+from jaxlife._inference.covariance import inverse
+
+
+def information(
+    dist: Family, censoring: Any = None, n: int | None = None, *, known: Iterable[str] = ()
+) -> np.ndarray:
+    """The expected information for each unit on test, in declared parameter order.
+
+    Args:
+        dist: The true distribution.
+        censoring: A scheme, or None for complete samples.
+        n: The number of units. With it, schemes that censor by rank are exact; without it, they
+            are the limit of a large test.
+        known: Parameters to leave out.
+
+    >>> information(jl.Exponential(rate=2.0), jl.TypeII(fraction=0.8)).round(6)
+    array([[0.2]])
+    """
+    if not isinstance(dist, Family) or dist._shape:
+        raise ValueError(f"Give one distribution, such as jl.Weibull(2.0, 1.0), not {dist!r}.")
+    known = [known] if isinstance(known, str) else list(known)
+    dist._check_names(known)
+    model, fixed = Model.of(type(dist), {name: float(dist.params[name]) for name in known})
+    scheme = as_scheme(censoring)
+    plan = scheme._population_plan(None if n is None else whole(n, "n", 1))
+    values = np.array([dist.params[name] for name in model.free], dtype=float)
+    matrix, share = information_program(model, scheme._population)(values, fixed, plan)
+    if not abs(share - 1) < 1e-6:
+        raise ValueError(
+            f"Only {float(share):.6g} of {dist} under {scheme} could be integrated: its tails "
+            "leave the range of floating point, or a censoring time is outside its support."
+        )
+    return np.array(matrix)
+
+
+def asymptotic_covariance(
+    dist: Family, censoring: Any = None, n: int | None = None, *, known: Iterable[str] = ()
+) -> np.ndarray:
+    """The large-sample covariance of the MLE from `n` units, or n times it if `n` is not given."""
+    matrix = inverse(information(dist, censoring, n, known=known)[None])[0]
+    if np.isnan(matrix).any():
+        raise ValueError(
+            f"The information of {dist} is singular: some parameters cannot be told apart. "
+            "List one of them in known=."
+        )
+    return matrix / (n or 1)
+
+
+def information_lost(dist: Family, censoring: Any, n: int | None = None) -> dict[str, float]:
+    """For each parameter, the share of a complete sample's information that censoring loses."""
+    kept = np.diag(information(dist, censoring, n)) / np.diag(information(dist))
+    return dict(zip(dist.parameters, (1 - kept).tolist()))

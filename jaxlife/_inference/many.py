@@ -1,0 +1,187 @@
+"""Fit many samples at once."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._data.batch import Batch, Pattern
+from jaxlife._data.columns import numbers
+from jaxlife._data.life_tests import Complete
+from jaxlife._data.observations import pack_complete, padded_length
+from jaxlife._data.sample import Sample, as_sample
+from jaxlife._estimators.registry import require_meaning
+from jaxlife._families.family import Family
+from jaxlife._inference.covariance import covariances, log_likelihoods
+from jaxlife._inference.setup import batch_of, problem_of
+from jaxlife._inference.wording import tally
+from jaxlife._solve.batching import batch_capacity
+from jaxlife._solve.engine import Problem, solve
+from jaxlife._solve.parallel import in_order
+from jaxlife._solve.status import FitWarning, Status
+from jaxlife._solve.verdict import Solution
+
+if TYPE_CHECKING:
+    from jaxlife._report.frame import Table
+
+
+class Chunk(NamedTuple):
+    """Some samples' places in the whole, and a way to build their batch again at need."""
+
+    places: np.ndarray
+    batch: Callable[[], Batch]
+
+
+class Fits:
+    """The fits of many samples, as arrays with one element for each sample."""
+
+    def __init__(self, problem: Problem, chunks: list[Chunk]) -> None:
+        self._problem, self._chunks = problem, chunks
+        self._parts = in_order(lambda i: solve(problem, chunks[i].batch()), len(chunks))
+        self._u = self._joined([part.u for part in self._parts])
+        self.status: np.ndarray = self._joined([part.status for part in self._parts])
+        """Each fit's `Status`, as an integer."""
+        self.converged: np.ndarray = self.status == Status.CONVERGED
+        """Which fits gave an estimate."""
+
+    @cached_property
+    def best_point(self) -> dict[str, np.ndarray]:
+        """Where each search ended, whether or not that is an estimate."""
+        model = self._problem.model
+        fixed = np.repeat(self._problem.fixed[:, None], len(self), axis=1)
+        return model.at(model.values(self._u).T, fixed).params
+
+    @cached_property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimates by name, NaN where a fit failed. Fixed parameters are included."""
+        known = self._problem.model.known
+        return {
+            name: values if name in known else np.where(self.converged, values, np.nan)
+            for name, values in self.best_point.items()
+        }
+
+    @cached_property
+    def stderr(self) -> dict[str, np.ndarray]:
+        """The free parameters' standard errors, NaN where a fit failed."""
+        model = self._problem.model
+        variances = np.diagonal(self._each(covariances), axis1=1, axis2=2)
+        return dict(zip(model.free, (np.sqrt(variances) * model.slopes(self._u)).T))
+
+    @cached_property
+    def loglik(self) -> np.ndarray:
+        """The log-likelihood at each best point."""
+        return self._each(log_likelihoods)
+
+    def to_frame(self) -> "Table":
+        """A row for each sample, with its estimates and status."""
+        from jaxlife._report.frame import Table, status_column
+
+        return Table({**self.params, "status": status_column(self.status)})
+
+    def _each(self, function: Callable[[Problem, Batch, Solution], np.ndarray]) -> np.ndarray:
+        def run(i: int) -> np.ndarray:
+            return function(self._problem, self._chunks[i].batch(), self._parts[i])
+
+        return self._joined(in_order(run, len(self._chunks)))
+
+    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        joined = np.concatenate(parts)
+        joined[np.concatenate([chunk.places for chunk in self._chunks])] = joined.copy()
+        return joined
+
+    def _warn_of_failures(self, what: str, consequence: str) -> None:
+        if failed := int((~self.converged).sum()):
+            warnings.warn(
+                f"{failed:,} of {len(self):,} {what} have no estimate ({tally(self.status)}). "
+                f"{consequence}",
+                FitWarning,
+                stacklevel=3,
+            )
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __repr__(self) -> str:
+        family, failures = self._problem.model.family.__name__, tally(self.status)
+        counts = f"{self.converged.sum():,} CONVERGED{failures and ', '}{failures}"
+        return f"Fits({family} by {self._problem.estimator}: {counts})"
+
+
+def fit_many(
+    family: type[Family],
+    samples: Any,
+    method: Any = "mle",
+    fixed: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    solver: Any = None,
+) -> Fits:
+    """Fit each row of a 2-D array, or each of a list of samples, on all cores.
+
+    The options are those of `fit`. A sample with no estimate does not stop the others: it is NaN
+    in `params`, its `status` says why, and one `FitWarning` gives the count.
+    """
+    problem = problem_of(family, method, fixed, start, solver)
+    if isinstance(samples, Sample):
+        raise ValueError("fit_many takes several samples. For one, use jl.fit.")
+    is_matrix = getattr(samples, "ndim", None) == 2
+    chunks = _matrix_chunks(problem, samples) if is_matrix else _list_chunks(problem, samples)
+    if not chunks:
+        raise ValueError("`samples` is empty. Give at least one sample.")
+    fits = Fits(problem, chunks)
+    fits._warn_of_failures("samples", "They are NaN in `params`; see `status`.")
+    return fits
+
+
+def chunked(
+    places: np.ndarray, length: int, build: Callable[[np.ndarray, int], Batch]
+) -> list[Chunk]:
+    """Split samples of about this length into batches, each built by `build(places, capacity)`."""
+    capacity = batch_capacity(padded_length(length))
+    pieces = [places[first : first + capacity] for first in range(0, len(places), capacity)]
+    return [Chunk(some, partial(build, some, capacity)) for some in pieces]
+
+
+def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
+    # A copy, because standard errors are computed later, on request.
+    times, support = numbers(samples, "samples").copy(), problem.model.family._range
+    if not times.size:
+        return []
+    if not (times.min() > support.low and times.max() < support.high):
+        row, position = np.argwhere(~support.contains(times))[0]
+        raise ValueError(
+            f"The time at position {position} of sample {row} is {times[row, position]:g}; it "
+            f"must be {support}. For censored or unequal samples, pass a list of jl.Sample."
+        )
+    require_meaning(problem.estimator, problem.model, Pattern.COMPLETE, "these samples")
+
+    def build(places: np.ndarray, capacity: int) -> Batch:
+        rows = times[places[0] : places[-1] + 1]
+        return Batch.of(pack_complete(rows), len(rows), capacity, [Complete()])
+
+    return chunked(np.arange(len(times)), times.shape[1], build)
+
+
+def _list_chunks(problem: Problem, given: Any) -> list[Chunk]:
+    samples, signed = list(given), problem.model.family._range.low < 0
+    for index, data in enumerate(samples):
+        if isinstance(data, Sample):
+            continue
+        if np.isscalar(data) or getattr(data, "ndim", 1) == 0:
+            raise ValueError(
+                "fit_many takes a 2-D array or a list of samples. For one, use jl.fit."
+            )
+        try:
+            samples[index] = as_sample(data, signed)
+        except ValueError as error:
+            raise ValueError(f"In sample {index}: {error}") from None
+
+    def build(places: np.ndarray, capacity: int) -> Batch:
+        labels = places.tolist()
+        return batch_of(problem, [samples[i] for i in labels], capacity, labels)
+
+    lengths, index = np.unique([sample._rows.shape[1] for sample in samples], return_inverse=True)
+    sizes = np.array([padded_length(max(2, int(length))) for length in lengths])[index]
+    groups = [(np.flatnonzero(sizes == size), int(size)) for size in np.unique(sizes)]
+    return [chunk for places, size in groups for chunk in chunked(places, size, build)]

@@ -1,0 +1,149 @@
+"""Lay out a grid of values as text, Markdown, LaTeX, HTML or CSV. Labels always stay text."""
+
+import csv
+import html
+import io
+import math
+import re
+from collections.abc import Sequence
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
+)
+_LATEX |= {chr(0x3B1 + i): f"$\\{n}$" for i, n in enumerate(_GREEK.split()) if n != "o"}
+_LATEX |= {"≤": r"$\le$", "≥": r"$\ge$", "−": "$-$", "∞": r"$\infty$"}
+
+
+class Grid(NamedTuple):
+    """A header and rows. None and NaN are blank."""
+
+    header: Sequence[Any]
+    rows: Sequence[Sequence[Any]]
+    digits: int = 6
+
+    def text(self) -> str:
+        cells = self._cells()
+        widths = [max(len(row[i]) for row in cells) for i in range(len(self.header))]
+        justify = [str.rjust if right else str.ljust for right in self._numeric()]
+        lines = ("  ".join(j(c, w) for j, c, w in zip(justify, row, widths)) for row in cells)
+        return "\n".join(line.rstrip() for line in lines)
+
+    def markdown(self) -> str:
+        def escaped(cell: str) -> str:
+            marked = re.sub(r"[\\`*|\[\]$~]|(?<!\w)_|_(?!\w)", r"\\\g<0>", cell)
+            return html.escape(marked, quote=False).replace("\n", " ")
+
+        header, *rows = ([escaped(cell) for cell in row] for row in self._cells())
+        rule = ["---:" if right else ":---" for right in self._numeric()]
+        return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
+
+    def latex(self, caption: str | None = None) -> str:
+        """A booktabs `tabular`; with a caption, a `longtable`, which can run over pages."""
+        header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in self._cells())
+        columns = "".join("r" if right else "l" for right in self._numeric())
+        kind, head = "tabular", [r"\toprule", header, r"\midrule"]
+        if caption is not None:
+            title = rf"\caption{{{latex_text(caption)}}} \\"
+            kind, head = "longtable", [title, *head, r"\endfirsthead", *head, r"\endhead"]
+        lines = [
+            rf"\begin{{{kind}}}{{{columns}}}",
+            *head,
+            *rows,
+            r"\bottomrule",
+            rf"\end{{{kind}}}",
+        ]
+        return "\n".join(lines) + "\n"
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        header, *rows = self._cells()
+        body = "".join(row(cells, "td") for cells in rows)
+        return f"<table><thead>{row(header, 'th')}</thead><tbody>{body}</tbody></table>"
+
+    def csv(self) -> str:
+        buffer = io.StringIO()
+        rows = (
+            [None if _is_blank(v) else inert(v) for v in row] for row in (self.header, *self.rows)
+        )
+        csv.writer(buffer, lineterminator="\n").writerows(rows)
+        return buffer.getvalue()
+
+    def _cells(self) -> list[list[str]]:
+        return [[self._cell(value) for value in row] for row in (self.header, *self.rows)]
+
+    def _cell(self, value: Any) -> str:
+        if _is_blank(value):
+            return ""
+        fractional = isinstance(value, Real) and not isinstance(value, Integral)
+        return f"{value:.{self.digits}g}" if fractional else str(value)
+
+    def _numeric(self) -> list[bool]:
+        return [
+            any(isinstance(row[i], Real) or re.match(r"-?\d.*\(", str(row[i])) for row in self.rows)
+            for i in range(len(self.header))
+        ]
+
+
+def latex_text(text: str) -> str:
+    escaped = "".join(_LATEX.get(character, character) for character in text)
+    return re.sub(r"(?:^|(?<=[ (]))-(?=\d)", "$-$", escaped)
+
+
+def inert(value: Any) -> Any:
+    """Mark as text a label that a spreadsheet would run as a formula."""
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(
+        ("=", "+", "-", "@", "\t", "\r")
+    )
+    return f"'{value}" if risky else value
+
+
+def html_block(*parts: str) -> str:
+    """Notebooks would otherwise typeset whatever lies between two dollar signs."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{html.escape(text)}</p>"
+
+
+def deliver(text: str, path: Any) -> str:
+    """Return the text, after writing it to `path` if there is one."""
+    if hasattr(path, "write"):
+        path.write(text)
+    elif path is not None:
+        Path(path).write_text(text, encoding="utf-8")
+    return text
+
+
+def plain(value: Any) -> Any:
+    """The value in terms that strict JSON allows: a number that is not finite becomes null."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or isinstance(value, float) and math.isnan(value)

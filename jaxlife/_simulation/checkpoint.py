@@ -1,0 +1,115 @@
+"""A folder of finished spans, from which an interrupted study resumes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlife._simulation import storage
+from jaxlife._simulation.design import Design
+from jaxlife._simulation.replicate import Outcome, Replicator, Span, spans
+
+_KIND, _SPAN_KIND = "jaxlife-checkpoint", "jaxlife-checkpoint-span"
+_SHARES = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-6])
+
+
+class Checkpoint:
+    """Opening one refuses a folder that another design, or another formula, has written to."""
+
+    def __init__(self, path: Any, design: Design, description: dict[str, Any]) -> None:
+        self.folder, self.description = Path(path), description
+        manifest = self.folder / "design.json"
+        ours = storage.stamped(_KIND, {"design": description, "formula": _fingerprint(design)})
+        if manifest.exists():
+            theirs = storage.unstamped(_KIND, manifest.read_bytes(), manifest)
+            self._compare(theirs, storage.unstamped(_KIND, ours, manifest))
+            self._recompute_one(design)
+            return
+        if self.folder.is_file() or any(p.suffix != ".partial" for p in self.folder.glob("*")):
+            raise ValueError(f"{self.folder} is not a checkpoint. Give a new or empty folder.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with storage.atomically(manifest) as scratch:
+            scratch.write_text(ours, encoding="utf-8")
+
+    def read(self, span: Span) -> Outcome | None:
+        """The stored outcome, or None if it is absent or damaged and must be computed."""
+        path, described = self._path(span), self.description
+        if not path.exists():
+            return None
+        status = np.empty((1, len(described["methods"]), span.size), np.int8)
+        shape = *status.shape, len(described["quantities"]), 4 if described["level"] else 1
+        outcome = Outcome(status, np.empty(shape))
+        try:
+            storage.fill(outcome, described, storage.read_rows(path, _SPAN_KIND)[1], path, span)
+        except (ValueError, OSError):
+            return None
+        return Outcome(outcome.status[0], outcome.values[0])
+
+    def write(self, span: Span, outcome: Outcome) -> None:
+        try:
+            metadata = storage.stamped(_SPAN_KIND, span._asdict())
+            storage.write_rows(
+                self._path(span), self.description, metadata, iter([(span, outcome)])
+            )
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Could not write to the checkpoint {self.folder} ({error}). What had finished is "
+                "safe: make room, and run the study again to resume",
+            ) from error
+
+    def _path(self, span: Span) -> Path:
+        return self.folder / f"cell{span.cell}-from{span.first}-size{span.size}.parquet"
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.folder} {reason}. Give another path, or delete it to start afresh."
+        )
+
+    def _compare(self, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
+        def settings(content: dict[str, Any]) -> dict[str, Any]:
+            # More replications only add spans. Truths are computed, so they may differ by rounding.
+            cells = [cell | {"truths": None} for cell in content["design"]["cells"]]
+            return content["design"] | {"reps": None, "cells": cells}
+
+        stored = settings(theirs)
+        if changed := [key for key, value in settings(ours).items() if stored.get(key) != value]:
+            raise self._refusal(f"is from another design: it differs in {', '.join(changed)}")
+        if not _same(theirs["formula"], ours["formula"], 1e-9):
+            raise self._refusal(
+                f"was written when {self.description['family']} had another formula"
+            )
+
+    def _recompute_one(self, design: Design) -> None:
+        """Objectives, transforms and targets are code too, and only their results can be compared."""
+        numbers = (
+            path.stem.split("-") for path in sorted(self.folder.glob("cell*-from0-*.parquet"))
+        )
+        firsts = [Span(int(cell[4:]), 0, int(size[4:])) for cell, _, size in numbers]
+        for span in firsts or spans(design):
+            if (stored := self.read(span)) is None:
+                continue
+            again = Replicator(design)(span._replace(size=min(span.size, 64)))
+            status, values = (array[:, : again.status.shape[1]] for array in stored)
+            both = (status == 0) & (again.status == 0)
+            if (status != again.status).mean() > 0.1 or not _same(
+                values[both], again.values[both], 1e-5
+            ):
+                raise self._refusal(
+                    "holds other estimates: a method, target or formula has changed"
+                )
+            return
+
+
+def _fingerprint(design: Design) -> list[Any]:
+    """Values of the formulas, which unlike their text stay the same from one JAX to the next."""
+    prints = []
+    for dist in dict.fromkeys(cell.dist for cell in design.cells):
+        x = dist.quantile(_SHARES)
+        prints.append(np.stack([x, dist.pdf(x), dist.logsf(x)]).tolist())
+    return prints
+
+
+def _same(first: Any, second: Any, tolerance: float) -> bool:
+    first, second = np.array(first, dtype=float), np.array(second, dtype=float)
+    return np.allclose(first, second, rtol=tolerance, atol=0.0, equal_nan=True)

@@ -1,0 +1,155 @@
+"""A study's design: its cells, methods and targets, checked before anything is computed."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from jaxlife._data.columns import column, whole
+from jaxlife._data.draw import Source, seed_key
+from jaxlife._data.life_tests import Progressive, as_scheme
+from jaxlife._data.schemes import Scheme
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.registry import labelled, require_meaning
+from jaxlife._families.family import Family, require_family
+from jaxlife._families.model import Model
+from jaxlife._inference.quantities import Quantity, critical_value
+from jaxlife._solve.external import External, as_solver
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One true distribution, sample size and scheme."""
+
+    dist: Family
+    n: int
+    scheme: Scheme
+
+    def source(self, seed: int) -> Source:
+        """The key comes from the cell's values, not its place, so other cells cannot change it."""
+        values = [list(self.dist.params.values()), self.n, self.scheme._identity()]
+        digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode()).digest()
+        return Source(self.dist, self.scheme, self.n, seed_key(seed, int.from_bytes(digest[:16])))
+
+
+@dataclass(frozen=True)
+class Design:
+    model: Model
+    cells: tuple[Cell, ...]
+    methods: dict[str, Estimator]
+    targets: dict[str, Any]
+    level: float | None
+    solver: External | None
+    reps: int
+    seed: int
+
+    @property
+    def quantities(self) -> list[str]:
+        return [*self.model.free, *self.targets]
+
+    def fixed(self, cell: Cell) -> np.ndarray:
+        return np.array([cell.dist.params[name] for name in self.model.known], dtype=float)
+
+    def target_quantities(self, cell: Cell) -> list[Quantity]:
+        return [Quantity(target, self.model, self.fixed(cell)) for target in self.targets.values()]
+
+    def true_point(self, cell: Cell) -> np.ndarray:
+        return self.model.unconstrained(np.array([cell.dist.params[n] for n in self.model.free]))
+
+    def truths(self, cell: Cell) -> list[float]:
+        u = self.true_point(cell)[None]
+        targets = [float(quantity.values(u)[0, 0]) for quantity in self.target_quantities(cell)]
+        return [cell.dist.params[name] for name in self.model.free] + targets
+
+
+def design_of(
+    family: Any,
+    truth: Any,
+    n: Any,
+    methods: Any,
+    known: Any,
+    censoring: Any,
+    options: dict[str, Any],
+) -> Design:
+    family = require_family(family)
+    known = [known] if isinstance(known, str) else [] if known is None else known
+    if isinstance(known, Mapping):
+        raise ValueError("`known` lists names, which are held at their values in `truth`.")
+    dists = _distributions(family, truth)
+    family._check_names(known)
+    model, _ = Model.of(family, {name: dists[0].params[name] for name in known})
+
+    schemes = [as_scheme(scheme) for scheme in _listed(censoring, "censoring")]
+    tests = [(size, scheme) for scheme in schemes for size in _sizes(n, scheme, schemes)]
+    unused = {size for size in _listed(n, "n") if size is not None} - {size for size, _ in tests}
+    if unused:
+        raise ValueError(f"No progressive scheme puts n={min(unused)} units on test; leave n out.")
+    cells = tuple(Cell(dist, size, scheme) for dist in dists for size, scheme in tests)
+    if len(set(cells)) < len(cells):
+        raise ValueError("The design repeats a cell. List each truth, n and scheme once.")
+    estimators = labelled(methods)
+    for (size, scheme), estimator in product(tests, estimators.values()):
+        require_meaning(estimator, model, scheme._pattern(size), f"a study of {scheme} samples")
+
+    level = 0.95 if options["intervals"] is True else options["intervals"] or None
+    if level is not None:
+        critical_value(level)
+    return Design(
+        model=model,
+        cells=cells,
+        methods=estimators,
+        targets=_targets(options["targets"], model),
+        level=level,
+        solver=as_solver(options["solver"]),
+        reps=whole(options["reps"], "reps", 1),
+        seed=whole(options["seed"], "seed", 0),
+    )
+
+
+def _listed(value: Any, name: str) -> list[Any]:
+    is_many = isinstance(value, list | tuple | range) or np.ndim(value) > 0
+    if is_many and not len(value):
+        raise ValueError(f"`{name}` is empty. Give at least one value.")
+    return list(value) if is_many else [value]
+
+
+def _distributions(family: type[Family], truth: Any) -> list[Family]:
+    dists = []
+    for grid in _listed(truth, "truth"):
+        grid = grid.params if isinstance(grid, family) else grid
+        if not isinstance(grid, Mapping):
+            raise ValueError(f"`truth` must be a dict of {', '.join(family.parameters)}.")
+        family._check_names(grid)
+        if missing := [name for name in family.parameters if name not in grid]:
+            raise ValueError(f"`truth` lacks {', '.join(missing)}. Give every parameter a value.")
+        axes = [column(_listed(grid[name], name), name).tolist() for name in family.parameters]
+        dists += [family(*values) for values in product(*axes)]
+    return dists
+
+
+def _sizes(n: Any, scheme: Scheme, schemes: list[Scheme]) -> list[int]:
+    """A progressive scheme fixes its own n, so among several it is paired with that one."""
+    if n is None and not isinstance(scheme, Progressive):
+        raise ValueError("Give the sample size, or a list of them, as n=.")
+    if isinstance(scheme, Progressive) and (
+        n is None or len(schemes) > 1 and scheme.n in _listed(n, "n")
+    ):
+        return [scheme.n]
+    return [whole(size, "n", 1) for size in _listed(n, "n")]
+
+
+def _targets(targets: Any, model: Model) -> dict[str, Any]:
+    if targets is None:
+        return {}
+    if not isinstance(targets, Mapping):
+        raise ValueError('`targets` must be a dict, such as {"median": lambda d: d.quantile(0.5)}.')
+    for label, function in targets.items():
+        if label in model.free:
+            raise ValueError(f"The target {label!r} has a parameter's name; give it another.")
+        if np.prod(Quantity(function, model, np.empty(0)).shape) != 1:
+            raise ValueError(f"The target {label!r} must return one number; use a target for each.")
+    return {str(label): function for label, function in targets.items()}

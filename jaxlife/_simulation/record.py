@@ -1,0 +1,98 @@
+"""What a study has found: running totals always, and every estimate if they are kept."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxlife._data.life_tests import Complete
+from jaxlife._data.schemes import RandomCensoring
+from jaxlife._simulation.design import Cell, Design
+from jaxlife._simulation.replicate import Outcome, Span
+from jaxlife._solve.status import Status
+
+SUMS = ("count", "error", "error2", "error4", "intervals", "covered", "width", "width2")
+
+
+def describe(design: Design) -> dict[str, Any]:
+    """The design in plain JSON terms, which is all that a summary needs."""
+    return {
+        "family": design.model.family.__name__,
+        "parameters": list(design.model.family.parameters),
+        "known": list(design.model.known),
+        "quantities": design.quantities,
+        "methods": {label: repr(estimator) for label, estimator in design.methods.items()},
+        "method_order": list(design.methods),
+        "level": design.level,
+        "reps": design.reps,
+        "seed": design.seed,
+        "cells": [_describe_cell(design, cell) for cell in design.cells],
+    }
+
+
+def _describe_cell(design: Design, cell: Cell) -> dict[str, Any]:
+    scheme = {k: list(v) if isinstance(v, tuple) else v for k, v in cell.scheme._identity().items()}
+    if isinstance(cell.scheme, RandomCensoring):
+        scheme["dist"] = {
+            "family": type(cell.scheme.dist).__name__,
+            "params": cell.scheme.dist.params,
+        }
+    return {
+        "params": cell.dist.params,
+        "n": cell.n,
+        "censoring": repr(cell.scheme),
+        "scheme": None if isinstance(cell.scheme, Complete) else scheme,
+        "truths": design.truths(cell),
+    }
+
+
+@dataclass
+class Record:
+    """Arrays are indexed by cell, then method."""
+
+    description: dict[str, Any]
+    statuses: np.ndarray
+    """How many replications ended with each status."""
+    sums: np.ndarray
+    """`SUMS`, for each quantity."""
+    kept: Outcome | None
+
+    @classmethod
+    def empty(cls, description: dict[str, Any], keep: bool) -> "Record":
+        shape = len(description["cells"]), len(description["methods"])
+        quantities, fields = len(description["quantities"]), 4 if description["level"] else 1
+        kept = None
+        if keep:
+            status = np.empty((*shape, description["reps"]), np.int8)
+            kept = Outcome(status, np.empty((*status.shape, quantities, fields)))
+        statuses = np.zeros((*shape, len(Status)), np.int64)
+        return cls(description, statuses, np.zeros((*shape, quantities, len(SUMS))), kept)
+
+    def add(self, span: Span, outcome: Outcome) -> None:
+        self.statuses[span.cell] += [np.bincount(s, minlength=len(Status)) for s in outcome.status]
+        counted = outcome.status == Status.CONVERGED
+        self.sums[span.cell] += self.totals(span.cell, outcome.values, counted)
+        for whole, part in zip(self.kept or (), outcome):
+            whole[span.cell, :, span.first : span.first + span.size] = part
+
+    def totals(self, cell: int, values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        """`SUMS` over the counted replications of each method."""
+        truths = np.array(self.description["cells"][cell]["truths"], dtype=float)[:, None]
+        estimate, *interval = np.ascontiguousarray(values.transpose(3, 0, 2, 1))
+        counted = np.broadcast_to(counted[:, None], estimate.shape)
+        with np.errstate(all="ignore"):
+            error = np.where(counted, estimate - truths, 0.0)
+            square = error * error
+            terms = [counted, error, square, square * square]
+            if interval:
+                _, lower, upper = interval
+                given = counted & ~np.isnan(lower + upper)
+                width = np.where(given, upper - lower, 0.0)
+                terms += [
+                    given,
+                    given & (lower <= truths) & (truths <= upper),
+                    width,
+                    width * width,
+                ]
+            totals = np.stack([term.sum(2) for term in terms], axis=2)
+        return np.pad(totals, ((0, 0), (0, 0), (0, len(SUMS) - len(terms))))

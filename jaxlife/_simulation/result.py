@@ -1,0 +1,231 @@
+"""`Study`: the results of a Monte Carlo study."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlife._data import life_tests, schemes
+from jaxlife._data.columns import whole
+from jaxlife._data.sample import Sample
+from jaxlife._families.family import Family, require_family
+from jaxlife._families.lookup import family_named
+from jaxlife._families.parametric import unknown_name
+from jaxlife._report.render import Grid, html_block, paragraph
+from jaxlife._simulation import storage
+from jaxlife._simulation.design import Cell
+from jaxlife._simulation.record import Record
+from jaxlife._simulation.replicate import FIELDS
+from jaxlife._simulation.summary import cell_columns, require_kept, summary_columns
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxlife._report.frame import Table
+
+_PRINTED_ROWS = 120
+
+
+class Study:
+    """A study's results. Means and MSEs are over the replications that had an estimate."""
+
+    def __init__(self, record: Record, cells: tuple[Cell, ...] = (), families: Any = ()) -> None:
+        self._record, self._cells, self._families = record, cells, families
+        self._description = record.description
+
+    def summary(self, common: bool = False) -> "Table":
+        """A row for each cell, method and parameter or target.
+
+        With `common`, every method is judged on the replications where all had an estimate.
+        `reps` counts the replications used, and `failed` is the share of all with no estimate.
+        """
+        return _table(summary_columns(self._record, common))
+
+    def cells(self) -> "Table":
+        """The cells, numbered as `sample` takes them."""
+        return _table(cell_columns(self._description)).rename_axis("cell")
+
+    def estimates(self) -> "Table":
+        """A row for each cell, method, replication and parameter. A failed fit's is NaN."""
+        import pandas as pd
+
+        from jaxlife._report.frame import status_column
+
+        status, values = require_kept(self._record)
+        cell, method, replication, quantity = np.indices(values.shape[:4], np.int32).reshape(4, -1)
+        columns: dict[str, Any] = {k: v[cell] for k, v in cell_columns(self._description).items()}
+        columns["method"] = pd.Categorical.from_codes(method, self._description["method_order"])
+        columns["replication"] = replication
+        columns["parameter"] = pd.Categorical.from_codes(quantity, self._description["quantities"])
+        columns |= dict(zip(FIELDS, values.reshape(len(cell), -1).T))
+        columns["status"] = status_column(status[cell, method, replication])
+        return _table(columns | {"cell": cell})
+
+    def ranks(self, common: bool = False, overall: bool = False) -> "Table":
+        """Each method's rank by MSE, from 1 for the least, for each cell and parameter.
+
+        With `overall`, a row for each method: the sum of its ranks, and the rank of that sum.
+        A method with no estimate at all ranks last.
+        """
+        summary = self.summary(common)
+        summary["rank"] = summary.groupby(["cell", "parameter"])["mse"].rank(na_option="bottom")
+        if overall:
+            totals = summary.groupby("method", sort=False)["rank"].sum().sort_values(kind="stable")
+            return _table(
+                {"method": totals.index, "rank_sum": totals.values, "rank": totals.rank().values}
+            )
+        methods = self._description["method_order"]
+        rows = summary.loc[
+            summary["method"] == methods[0], [*cell_columns(self._description), "parameter"]
+        ]
+        ranks = [summary.loc[summary["method"] == method, "rank"].values for method in methods]
+        return _table(dict(enumerate([*(rows[name].values for name in rows), *ranks]))).set_axis(
+            [*rows, *methods], axis=1
+        )
+
+    def table(
+        self, parameter: str | None = None, *, relative: bool = False, common: bool = False
+    ) -> "Table":
+        """The layout of the papers: "mean (MSE)", with a column for each true distribution.
+
+        With `relative`, both describe estimate / truth. A share of failed fits follows in [ ].
+        """
+        from jaxlife._report.study_table import paper_layout
+
+        summary = self._rows_of(parameter, common)
+        return paper_layout(summary, list(cell_columns(self._description)), relative)
+
+    def plot(
+        self,
+        statistic: str = "mse",
+        parameter: str | None = None,
+        ax: "Axes | None" = None,
+        **cell: Any,
+    ) -> "Axes":
+        """A statistic against n, by method, with Monte Carlo error bars.
+
+        Keywords such as `power=2.0` keep only the cells with those values.
+        """
+        from jaxlife._report.study_plots import against_n
+
+        summary = self._rows_of(parameter or self._description["quantities"][0], False)
+        summary = summary[summary["cell"].isin(self._matching(cell))]
+        keys = [key for key in cell_columns(self._description) if key != "n"]
+        return against_n(summary, statistic, keys, self._description["level"], ax)
+
+    def sample(self, cell: int | Mapping[str, Any], replication: int) -> Sample:
+        """Draw again the sample of one replication.
+
+        `cell` is its number in `cells()`, or a dict of enough of its values to single it out.
+        """
+        if isinstance(cell, Mapping):
+            if len(matches := self._matching(cell)) > 1:
+                raise ValueError(f"{len(matches)} cells match {cell}; see result.cells().")
+            cell = int(matches[0])
+        limits = {"cell": len(self._description["cells"]), "replication": self._description["reps"]}
+        for (name, limit), value in zip(limits.items(), (cell, replication)):
+            if whole(value, name, 0) >= limit:
+                raise ValueError(f"There is no {name} {value}: they run from 0 to {limit - 1}.")
+        found = self._cells[int(cell)] if self._cells else self._rebuilt(int(cell))
+        return found.source(self._description["seed"]).sample(int(replication))
+
+    def save(self, path: Any) -> None:
+        """Write the study as one Parquet file, which `load_study`, pandas and R can read."""
+        storage.save(self._record, Path(path))
+
+    def to_csv(self, path: Any = None) -> Any:
+        """`summary()` as CSV: written to `path`, or returned if there is none."""
+        return self.summary().to_csv(path)
+
+    def to_markdown(self, path: Any = None, **options: Any) -> str:
+        """`table(**options)` as Markdown."""
+        return self.table(**options).to_markdown(path)
+
+    def to_latex(self, path: Any = None, *, caption: str | None = None, **options: Any) -> str:
+        """`table(**options)` for LaTeX's booktabs. With a caption it needs longtable too."""
+        return self.table(**options).to_latex(path, caption=caption)
+
+    def _rows_of(self, parameter: str | None, common: bool) -> Any:
+        if parameter not in (None, *self._description["quantities"]):
+            raise unknown_name("parameter or target", parameter, self._description["quantities"])
+        summary = self.summary(common)
+        return summary if parameter is None else summary[summary["parameter"] == parameter]
+
+    def _matching(self, wanted: Mapping[str, Any]) -> np.ndarray:
+        columns = cell_columns(self._description)
+        chosen = np.ones(len(columns["n"]), bool)
+        for name, value in wanted.items():
+            if name not in columns:
+                raise unknown_name("cell value", name, columns)
+            label = (
+                repr(life_tests.as_scheme(value))
+                if name == "censoring" and not isinstance(value, str)
+                else value
+            )
+            chosen &= columns[name] == label
+        if not chosen.any():
+            raise ValueError(f"No cell has {dict(wanted)}; see result.cells().")
+        return np.flatnonzero(chosen)
+
+    def _rebuilt(self, index: int) -> Cell:
+        def distribution(name: str, params: dict[str, float]) -> Family:
+            own = {family.__name__: family for family in self._families}
+            try:
+                return (own.get(name) or family_named(name, own.get))(**params)
+            except ValueError:
+                raise ValueError(
+                    f"To draw samples again, pass {name} in load_study's families=."
+                ) from None
+
+        cell = self._description["cells"][index]
+        options = dict(cell["scheme"] or {"scheme": "Complete"})
+        if "dist" in options:
+            options["dist"] = distribution(options["dist"]["family"], options["dist"]["params"])
+        name = options.pop("scheme")
+        scheme = {kind.__name__: kind for kind in _SCHEMES}[name](**options)
+        return Cell(distribution(self._description["family"], cell["params"]), cell["n"], scheme)
+
+    def _printout(self, most: int | None = _PRINTED_ROWS) -> tuple[str, Grid, str]:
+        described, columns = self._description, summary_columns(self._record, False)
+        shown = [*cell_columns(described), "method", "parameter", "mean", "bias", "mse", "mse_mcse"]
+        shown += ["coverage", "mean_width", "failed"] if described["level"] else ["failed"]
+        rows = list(zip(*(columns[name].tolist() for name in shown)))
+        known = f", {', '.join(described['known'])} known" if described["known"] else ""
+        head = f"{described['family']}{known}: {described['reps']:,} replications, seed {described['seed']}"
+        failed = int(self._record.statuses[..., 1:].sum())
+        foot = f"{failed:,} of {int(self._record.statuses.sum()):,} fits had no estimate."
+        if most is not None and len(rows) > most:
+            foot = f"{len(rows) - most:,} more rows are in summary(). {foot}"
+        return head, Grid(shown, rows[:most], digits=4), foot
+
+    def __repr__(self) -> str:
+        head, grid, foot = self._printout()
+        return f"{head}\n\n{grid.text()}\n\n{foot}"
+
+    def _repr_html_(self) -> str:
+        head, grid, foot = self._printout()
+        return html_block(paragraph(head), grid.html(), paragraph(foot))
+
+
+_SCHEMES = (
+    *(life_tests.Complete, life_tests.TypeI, life_tests.TypeII, life_tests.Doubly),
+    *(life_tests.Progressive, life_tests.Hybrid, schemes.RandomCensoring, schemes.Inspections),
+)
+
+
+def load_study(path: Any, families: Any = ()) -> Study:
+    """Open a study written by `Study.save`. Nothing in the file is run as code.
+
+    Args:
+        path: The Parquet file.
+        families: Your own families that it used. Only `Study.sample` needs them.
+    """
+    listed = families if isinstance(families, list | tuple) else [families]
+    return Study(storage.load(Path(path)), families=[require_family(family) for family in listed])
+
+
+def _table(columns: Mapping[Any, Any]) -> "Table":
+    from jaxlife._report.frame import Table
+
+    return Table(dict(columns))
