@@ -3,6 +3,7 @@
 from jaxlife import datasets, special
 from jaxlife._data.life_tests import Doubly, Hybrid, Progressive, TypeI, TypeII
 from jaxlife._data.nonparametric import SurvivalCurve, kaplan_meier, turnbull
+from jaxlife._data.reading.reader import read_sample
 from jaxlife._data.sample import Sample
 from jaxlife._data.schemes import Inspections, RandomCensoring
 from jaxlife._estimators.custom import Objective
@@ -26,6 +27,7 @@ from jaxlife._inference.comparison import LikelihoodRatio, compare, lr_test
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
 from jaxlife._inference.many import Fits, fit_many
+from jaxlife._numerics.programs import use_cache
 from jaxlife._simulation.result import Study, load_study
 from jaxlife._simulation.study import study
 from jaxlife._solve.status import FitWarning, Status
@@ -35,7 +37,7 @@ __all__ = [
     "Family", "positive", "real", "between", "check_family",
     "Exponentiated", "Kumaraswamy", "Beta", "McDonald", "MarshallOlkin", "Transmuted",
     # Data and schemes
-    "Sample", "datasets", "kaplan_meier", "turnbull", "SurvivalCurve",
+    "Sample", "read_sample", "datasets", "kaplan_meier", "turnbull", "SurvivalCurve",
     "TypeI", "TypeII", "Doubly", "Progressive", "Hybrid", "RandomCensoring", "Inspections",
     # Estimators
     "Percentile", "Moments", "LMoments", "PWM", "AndersonDarling", "Objective",
@@ -43,6 +45,8 @@ __all__ = [
     "fit", "Fit", "fit_many", "Fits", "Status", "FitWarning", "lr_test", "LikelihoodRatio",
     "compare", "information", "information_lost", "asymptotic_covariance",
     # Studies
-    "study", "Study", "load_study", "special",
+    "study", "Study", "load_study",
+    # Other
+    "special", "use_cache",
 ]  # fmt: skip
 __all__ += catalogue.__all__

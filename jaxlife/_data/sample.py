@@ -1,5 +1,6 @@
 """`Sample`: observed lifetimes, each known to lie between two bounds."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -30,6 +31,8 @@ class Sample:
     _rows: np.ndarray
     _signed: bool
     _scheme: "Scheme | None" = None
+    _reading: Sequence[tuple[str, str]] = ()
+    """Each column of the file it came from, with the role that it was given."""
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Derive the functions that a family does not give from those that it does."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 _COMPLEMENT_FLOOR = -9.0
 # Below this log-tail, the difference logpdf - log-tail has lost too many digits.
 _RATIO_FLOOR = -1e3
+_NODES = 96
+_LANDMARKS = (-100.0, -50.0, -30.0, *(2.5 * k for k in range(-9, 10)), 30.0, 50.0, 100.0)
 
 
 def to_line(support: Range, x: Array) -> Array:
@@ -75,7 +78,19 @@ def logpdf(dist: "Family", x: Array) -> Array:
 @jax.jit
 def integrated_tails(dist: "Family", x: Array) -> Tails:
     z = to_line(dist._range, dist._broadcast(x))
-    return log_tails(lambda at: line_logpdf(dist, at), z, line_limits(dist._range))
+    height, slope = stop_gradient(value_and_slope(partial(line_logpdf, dist), z))
+    # Where the formula has overflowed there is no slope, and the mass lies toward the landmark.
+    upward = jnp.where(jnp.isfinite(height + slope), slope < 0, z > _landmark(dist))
+    return log_tails(partial(line_logpdf, dist), z, upward, line_limits(dist._range), _NODES)
+
+
+def _landmark(dist: "Family") -> Array:
+    """The highest point of the density on a coarse grid along the line."""
+    grid = dist._broadcast_nodes(jnp.asarray(_LANDMARKS))
+    heights = line_logpdf(stop_gradient(dist), grid)
+    heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
+    highest = heights.max(0)
+    return jnp.where(highest > -jnp.inf, jnp.where(heights == highest, grid, -jnp.inf).max(0), 0.0)
 
 
 def tails(dist: "Family", x: Array) -> Tails:
@@ -102,17 +117,17 @@ def quantile(dist: "Family", log_p: Array, log_q: Array) -> Array:
     """Invert the CDF. A family's own `quantile` is the first guess: p alone cannot reach a tail."""
     support, target = dist._range, dist._broadcast(log_p - log_q)
     limit = math.log(jnp.finfo(float).max) - 2
-    guess = jnp.zeros_like(target)
+    guess = jnp.broadcast_to(_landmark(dist), target.shape)
     if dist._gives("quantile"):
         given = stop_gradient(to_line(support, dist._quantile(jnp.exp(log_p))))
         guess = jnp.where(jnp.abs(given) < limit, given, guess)
-    z = invert(_logit, limit, dist, target, guess)
+    z = invert(_line_logs, limit, dist, target, guess)
     end = jnp.where(z > 0, support.high, support.low)
     return jnp.where(jnp.abs(z) > limit - 1e-6, end, from_line(support, z))
 
 
-def _logit(dist: "Family", z: Array) -> Array:
-    return jnp.subtract(*dist._tails(from_line(dist._range, z)))
+def _line_logs(dist: "Family", z: Array) -> tuple[Array, Array, Array]:
+    return line_logpdf(dist, z), *dist._tails(from_line(dist._range, z))
 
 
 @jax.jit

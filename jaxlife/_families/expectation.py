@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -45,11 +47,9 @@ class Points(NamedTuple):
 def place(dist: "Family", nodes: Nodes, magnitude: float = 1e150) -> Points:
     """The quantiles at the nodes, leaving out those that overflow or round to an end."""
     log_p, log_q = (dist._broadcast(side) for side in jnp.broadcast_arrays(*nodes[:2]))
-    support = dist._range
-    trial = stop_gradient(dist)._invert(stop_gradient(log_p), stop_gradient(log_q))
-    usable = support.contains(trial) & (jnp.abs(trial) < min(magnitude, jnp.finfo(float).max))
-    safe_q = jnp.where(usable, log_q, LOG_HALF)
-    x = where_valid(lambda d, side: d._invert(side, safe_q), dist, log_p, usable, LOG_HALF)
+    support, trial = dist._range, _quantiles(magnitude, dist, log_p, log_q)
+    usable = _is_usable(magnitude, dist, trial)
+    x = jnp.where(usable, trial, support.constrain(0.0))
     # A quantile that has rounded to a finite end still carries its weight.
     for end in filter(math.isfinite, (support.low, support.high)):
         rounded = trial == end
@@ -58,10 +58,33 @@ def place(dist: "Family", nodes: Nodes, magnitude: float = 1e150) -> Points:
     return Points(x, jnp.exp(log_p), jnp.exp(log_q), nodes.log_weight, usable)
 
 
+def _is_usable(magnitude: float, dist: "Family", x: Array) -> Array:
+    return dist._range.contains(x) & (jnp.abs(x) < min(magnitude, float(jnp.finfo(float).max)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _quantiles(magnitude: float, dist: "Family", log_p: Array, log_q: Array) -> Array:
+    return dist._invert(log_p, log_q)
+
+
+@_quantiles.defjvp
+def _quantiles_jvp(magnitude: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Differentiate only the usable quantiles: the others would leak NaN in reverse mode."""
+    x = stop_gradient(primals[0])._invert(*stop_gradient(primals[1:]))
+    usable = _is_usable(magnitude, primals[0], x)
+
+    def masked(dist: "Family", log_p: Array, log_q: Array) -> Array:
+        safe_q = jnp.where(usable, log_q, LOG_HALF)
+        return where_valid(lambda d, side: d._invert(side, safe_q), dist, log_p, usable, LOG_HALF)
+
+    value, slope = jax.jvp(masked, primals, tangents)
+    return jnp.where(usable, value, x), slope
+
+
 def place_quickly(dist: "Family", nodes: Nodes) -> Points:
-    """`place` in one pass, for forward-mode derivatives only."""
+    """A cheaper `place`, for forward-mode derivatives only."""
     x = dist._invert(nodes.log_p, nodes.log_q)
-    usable = dist._range.contains(x) & (jnp.abs(x) < 1e60)
+    usable = _is_usable(1e60, dist, x)
     p, q = jnp.exp(nodes.log_p), jnp.exp(nodes.log_q)
     return Points(jnp.where(usable, x, dist._range.constrain(0.0)), p, q, nodes.log_weight, usable)
 

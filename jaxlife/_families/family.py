@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlife._families import derived
-from jaxlife._families.guards import as_floats, explained, public
+from jaxlife._families.guards import adopted, as_floats, public
 from jaxlife._families.properties import Properties
 from jaxlife._families.ranges import POSITIVE, Range, between
 from jaxlife._numerics.logspace import Tails, from_probability
@@ -51,7 +51,7 @@ class Family(Properties):
         # Inside the library, `_logpdf` is the bare formula; `logpdf` adds limits and masks.
         for name in _FORMULAS:
             if name in vars(cls):
-                formula = explained(vars(cls)[name])
+                formula = vars(cls)[name] if _is_built_in(cls) else adopted(vars(cls)[name])
                 setattr(cls, f"_{name}", formula)
                 setattr(cls, name, public(name, formula))
         if any(name in vars(cls) for name in _DEFINING) and not _is_built_in(cls):

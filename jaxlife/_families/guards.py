@@ -22,13 +22,22 @@ _OUTSIDE = {
 }
 
 
-def explained(formula: Formula) -> Formula:
-    """Turn JAX's tracer errors into advice about the formula that caused them."""
+def adopted(formula: Formula) -> Formula:
+    """A user's formula, made to broadcast, with JAX's tracer errors turned into advice.
+
+    It sees one x and one set of parameters at a time, so it may sum a series or use `lax.cond`.
+    """
+
+    def scalar(family: Any, x: Array, *values: Array) -> Array:
+        value = formula(family._of(values), x)
+        if value is None or jnp.ndim(value):
+            raise ValueError(f"{formula.__qualname__} must return one number for each x.")
+        return jnp.asarray(value, dtype=float)
 
     @wraps(formula)
     def run(dist: Any, x: Array) -> Array:
         try:
-            return formula(dist, x)
+            return jnp.vectorize(partial(scalar, type(dist)))(x, *dist.params.values())
         except jax.errors.TracerBoolConversionError as error:
             raise ValueError(
                 f"{formula.__qualname__} uses a Python `if`, `and`, `or`, `min` or `max` on a "

@@ -197,6 +197,9 @@ class Fit(FitReport):
 
         return fitted(self, kind, ax=ax)
 
+    def _surface(self, axes: dict[str, np.ndarray]) -> np.ndarray:
+        return intervals.profile_surface(self, axes)
+
     def _require_estimate(self, purpose: str) -> None:
         if not self.converged:
             raise ValueError(f"There is no estimate to {purpose}. {self.message}")

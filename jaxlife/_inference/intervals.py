@@ -12,6 +12,7 @@ from jaxlife._inference import profile
 from jaxlife._inference.quantities import Quantity, critical_value, wald
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.status import Status
+from jaxlife._solve.verdict import SEARCH_STEPS
 
 if TYPE_CHECKING:
     from jaxlife._inference.fit import Fit
@@ -81,6 +82,17 @@ def parameter_profile(fit: "Fit", name: str) -> profile.Profile:
     index = free.index(name)
     stderr = np.sqrt(fit._covariance[index, index])
     return profile.of_parameter(likelihood_kernel(fit), fit._solution, index, stderr)
+
+
+def profile_surface(fit: "Fit", axes: dict[str, np.ndarray]) -> np.ndarray:
+    """The profile log-likelihood over a grid of some parameters."""
+    grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij")))
+    values = np.stack(np.broadcast_arrays(*(grids.get(n, fit.params[n]) for n in fit.free)), -1)
+    starts, held = fit._problem.model.unconstrained(values), np.isin(fit.free, list(axes))
+    runs = likelihood_kernel(fit).run(
+        np.zeros(1), starts, fit._solution.unit[0], SEARCH_STEPS, held
+    )
+    return -runs.value
 
 
 def likelihood_kernel(fit: "Fit") -> Kernel:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from functools import lru_cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -45,3 +46,21 @@ def shared(build: Callable[..., Result]) -> Callable[..., Result]:
             return cached(*args)
 
     return get
+
+
+def use_cache(folder: Any = None) -> Path:
+    """Keep compiled programs on disk, so that later processes start faster. Returns the folder.
+
+    The default is JAX's own setting if it has one, and otherwise the user's cache folder. The
+    cache holds code, so it must not be a folder that others can write to.
+    """
+    from jax.experimental.compilation_cache import compilation_cache
+    from platformdirs import user_cache_path
+
+    path = Path(folder or jax.config.jax_compilation_cache_dir or user_cache_path("jaxlife"))
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    # JAX's default leaves out whatever compiles in under a second, which is most of ours.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()
+    return path

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife._numerics.logspace import Tails, log_mass_between
+from jaxlife._numerics.logspace import Tails, from_logit, log_mass_between
 
 
 class Nodes(NamedTuple):
@@ -50,11 +50,10 @@ def restrict(unit: Nodes, lower: Tails | None, upper: Tails | None) -> Nodes:
     else:
         return unit
     log_p, log_q = width + unit.log_p, width + unit.log_q
-    return Nodes(
-        log_p if lower is None else jnp.logaddexp(lower[0], log_p),
-        log_q if upper is None else jnp.logaddexp(upper[1], log_q),
-        width + unit.log_weight,
-    )
+    log_p = log_p if lower is None else jnp.logaddexp(lower[0], log_p)
+    log_q = log_q if upper is None else jnp.logaddexp(upper[1], log_q)
+    # The larger of the two has lost its relative accuracy in the sum; the logit restores it.
+    return Nodes(*from_logit(log_p - log_q), width + unit.log_weight)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Bracketed root finding, elementwise, with implicit derivatives of any order."""
+"""Quantiles by bracketed root finding, elementwise, with implicit derivatives of any order."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,16 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlife._numerics.derivatives import value_and_slope
-
-Increasing = Callable[[Any, Array], Array]
+Logs = Callable[[Any, Array], tuple[Array, Array, Array]]
+"""A distribution's log-density and both log-tails, given its parameters and a point."""
 
 _MAX_STEPS = 120
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def invert(function: Increasing, limit: float, args: Any, target: Array, guess: Array) -> Array:
-    """The z in [-limit, limit] at which `function(args, z)` equals `target`.
+def invert(function: Logs, limit: float, args: Any, target: Array, guess: Array) -> Array:
+    """The z in [-limit, limit] at which the logit of the CDF equals `target`.
 
     `target` and `guess` have the shape of the result. A root beyond the range gives its end.
     """
@@ -25,13 +24,13 @@ def invert(function: Increasing, limit: float, args: Any, target: Array, guess: 
 
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, z, low, high, last_step, done = state
-        value, slope = value_and_slope(partial(function, args), z)
+        value, slope = _logit_and_slope(function, args, z)
         # asinh makes a doubly exponential tail linear, where Newton's method would crawl.
         gap = jnp.arcsinh(value) - jnp.arcsinh(target)
         # A formula gives NaN only far out, so that counts as having gone too far.
         above = jnp.where(jnp.isnan(gap), z > jnp.clip(guess, low, high), gap > 0)
         low, high = jnp.where(above, low, z), jnp.where(above, z, high)
-        newton = z - gap * jnp.hypot(1.0, value) / slope
+        newton = z - gap * jnp.hypot(1.0, value) / jnp.where(jnp.abs(value) < 1e13, slope, jnp.nan)
         arrived = jnp.abs(gap) < 0.1 * jnp.sqrt(tolerance)
         shrinking = (count < 6) | (jnp.abs(newton - z) < 0.7 * last_step)
         trusted = (newton > low) & (newton < high) & (shrinking | arrived)
@@ -49,10 +48,17 @@ def invert(function: Increasing, limit: float, args: Any, target: Array, guess: 
 
 @invert.defjvp
 def _invert_jvp(
-    function: Increasing, limit: float, primals: Any, tangents: Any
+    function: Logs, limit: float, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
     args = primals[0]
     root = invert(function, limit, *primals)
-    _, slope = value_and_slope(partial(function, args), root)
-    _, drift = jax.jvp(lambda moved: function(moved, root), (args,), (tangents[0],))
+    (_, slope), (drift, _) = jax.jvp(
+        lambda moved: _logit_and_slope(function, moved, root), (args,), (tangents[0],)
+    )
     return root, (tangents[1] - drift) / slope
+
+
+def _logit_and_slope(function: Logs, args: Any, z: Array) -> tuple[Array, Array]:
+    """The slope comes from the density, and cancels once the logit nears 1 / epsilon."""
+    log_density, log_p, log_q = function(args, z)
+    return log_p - log_q, jnp.exp(log_density - log_p - log_q)

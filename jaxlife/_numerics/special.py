@@ -1,5 +1,6 @@
 """Incomplete gamma, beta and normal integrals in log space, differentiable in every argument."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,11 +20,12 @@ from jaxlife._numerics.logspace import (
     polynomial,
 )
 from jaxlife._numerics.roots import invert
-from jaxlife._numerics.tails import log_tails
+from jaxlife._numerics.tails import LogDensity, log_tails
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _LINEAR_BEYOND = 40.0  # e^-40 no longer bends a log-density
 _ROOT_LIMIT = 1e30
+_NODES = 60
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -60,12 +62,13 @@ def loggamma_logpdf(q: Array, w: Array) -> Array:
 def loggamma_tails(q: Array, w: Array) -> Tails:
     linear = _LINEAR_BEYOND / jnp.abs(stop_gradient(q))
     limits = jnp.where(q > 0, -linear, -jnp.inf), jnp.where(q < 0, linear, jnp.inf)
-    return log_tails(lambda at: loggamma_logpdf(q, at), floats(w, q)[0], limits, nodes=48)
+    w = floats(w, q)[0]
+    return log_tails(partial(loggamma_logpdf, q), w, w > 0, limits, _NODES)
 
 
 @jax.jit
 def loggamma_quantile(q: Array, log_p: Array, log_q: Array) -> Array:
-    return _invert_tails(_loggamma_logit, (q,), log_p - log_q, 0.0)
+    return _invert_tails(_loggamma_logs, (q,), log_p - log_q, 0.0)
 
 
 def gamma_tails(a: Array, log_x: Array) -> Tails:
@@ -82,19 +85,23 @@ def gamma_log_quantile(a: Array, log_p: Array, log_q: Array) -> Array:
 @jax.jit
 def beta_tails(a: Array, b: Array, logit: Array) -> Tails:
     """log I(x; a, b) and its complement, given the logit of x."""
+    linear, z = _LINEAR_BEYOND + jnp.log1p(a + b), floats(logit, a, b)[0]
+    return log_tails(_logit_beta_density(a, b), z, z > jnp.log(a / b), (-linear, linear), _NODES)
+
+
+def _logit_beta_density(a: Array, b: Array) -> LogDensity:
     constant = log_beta(a, b)
 
     def log_density(z: Array) -> Array:
         log_x, log_rest = from_logit(z)
         return a * log_x + b * log_rest - constant
 
-    linear = _LINEAR_BEYOND + jnp.log1p(a + b)
-    return log_tails(log_density, floats(logit, a, b)[0], (-linear, linear), nodes=48)
+    return log_density
 
 
 @jax.jit
 def beta_logit_quantile(a: Array, b: Array, log_p: Array, log_q: Array) -> Array:
-    return _invert_tails(_beta_logit, (a, b), log_p - log_q, jnp.log(a / b))
+    return _invert_tails(_beta_logs, (a, b), log_p - log_q, jnp.log(a / b))
 
 
 @jax.jit
@@ -126,14 +133,14 @@ def _normal_quantile_jvp(primals: Any, tangents: Any) -> Tails:
     return z, mills * jnp.where(lower, tangents[0], -tangents[1])
 
 
-def _invert_tails(logit: Any, shapes: tuple[Array, ...], target: Array, guess: ArrayLike) -> Array:
-    target, start, *shaped = floats(target, guess, *shapes)
-    return invert(logit, _ROOT_LIMIT, tuple(shaped), target, start)
+def _invert_tails(logs: Any, shapes: tuple[Array, ...], target: Array, guess: ArrayLike) -> Array:
+    target, start, *_ = floats(target, guess, *shapes)
+    return invert(logs, _ROOT_LIMIT, shapes, target, start)
 
 
-def _loggamma_logit(shapes: tuple[Array], w: Array) -> Array:
-    return jnp.subtract(*loggamma_tails(*shapes, w))
+def _loggamma_logs(shapes: tuple[Array], w: Array) -> tuple[Array, ...]:
+    return loggamma_logpdf(*shapes, w), *loggamma_tails(*shapes, w)
 
 
-def _beta_logit(shapes: tuple[Array, Array], z: Array) -> Array:
-    return jnp.subtract(*beta_tails(*shapes, z))
+def _beta_logs(shapes: tuple[Array, Array], z: Array) -> tuple[Array, ...]:
+    return _logit_beta_density(*shapes)(z), *beta_tails(*shapes, z)

@@ -20,17 +20,20 @@ _FINE_PROBES = 8.0 ** (np.arange(1, 7) / 6)
 
 
 def log_tails(
-    log_density: LogDensity, z: Array, limits: tuple[ArrayLike, ArrayLike], nodes: int = 64
+    log_density: LogDensity,
+    z: Array,
+    upward: Array,
+    limits: tuple[ArrayLike, ArrayLike],
+    nodes: int,
 ) -> Tails:
     """The log-mass below and above `z`, which must already have the shape of the result.
 
-    The density is integrated downhill from z, so the small tail is never a difference. Beyond
-    `limits` the log-density is taken to be linear. Nodes are placed without derivatives: the
-    derivatives of the sum are then the integrals of the density's own.
+    The density is integrated from z, `upward` or not, which should be downhill: then the small
+    tail is never a difference. Beyond `limits` the log-density is taken to be linear. Nodes are
+    placed without derivatives, so the derivatives of the sum are the integrals of the density's.
     """
     anchor = stop_gradient(z)
-    height, slope = stop_gradient(value_and_slope(log_density, anchor))
-    upward = jnp.where(jnp.isfinite(slope) & jnp.isfinite(height), slope < 0, anchor > 0)
+    height = stop_gradient(log_density(anchor))
     direction = jnp.where(upward, 1.0, -1.0)
     room = stop_gradient(jnp.maximum(jnp.where(upward, limits[1] - z, z - limits[0]), 0.0))
     reach = stop_gradient(_reach(lambda s: log_density(anchor + direction * s) - height, room))

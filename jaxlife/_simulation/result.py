@@ -101,18 +101,20 @@ class Study:
         statistic: str = "mse",
         parameter: str | None = None,
         ax: "Axes | None" = None,
+        *,
+        against: str = "n",
         **cell: Any,
     ) -> "Axes":
-        """A statistic against n, by method, with Monte Carlo error bars.
+        """A summary column against n or a true value, by method, with 95% Monte Carlo error bars.
 
         Keywords such as `power=2.0` keep only the cells with those values.
         """
-        from jaxlife._report.study_plots import against_n
+        from jaxlife._report.study_plots import statistic_plot
 
         summary = self._rows_of(parameter or self._description["quantities"][0], False)
         summary = summary[summary["cell"].isin(self._matching(cell))]
-        keys = [key for key in cell_columns(self._description) if key != "n"]
-        return against_n(summary, statistic, keys, self._description["level"], ax)
+        keys = list(cell_columns(self._description))
+        return statistic_plot(summary, statistic, against, keys, self._description["level"], ax)
 
     def sample(self, cell: int | Mapping[str, Any], replication: int) -> Sample:
         """Draw again the sample of one replication.

@@ -1,0 +1,117 @@
+"""One measurement, in a process of its own: `python measure.py NAME [ARGUMENT...]` prints JSON."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import contenders
+import kundu_raqab
+import numpy as np
+from workloads import FAILURES, UNITS, WORKLOADS
+
+
+def timed(run: Callable[[], Any], repeats: int = 7) -> dict[str, Any]:
+    """The first call, which compiles, and the median of the later ones."""
+    seconds: list[float] = []
+    while len(seconds) <= repeats and (len(seconds) < 2 or sum(seconds[1:]) < 10):
+        began = time.perf_counter()
+        result = run()
+        seconds.append(time.perf_counter() - began)
+    later = float(np.median(seconds[1:]))
+    return {"seconds": later, "compile": max(0.0, seconds[0] - later), "result": result}
+
+
+def batch(contender: str, workload: str, count: str) -> dict[str, Any]:
+    samples = WORKLOADS[workload].samples()[: int(count)]
+    return timed(getattr(contenders, contender)(workload, samples))
+
+
+def _censored_samples(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    censored = (np.arange(UNITS) >= FAILURES).astype(int)
+    samples = WORKLOADS["weibull-type2"].samples()[:count]
+    return [(np.pad(x, (0, UNITS - FAILURES), mode="edge"), censored) for x in samples]
+
+
+def one_fit(tool: str) -> dict[str, Any]:
+    """From arrays to estimates and standard errors, on new censored data each time."""
+    samples = _censored_samples(100)
+    if tool == "jaxlife":
+        import jaxlife as jl
+
+        return timed(lambda: [jl.fit(jl.Weibull, jl.Sample(x, censored=c)).stderr["shape"] for x, c in samples])
+    from surpyval import Weibull
+
+    return timed(lambda: [Weibull.fit(x, c=c).hess_inv[1, 1] ** 0.5 for x, c in samples])
+
+
+def bootstrap(tool: str) -> dict[str, Any]:
+    """A fit and its parametric interval. The loop does a tenth of the 2,000, and is scaled up."""
+    (x, censored), *_ = _censored_samples(1)
+    if tool == "jaxlife":
+        import jaxlife as jl
+
+        return timed(lambda: jl.fit(jl.Weibull, jl.Sample(x, censored=censored)).confint(method="bootstrap")["shape"])
+    from surpyval import Weibull
+
+    def loop() -> Any:
+        scale, shape = Weibull.fit(x, c=censored).params
+        drawn = np.sort(scale * np.random.default_rng(0).weibull(shape, (200, UNITS)), axis=1)
+        shapes = [Weibull.fit(np.minimum(t, t[FAILURES - 1]), c=censored).params[1] for t in drawn]
+        return np.quantile(shapes, [0.025, 0.975])
+
+    measured = timed(loop, 3)
+    return measured | {"seconds": 10 * measured["seconds"]}
+
+
+def density_only(kind: str) -> dict[str, Any]:
+    """A Weibull given by its density alone, and the same with closed-form tails, turn about."""
+    import jax.numpy as jnp
+
+    import jaxlife as jl
+
+    class Bare(jl.Family):
+        shape: float = jl.positive()
+        scale: float = jl.positive()
+
+        def logpdf(self, x: Any) -> Any:
+            z = self.shape * (jnp.log(x) - jnp.log(self.scale))
+            return jnp.log(self.shape) - jnp.log(x) + z - jnp.exp(z)
+
+    data: Any = WORKLOADS["weibull-type2"].samples()
+    if kind == "type2":
+        data = [jl.Sample.type2(x, n=UNITS) for x in data]
+    bare, twin = (timed(lambda f=f: jl.fit_many(f, data).params["shape"]) for f in (Bare, jl.Weibull))
+    gap = np.abs(bare["result"] / twin["result"] - 1).max()
+    return {"bare": bare["seconds"], "twin": twin["seconds"], "gap": gap}
+
+
+def long_study(reps: str, keep: str) -> dict[str, Any]:
+    import jaxlife as jl
+
+    began, truth = time.perf_counter(), {"power": 2.0, "rate": 1.0}
+    study = jl.study(jl.GeneralizedRayleigh, truth, UNITS, reps=int(reps), keep_estimates=keep == "keep")
+    return {"failed": study.summary()["failed"].max(), "seconds": time.perf_counter() - began}
+
+
+def long_fit(rows: str) -> dict[str, Any]:
+    import jaxlife as jl
+
+    lives, limits = np.random.default_rng(0).weibull(1.5, (2, int(rows))) * [[1.0], [2.0]]
+    sample = jl.Sample(np.minimum(lives, limits), event=lives <= limits)
+    return timed(lambda: jl.fit(jl.Weibull, sample).params["shape"], 3)
+
+
+def design(tool: str) -> dict[str, float]:
+    return kundu_raqab.with_jaxlife() if tool == "jaxlife" else kundu_raqab.with_scipy()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    figures = globals()[sys.argv[1]](*sys.argv[2:])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    figures["megabytes"] = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    print(json.dumps(figures, default=lambda array: array.tolist()))

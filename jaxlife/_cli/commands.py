@@ -1,0 +1,141 @@
+"""One function for each command. Each prints its result and returns an exit code."""
+
+import json
+import re
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jaxlife as jl
+from jaxlife._cli import values
+from jaxlife._cli.study_file import study_options
+from jaxlife._families.lookup import FAMILIES, GENERATORS
+from jaxlife._report.render import Grid, plain
+
+NO_ESTIMATE = 3
+_USUAL_FAMILIES = ["Exponential", "Weibull", "Gamma", "LogNormal", "LogLogistic"]
+_WRITERS = {".csv": "to_csv", ".md": "to_markdown", ".tex": "to_latex", ".json": None}
+
+
+def fit(arguments: Namespace) -> int:
+    _check_output(arguments.out, _WRITERS)
+    family, method = values.family(arguments.family), values.method(arguments.method)
+    fixed, start = values.assignments(arguments.fixed), values.assignments(arguments.start)
+    sample = values.sample(arguments, signed=family.support[0] < 0)
+    with warnings.catch_warnings():
+        # The printout says the same.
+        warnings.filterwarnings("ignore", f"{re.escape(family.__name__)}: ", jl.FitWarning)
+        result = jl.fit(family, sample, method, fixed, start)
+    _emit(arguments, result, str(result), result._record(), _WRITERS)
+    if arguments.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        result.plot(ax=figure.subplots())
+        figure.savefig(arguments.plot, dpi=150)
+    return 0 if result.converged else NO_ESTIMATE
+
+
+def compare(arguments: Namespace) -> int:
+    _check_output(arguments.out, _WRITERS)
+    families = [values.family(name) for name in arguments.families or _USUAL_FAMILIES]
+    methods = {text: values.method(text) for text in arguments.methods or ["mle"]}
+    sample = values.sample(arguments, signed=any(family.support[0] < 0 for family in families))
+    table = jl.compare(families, sample, methods, values.assignments(arguments.fixed))
+    if (table["status"] == "REFUSED").all():
+        raise ValueError(table["message"].iloc[0])
+    notes = [
+        f"{row.family} by {row.method}: {row.message}" for row in table.itertuples() if row.message
+    ]
+    text = "\n\n".join([table.drop(columns="message")._grid().text(), *notes])
+    _emit(arguments, table, text, _document("comparison", rows=_rows(table)), _WRITERS)
+    return 0 if (table["status"] == "CONVERGED").any() else NO_ESTIMATE
+
+
+def study(arguments: Namespace) -> int:
+    writers = _WRITERS | {".parquet": "save"}
+    _check_output(arguments.out, writers)
+    options = study_options(arguments)
+    with _executor(arguments.scheduler) as executor:
+        result = jl.study(**options, executor=executor)
+    summary = result.summary()
+    head, grid, foot = result._printout(most=None)
+    record = _document("summary", design=result._description, rows=_rows(summary))
+    _emit(arguments, result, f"{head}\n\n{grid.text()}\n\n{foot}", record, writers)
+    return 0 if (summary["failed"] < 1).any() else NO_ESTIMATE
+
+
+def reproduce(arguments: Namespace) -> int:
+    report = jl.papers.reproduce(arguments.name, arguments.reps, arguments.out, arguments.seed or 0)
+    tables = {name: _rows(table) for name, table in report.tables.items()}
+    where = (
+        f"Everything is in {arguments.out}." if arguments.out else "For the figures, add --out DIR."
+    )
+    record = _document("reproduction", title=report.title, tables=tables)
+    print(_json(record) if arguments.json else f"{report}\n\n{where}")
+    return 0
+
+
+def families(arguments: Namespace) -> int:
+    def cdf(family: Any) -> str:
+        return re.findall(r"F\(x\) = (.*)\.", family.__doc__)[0]
+
+    rows = [
+        {"family": name, "parameters": f.parameters, "cdf": cdf(f)} for name, f in FAMILIES.items()
+    ]
+    if arguments.json:
+        print(_json(_document("families", families=rows, generators=list(GENERATORS))))
+        return 0
+    lines = [[row["family"], ", ".join(row["parameters"]), row["cdf"]] for row in rows]
+    print(Grid(["family", "parameters", "CDF"], lines).text())
+    print(f"\nGenerators, used as in 'Exponentiated(Weibull)': {', '.join(GENERATORS)}.")
+    return 0
+
+
+@contextmanager
+def _executor(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError('--scheduler needs Dask: in the project, pip install ".[dask]".') from None
+    with Client(scheduler) as client:
+        yield client.get_executor()
+
+
+def _check_output(path: str | None, writers: dict[str, Any]) -> None:
+    """Refuse a bad path before the work, not after it."""
+    if path is not None and Path(path).suffix.lower() not in writers:
+        raise ValueError(f"--out {path} must end in one of {', '.join(writers)}.")
+    if path is not None and not Path(path).parent.is_dir():
+        raise ValueError(f"--out {path} is in a folder that does not exist.")
+
+
+def _emit(
+    arguments: Namespace, result: Any, text: str, record: Any, writers: dict[str, Any]
+) -> None:
+    try:
+        if arguments.out and (writer := writers[Path(arguments.out).suffix.lower()]):
+            getattr(result, writer)(arguments.out)
+        elif arguments.out:
+            Path(arguments.out).write_text(_json(record) + "\n", encoding="utf-8")
+    finally:
+        print(_json(record) if arguments.json else text)
+
+
+def _document(kind: str, **content: Any) -> dict[str, Any]:
+    return {"format": f"jaxlife-{kind}", "version": 1, **content}
+
+
+def _rows(table: Any) -> list[dict[str, Any]]:
+    header, rows, _ = table._grid()
+    return [dict(zip(header, row)) for row in rows]
+
+
+def _json(record: Any) -> str:
+    return json.dumps(plain(record), indent=2, allow_nan=False)

@@ -1,0 +1,37 @@
+"""The command line's entry point."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+from jaxlife._cli import parser
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser.build().parse_args(argv)
+    try:
+        _use_compilation_cache()
+        from jaxlife._cli import commands
+
+        return getattr(commands, arguments.command)(arguments)
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`; keep Python from complaining as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (ValueError, OSError) as error:
+        print(f"jaxlife: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("jaxlife: interrupted", file=sys.stderr)
+        return INTERRUPTED
+
+
+def _use_compilation_cache() -> None:
+    from jaxlife._numerics.programs import use_cache
+
+    # A home that cannot be written to only makes each start slower.
+    with suppress(OSError):
+        use_cache()

@@ -1,0 +1,151 @@
+"""The command line's arguments. Nothing here imports JAX."""
+
+import argparse
+from typing import Any
+
+from jaxlife import __version__
+
+READER_OPTIONS = {
+    "time": "the column of times, by name or by number from 1",
+    "event": "the column in which 1, true or yes is a failure",
+    "censored": "the column in which 1, true or yes is a survivor",
+    "lower": "the column of lower bounds",
+    "upper": "the column of upper bounds",
+    "count": "the column of counts",
+    "entry": "the column of left-truncation times",
+    "failure_code": "the status that marks a failure, such as 2",
+    "decimal": "the decimal mark: . or ,",
+    "delimiter": "the character between fields, or tab",
+    "encoding": "the text's encoding, such as cp1251",
+    "sheet": "the name of a workbook's sheet",
+    "layout": "list, if every value is a time however they are arranged",
+}
+_FAMILY = "a name such as Weibull, 'Exponentiated(Weibull)', or file.py:Class"
+_METHODS = (
+    "mle, mle-corrected, unbiased, lse, wlse, percentile, moments, l-moments, pwm, mps, cvm, ad, "
+    "ad-right, or a call such as 'Percentile(scale=\"log-cdf\")'"
+)
+_EXIT_CODES = """exit codes:
+  0  success
+  2  bad input
+  3  no estimate: the fit failed, or every fit of a comparison or study did"""
+
+
+def build() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxlife",
+        description="Fit lifetime distributions, and compare estimators by simulation.",
+        epilog=_examples("fit Weibull diesel_fans", "study --help") + "\n\n" + _EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxlife {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=_examples(*examples),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        sub.add_argument("--json", action="store_true", help="print JSON, for scripts")
+        return sub
+
+    fit = command(
+        "fit",
+        "fit one family to a sample",
+        "fit Weibull diesel_fans",
+        "fit ExponentiatedGamma fans.csv --method wlse --fixed rate=0.001",
+        "fit my_family.py:Maxwell fans.xlsx --time hours --event status --failure-code 2",
+    )
+    fit.add_argument("family", help=_FAMILY)
+    _data_arguments(fit)
+    fit.add_argument("--method", default="mle", help=f"{_METHODS} (default: mle)")
+    _many(fit, "--start", "NAME=VALUE", "starting values; none are needed")
+    fit.add_argument("--plot", metavar="FILE", help="save a plot of the fit over the data")
+
+    compare = command(
+        "compare",
+        "fit several families, and rank them by AIC",
+        "compare ball_bearings",
+        "compare fans.csv --families Weibull LogNormal --methods mle mps --out table.tex",
+    )
+    _data_arguments(compare)
+    _many(
+        compare,
+        "--families",
+        "FAMILY",
+        "the default is Exponential, Weibull, Gamma, LogNormal and LogLogistic",
+    )
+    _many(compare, "--methods", "METHOD", "the default is mle")
+
+    study = command(
+        "study",
+        "run a Monte Carlo study",
+        "study GeneralizedRayleigh --truth power=0.5,2 rate=1 --n 20 50 --methods mle wlse",
+        "study Weibull --truth shape=2 scale=1 --n 30 --censoring 'TypeII(fraction=0.8)'",
+        "study design.toml --reps 100000 --checkpoint progress --out results.parquet",
+    )
+    study.add_argument("family", help=f"{_FAMILY}; or a TOML file, which flags override")
+    _many(study, "--truth", "NAME=VALUES", "true values; commas give a grid")
+    _many(study, "--n", "N", "sample sizes")
+    _many(study, "--methods", "METHOD", _METHODS)
+    _many(study, "--known", "NAME", "parameters held at their true values")
+    _many(study, "--censoring", "SCHEME", "such as none or 'TypeI(time=100)'")
+    _many(study, "--targets", "CALL", "more to estimate, such as 'sf(100)' or 'quantile(0.1)'")
+    study.add_argument("--intervals", type=float, metavar="LEVEL", help="report coverage too")
+    study.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, and resume")
+    study.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    study.add_argument("--workers", type=int, help="the number of threads (default: every core)")
+    study.add_argument(
+        "--no-keep-estimates",
+        dest="keep_estimates",
+        action="store_false",
+        default=None,
+        help="keep only the summary, in constant memory",
+    )
+
+    reproduce = command(
+        "reproduce",
+        "rerun a published study",
+        "reproduce kundu-raqab-2005 --out tables",
+        "reproduce hassan-2014 --reps 200",
+    )
+    reproduce.add_argument(
+        "name",
+        help="kundu-raqab-2005, shawky-bakoban-2012, abu-zinadah-al-oufi-2016, hassan-2014 or "
+        "al-babtain-2015",
+    )
+    reproduce.add_argument(
+        "--out", metavar="DIR", help="write the tables, figures and studies here"
+    )
+    for sub, default in ((study, "1000"), (reproduce, "the paper's")):
+        sub.add_argument("--reps", type=int, help=f"replications in each cell (default: {default})")
+        sub.add_argument("--seed", type=int, help="the seed (default: 0)")
+    for sub, more in ((fit, ""), (compare, ""), (study, ", .parquet")):
+        sub.add_argument("--out", metavar="FILE", help=f"also write .csv, .md, .tex{more} or .json")
+
+    command("families", "list the built-in families and generators", "families")
+    return parser
+
+
+def _data_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "data",
+        help="a CSV, TSV or xlsx file, - for standard input, or one of aarset_devices, "
+        "ball_bearings, diesel_fans, glass_fibres and mceg_simulated",
+    )
+    _many(parser, "--fixed", "NAME=VALUE", "parameters to hold")
+    group = parser.add_argument_group("reading the file (needed only if it is ambiguous)")
+    for name, words in READER_OPTIONS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", help=words)
+    _many(group, "--ignore", "COLUMN", "columns to leave out")
+
+
+def _many(parser: Any, flag: str, metavar: str, words: str) -> None:
+    parser.add_argument(flag, nargs="+", action="extend", metavar=metavar, help=words)
+
+
+def _examples(*lines: str) -> str:
+    return "examples:\n" + "\n".join(f"  jaxlife {line}" for line in lines)

@@ -1,0 +1,1 @@
+"""Read a sample from a file, as people really save them."""

@@ -1,0 +1,69 @@
+"""Plots of the likelihood about its peak."""
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlife._report.curves import axes, finish
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxlife._inference.fit import Fit
+
+_OPEN_REACH = 6.0
+
+
+def profile(
+    fit: "Fit", name: str | None = None, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    """One parameter's profile log-likelihood, with the line that cuts off its interval."""
+    name, ax = name or fit.free[0], axes(ax)
+    fit.profile(name, fit.params.get(name))
+    values = _span(fit, name, fit.confint(1 - (1 - level) / 10, "profile")[name], 81)
+    cut = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
+    ax.plot(values, fit.profile(name, values) - fit.loglik)
+    ax.axhline(-cut, color="0.35", linestyle=":", label=f"{100 * level:g}% limit")
+    ax.set(xscale=_scale(values), ylim=(-2.5 * cut, 0.15 * cut))
+    return finish(ax, name, "profile log-likelihood, from its peak")
+
+
+def contours(
+    fit: "Fit",
+    x: str | None = None,
+    y: str | None = None,
+    levels: tuple[float, ...] = (0.5, 0.9, 0.95, 0.99),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Joint likelihood-ratio regions for two parameters, with any others profiled out."""
+    x = x or next(name for name in fit.free if name != y)
+    y = y or next((name for name in fit.free if name != x), x)
+    if x == y or not {x, y} <= set(fit.free):
+        raise ValueError(f"Contours need two of the free parameters: {', '.join(fit.free)}.")
+    ends, ax = fit.confint(1 - (1 - max(levels)) / 8, "profile"), axes(ax)
+    across, up = (_span(fit, name, ends[name], 61) for name in (x, y))
+    falls = {float(-np.log1p(-level)): f"{100 * level:g}%" for level in sorted(levels)}
+    ax.set(xscale=_scale(across), yscale=_scale(up))
+    lines = ax.contour(
+        across, up, fit.loglik - fit._surface({x: across, y: up}).T, list(falls), colors="C0"
+    )
+    ax.clabel(lines, fmt=falls, fontsize="small")
+    if fit.converged:
+        ax.plot(fit.params[x], fit.params[y], "+", color="0.2")
+    return finish(ax, x, y)
+
+
+def _span(fit: "Fit", name: str, ends: Any, count: int) -> np.ndarray:
+    """Values that cover an interval. An open end is drawn a fixed way out."""
+    limits = fit.family._ranges[name]
+    with np.errstate(all="ignore"):
+        low, high, peak = limits.unconstrain(np.array([*ends, fit.params[name]]), np)
+    anchor = next((end for end in (low, high) if np.isfinite(end)), peak)
+    low = low if np.isfinite(low) else anchor - _OPEN_REACH
+    high = high if np.isfinite(high) else anchor + _OPEN_REACH
+    return limits.constrain(np.linspace(low, high, count), np)
+
+
+def _scale(values: np.ndarray) -> str:
+    return "log" if 0 < 10 * values[0] < values[-1] else "linear"

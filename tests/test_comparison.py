@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+from scipy import integrate, optimize, stats
+from support import cases, close
+
+import jaxlife as jl
+
+FANS, BEARINGS = jl.datasets.diesel_fans(), jl.datasets.ball_bearings()
+
+
+def test_likelihood_ratio():
+    null, full = jl.fit(jl.Weibull, FANS, fixed={"shape": 1}), jl.fit(jl.Weibull, FANS)
+    statistic = 2 * (-135.152720 - 12 * (np.log(12 / FANS.lower.sum()) - 1))
+    close(jl.lr_test(null, full), [statistic, 1, stats.chi2.sf(statistic, 1)], 1e-4)
+    with pytest.raises(ValueError, match="different data"):
+        jl.lr_test(null, jl.fit(jl.Weibull, BEARINGS))
+    with pytest.raises(ValueError, match="which comes first"):
+        jl.lr_test(full, null)
+
+
+def test_one_failure_never_stops_a_comparison():
+    table = jl.compare([jl.Gompertz, jl.Weibull], FANS, ["moments", "mle"])
+    assert table["status"].tolist() == ["CONVERGED", "BOUNDARY", "REFUSED", "REFUSED"]
+    assert table["estimates"].tolist()[1:] == [""] * 3
+    close(table["aic"][0], 4 + 2 * 135.152720, 1e-8)
+
+
+def test_statistics_of_a_complete_sample():
+    fit, x, n = jl.fit(jl.Weibull, BEARINGS), BEARINGS.failures, 23
+
+    def anderson(u):
+        return -n - np.mean((2 * np.arange(n) + 1) * (np.log(u) + np.log1p(-u[::-1])))
+
+    u = stats.weibull_min.cdf(x, fit.params["shape"], scale=fit.params["scale"])
+    v = stats.norm.cdf(stats.zscore(stats.norm.ppf(u), ddof=1))
+    plain = [
+        stats.kstest(u, "uniform").statistic,
+        stats.cramervonmises(u, "uniform").statistic,
+        anderson(u),
+    ]
+    starred = [
+        stats.cramervonmises(v, "uniform").statistic * (1 + 0.5 / n),
+        anderson(v) * (1 + 0.75 / n + 2.25 / n**2),
+    ]
+    close(fit.goodness_of_fit(reps=0)["statistic"], plain + starred, 1e-9)
+
+
+def test_statistics_of_a_censored_sample():
+    fit = jl.fit(jl.Weibull, FANS)
+    limit = stats.ecdf(stats.CensoredData.right_censored(FANS.lower, np.isinf(FANS.upper))).cdf
+    u = np.linspace(0, fit.dist.cdf(FANS.lower.max()), 400_001)[1:]
+    gap = limit.evaluate(fit.params["scale"] * (-np.log1p(-u)) ** (1 / fit.params["shape"])) - u
+    expected = [
+        np.abs(gap).max(),
+        *(70 * integrate.trapezoid(gap**2 / w, u) for w in (1, u * (1 - u))),
+    ]
+    close(fit.goodness_of_fit(reps=0)["statistic"], expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "scheme, samples",
+    cases(
+        [
+            (None, 100),
+            (None, 600),
+            (jl.TypeII(fraction=0.7), 600),
+            (jl.RandomCensoring(jl.Exponential(0.4)), 600),
+        ],
+        lambda c: c[1] == 100,
+    ),
+    ids=str,
+)
+def test_the_tests_hold_their_level(scheme, samples):
+    study = jl.study(jl.Weibull, jl.Weibull(1.5, 1.0), 200, censoring=scheme, reps=samples)
+    pvalues = []
+    for index in range(samples):
+        drawn = study.sample(0, index)
+        fit = jl.fit(jl.Weibull, jl.Sample.from_bounds(drawn.lower, drawn.upper, drawn.counts))
+        pvalues.append(fit.goodness_of_fit(reps=199, seed=index)["pvalue"].to_numpy())
+    for level in (0.05, 0.5):
+        close(
+            (np.array(pvalues) <= level).mean(0),
+            level,
+            0,
+            3.3 * np.sqrt(level * (1 - level) / samples),
+        )
+
+
+def test_a_wrong_family_is_rejected():
+    table = jl.fit(jl.Weibull, jl.datasets.aarset_devices()).goodness_of_fit(reps=400)
+    assert (table["pvalue"] < 0.01).all()
+
+
+def test_kaplan_meier_matches_scipy():
+    curve = jl.kaplan_meier(FANS)
+    theirs = stats.ecdf(stats.CensoredData.right_censored(FANS.lower, np.isinf(FANS.upper))).sf
+    close(curve.sf(FANS.lower), theirs.evaluate(FANS.lower), 1e-12)
+    with np.errstate(all="ignore"):
+        band = theirs.confidence_interval(0.9, method="log-log")
+    close(curve.band(0.9), [band.low.evaluate(curve.times), band.high.evaluate(curve.times)], 1e-10)
+    late = jl.kaplan_meier(jl.Sample([2, 3, 4, 5], event=[1, 1, 1, 0], entry=[0, 0, 2.5, 2]))
+    close(late.survival, [1 / 2, 1 / 3, 1 / 6], 1e-12)
+
+
+def test_turnbull_on_current_status_data_is_isotonic_regression():
+    generator = np.random.default_rng(0)
+    checks = np.sort(generator.uniform(0, 3, 60))
+    failed = generator.exponential(1, 60) < checks
+    curve = jl.turnbull(
+        jl.Sample.from_bounds(np.where(failed, 0, checks), np.where(failed, checks, np.inf))
+    )
+    close(curve.cdf(checks), optimize.isotonic_regression(1.0 * failed).x, 0, 1e-5)
+
+
+def test_turnbull_on_grouped_data_is_binomial():
+    curve = jl.turnbull(jl.Sample.from_bounds([0, 1, 2], [1, 2, np.inf], counts=[2, 3, 5]))
+    close([curve.survival, curve.stderr], [[0.8, 0.5], np.sqrt([0.016, 0.025])], 1e-8)
+
+
+def test_turnbull_allows_for_late_entry():
+    sample = jl.Sample.from_bounds([1.9, 3, 4, 5], [2, 3, 4, np.inf], entry=[0, 0, 2.5, 2])
+    close(jl.turnbull(sample).survival, [1 / 2, 1 / 3, 1 / 6], 1e-6)

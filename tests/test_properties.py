@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+from support import close
+
+import jaxlife as jl
+
+
+def test_mcdonald_exponentiated_gamma():
+    """Al-Babtain et al.'s example, recomputed with mpmath."""
+    d = jl.McDonaldExponentiatedGamma(a=0.3, b=4, c=5, power=0.5, rate=0.1)
+    moments = [d.mean(), d.variance(), d.skewness(), d.kurtosis()]
+    close(moments, [9.53011817948, 38.9419410302, 0.923695856481, 3.92379467428], 1e-8)
+    close([d.median(), d.cdf(10)], [8.47013324231, 0.591328549279], 1e-8)
+
+
+@pytest.mark.exhaustive
+def test_mcdonald_exponentiated_gamma_beyond_its_moments():
+    d = jl.McDonaldExponentiatedGamma(a=0.3, b=4, c=5, power=0.5, rate=0.1)
+    close([d.mgf(0.1), d.order_statistic(2, 5).mean()], [3.29297331527, 5.99051024645], 1e-8)
+    close(
+        [d.mean_residual_life(10), d.mean_inactivity_time(10)], [5.59963031782, 4.66456569595], 1e-8
+    )
+
+
+def test_the_exponential_in_closed_form():
+    d, t = jl.Exponential(rate=2.0), np.array([0.0, 0.3, 200.0])
+    close([d.l_moment(k) for k in (1, 2, 3)], [1 / 2, 1 / 4, 1 / 12], 1e-11)
+    close(d.probability_weighted_moment(s=1.5), 1 / (2 * 2.5**2), 1e-11)
+    close(d.mgf(np.array([-3.0, 0.0, 1.98, 2.0, 3.0])), [0.4, 1, 100, np.inf, np.inf], 1e-9)
+    close([d.mean_residual_life(t), d.residual_life_cv(t)], [[0.5] * 3, [1] * 3], 1e-9)
+    close(d.conditional_moment(2, t), (t + 0.5) ** 2 + 0.25, 1e-10)
+    early = stats.truncexpon(0.6, scale=0.5)
+    close(d.mean_inactivity_time(t), [np.nan, 0.3 - early.mean(), 199.5], 1e-10)
+    close(d.inactivity_time_cv(t)[1], early.std() / (0.3 - early.mean()), 1e-10)
+    close(d.order_statistic(2, 5).sf(0.3), stats.binom.cdf(1, 5, d.cdf(0.3)), 1e-11)
+
+
+def test_what_does_not_exist_is_never_a_plausible_number():
+    d = jl.ExponentiatedPareto(1.0, np.array([0.5, 1.0, 2.0, 2.2]), 1.0)
+    close(d.mean(), [np.inf, np.inf, 1, 1 / 1.2], 1e-9)
+    close(d.variance(), [np.inf, np.inf, np.inf, stats.lomax(2.2).var()], 1e-9)
+    assert not np.isfinite([d.skewness(), d.kurtosis(), d.moment(-1), d.mgf(1e-6)]).any()
+    close(d.mean_residual_life(1.0), [np.inf, np.inf, 2, 2 / 1.2], 1e-9)
+    assert jl.Weibull(0.9, 1.0).mgf(1e-3) == jl.LogNormal(0.0, 0.1).mgf(1e-3) == np.inf
+
+
+def test_a_moment_is_differentiable():
+    slope = jax.grad(lambda power: jl.ExponentiatedExponential(power, 1.0).mean())(2.5)
+    close(slope, special.polygamma(1, 3.5), 1e-10)
+
+
+def test_a_distribution_is_an_immutable_pytree():
+    d = jl.Weibull(2.0, scale=3.0)
+    with pytest.raises(AttributeError, match="immutable"):
+        d.shape = 1.0
+    assert d == jl.Weibull(shape=2, scale=3)
+    stacked = jl.Weibull(jnp.array([1.0, 2.0]), jnp.array([3.0, 3.0]))
+    close(jax.jit(jax.vmap(lambda one: one.sf(3.0)))(stacked), np.exp([-1, -1]), 1e-14)
+    assert stacked.sample(jax.random.key(0), (5,)).shape == (5, 2)
+
+
+@pytest.mark.parametrize(
+    "arguments, words",
+    [
+        ({"shape": -1, "scale": 1}, "shape is -1; it must be positive"),
+        ({"shape": [1, np.nan], "scale": 1}, "nan at position 1"),
+        ({"shape": 1, "scael": 1}, "Did you mean 'scale'"),
+        ({"shape": 1}, "one value for each of shape, scale"),
+        ({"shape": "big", "scale": 1}, "must be a number"),
+    ],
+)
+def test_bad_parameters(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        jl.Weibull(**arguments)
