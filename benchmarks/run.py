@@ -120,8 +120,13 @@ def startup() -> None:
 
     def seconds(command: list[str], cache: str) -> float:
         environment, began = NO_CACHE | {"JAX_COMPILATION_CACHE_DIR": cache}, time.perf_counter()
-        subprocess.run([sys.executable, *command], env=environment, check=True, capture_output=True)
-        return time.perf_counter() - began
+        with subprocess.Popen([sys.executable, "-u", *command], env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+            process.stdout.readline()
+            printed = time.perf_counter()
+            process.communicate()
+        if process.returncode:
+            raise RuntimeError(f"{command} failed")
+        return printed - began
 
     ours, rounds = ["-m", "jaxlife", "fit", "Weibull", fans], []
     for _ in range(7):

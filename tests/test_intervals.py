@@ -13,7 +13,8 @@ CUT = stats.chi2.ppf(0.95, 1) / 2
 
 def scipy_loglik(sample, shape, scale):
     d, (lower, upper) = stats.weibull_min(shape, scale=scale), (sample.lower, sample.upper)
-    return sample.counts @ np.log(np.where(lower == upper, d.pdf(lower), d.sf(lower) - d.sf(upper)))
+    density = d.pdf(np.where(lower == upper, lower, 1.0))
+    return sample.counts @ np.log(np.where(lower == upper, density, d.sf(lower) - d.sf(upper)))
 
 
 def fall(fit, parameters, near):

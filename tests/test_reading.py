@@ -20,11 +20,7 @@ def read(content, **options):
 
 
 def coded(header, failed, running):
-    return (
-        CLEAN.replace("event", header)
-        .replace(",1\n", f",{failed}\n")
-        .replace(",0\n", f",{running}\n")
-    )
+    return f"time,{header}\n450.5,{failed}\n1150,{running}\n1560.25,{failed}\n8750,{running}\n"
 
 
 @pytest.mark.parametrize(

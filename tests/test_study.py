@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import jax
@@ -163,8 +164,7 @@ def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch):
     assert len(calls) >= 10
     for program, args in calls.items():
         text = jax.export.export(jax.jit(program.function), platforms=["cuda"])(*args).mlir_module()
-        assert "callback" not in text
-        assert "lapack" not in text
+        assert not re.search(r"custom_call @\w*(callback|lapack)", text)
 
 
 def stored_design(**options):

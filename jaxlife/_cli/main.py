@@ -1,9 +1,10 @@
 """The command line's entry point."""
 
+import gc
 import os
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 from jaxlife._cli import parser
 
@@ -13,9 +14,9 @@ BAD_INPUT, INTERRUPTED = 2, 130
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.build().parse_args(argv)
     try:
-        _use_compilation_cache()
-        from jaxlife._cli import commands
-
+        with _collector_paused():
+            _use_compilation_cache()
+            from jaxlife._cli import commands
         return getattr(commands, arguments.command)(arguments)
     except BrokenPipeError:
         # The reader has gone, as with `| head`; keep Python from complaining as it exits.
@@ -27,6 +28,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxlife: interrupted", file=sys.stderr)
         return INTERRUPTED
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Importing makes a great many objects and no garbage; scanning them slows the start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _use_compilation_cache() -> None:

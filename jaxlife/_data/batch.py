@@ -95,7 +95,7 @@ class Batch:
 
     def each(self, column: np.ndarray) -> np.ndarray:
         """A possibly shared column, as one value for each sample."""
-        return np.broadcast_to(column[:, 0], self.capacity)[: self.size]
+        return column[: self.size, 0] if len(column) > 1 else column[0].repeat(self.size)
 
     @cached_property
     def patterns(self) -> np.ndarray:

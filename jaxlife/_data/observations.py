@@ -53,13 +53,14 @@ def scatter(owner: np.ndarray, samples: int, *columns: np.ndarray, alone: bool) 
     lengths = np.bincount(owner, minlength=samples)
     longest = int(lengths.max())
     width = padded_length(longest, alone)
-    filled = np.arange(width) < lengths[:, None]
+    even = longest * samples == len(owner)
+    filled = np.s_[:, :longest] if even else np.arange(width) < lengths[:, None]
     firsts = np.minimum(np.cumsum(lengths) - lengths, len(owner) - 1)
     matrices = []
     for values in columns:
         matrix = np.empty((samples, width))
         matrix[:] = 0.0 if values is columns[-1] else values[firsts, None]
-        matrix[filled] = values
+        matrix[filled] = values.reshape(samples, longest) if even else values
         matrices.append(matrix)
     return matrices
 
@@ -80,8 +81,7 @@ def pack(
     from_start, to_end = lower <= support.low, upper >= support.high
 
     def block(chosen: np.ndarray, *times: np.ndarray, merge: bool = True) -> list[np.ndarray]:
-        index = np.flatnonzero(chosen & present)
-        if not len(index):
+        if not (index := chosen & present).any():
             return []
         keys, weight = [values[index] for values in (owner, *times)], count[index]
         if merge:

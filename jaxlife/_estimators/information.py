@@ -29,7 +29,7 @@ def _curvature(model: Model, fixed: Array, values: Array, average: Any) -> Array
 
 @shared
 def observed_program(model: Model) -> Program:
-    return Program(partial(_curvature, model))
+    return Program(partial(_curvature, model), brief=True)
 
 
 @shared
@@ -40,7 +40,7 @@ def information_program(model: Model, population: Any) -> Program:
         share = sum(block.weight.sum() for block in average if block)
         return _curvature(model, fixed, values, average), share
 
-    return Program(information)
+    return Program(information, brief=True)
 
 
 @shared
@@ -101,4 +101,7 @@ class BiasCorrected(MaximumLikelihood):
                 chosen = rows[first : first + width]
                 bias = program(values[np.resize(chosen, width)], fixed, plan)
                 values[chosen] -= np.asarray(bias)[: len(chosen)] / n
-        return model.unconstrained(values)
+        corrected = model.unconstrained(values)
+        # A correction that cancels the whole estimate leaves rounding error, not a value.
+        cancelled = model.slopes(corrected) < 1e-7 * model.slopes(u)
+        return np.where(cancelled, np.nan, corrected)

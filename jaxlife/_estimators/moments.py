@@ -89,7 +89,7 @@ class Matching(Estimator):
         centred = influence - (influence @ mass)[:, None]
         jacobian = jax.jacfwd(lambda at: jnp.array(self._population(build(at), data)))(u)
         moved = _solve(jacobian, centred)
-        exists = ~points.matters_at_ends(mass * (moved**2).sum(0), 1e-3)
+        exists = ~points.matters_at_ends(jnp.exp(points.log_weight) * (moved**2).sum(0), 1e-3)
         return jnp.where(exists, (moved * mass) @ moved.T / data.n, jnp.nan)
 
 

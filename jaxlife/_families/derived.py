@@ -155,7 +155,7 @@ def _log_ratio(dist: "Family", x: Array, tail: Formula, sign: float) -> Array:
     """The log of the density over a tail: far out, that of the log-tail's own slope."""
     value, slope = value_and_slope(lambda at: tail(dist, at), x)
     far = value < _RATIO_FLOOR
-    steepness = jnp.where(jnp.isnan(slope), jnp.inf, sign * slope)
+    steepness = jnp.where(jnp.isnan(slope) | jnp.isinf(value), jnp.inf, sign * slope)
     return jnp.where(far, jnp.log(jnp.where(far, steepness, 1.0)), dist._logpdf(x) - value)
 
 

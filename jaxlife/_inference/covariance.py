@@ -25,9 +25,9 @@ def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarra
         if uses_hessian(kernel.estimator):
             result[rows] = inverse(curvatures(kernel, rows, solution))
         else:
-            flat = kernel.evaluate(_covariance, rows, solution.u[rows])
-            result[rows] = flat.reshape(-1, size, size)
-    return np.where(is_definite(result)[:, None, None], result, np.nan)
+            found = kernel.evaluate(_covariance, rows, solution.u[rows]).reshape(-1, size, size)
+            result[rows] = np.where(_is_definite(_equilibrated(found)[0]), found, np.nan)
+    return result
 
 
 def identified_covariance(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
@@ -48,8 +48,11 @@ def uses_hessian(estimator: Estimator) -> bool:
 
 
 def curvatures(kernel: Kernel, rows: np.ndarray, solution: Solution) -> np.ndarray:
-    """The objective's Hessians. From an adjusted estimate, the run first returns to the optimum."""
-    return kernel.run(rows, solution.u[rows], solution.unit[rows], steps=20).hessian
+    """The objective's Hessians. From an adjusted estimate, a run first returns to the optimum."""
+    lower = solution.lower_hessian[rows]
+    if not kernel.is_brief:
+        lower = kernel.run(rows, solution.u[rows], solution.unit[rows], steps=20).lower_hessian
+    return np.where(np.tri(lower.shape[1], dtype=bool), lower, lower.swapaxes(1, 2))
 
 
 def log_likelihoods(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
@@ -67,13 +70,13 @@ def observed_information(problem: Problem, batch: Batch, solution: Solution) -> 
 
 def inverse(matrices: np.ndarray) -> np.ndarray:
     scaled, scale = _equilibrated(matrices)
-    definite = is_definite(matrices)[:, None, None]
+    definite = _is_definite(scaled)
     inverted = np.linalg.inv(np.where(definite, scaled, np.eye(matrices.shape[-1])))
     return np.where(definite, inverted, np.nan) / scale
 
 
-def is_definite(matrices: np.ndarray) -> np.ndarray:
-    return np.linalg.eigvalsh(_equilibrated(matrices)[0])[:, 0] > 1e-13
+def _is_definite(scaled: np.ndarray) -> np.ndarray:
+    return np.linalg.eigvalsh(scaled)[:, :1, None] > 1e-13
 
 
 def _equilibrated(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -165,9 +165,8 @@ def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
 
 def _list_chunks(problem: Problem, given: Any) -> list[Chunk]:
     samples, signed = list(given), problem.model.family._range.low < 0
-    for index, data in enumerate(samples):
-        if isinstance(data, Sample):
-            continue
+    for index in [i for i, data in enumerate(samples) if type(data) is not Sample]:
+        data = samples[index]
         if np.isscalar(data) or getattr(data, "ndim", 1) == 0:
             raise ValueError(
                 "fit_many takes a 2-D array or a list of samples. For one, use jl.fit."

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 Expansion = tuple[Array, Array, Array]
-"""A value, its gradient and its Hessian."""
+"""A value, its gradient and its Hessian, of which only the lower triangle is to be read."""
 
 # Past this many operations, one copy of the formula for each Hessian entry compiles too slowly.
 _UNROLL_BUDGET = 4000
@@ -43,7 +43,7 @@ def expand(function: Callable[..., Array], point: Array) -> Expansion:
     slopes, curvatures = {}, {}
     for i, j in pairs:
         (value, slopes[i]), (_, curvatures[i, j]) = _along(_along(function, i), j)(*point)
-    rows = [[curvatures[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
+    rows = [[curvatures.get((j, i), 0.0) for j in range(size)] for i in range(size)]
     return value, jnp.stack([slopes[i] for i in range(size)]), jnp.array(rows)
 
 

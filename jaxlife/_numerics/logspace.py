@@ -16,6 +16,8 @@ Tails = tuple[Array, Array]
 LOG_HALF = -math.log(2.0)
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
+_SERIES_BELOW = 0.35
+_UNDERFLOWN = 800.0  # a cumulative hazard at which survival is exactly 0
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 # log((1 - e^-h) / h) + h / 2 = h^2 * this polynomial in h^2.
 _LOG_SINHC = (1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600, -691 / 15692092416000)
@@ -45,15 +47,19 @@ def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any
 @jax.jit
 def log(x: ArrayLike) -> Array:
     """`jnp.log` in a form that vectorises: JAX 0.10 calls libm once for each float64."""
-    x = jnp.asarray(x)
+    return _log_plus(jnp.asarray(x), None)
+
+
+def _log_plus(x: Array, offset: Array | None) -> Array:
     if x.dtype != jnp.float64 or x.size == 1:
-        return jnp.log(x)
+        return jnp.log(x) if offset is None else jnp.log(x) + offset
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     series = polynomial([2 / k for k in range(1, 21, 2)], ratio * ratio)
-    scaled = (mantissa - 1) * series - LOG_HALF * exponent.astype(jnp.float64) * (mantissa + 1)
+    rest = -LOG_HALF * exponent.astype(jnp.float64)
+    scaled = (mantissa - 1) * series + (rest if offset is None else rest + offset) * (mantissa + 1)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     # XLA copies cheap arithmetic into each of its users, but never a division: so end with one.
     return jnp.where((x > 0) & (x < jnp.inf), scaled, edge) / (mantissa + 1)
@@ -84,16 +90,32 @@ def log_failure(hazard: Array, log_hazard: Array) -> Array:
     early = log_hazard - hazard / 2 + square * polynomial(_LOG_SINHC, square)
     survival = jnp.exp(-hazard)
     failure = 1 - survival
-    # The second term restores what rounding took from 1 - survival.
-    late = log(failure) + ((1 - failure) - survival)
-    return jnp.where(hazard < 0.4, early, late)
+    # This restores what rounding took from 1 - survival.
+    late = (1 - failure) - survival
+    small = hazard < _SERIES_BELOW
+    return _log_plus(jnp.where(small, 1.0, failure), jnp.where(small, early, late))
 
 
 @log_failure.defjvp
 def _log_failure_jvp(primals: Any, tangents: Any) -> Tails:
-    hazard, log_hazard = primals
-    value = log_failure(hazard, log_hazard)
-    return value, jnp.exp(log_hazard - hazard - value) * tangents[1]
+    return log_failure(*primals), _failure_slope(*primals) * tangents[1]
+
+
+@jax.custom_jvp
+@jax.jit
+def _failure_slope(hazard: Array, log_hazard: Array) -> Array:
+    """H / (e^H - 1): the derivative of `log_failure` in log H."""
+    square, survival, small = hazard * hazard, jnp.exp(-hazard), hazard < _SERIES_BELOW
+    series = [2 * (k + 1) * coefficient for k, coefficient in enumerate(_LOG_SINHC)]
+    early = 1 - hazard / 2 + square * polynomial(series, square)
+    late = jnp.minimum(hazard, _UNDERFLOWN) * survival
+    return jnp.where(small, early, late) / jnp.where(small, 1.0, 1 - survival)
+
+
+@_failure_slope.defjvp
+def _failure_slope_jvp(primals: Any, tangents: Any) -> Tails:
+    slope = _failure_slope(*primals)
+    return slope, slope * (1 - slope - jnp.minimum(primals[0], _UNDERFLOWN)) * tangents[1]
 
 
 @jax.custom_jvp

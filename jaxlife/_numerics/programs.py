@@ -10,16 +10,26 @@ import jax
 
 Result = TypeVar("Result")
 
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Our own threads fill the cores, and our sums are short: splitting either only adds overhead.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+}
+# The older code generator compiles a third faster, and its code runs slower. JAX later drops it.
+_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 class Program:
-    """A jitted function that compiles once for each input shape, however many threads ask."""
+    """A jitted function that compiles once for each input shape, however many threads ask.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    A `brief` program is one whose running time does not matter beside its compiling time.
+    """
+
+    def __init__(self, function: Callable[..., Any], brief: bool = False) -> None:
         on_cpu = jax.default_backend() == "cpu"
+        options = _CPU_OPTIONS | (_BRIEF_OPTIONS if brief else {})
         self.function = function
-        self._jitted = jax.jit(function, compiler_options=_CPU_OPTIONS if on_cpu else None)
+        self._jitted = jax.jit(function, compiler_options=options if on_cpu else None)
         self._ready: set[Any] = set()
         self._locks: dict[Any, threading.Lock] = {}
 

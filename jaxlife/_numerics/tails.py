@@ -32,11 +32,11 @@ def log_tails(
     tail is never a difference. Beyond `limits` the log-density is taken to be linear. Nodes are
     placed without derivatives, so the derivatives of the sum are the integrals of the density's.
     """
-    anchor = stop_gradient(z)
-    height = stop_gradient(log_density(anchor))
+    # Everything is relative to this height, whose derivatives would otherwise cancel far out.
+    anchor, height = stop_gradient(z), log_density(z)
     direction = jnp.where(upward, 1.0, -1.0)
     room = stop_gradient(jnp.maximum(jnp.where(upward, limits[1] - z, z - limits[0]), 0.0))
-    reach = stop_gradient(_reach(lambda s: log_density(anchor + direction * s) - height, room))
+    reach = _reach(lambda s: stop_gradient(log_density(anchor + direction * s) - height), room)
 
     offsets, weights = (_leading(column, z) for column in _rule(nodes))
     inside = _usable(log_density(z + direction * reach * offsets) - height)

@@ -14,6 +14,8 @@ from jaxlife._numerics.programs import Program
 Task = Callable[[Array, Any, Array], Array]
 """Takes the shared settings, one sample's data and one task's numbers, and returns a vector."""
 
+LANE = "lane"
+"""The name of the axis along which tasks run together."""
 _FEWEST_SLOTS = 32
 
 
@@ -34,7 +36,7 @@ def lanes(data: Any, capacity: int) -> int:
     return min(32, capacity, 1 << max(0, 11 - (width - 1).bit_length()))
 
 
-def batched(task: Task, width: int, outputs: int | None = None) -> Program:
+def batched(task: Task, width: int, outputs: int | None = None, brief: bool = False) -> Program:
     """The number of tasks is traced, so any number shares the program."""
 
     def run_all(settings: Array, data: Any, tasks: Array) -> Array:
@@ -45,7 +47,7 @@ def batched(task: Task, width: int, outputs: int | None = None) -> Program:
             batch = lax.dynamic_slice_in_dim(tasks, index * width, width)
             rows = batch[:, 0].astype(int)
             chosen = jax.tree.map(lambda leaf: leaf[rows] if len(leaf) > 1 else leaf[0], data)
-            return jax.vmap(partial(task, settings[:-1]), (axes, 0))(chosen, batch[:, 1:])
+            return jax.vmap(partial(task, settings[:-1]), (axes, 0), axis_name=LANE)(chosen, batch[:, 1:])
 
         def store(index: Array, answers: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(answers, run_batch(index), index * width, 0)
@@ -54,7 +56,7 @@ def batched(task: Task, width: int, outputs: int | None = None) -> Program:
         batches = (settings[-1].astype(int) + width - 1) // width
         return lax.fori_loop(0, batches, store, jnp.zeros((len(tasks), size)))
 
-    return Program(run_all)
+    return Program(run_all, brief)
 
 
 def run_tasks(
@@ -71,4 +73,5 @@ def run_tasks(
         np.asarray(program(np.append(settings, min(slots, count - i)), data, table[i : i + slots]))
         for i in range(0, count, slots)
     ]
-    return np.concatenate(answers, dtype=float)[:count].reshape(*shape, -1)
+    joined = answers[0] if len(answers) == 1 else np.concatenate(answers)
+    return joined[:count].astype(float, copy=False).reshape(*shape, -1)

@@ -1,6 +1,8 @@
 """Estimate for a batch of samples. Fits, bootstraps and studies all come through here."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +13,7 @@ from jaxlife._data.batch import Batch
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.model import Model
-from jaxlife._solve.atlas import atlas_of
+from jaxlife._solve.atlas import Atlas, atlas_of
 from jaxlife._solve.external import External
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.starts import Outline, outline, starts
@@ -22,6 +24,7 @@ _FIRST_STEPS = 20
 # An optimum this badly conditioned lies in a long valley, which may hold a better one.
 _SUSPECT_CONDITIONING = 1e-3
 _AGREEMENT = 1e-3
+_MODELS_SEEN: set[Model] = set()
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,11 @@ def solve(problem: Problem, batch: Batch) -> Solution:
 
 
 def minimise(problem: Problem, batch: Batch) -> Solution:
+    enough = batch.each(batch.failed) >= problem.estimator._fewest_failures(problem.model)
+    groups = problem.kernels(batch, np.flatnonzero(enough)) if enough.any() else ()
+    parts = [(rows, _two_passes(problem, batch, kernel, rows)) for kernel, rows in groups]
+    if len(parts) == 1 and enough.all():
+        return parts[0][1]
     shape = batch.size, len(problem.model.free)
     solution = Solution(
         u=np.full(shape, np.nan),
@@ -78,12 +86,23 @@ def minimise(problem: Problem, batch: Batch) -> Solution:
         status=np.full(batch.size, int(Status.BOUNDARY)),
         drift=np.zeros(shape, int),
         unit=np.ones(shape),
+        lower_hessian=np.full((*shape, shape[1]), np.nan),
     )
-    enough = batch.each(batch.failed) >= problem.estimator._fewest_failures(problem.model)
-    if enough.any():
-        for kernel, rows in problem.kernels(batch, np.flatnonzero(enough)):
-            solution.put(rows, _two_passes(problem, batch, kernel, rows))
+    for rows, part in parts:
+        solution.put(rows, part)
     return solution
+
+
+def _atlas(problem: Problem, kernel: Kernel) -> Atlas:
+    """A model's first use compiles two programs, and need not wait for one to begin the other."""
+    build = partial(atlas_of, problem.model, tuple(problem.fixed))
+    if problem.model in _MODELS_SEEN:
+        return build()
+    _MODELS_SEEN.add(problem.model)
+    with ThreadPoolExecutor(1) as pool:
+        atlas, ones = pool.submit(build), np.ones((1, len(problem.model.free)))
+        kernel.run(np.zeros(1), ones, ones, steps=0)
+        return atlas.result()
 
 
 def _outline(problem: Problem, batch: Batch) -> Outline:
@@ -94,7 +113,7 @@ def _outline(problem: Problem, batch: Batch) -> Outline:
 
 def _two_passes(problem: Problem, batch: Batch, kernel: Kernel, rows: np.ndarray) -> Solution:
     model, size = problem.model, len(problem.model.free)
-    atlas, samples = atlas_of(model, tuple(problem.fixed)), _outline(problem, batch).take(rows)
+    atlas, samples = _atlas(problem, kernel), _outline(problem, batch).take(rows)
     home, unit = (array[:, 0] for array in starts(atlas, samples))
     start = home
     if problem.start:
@@ -102,9 +121,7 @@ def _two_passes(problem: Problem, batch: Batch, kernel: Kernel, rows: np.ndarray
         start = np.where(np.isnan(given), home, given)
 
     first = kernel.run(rows, start, unit, _FIRST_STEPS)
-    solution = Solution(
-        first.u, first.value, np.zeros(len(rows), int), np.zeros(home.shape, int), unit
-    )
+    solution = Solution.of(first, Status.CONVERGED, unit)
     suspect = (first.conditioning < _SUSPECT_CONDITIONING) & (size > 2) | (size > 3)
     hard = np.flatnonzero(~first.strict | suspect & ~kernel.estimator._solves_equations)
     if len(hard):

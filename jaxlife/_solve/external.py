@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlife._families.parametric import unknown_name
 from jaxlife._numerics.derivatives import value_and_jacobian
-from jaxlife._solve.backend import IterativeSolver, jaxopt
+from jaxlife._solve.backend import IterativeSolver, OptStep, jaxopt
 from jaxlife._solve.kernel import drive
 
 _NAMED = {"newton": None, "bfgs": jaxopt.BFGS, "lbfgs": jaxopt.LBFGS}
@@ -25,7 +25,8 @@ class External:
     def minimise(self, objective: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
         # Forward mode, because padding may hold values whose reverse derivative is NaN.
         solver = self._configured(partial(value_and_jacobian, objective))
-        offset = drive(solver, jnp.zeros(size)).params
+        start = jnp.zeros(size)
+        offset = drive(solver, OptStep(start, solver.init_state(start))).params
         return offset, objective(offset)
 
     def _configured(self, fun: Callable[[Array], Any]) -> Any:

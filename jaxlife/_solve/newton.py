@@ -48,6 +48,8 @@ class DampedNewton(IterativeSolver):
     floor: float = 1.0
     maxiter: Any = 100
     tol: float = 3e-5
+    confirm: bool = False
+    """Evaluate once more after converging, so that the Hessian is the optimum's own."""
     verbose: bool = False
     implicit_diff: bool = False
     jit: bool = False
@@ -71,7 +73,7 @@ class DampedNewton(IterativeSolver):
         value, gradient, hessian = self.fun(params, *args)
         taken = _largest(params - state.anchor)
         # The last few steps gain less than the value's own rounding error.
-        slack = jnp.where(state.error < 1e-3, 1e4 * _epsilon() * self.size(state.value), 0.0)
+        slack = jnp.where(taken < 1e-3, 1e4 * _epsilon() * self.size(state.value), 0.0)
         better = jnp.isfinite(value + sum(gradient) + sum(hessian.ravel())) & (
             value <= state.value + slack
         )
@@ -87,7 +89,7 @@ class DampedNewton(IterativeSolver):
         idle = jnp.where(gain > 5e3 * _epsilon() * self.size(value), 0, state.idle + 1)
         error = jnp.where(step.undamped, _largest(step.move), jnp.inf)
         stuck = (idle >= _PATIENCE) & (error > self.tol) | ~jnp.isfinite(value)
-        error = jnp.where(stuck, -1.0, error)
+        error = jnp.where(stuck, -1.0, jnp.maximum(error, taken) if self.confirm else error)
         state = NewtonState(
             state.iter_num + 1, error, anchor, value, gradient, hessian, radius, idle, step.pivots
         )

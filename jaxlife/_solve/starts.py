@@ -1,6 +1,6 @@
 """Starting points from the data alone: the atlas's nearest member, moved onto each sample."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,16 +19,16 @@ class Outline(NamedTuple):
     centre: np.ndarray
     log_spread: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Outline":
+    def take(self, rows: Any) -> "Outline":
         return Outline(*(field[rows] for field in self))
 
 
 def outline(batch: Batch, support: Range) -> Outline:
     exact, _, left, interval, _ = batch.observations
     with np.errstate(all="ignore"):
-        parts = []
+        parts: list[tuple[Any, Any, Any]] = []
         if exact is not None:
-            parts.append((support.unconstrain(exact.x, np), exact.weight, 0.0))
+            parts.append((support.unconstrain(exact.x, np), exact.weight, None))
         if left is not None:
             below = 0.0 if support.is_line else 0.5
             parts.append((support.unconstrain(left.x, np) - below, left.weight, below**2))
@@ -37,8 +37,12 @@ def outline(batch: Batch, support: Range) -> Outline:
             parts.append(((lower + upper) / 2, interval.weight, (upper - lower) ** 2 / 12))
         failed = batch.failed[:, 0]
         centre = sum(np.vecdot(z, weight) for z, weight, _ in parts) / failed
-        squares = (np.vecdot((z - centre[:, None]) ** 2 + blur, w) for z, w, blur in parts)
-        variance = sum(squares) / np.maximum(failed - 0.5, 1)
+        squares = 0.0
+        for z, weight, blur in parts:
+            offsets = z - centre[:, None]
+            offsets *= offsets
+            squares = squares + np.vecdot(offsets if blur is None else offsets + blur, weight)
+        variance = squares / np.maximum(failed - 0.5, 1)
         # One failure, or only ties, says nothing of the spread.
         log_spread = np.where(variance > (1e-14 * centre) ** 2, np.log(variance) / 2, np.nan)
         share = 2 ** (np.round(8 * np.log2(failed / batch.n[:, 0])) / 8)
@@ -54,8 +58,9 @@ def starts(atlas: Atlas, samples: Outline, count: int = 1) -> tuple[np.ndarray, 
     shape = len(samples.share), count, atlas.members.shape[1]
     start, unit = np.empty(shape), np.empty(shape)
     with np.errstate(all="ignore"):
-        for share in np.unique(samples.share):
-            rows = np.flatnonzero(samples.share == share)
+        alike = (samples.share == samples.share[0]).all()
+        for share in samples.share[:1] if alike else np.unique(samples.share):
+            rows = slice(None) if alike else samples.share == share
             some, summary = samples.take(rows), atlas.summary(float(share))
             chosen = _nearest(atlas, summary, some, count)
             start[rows], unit[rows] = _moved(atlas, summary, some, chosen)
@@ -70,16 +75,18 @@ def _nearest(
     unknown = np.isnan(samples.log_spread)
     rounded = np.round(np.where(unknown, 0.0, samples.log_spread) * _BINS) / _BINS
     keys = np.where(unknown, np.inf, rounded)
-    if np.median(atlas.shift.error[np.isfinite(means)]) > 1e-4:
+    if not atlas.shifts_freely:
         width = np.exp(rounded) / 8
         keys = keys + 1j * np.nan_to_num(np.round(samples.centre / width) * width)
     distinct, index = np.unique(keys, return_inverse=True)
     wanted, centre = distinct.real[:, None], distinct.imag[:, None]
 
+    cost = np.where(np.isinf(wanted), 0.1, 0.003 if count == 1 else 0.001) * atlas.oddness
     shift_error = np.where(atlas.shift.error < 1e-4, 0.0, atlas.shift.error)
-    displaced = np.arcsinh(shift_error * (centre - means) / np.exp(log_spreads))
-    cost = displaced**2 + (0.003 if count == 1 else 0.001) * atlas.oddness
-    cost = cost + np.where(np.isinf(wanted), 0.1 * atlas.oddness + 0 * log_spreads, 0.0)
+    displaced = 0 * log_spreads + shift_error
+    if not atlas.shifts_freely:
+        displaced = np.arcsinh(shift_error * (centre - means) / np.exp(log_spreads))
+    cost = cost + displaced**2
     chosen = np.empty((len(distinct), count), dtype=int)
     for group in range(count):
         gap = np.where(np.isinf(wanted), 0.0, wanted + _SPREAD_TRIALS[group % 4] - log_spreads)
@@ -92,10 +99,10 @@ def _moved(
     atlas: Atlas, summary: tuple[np.ndarray, np.ndarray], samples: Outline, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     means, log_spreads = summary
-    members, dimension = atlas.members[chosen], atlas.dimension
+    members, dimension = atlas.members.take(chosen, 0), atlas.dimension
     if not atlas.on_line:
         log_scale = np.nan_to_num(samples.centre[:, None] - means[chosen])[..., None]
-        return _rescaled(members, atlas.shift.velocity[chosen], dimension, log_scale)
+        return _rescaled(members, atlas.shift.velocity.take(chosen, 0), dimension, log_scale)
 
     size = np.log(np.where(samples.centre == 0, 1.0, np.abs(samples.centre)))
     wanted = np.where(np.isnan(samples.log_spread), size, samples.log_spread)[:, None]

@@ -5,7 +5,7 @@ and some way back, while the others adjust. If neither makes the fit worse, the 
 identified. If only going back does, it is running to a boundary.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,13 @@ class Solution(NamedTuple):
     status: np.ndarray
     drift: np.ndarray
     unit: np.ndarray
+    lower_hessian: np.ndarray
+    """The objective's, at or just beside its optimum."""
+
+    @classmethod
+    def of(cls, runs: Runs, status: Any, unit: np.ndarray, drift: Any = 0) -> "Solution":
+        status, drift = status + np.zeros(len(unit), int), drift + np.zeros(unit.shape, int)
+        return cls(runs.u, runs.value, status, drift, unit, runs.lower_hessian)
 
     def put(self, rows: np.ndarray, other: "Solution") -> None:
         for field, values in zip(self, other):
@@ -50,7 +57,7 @@ def search(
     runs = kernel.run(rows[:, None], starts, unit[:, None], SEARCH_STEPS)
     best = _best(kernel, runs, home, unit)
     status = np.where(np.isfinite(best.value), Status.CONVERGED, Status.NOT_FINITE)
-    solution = Solution(best.u, best.value, status, np.zeros(home.shape, int), unit)
+    solution = Solution.of(best, status, unit)
     stuck = np.flatnonzero(~best.strict & np.isfinite(best.value))
     if len(stuck):
         solution.put(
@@ -109,4 +116,4 @@ def _explain(
     if kernel.estimator._solves_equations:
         # However the search ended, what is left over means that the equations have no root.
         status = np.where(best.value > 1e-12, Status.BOUNDARY, status)
-    return Solution(best.u, best.value, status, drift, unit)
+    return Solution.of(best, status, unit, drift)

@@ -51,8 +51,10 @@ def find_header(rows: Iterable[Row], knows: Callable[[str], bool]) -> Header | N
     best = None
     for (line, cells), (_, following) in zip(head, head[1:]):
         names = [str(cell).strip() for cell in cells]
-        if not any(map(is_number, cells)) and any(map(is_number, following)):
-            header = Header(line, names, sum(map(knows, names)))
+        header = Header(line, names, sum(map(knows, names)))
+        before_data = any(map(is_number, following)) or all(map(is_missing, following))
+        worded = not any(map(is_number, cells)) and not all(map(is_missing, cells))
+        if worded and (before_data or header.recognised > 1):
             # A later row of words is a damaged row of data, unless it has more of our names.
             if best is None or header.recognised > best.recognised:
                 best = header

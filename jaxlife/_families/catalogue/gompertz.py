@@ -1,8 +1,11 @@
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlife._families.hazard_family import HazardFamily
 from jaxlife._families.ranges import positive
-from jaxlife._numerics.logspace import log, log_failure, softplus
+from jaxlife._numerics.logspace import log, softplus
+
+_OVERFLOW = 690.0
 
 
 class Gompertz(HazardFamily):
@@ -22,9 +25,15 @@ class Gompertz(HazardFamily):
     def logpdf(self, x: Array) -> Array:
         return log(self.shape) + log(self.rate) + self.rate * x - self._cumulative_hazard(x)
 
+    def _cumulative_hazard(self, x: Array) -> Array:
+        return jnp.where(self.rate * x > _OVERFLOW, jnp.inf, self.shape * self._growth(x))
+
     def _log_cumulative_hazard(self, x: Array) -> Array:
-        growth = self.rate * x
-        return log(self.shape) + growth + log_failure(growth, log(self.rate) + log(x))
+        return log(self.shape) + log(self._growth(x))
+
+    def _growth(self, x: Array) -> Array:
+        # Held short of overflow, where the CDF's derivative would be 0 times inf.
+        return jnp.expm1(jnp.minimum(self.rate * x, _OVERFLOW))
 
     def _time_at(self, log_hazard: Array) -> Array:
         return softplus(log_hazard - log(self.shape)) / self.rate

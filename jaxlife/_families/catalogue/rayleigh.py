@@ -20,7 +20,7 @@ class Rayleigh(HazardFamily):
     rate: Array = positive()
 
     def logpdf(self, x: Array) -> Array:
-        return log(2 * x) + 2 * log(self.rate) - self._cumulative_hazard(x)
+        return log(x) + (log(2 * self.rate) + log(self.rate)) - self._cumulative_hazard(x)
 
     def _cumulative_hazard(self, x: Array) -> Array:
         return (self.rate * x) ** 2
