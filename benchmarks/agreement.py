@@ -82,7 +82,8 @@ def report(title: str, table: pd.DataFrame) -> bool:
     outside = table[~(z <= LIMIT).all(axis=1)]
     print(
         f"{title}: {len(table) - len(outside)} of {len(table)} within {LIMIT:g} joint standard "
-        f"errors; largest {z.max().max():.2f}, root mean square {np.sqrt((z**2).mean().mean()):.2f}; "
+        f"errors; largest {z.max().max():.2f}, root mean square "
+        f"{np.sqrt((z**2).mean().mean()):.2f}; "
         f"most failed {table['failed_ours'].max():.4%}"
     )
     if len(outside):

@@ -18,7 +18,9 @@ def with_jaxlife() -> dict[str, float]:
 
     fits = failed = 0.0
     for known, methods in CASES.values():
-        summary = jl.study(jl.GeneralizedRayleigh, TRUTH, SIZES, methods, known, reps=REPS).summary()
+        summary = jl.study(
+            jl.GeneralizedRayleigh, TRUTH, SIZES, methods, known, reps=REPS
+        ).summary()
         shares = summary.drop_duplicates(["cell", "method"])["failed"]
         fits, failed = fits + REPS * len(shares), failed + REPS * shares.sum()
     return {"fits": fits, "failed": failed}
@@ -53,7 +55,9 @@ def _seventeen_estimates(x: np.ndarray, power: float) -> list[Any]:
     def percentile(u: np.ndarray) -> float:
         return ((y - rayleigh_quantile(p, *np.exp(u)) ** 2) ** 2).sum()
 
-    lse, wlse, mle = (partial(f, x=x) for f in (partial(rayleigh_lse, weighted=False), rayleigh_lse, rayleigh_mle))
+    lse, wlse, mle = (
+        partial(f, x=x) for f in (partial(rayleigh_lse, weighted=False), rayleigh_lse, rayleigh_mle)
+    )
     expected, l2 = rayleigh_quantile(p, power) ** 2, np.mean((2 * np.arange(n) / (n - 1) - 1) * y)
     cv2, ratio = y.var() / y.mean() ** 2, l2 / y.mean()
     return [

@@ -42,7 +42,11 @@ def one_fit(tool: str) -> dict[str, Any]:
     if tool == "jaxlife":
         import jaxlife as jl
 
-        return timed(lambda: [jl.fit(jl.Weibull, jl.Sample(x, censored=c)).stderr["shape"] for x, c in samples])
+        return timed(
+            lambda: [
+                jl.fit(jl.Weibull, jl.Sample(x, censored=c)).stderr["shape"] for x, c in samples
+            ]
+        )
     from surpyval import Weibull
 
     return timed(lambda: [Weibull.fit(x, c=c).hess_inv[1, 1] ** 0.5 for x, c in samples])
@@ -54,7 +58,11 @@ def bootstrap(tool: str) -> dict[str, Any]:
     if tool == "jaxlife":
         import jaxlife as jl
 
-        return timed(lambda: jl.fit(jl.Weibull, jl.Sample(x, censored=censored)).confint(method="bootstrap")["shape"])
+        return timed(
+            lambda: jl.fit(jl.Weibull, jl.Sample(x, censored=censored)).confint(method="bootstrap")[
+                "shape"
+            ]
+        )
     from surpyval import Weibull
 
     def loop() -> Any:
@@ -84,7 +92,9 @@ def density_only(kind: str) -> dict[str, Any]:
     data: Any = WORKLOADS["weibull-type2"].samples()
     if kind == "type2":
         data = [jl.Sample.type2(x, n=UNITS) for x in data]
-    bare, twin = (timed(lambda f=f: jl.fit_many(f, data).params["shape"]) for f in (Bare, jl.Weibull))
+    bare, twin = (
+        timed(lambda f=f: jl.fit_many(f, data).params["shape"]) for f in (Bare, jl.Weibull)
+    )
     gap = np.abs(bare["result"] / twin["result"] - 1).max()
     return {"bare": bare["seconds"], "twin": twin["seconds"], "gap": gap}
 
@@ -93,7 +103,9 @@ def long_study(reps: str, keep: str) -> dict[str, Any]:
     import jaxlife as jl
 
     began, truth = time.perf_counter(), {"power": 2.0, "rate": 1.0}
-    study = jl.study(jl.GeneralizedRayleigh, truth, UNITS, reps=int(reps), keep_estimates=keep == "keep")
+    study = jl.study(
+        jl.GeneralizedRayleigh, truth, UNITS, reps=int(reps), keep_estimates=keep == "keep"
+    )
     return {"failed": study.summary()["failed"].max(), "seconds": time.perf_counter() - began}
 
 

@@ -28,10 +28,15 @@ PEERS = {
     "scipy_optimize": ("`scipy.optimize` loop", "scipy", 400, list(WORKLOADS)),
     "scipy_gradient": ("the same, gradient by hand", "scipy", 400, ["rayleigh-mle"]),
     "scipy_stats": ("`scipy.stats`", "scipy", 30, ["rayleigh-mle", "weibull-type2"]),
-    "jaxopt": ("`vmap` of `jaxopt.BFGS`", "jaxopt", SAMPLES, ["rayleigh-mle", "rayleigh-wlse", "weibull-type2"]),
+    "jaxopt": (
+        "`vmap` of `jaxopt.BFGS`",
+        "jaxopt",
+        SAMPLES,
+        ["rayleigh-mle", "rayleigh-wlse", "weibull-type2"],
+    ),
     "surpyval": ("surpyval", "surpyval", 30, ["rayleigh-mle", "weibull-type2"]),
     "lifelines": ("lifelines", "lifelines", 30, ["weibull-type2"]),
-}  # fmt: skip
+}
 LIFELINES_FIT = """
 import sys, pandas, lifelines
 data = pandas.read_csv(sys.argv[1])
@@ -91,7 +96,9 @@ def fitdistrplus(samples: np.ndarray) -> dict[str, Any] | None:
     with tempfile.TemporaryDirectory() as folder:
         given, found = Path(folder, "samples.csv"), Path(folder, "estimates.csv")
         np.savetxt(given, samples, delimiter=",")
-        seconds = float(subprocess.check_output(["Rscript", str(HERE / "fitdistrplus.R"), given, found]))
+        seconds = float(
+            subprocess.check_output(["Rscript", str(HERE / "fitdistrplus.R"), given, found])
+        )
         return {"seconds": seconds, "result": np.loadtxt(found, delimiter=",")}
 
 
@@ -101,7 +108,13 @@ def design() -> None:
     seconds, loop = time.perf_counter() - began, measure("design", "scipy")["seconds"]
     header("Kundu and Raqab's design", "jaxlife, cold", "SciPy loop", "Ratio", "Peak MB")
     work = f"{ours['fits']:,.0f} fits, {ours['failed']:,.0f} failed"
-    row(work, f"{seconds:.0f} s", f"{loop:,.0f} s", f"{loop / seconds:.0f}", f"{ours['megabytes']:,.0f}")
+    row(
+        work,
+        f"{seconds:.0f} s",
+        f"{loop:,.0f} s",
+        f"{loop / seconds:.0f}",
+        f"{ours['megabytes']:,.0f}",
+    )
 
 
 def single() -> None:
@@ -109,7 +122,9 @@ def single() -> None:
         return
     header("Work", "jaxlife, ms", "surpyval, ms", "Ratio")
     for title, name, count in (("One fit", "one_fit", 100), ("Fit and bootstrap", "bootstrap", 1)):
-        ours, theirs = (1e3 * measure(name, tool)["seconds"] / count for tool in ("jaxlife", "surpyval"))
+        ours, theirs = (
+            1e3 * measure(name, tool)["seconds"] / count for tool in ("jaxlife", "surpyval")
+        )
         row(title, f"{ours:.2f}", f"{theirs:,.1f}", f"{theirs / ours:,.0f}")
 
 
@@ -120,7 +135,12 @@ def startup() -> None:
 
     def seconds(command: list[str], cache: str) -> float:
         environment, began = NO_CACHE | {"JAX_COMPILATION_CACHE_DIR": cache}, time.perf_counter()
-        with subprocess.Popen([sys.executable, "-u", *command], env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        with subprocess.Popen(
+            [sys.executable, "-u", *command],
+            env=environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+        ) as process:
             process.stdout.readline()
             printed = time.perf_counter()
             process.communicate()
@@ -131,10 +151,16 @@ def startup() -> None:
     ours, rounds = ["-m", "jaxlife", "fit", "Weibull", fans], []
     for _ in range(7):
         with tempfile.TemporaryDirectory() as cache:
-            rounds.append([seconds(command, cache) for command in (["-c", LIFELINES_FIT, fans], ours, ours)])
+            rounds.append(
+                [seconds(command, cache) for command in (["-c", LIFELINES_FIT, fans], ours, ours)]
+            )
     theirs, cold, cached = np.median(rounds, axis=0)
     header("Start to first printed fit", "Seconds", "Multiple of lifelines' time")
-    for title, value in (("lifelines", theirs), ("jaxlife, no cache", cold), ("jaxlife, cached", cached)):
+    for title, value in (
+        ("lifelines", theirs),
+        ("jaxlife, no cache", cold),
+        ("jaxlife, cached", cached),
+    ):
         row(title, f"{value:.2f}", f"{value / theirs:.2f}")
 
 
@@ -150,11 +176,17 @@ def scale() -> None:
     header("Work", "Seconds", "Peak MB")
     for reps, keep in ((10**5, "drop"), (10**7, "drop"), (10**7, "keep")):
         figures = measure("long_study", reps, keep)
-        title = f"Study, {reps:,} replications, estimates {'kept' if keep == 'keep' else 'not kept'}"
+        title = (
+            f"Study, {reps:,} replications, estimates {'kept' if keep == 'keep' else 'not kept'}"
+        )
         row(title, f"{figures['seconds']:.1f}", f"{figures['megabytes']:,.0f}")
     for rows in (10**6, 10**7):
         figures = measure("long_fit", rows)
-        row(f"One censored fit, {rows:,} rows, compiled", f"{figures['seconds']:.2f}", f"{figures['megabytes']:,.0f}")
+        row(
+            f"One censored fit, {rows:,} rows, compiled",
+            f"{figures['seconds']:.2f}",
+            f"{figures['megabytes']:,.0f}",
+        )
 
 
 if __name__ == "__main__":

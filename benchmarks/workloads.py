@@ -61,8 +61,12 @@ def gompertz_mle(u: Any, x: Any, xp: Any = np) -> Any:
 
 
 WORKLOADS = {
-    "rayleigh-mle": Workload("Generalized Rayleigh MLE", rayleigh_quantile, rayleigh_mle, rayleigh_start),
-    "rayleigh-wlse": Workload("Generalized Rayleigh WLSE", rayleigh_quantile, rayleigh_lse, rayleigh_start),
+    "rayleigh-mle": Workload(
+        "Generalized Rayleigh MLE", rayleigh_quantile, rayleigh_mle, rayleigh_start
+    ),
+    "rayleigh-wlse": Workload(
+        "Generalized Rayleigh WLSE", rayleigh_quantile, rayleigh_lse, rayleigh_start
+    ),
     "weibull-type2": Workload(
         "Weibull MLE, Type II",
         lambda p: 2.0 * (-np.log1p(-p)) ** (1 / 1.5),

@@ -28,7 +28,10 @@ def test_fit_says_how_it_read_the_file(run, tmp_path):
 
 
 def test_a_users_family_on_standard_input(run, monkeypatch, tmp_path):
-    source = "import jaxlife as jl\nclass Mine(jl.Family):\n  rate: float = jl.positive()\n  def logsf(self, x):\n    return -self.rate * x\n"
+    source = (
+        "import jaxlife as jl\nclass Mine(jl.Family):\n  rate: float = jl.positive()\n"
+        "  def logsf(self, x):\n    return -self.rate * x\n"
+    )
     (tmp_path / "mine.py").write_text(source)
     monkeypatch.setattr(sys, "stdin", io.StringIO("1, 2, 3"))
     close(json.loads(run("fit", "mine.py:Mine", "-", "--json")[1])["params"]["rate"], 0.5, 1e-8)
@@ -117,7 +120,8 @@ def test_help_does_not_load_jax():
 
 
 def test_importing_sets_float64_and_loads_nothing_heavy():
-    code = "import sys, jax, jaxlife; print(jax.config.jax_enable_x64, {'pandas', 'matplotlib'} & set(sys.modules))"
+    heavy = "{'pandas', 'matplotlib'} & set(sys.modules)"
+    code = f"import sys, jax, jaxlife; print(jax.config.jax_enable_x64, {heavy})"
     assert (
         subprocess.check_output([sys.executable, "-W", "error", "-c", code], text=True)
         == "True set()\n"

@@ -35,8 +35,13 @@ DEFINITIONS = [
     (jl.Percentile(positions="blom"), lambda d: squares(X - d.ppf((RANK - 3 / 8) / (N + 1 / 4)))),
     (jl.Percentile(positions="hazen"), lambda d: squares(X - d.ppf((RANK - 1 / 2) / N))),
     ("moments", lambda d: squares(d.mean() - X.mean(), d.std() - X.std())),
-    ("l-moments", lambda d: squares(d.mean() - X.mean(), d.mean() * (1 - 2 ** (-1 / d.args[0])) - stats.lmoment(X, 2))),
-]  # fmt: skip
+    (
+        "l-moments",
+        lambda d: squares(
+            d.mean() - X.mean(), d.mean() * (1 - 2 ** (-1 / d.args[0])) - stats.lmoment(X, 2)
+        ),
+    ),
+]
 
 
 def minimiser(objective):

@@ -99,7 +99,13 @@ def test_any_container_gives_the_same_fit():
         close(values(jl.fit(jl.Weibull, data).params), expected, 1e-12)
 
 
-SOLVERS = [jaxopt.BFGS, optax.adam(0.05), "lbfgs", jaxopt.LBFGS(None, tol=1e-7), jaxopt.OptaxSolver(None, optax.adam(0.05), maxiter=5000, tol=1e-6)]  # fmt: skip
+SOLVERS = [
+    jaxopt.BFGS,
+    optax.adam(0.05),
+    "lbfgs",
+    jaxopt.LBFGS(None, tol=1e-7),
+    jaxopt.OptaxSolver(None, optax.adam(0.05), maxiter=5000, tol=1e-6),
+]
 
 
 @pytest.mark.parametrize("solver", cases([(s,) for s in SOLVERS], lambda s: s[0] in SOLVERS[:2]))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
-from support import cases, close, values
+from support import close, values
 
 import jaxlife as jl
 
@@ -103,19 +103,28 @@ def test_study_plots(study, statistic, ax):
     close(ax.lines[0].get_ydata(), study.summary().query("rate == 2")[statistic], 1e-12)
 
 
-@pytest.mark.parametrize("name", cases(jl.papers.NAMES, lambda name: name.startswith("abu")))
-def test_a_reproduction_writes_latex_that_compiles(name, tmp_path, study):
-    report = jl.papers.reproduce(name, reps=30)
+def compile_latex(folder):
+    if shutil.which("pdflatex") is None:
+        pytest.skip("pdflatex is not installed")
+    command = ["pdflatex", "-halt-on-error", "report.tex"]
+    subprocess.run(command, cwd=folder, check=True, stdin=subprocess.DEVNULL)
+    return (folder / "report.pdf").stat().st_size
+
+
+def test_a_report_writes_latex_that_compiles(tmp_path, study):
+    report = jl.papers.Report(HOSTILE)
     report.add_table("labels", HOSTILE, study.table())
+    report.add_table("fit", "λ ≤ 1", jl.fit(jl.Weibull, FANS).summary())
+    study.plot(ax=report.add_figure("mse", HOSTILE))
     report.save(tmp_path)
+    assert compile_latex(tmp_path)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", jl.papers.NAMES)
+def test_each_paper_is_reproduced(name, tmp_path):
+    report = jl.papers.reproduce(name, reps=30, out=tmp_path)
     assert all((tmp_path / f"{table}.csv").stat().st_size for table in report.tables)
     if name.startswith("abu"):
         assert report.tables["table-2"]["differs"].tolist()[1::2] == ["*", "*", "*", ""]
-    if shutil.which("pdflatex") is None:
-        pytest.skip("pdflatex is not installed")
-    subprocess.run(
-        ["pdflatex", "-halt-on-error", "report.tex"],
-        cwd=tmp_path,
-        check=True,
-        stdin=subprocess.DEVNULL,
-    )
+    assert compile_latex(tmp_path)

@@ -14,12 +14,15 @@ import jax.numpy as jnp
 
 import jaxlife as jl
 from jaxlife._cli.parser import READER_OPTIONS
+from jaxlife._data.life_tests import SCHEMES
 from jaxlife._families.family import require_family
 from jaxlife._families.lookup import FAMILIES, family_named
 from jaxlife._families.parametric import unknown_name
 
-_SCHEMES = ("TypeI", "TypeII", "Doubly", "Progressive", "Hybrid", "RandomCensoring", "Inspections")
-_ESTIMATORS = ("Percentile", "Moments", "LMoments", "PWM", "AndersonDarling")
+_ESTIMATORS = {
+    kind.__name__: kind
+    for kind in (jl.Percentile, jl.Moments, jl.LMoments, jl.PWM, jl.AndersonDarling)
+}
 _TRANSFORMS = {"square": jnp.square, "sqrt": jnp.sqrt, "log": jnp.log}
 
 
@@ -58,13 +61,11 @@ def assignments(words: list[str] | None, several: bool = False) -> dict[str, Any
 
 
 def method(text: Any) -> Any:
-    return _evaluated(text, "estimator", _ESTIMATORS) if "(" in str(text) else text
+    return _call(text, "estimator", _ESTIMATORS) if "(" in str(text) else text
 
 
 def scheme(text: Any) -> Any:
-    return (
-        None if str(text).lower() in ("none", "complete") else _evaluated(text, "scheme", _SCHEMES)
-    )
+    return None if str(text).lower() in ("none", "complete") else _call(text, "scheme", SCHEMES)
 
 
 def target(text: Any) -> Callable[[Any], Any]:
@@ -79,10 +80,6 @@ def target(text: Any) -> Callable[[Any], Any]:
     return _call(
         text if "(" in str(text) else f"{text}()", "target", {n: deferred(n) for n in names}
     )
-
-
-def _evaluated(text: Any, what: str, names: tuple[str, ...]) -> Any:
-    return _call(text, what, {name: getattr(jl, name) for name in names})
 
 
 def _call(text: Any, what: str, callables: Mapping[str, Any]) -> Any:

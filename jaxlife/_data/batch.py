@@ -54,7 +54,7 @@ class Ranks(NamedTuple):
     n: np.ndarray
 
     def positions(self, offset: float) -> np.ndarray:
-        """(i - offset) / (n + 1 - 2 offset), at the rank i that each failure is expected to have."""
+        """(i - offset) / (n + 1 - 2 offset), at each failure's expected rank i."""
         return (self.mean * (self.n + 1) - offset) / (self.n + 1 - 2 * offset)
 
 

@@ -36,7 +36,7 @@ def refuse(bad: np.ndarray, problem: Callable[[int], str], remedy: str) -> None:
 def numbers(values: Any, name: str) -> np.ndarray:
     """A float array of any shape, with NaN wherever a value is missing."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, str | bytes | dict | set):
         hint = " To read a file, use jl.read_sample." if isinstance(values, str) else ""
         raise ValueError(f"`{name}` must be numbers, not a {type(values).__name__}.{hint}")

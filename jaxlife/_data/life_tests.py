@@ -11,12 +11,24 @@ from jax import Array
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import column, tallies, whole
 from jaxlife._data.observations import Block, Observations
-from jaxlife._data.schemes import Scheme, at_risk_plan, ordered_lifetimes, weighted_quantiles
+from jaxlife._data.population import (
+    Window,
+    before_rank,
+    rank_nodes,
+    weighted_quantiles,
+    window_end,
+    window_population,
+)
+from jaxlife._data.schemes import (
+    Inspections,
+    RandomCensoring,
+    Scheme,
+    at_risk_plan,
+    ordered_lifetimes,
+)
 from jaxlife._families.family import Family
 from jaxlife._families.ranges import LINE
-from jaxlife._numerics.logspace import Tails, from_probability
-from jaxlife._numerics.quadrature import MEDIUM, Nodes, nodes, restrict, unit_nodes
-from jaxlife._numerics.special import beta_tails, log_beta
+from jaxlife._numerics.quadrature import restrict
 
 
 class _Stop(NamedTuple):
@@ -26,14 +38,6 @@ class _Stop(NamedTuple):
     time: Any
     least: Any
     most: Any
-
-
-class _Window(NamedTuple):
-    """In a very large test: the shares censored on each side, or the time of stopping."""
-
-    below: Any = None
-    above: Any = None
-    time: Any = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +56,7 @@ class Complete(Scheme):
         return at_risk_plan(np.arange(n, 0, -1))
 
     def _population_plan(self, n: int | None) -> Any:
-        return _Window()
+        return Window()
 
     @staticmethod
     def _observe(dist: Any, plan: Any, key: Array) -> Observations:
@@ -60,7 +64,7 @@ class Complete(Scheme):
 
     @staticmethod
     def _population(dist: Family, plan: Any) -> Observations:
-        return _window_population(dist, plan)
+        return window_population(dist, plan)
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,7 +86,7 @@ class TypeI(Scheme):
 
     def _population_plan(self, n: int | None) -> Any:
         above = None if self.fraction in (None, 1) else 1 - (self.fraction or 0)
-        return _Window(above=above, time=self.time)
+        return Window(above=above, time=self.time)
 
     @staticmethod
     def _observe(dist: Any, plan: Any, key: Array) -> Observations:
@@ -96,7 +100,7 @@ class TypeI(Scheme):
 
     @staticmethod
     def _population(dist: Family, plan: Any) -> Observations:
-        return _window_population(dist, plan)
+        return window_population(dist, plan)
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,7 +112,7 @@ class _ByRank(Scheme):
     def _censored(self, n: int) -> tuple[int, int]:
         raise NotImplementedError
 
-    def _limit(self) -> _Window:
+    def _limit(self) -> Window:
         raise NotImplementedError
 
     def _pattern(self, n: int) -> Pattern:
@@ -123,7 +127,7 @@ class _ByRank(Scheme):
         if n is None:
             return self._limit()
         below, above = self._censored(n)
-        return _rank_nodes(n), float(n), float(below) or None, float(above) or None
+        return rank_nodes(n), float(n), float(below) or None, float(above) or None
 
     @staticmethod
     def _observe(dist: Any, plan: Any, key: Array) -> Observations:
@@ -138,16 +142,16 @@ class _ByRank(Scheme):
 
     @staticmethod
     def _population(dist: Family, plan: Any) -> Observations:
-        if isinstance(plan, _Window):
-            return _window_population(dist, plan)
+        if isinstance(plan, Window):
+            return window_population(dist, plan)
         rule, n, below, above = plan
         x, weight = weighted_quantiles(dist, rule)
-        seen, right, left = 1.0, None, None
+        seen, right, left = jnp.ones_like(x), None, None
         if above is not None:
-            seen, withdrawn = _before_rank(n - above, n, rule[:2])
+            seen, withdrawn = before_rank(n - above, n, rule[:2])
             right = Block(x, weight * withdrawn)
         if below is not None:
-            late, missed = _before_rank(n - below, n, rule[1::-1])
+            late, missed = before_rank(n - below, n, rule[1::-1])
             seen, left = seen + late - 1, Block(x, weight * missed)
         return Observations(Block(x, weight * seen), right, left)
 
@@ -167,10 +171,10 @@ class TypeII(_ByRank):
     def _censored(self, n: int) -> tuple[int, int]:
         return 0, n - _feasible(self, self.failures or _units(self.fraction or 0, n), n)
 
-    def _limit(self) -> _Window:
+    def _limit(self) -> Window:
         if self.fraction is None:
             raise ValueError(f"{self} needs the number of units on test: give n=.")
-        return _Window(above=1 - self.fraction or None)
+        return Window(above=1 - self.fraction or None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -194,8 +198,8 @@ class Doubly(_ByRank):
         _feasible(self, n - below - above, n)
         return below, above
 
-    def _limit(self) -> _Window:
-        return _Window(self.below or None, self.above or None)
+    def _limit(self) -> Window:
+        return Window(self.below or None, self.above or None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -234,7 +238,7 @@ class Progressive(Scheme):
         """Follow all n lifetimes in order, and the chance that each is of a unit still on test."""
         from scipy.stats import binom
 
-        at_risk, rule = self._at_risk(n), _rank_nodes(self.n)
+        at_risk, rule = self._at_risk(n), rank_nodes(self.n)
         so_far = np.eye(1, len(at_risk))[0]
         shares = np.zeros((2, self.n))
         for rank in range(self.n):
@@ -294,26 +298,32 @@ class Hybrid(Scheme):
             raise ValueError(f"{self} needs the number of units on test: give n=.")
         window = TypeI(self.time, self.fraction)._population_plan(n)
         failures = _feasible(self, self.failures, n)
-        return _rank_nodes(n), float(n), float(failures), window, self.kind == 1
+        return rank_nodes(n), float(n), float(failures), window, self.kind == 1
 
     _observe = staticmethod(TypeI._observe)
 
     @staticmethod
     def _population(dist: Family, plan: Any) -> Observations:
         rule, n, failures, window, earlier = plan
-        time, edge = _window_end(dist, window)
+        time, edge = window_end(dist, window)
         exact, right = [], []
         for ranged, counted in (
             (restrict(rule, None, edge), earlier),
             (restrict(rule, edge, None), ~earlier),
         ):
             x, weight = weighted_quantiles(dist, ranged)
-            seen, withdrawn = _before_rank(failures, n, ranged[:2])
+            seen, withdrawn = before_rank(failures, n, ranged[:2])
             exact.append(Block(x, weight * jnp.where(counted, seen, ~earlier)))
             right.append(Block(x, weight * withdrawn * counted))
-        running = _before_rank(failures, n, edge)[0]
+        running = before_rank(failures, n, edge)[0]
         right.append(Block(time, jnp.exp(edge[1]) * jnp.where(earlier, running, 1 - running)))
-        return Observations(*(Block(*map(jnp.hstack, zip(*parts))) for parts in (exact, right)))
+        return Observations(_joined(exact), _joined(right))
+
+
+SCHEMES: dict[str, Any] = {
+    scheme.__name__: scheme
+    for scheme in (TypeI, TypeII, Doubly, Progressive, Hybrid, RandomCensoring, Inspections)
+}
 
 
 def as_scheme(censoring: Any) -> Scheme:
@@ -326,41 +336,8 @@ def as_scheme(censoring: Any) -> Scheme:
     return censoring
 
 
-def _window_end(dist: Family, window: _Window) -> tuple[Array, Tails]:
-    if window.time is not None:
-        time = jnp.reshape(window.time, 1)
-        return time, dist._tails(time)
-    log_q, log_p = from_probability(jnp.reshape(window.above, 1))
-    return dist._invert(log_p, log_q), (log_p, log_q)
-
-
-def _window_population(dist: Family, window: _Window) -> Observations:
-    lower = upper = left = right = None
-    if window.below is not None:
-        lower = from_probability(jnp.reshape(window.below, 1))
-        left = Block(dist._invert(*lower), jnp.exp(lower[0]))
-    if window.above is not None or window.time is not None:
-        time, upper = _window_end(dist, window)
-        right = Block(time, jnp.exp(upper[1]))
-    return Observations(
-        weighted_quantiles(dist, restrict(nodes(MEDIUM), lower, upper)), right, left
-    )
-
-
-def _before_rank(rank: Array, n: Array, at: Any) -> tuple[Array, Array]:
-    """For a unit at these tails: its chance of being among the first `rank` failures of n, and
-    the density there of the share that is censored at that last failure."""
-    log_p, log_q = at
-    rest = jnp.maximum(n - rank, 1.0)
-    seen = jnp.where(rank < n, jnp.exp(beta_tails(rank, rest, log_p - log_q)[1]), 1.0)
-    log_density = (rank - 1) * log_p + (n - rank) * log_q - log_beta(rank, n - rank + 1)
-    return seen, (n - rank) / n * jnp.exp(log_density)
-
-
-def _rank_nodes(n: int) -> Nodes:
-    """Nodes close enough to resolve the density of one order statistic of n."""
-    refinement = 2 ** max(0, math.ceil(math.log2(n / 20) / 2))
-    return Nodes(*unit_nodes(MEDIUM._replace(step=MEDIUM.step / refinement)))  # type: ignore
+def _joined(blocks: list[Block]) -> Block:
+    return Block(*map(jnp.hstack, zip(*blocks)))
 
 
 def _end(scheme: TypeI | Hybrid, dist: Family) -> float:

@@ -49,8 +49,8 @@ def kaplan_meier(data: Any) -> SurvivalCurve:
     times, index = np.unique(lower[failed], return_inverse=True)
     deaths = np.bincount(index, counts[failed], len(times))
     # A unit that fails on entering was at risk then.
-    entry = np.where(failed & (entry == lower), np.nextafter(entry, -np.inf), entry)
-    at_risk = _total_below(entry, counts, times) - _total_below(lower, counts, times)
+    since: Any = np.where(failed & (entry == lower), np.nextafter(entry, -np.inf), entry)
+    at_risk = _total_below(since, counts, times) - _total_below(lower, counts, times)
     survival = np.cumprod(1 - deaths / at_risk)
     greenwood = np.cumsum(deaths / (at_risk * np.maximum(at_risk - deaths, 1)))
     return SurvivalCurve(times, survival, survival * np.sqrt(greenwood), times)
@@ -86,7 +86,7 @@ def turnbull(data: Any) -> SurvivalCurve:
     return SurvivalCurve(ends[finite], survival[finite], stderr[finite], starts[finite])
 
 
-Span = tuple[np.ndarray, np.ndarray]
+Span = tuple[Any, Any]
 
 
 def _total_below(values: np.ndarray, counts: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -12,10 +12,10 @@ from jax import Array
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import column, refuse
 from jaxlife._data.observations import Block, Intervals, Observations, padded_length
-from jaxlife._families.expectation import place_quickly
+from jaxlife._data.population import weighted_quantiles
 from jaxlife._families.family import Family
 from jaxlife._numerics.logspace import Tails, log, log_failure, log_mass_between
-from jaxlife._numerics.quadrature import MEDIUM, Nodes, nodes, restrict
+from jaxlife._numerics.quadrature import MEDIUM, nodes, restrict
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,20 +61,20 @@ class Scheme:
         return f"{name[1]}({', '.join(f'{key}={value!r}' for key, value in options)})"
 
 
+def drawn_length(length: int) -> int:
+    """Studies mostly run several small n, where sharing a program saves more than padding costs."""
+    return max(64, padded_length(length))
+
+
 def at_risk_plan(at_risk: np.ndarray) -> np.ndarray:
     """The units at risk before each failure, padded with zeros."""
-    return np.pad(at_risk.astype(float), (0, padded_length(len(at_risk)) - len(at_risk)))
+    return np.pad(at_risk.astype(float), (0, drawn_length(len(at_risk)) - len(at_risk)))
 
 
 def ordered_lifetimes(dist: Any, at_risk: Array, key: Array) -> Array:
     """Failures in order, without a sort: cumulative hazards are sums of exponential spacings."""
     spacings = _exponentials(key, at_risk.shape) / jnp.where(at_risk > 0, at_risk, jnp.inf)
     return _at_hazard(dist, jnp.cumsum(spacings))
-
-
-def weighted_quantiles(dist: Family, rule: Nodes) -> Block:
-    points = place_quickly(dist, rule)
-    return Block(points.x, jnp.where(points.usable, jnp.exp(points.log_weight), 0.0))
 
 
 def _exponentials(key: Array, shape: tuple[int, ...]) -> Array:

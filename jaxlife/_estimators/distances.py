@@ -11,12 +11,12 @@ from jax import Array
 
 from jaxlife._data.batch import Batch, Pattern, Ranks
 from jaxlife._estimators.base import Estimator
-from jaxlife._estimators.information import inverse_of
 from jaxlife._estimators.likelihood import weighted_sum
 from jaxlife._families.family import Family
 from jaxlife._families.model import Model
 from jaxlife._families.parametric import unknown_name
 from jaxlife._numerics.derivatives import value_and_slope
+from jaxlife._numerics.linear import inverse_of
 from jaxlife._numerics.logspace import log_failure
 
 

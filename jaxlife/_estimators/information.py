@@ -18,6 +18,7 @@ from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood, log_likelihood
 from jaxlife._families.model import Model
 from jaxlife._numerics.derivatives import value_and_jacobian
+from jaxlife._numerics.linear import inverse_of
 from jaxlife._numerics.programs import Program, shared
 
 _GROUP = 64
@@ -34,7 +35,7 @@ def observed_program(model: Model) -> Program:
 
 @shared
 def information_program(model: Model, population: Any) -> Program:
-    def information(values: Array, fixed: Array, plan: Any) -> tuple[Array, Array]:
+    def information(values: Array, fixed: Array, plan: Any) -> tuple[Array, Any]:
         """The matrix, and the share of the units that the quadrature accounted for."""
         average = population(model.at(values, fixed), plan)
         share = sum(block.weight.sum() for block in average if block)
@@ -66,16 +67,6 @@ def _bias_program(model: Model, population: Any) -> Program:
     return Program(biases)
 
 
-def inverse_of(matrix: Array) -> Array:
-    """Invert a small positive definite matrix inline: LAPACK calls do not mix with threads."""
-    size = len(matrix)
-    rows = jnp.hstack([matrix, jnp.eye(size)])
-    for j in range(size):
-        pivot = rows[j] / rows[j, j]
-        rows = (rows - rows[:, j, None] * pivot).at[j].set(pivot)
-    return rows[:, size:]
-
-
 @dataclass(frozen=True, repr=False)
 class BiasCorrected(MaximumLikelihood):
     """Maximum likelihood less its Cox-Snell first-order bias: `"mle-corrected"`."""
@@ -91,7 +82,7 @@ class BiasCorrected(MaximumLikelihood):
     def _adjust(self, model: Model, fixed: np.ndarray, u: np.ndarray, batch: Batch) -> np.ndarray:
         values, sizes = model.values(u), batch.each(batch.n)
         groups = defaultdict(list)
-        for row in np.flatnonzero(np.isfinite(u).all(1)):
+        for row in np.flatnonzero(np.isfinite(u).all(1)).tolist():
             groups[batch.schemes[row % len(batch.schemes)], int(sizes[row])].append(row)
         for (scheme, n), rows in groups.items():
             assert scheme is not None

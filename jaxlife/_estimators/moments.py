@@ -17,6 +17,7 @@ from jaxlife._families.expectation import Points, place_quickly
 from jaxlife._families.family import Family
 from jaxlife._families.model import Model
 from jaxlife._families.properties import shifted_legendre
+from jaxlife._numerics.linear import solve
 from jaxlife._numerics.logspace import from_probability
 from jaxlife._numerics.quadrature import QUICK, Rule, nodes, restrict
 
@@ -65,7 +66,7 @@ class Matching(Estimator):
         points = self._points(dist, QUICK, data)
         moments = []
         for order in range(len(data.moments)):
-            values = math.prod(self._integrand(order, points.x, points.p, data))
+            values = jnp.multiply(*self._integrand(order, points.x, points.p, data))
             total = points.integrate(values)
             moments.append(jnp.where(points.unresolved(values, 1e-7), jnp.nan, total))
         return moments
@@ -88,7 +89,7 @@ class Matching(Estimator):
         mass = mass.at[0].add(points.p[0]).at[-1].add(points.q[-1])
         centred = influence - (influence @ mass)[:, None]
         jacobian = jax.jacfwd(lambda at: jnp.array(self._population(build(at), data)))(u)
-        moved = _solve(jacobian, centred)
+        moved = solve(jacobian, centred)
         exists = ~points.matters_at_ends(jnp.exp(points.log_weight) * (moved**2).sum(0), 1e-3)
         return jnp.where(exists, (moved * mass) @ moved.T / data.n, jnp.nan)
 
@@ -238,24 +239,9 @@ def _spread(spread: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return np.where(spread > 1e-14 * np.abs(mean), spread, np.where(mean == 0, 1.0, np.abs(mean)))
 
 
-def _recentred(moments: list[Any], centre: Array) -> list[Array]:
+def _recentred(moments: list[Any], centre: Array) -> list[Any]:
     """Moments of order 1 and up about a new centre, from those of order 0 and up."""
     return [
         sum(math.comb(k, j) * moments[j] * (-centre) ** (k - j) for j in range(k + 1))
         for k in range(1, len(moments))
     ]
-
-
-def _solve(matrix: Array, right: Array) -> Array:
-    """Solve a small system inline, by Gram-Schmidt on its columns."""
-    size = len(matrix)
-    work = jnp.hstack([matrix, right]) / jnp.abs(matrix).max(1, keepdims=True)
-    rows = []
-    for j in range(size):
-        direction = work[:, j] / jnp.linalg.norm(work[:, j])
-        rows.append(direction @ work)
-        work = work - jnp.outer(direction, rows[j])
-    solved: dict[int, Array] = {}
-    for j in reversed(range(size)):
-        solved[j] = (rows[j][size:] - sum(rows[j][i] * solved[i] for i in solved)) / rows[j][j]
-    return jnp.array([solved[j] for j in range(size)])

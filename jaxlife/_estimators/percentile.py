@@ -11,7 +11,6 @@ from jax import Array
 from jaxlife._data.batch import Ranks
 from jaxlife._estimators.base import Transform, check_transform, transformed
 from jaxlife._estimators.distances import Distance
-from jaxlife._families.family import Family
 from jaxlife._families.parametric import unknown_name
 from jaxlife._numerics.logspace import from_probability, raise_to
 
@@ -70,7 +69,7 @@ class Percentile(Distance):
     def _discrepancy(self, dist: Any, x: Array, p: Array) -> Array:
         return self._residual(dist, x, *from_probability(p)) ** 2
 
-    def _residual(self, dist: Family | Any, x: Array, log_p: Array, log_q: Array) -> Array:
+    def _residual(self, dist: Any, x: Array, log_p: Array, log_q: Array) -> Array:
         if self.scale == "quantile":
             expected = dist._invert(log_p, log_q)
             return transformed(self.transform, x) - transformed(self.transform, expected)

@@ -48,7 +48,7 @@ def check_family(family: type[Family], params: Mapping[str, float] | None = None
 
 def _problems(dist: Family) -> Iterator[str]:
     z, heights, masses = _dense_integral(dist)
-    x = np.asarray(derived.from_line(dist._range, z))
+    x = np.asarray(derived.from_line(dist._range, jnp.asarray(z)))
     if not np.isfinite(heights).any():
         yield "the log-density is nowhere finite: check the signs, and the `support`."
         return
@@ -73,13 +73,12 @@ def _problems(dist: Family) -> Iterator[str]:
             own, implied = getattr(dist, name)(*arguments), generic(dist, *arguments)
             if name == "mean":
                 implied = Properties.moment(dist, 1)
-            yield from _disagreement(
-                name, "what the density implies", *arguments or [None], own, implied
-            )
+            at = arguments[0] if arguments else None
+            yield from _disagreement(name, "the density", at, own, implied)
     for name, finite in zip(("logpdf", "logcdf", "logsf"), _finite_derivatives(dist, x)):
         if not finite.all():
             yield (
-                f"{name} has a derivative that is not finite at x = {x[~np.asarray(finite)][0]:.6g}."
+                f"{name} has a derivative that is not finite at x = {x[finite.argmin()]:.6g}."
                 " With jnp.where, both branches must be finite: mask their inputs first."
             )
             return

@@ -45,17 +45,27 @@ class Points(NamedTuple):
 
 
 def place(dist: "Family", nodes: Nodes, magnitude: float = 1e150) -> Points:
-    """The quantiles at the nodes, leaving out those that overflow or round to an end."""
+    """The quantiles at the nodes, leaving out those that overflow."""
     log_p, log_q = (dist._broadcast(side) for side in jnp.broadcast_arrays(*nodes[:2]))
-    support, trial = dist._range, _quantiles(magnitude, dist, log_p, log_q)
-    usable = _is_usable(magnitude, dist, trial)
-    x = jnp.where(usable, trial, support.constrain(0.0))
+    return _points(dist, nodes, _quantiles(magnitude, dist, log_p, log_q), magnitude, True)
+
+
+def place_quickly(dist: "Family", nodes: Nodes, with_ends: bool = True) -> Points:
+    """A cheaper `place`, for forward-mode derivatives only."""
+    return _points(dist, nodes, dist._invert(nodes.log_p, nodes.log_q), 1e60, with_ends)
+
+
+def _points(
+    dist: "Family", nodes: Nodes, found: Array, magnitude: float, with_ends: bool
+) -> Points:
+    support, usable = dist._range, _is_usable(magnitude, dist, found)
+    x = jnp.where(usable, found, support.constrain(0.0))
     # A quantile that has rounded to a finite end still carries its weight.
-    for end in filter(math.isfinite, (support.low, support.high)):
-        rounded = trial == end
-        inward = (1.0 if end == support.low else -1.0) * max(abs(end) * 2e-16, 1e-300)
-        x, usable = jnp.where(rounded, end + inward, x), usable | rounded
-    return Points(x, jnp.exp(log_p), jnp.exp(log_q), nodes.log_weight, usable)
+    for end, inward in ((support.low, 1.0), (support.high, -1.0)):
+        if with_ends and math.isfinite(end):
+            beside = end + inward * max(abs(end) * 2e-16, 1e-300)
+            x, usable = jnp.where(found == end, beside, x), usable | (found == end)
+    return Points(x, jnp.exp(nodes.log_p), jnp.exp(nodes.log_q), nodes.log_weight, usable)
 
 
 def _is_usable(magnitude: float, dist: "Family", x: Array) -> Array:
@@ -79,14 +89,6 @@ def _quantiles_jvp(magnitude: float, primals: Any, tangents: Any) -> tuple[Array
 
     value, slope = jax.jvp(masked, primals, tangents)
     return jnp.where(usable, value, x), slope
-
-
-def place_quickly(dist: "Family", nodes: Nodes) -> Points:
-    """A cheaper `place`, for forward-mode derivatives only."""
-    x = dist._invert(nodes.log_p, nodes.log_q)
-    usable = _is_usable(1e60, dist, x)
-    p, q = jnp.exp(nodes.log_p), jnp.exp(nodes.log_q)
-    return Points(jnp.where(usable, x, dist._range.constrain(0.0)), p, q, nodes.log_weight, usable)
 
 
 def diverges(dist: "Family", growth: Callable[[Array], Array], side: float) -> Array:

@@ -1,5 +1,6 @@
 """`Family`: the functions of a distribution, derived from whichever its class gives."""
 
+import inspect
 import math
 from typing import Any, ClassVar
 
@@ -46,6 +47,12 @@ class Family(Properties):
             if hasattr(Family, name):
                 raise ValueError(
                     f"{cls.__name__}'s parameter {name!r} would hide Family.{name}; rename it."
+                )
+        for name in inspect.get_annotations(cls):
+            if not hasattr(cls, name) and not name.startswith("_"):
+                raise ValueError(
+                    f"{cls.__name__}'s {name!r} needs a range: write {name} = jl.positive(), "
+                    "jl.real() or jl.between(lo, hi)."
                 )
         cls._range = between(*cls.support)
         # Inside the library, `_logpdf` is the bare formula; `logpdf` adds limits and masks.

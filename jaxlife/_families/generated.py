@@ -1,6 +1,5 @@
 """The machinery by which a generator turns one family into another."""
 
-from functools import lru_cache
 from itertools import count
 from typing import Any, ClassVar
 
@@ -9,6 +8,7 @@ from jax import Array
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.ranges import Range
 from jaxlife._numerics.logspace import Tails
+from jaxlife._numerics.programs import shared
 
 
 class Generated(Family):
@@ -52,7 +52,7 @@ class Generated(Family):
         return self._base._invert(*self._unmap(*self._own, log_p, log_q))
 
 
-@lru_cache(maxsize=256)
+@shared
 def generate(generator: type[Generated], name: str, base: type[Family]) -> type[Family]:
     """The same class each time, so that its compiled programs are found again."""
     title = f"{name}({require_family(base).__name__})"

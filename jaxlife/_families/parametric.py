@@ -1,7 +1,7 @@
 """Named, constrained parameters that make a class an immutable pytree."""
 
 import inspect
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any, ClassVar, Self
 
@@ -57,7 +57,7 @@ class Parametric:
         self.__dict__.update({name: self._checked(name, given[name]) for name in names})
 
     @classmethod
-    def _of(cls, values: Sequence[Any]) -> Self:
+    def _of(cls, values: Iterable[Any]) -> Self:
         """An instance from values in declared order, unchecked."""
         instance = object.__new__(cls)
         instance.__dict__.update(zip(cls.parameters, values))

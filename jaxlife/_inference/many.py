@@ -180,7 +180,7 @@ def _list_chunks(problem: Problem, given: Any) -> list[Chunk]:
         labels = places.tolist()
         return batch_of(problem, [samples[i] for i in labels], capacity, labels)
 
-    lengths, index = np.unique([sample._rows.shape[1] for sample in samples], return_inverse=True)
-    sizes = np.array([padded_length(max(2, int(length))) for length in lengths])[index]
+    lengths, which = np.unique([sample._rows.shape[1] for sample in samples], return_inverse=True)
+    sizes = np.array([padded_length(max(2, int(length))) for length in lengths])[which]
     groups = [(np.flatnonzero(sizes == size), int(size)) for size in np.unique(sizes)]
     return [chunk for places, size in groups for chunk in chunked(places, size, build)]

@@ -27,7 +27,7 @@ def problem_of(family: Any, method: Any, fixed: Any, start: Any, solver: Any) ->
 
 
 def warn_if_single_precision() -> None:
-    if not jax.config.jax_enable_x64:
+    if not jax.config.read("jax_enable_x64"):
         warnings.warn(
             "JAX is in float32, so estimates have about three digits and verdicts are unreliable. "
             "Unset JAX_ENABLE_X64, or set it to 1.",

@@ -137,7 +137,7 @@ def log_neg_log(log_p: Array, log_q: Array) -> Array:
     return jnp.where(rounded, log_q, log(jnp.where(rounded, 1.0, -log_p)))
 
 
-def raise_to(log_p: Array, log_q: Array, power: ArrayLike) -> Tails:
+def raise_to(log_p: Array, log_q: Array, power: Array) -> Tails:
     """The tails of p^power, given those of p."""
     raised = power * log_p
     return raised, log_failure(-raised, log(power) + log_neg_log(log_p, log_q))

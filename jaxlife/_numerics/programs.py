@@ -36,7 +36,7 @@ class Program:
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        signature = structure, shapes, jax.config.jax_default_device
+        signature = structure, shapes, jax.default_device.value
         if signature in self._ready:
             return self._jitted(*args)
         with self._locks.setdefault(signature, threading.Lock()):
@@ -67,7 +67,9 @@ def use_cache(folder: Any = None) -> Path:
     from jax.experimental.compilation_cache import compilation_cache
     from platformdirs import user_cache_path
 
-    path = Path(folder or jax.config.jax_compilation_cache_dir or user_cache_path("jaxlife"))
+    path = Path(
+        folder or jax.config.values["jax_compilation_cache_dir"] or user_cache_path("jaxlife")
+    )
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     jax.config.update("jax_compilation_cache_dir", str(path))
     # JAX's default leaves out whatever compiles in under a second, which is most of ours.

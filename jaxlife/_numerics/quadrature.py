@@ -30,7 +30,7 @@ FINE = Rule(step=1 / 32, reach=1e5)
 """For a distribution's properties: heavy tails, high moments, an MGF near its pole."""
 MEDIUM = Rule(step=1 / 16, reach=60.0)
 """For information, whose integrands are close to powers of log p."""
-QUICK = Rule(step=1 / 6, reach=300.0)
+QUICK = Rule(step=1 / 8, reach=300.0)
 """For moments inside a solver's loop."""
 
 

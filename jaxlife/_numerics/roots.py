@@ -41,15 +41,13 @@ def invert(function: Logs, limit: float, args: Any, target: Array, guess: Array)
         return count + 1, jnp.where(done, z, moved), low, high, step, done | arrived | closed
 
     edge = jnp.full_like(guess, limit)
-    start = (jnp.array(0), guess, -edge, edge, edge, jnp.isnan(target))
+    start: tuple[Array, ...] = (jnp.array(0), guess, -edge, edge, edge, jnp.isnan(target))
     root = lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & ~s[-1].all(), refine, start)[1]
     return jnp.where(jnp.isnan(target), jnp.nan, root)
 
 
 @invert.defjvp
-def _invert_jvp(
-    function: Logs, limit: float, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
+def _invert_jvp(function: Logs, limit: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     args = primals[0]
     root = invert(function, limit, *primals)
     (_, slope), (drift, _) = jax.jvp(

@@ -20,7 +20,7 @@ def statistic_plot(
     level: float | None,
     ax: "Axes | None",
 ) -> "Axes":
-    """A line for each method and each combination of the other `keys`, with 95% Monte Carlo bars."""
+    """A line for each method and each value of the other `keys`, with 95% Monte Carlo bars."""
     available = [name.removesuffix("_mcse") for name in summary if name.endswith("_mcse")]
     if statistic not in available:
         if statistic in ("coverage", "mean_width"):

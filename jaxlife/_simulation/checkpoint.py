@@ -1,5 +1,6 @@
 """A folder of finished spans, from which an interrupted study resumes."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from jaxlife._simulation import storage
 from jaxlife._simulation.design import Design
-from jaxlife._simulation.replicate import Outcome, Replicator, Span, spans
+from jaxlife._simulation.replicate import Outcome, Replicator, Span
 
 _KIND, _SPAN_KIND = "jaxlife-checkpoint", "jaxlife-checkpoint-span"
 _SHARES = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-6])
@@ -63,7 +64,7 @@ class Checkpoint:
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
-            f"The checkpoint {self.folder} {reason}. Give another path, or delete it to start afresh."
+            f"The checkpoint {self.folder} {reason}. Give another path, or delete it."
         )
 
     def _compare(self, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
@@ -81,12 +82,9 @@ class Checkpoint:
             )
 
     def _recompute_one(self, design: Design) -> None:
-        """Objectives, transforms and targets are code too, and only their results can be compared."""
-        numbers = (
-            path.stem.split("-") for path in sorted(self.folder.glob("cell*-from0-*.parquet"))
-        )
-        firsts = [Span(int(cell[4:]), 0, int(size[4:])) for cell, _, size in numbers]
-        for span in firsts or spans(design):
+        """Objectives, transforms and targets are code too: only their results can be compared."""
+        for path in sorted(self.folder.glob("cell*-from*-size*.parquet")):
+            span = Span(*map(int, re.findall(r"\d+", path.stem)))
             if (stored := self.read(span)) is None:
                 continue
             again = Replicator(design)(span._replace(size=min(span.size, 64)))

@@ -5,45 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._data.life_tests import Complete
-from jaxlife._data.schemes import RandomCensoring
-from jaxlife._simulation.design import Cell, Design
 from jaxlife._simulation.replicate import Outcome, Span
 from jaxlife._solve.status import Status
 
 SUMS = ("count", "error", "error2", "error4", "intervals", "covered", "width", "width2")
-
-
-def describe(design: Design) -> dict[str, Any]:
-    """The design in plain JSON terms, which is all that a summary needs."""
-    return {
-        "family": design.model.family.__name__,
-        "parameters": list(design.model.family.parameters),
-        "known": list(design.model.known),
-        "quantities": design.quantities,
-        "methods": {label: repr(estimator) for label, estimator in design.methods.items()},
-        "method_order": list(design.methods),
-        "level": design.level,
-        "reps": design.reps,
-        "seed": design.seed,
-        "cells": [_describe_cell(design, cell) for cell in design.cells],
-    }
-
-
-def _describe_cell(design: Design, cell: Cell) -> dict[str, Any]:
-    scheme = {k: list(v) if isinstance(v, tuple) else v for k, v in cell.scheme._identity().items()}
-    if isinstance(cell.scheme, RandomCensoring):
-        scheme["dist"] = {
-            "family": type(cell.scheme.dist).__name__,
-            "params": cell.scheme.dist.params,
-        }
-    return {
-        "params": cell.dist.params,
-        "n": cell.n,
-        "censoring": repr(cell.scheme),
-        "scheme": None if isinstance(cell.scheme, Complete) else scheme,
-        "truths": design.truths(cell),
-    }
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlife._data.batch import Batch
 from jaxlife._data.draw import Source
-from jaxlife._data.observations import padded_length
+from jaxlife._data.schemes import drawn_length
 from jaxlife._families.ranges import Range
 from jaxlife._inference.covariance import covariances
 from jaxlife._inference.quantities import wald
@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
 
 def spans(design: Design) -> Iterator[Span]:
     for index, cell in enumerate(design.cells):
-        capacity = batch_capacity(padded_length(cell.n))
+        capacity = batch_capacity(drawn_length(cell.n))
         for first in range(0, design.reps, capacity):
             yield Span(index, first, min(capacity, design.reps - first))
 
@@ -53,7 +53,7 @@ class Replicator:
 
     def __call__(self, span: Span) -> Outcome:
         design, cell = self.design, self.design.cells[span.cell]
-        capacity = batch_capacity(padded_length(cell.n))
+        capacity = batch_capacity(drawn_length(cell.n))
         batch = self._source(span.cell).batch(span.first, span.size, capacity)
         estimators, fields = list(design.methods.values()), 1 if design.level is None else 4
         status = np.empty((len(estimators), span.size), np.int8)

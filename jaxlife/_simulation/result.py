@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlife._data import life_tests, schemes
 from jaxlife._data.columns import whole
+from jaxlife._data.life_tests import as_scheme
 from jaxlife._data.sample import Sample
-from jaxlife._families.family import Family, require_family
-from jaxlife._families.lookup import family_named
+from jaxlife._families.family import require_family
 from jaxlife._families.parametric import unknown_name
 from jaxlife._report.render import Grid, html_block, paragraph
 from jaxlife._simulation import storage
+from jaxlife._simulation.description import rebuilt_cell
 from jaxlife._simulation.design import Cell
 from jaxlife._simulation.record import Record
 from jaxlife._simulation.replicate import FIELDS
@@ -68,21 +68,9 @@ class Study:
         With `overall`, a row for each method: the sum of its ranks, and the rank of that sum.
         A method with no estimate at all ranks last.
         """
-        summary = self.summary(common)
-        summary["rank"] = summary.groupby(["cell", "parameter"])["mse"].rank(na_option="bottom")
-        if overall:
-            totals = summary.groupby("method", sort=False)["rank"].sum().sort_values(kind="stable")
-            return _table(
-                {"method": totals.index, "rank_sum": totals.values, "rank": totals.rank().values}
-            )
-        methods = self._description["method_order"]
-        rows = summary.loc[
-            summary["method"] == methods[0], [*cell_columns(self._description), "parameter"]
-        ]
-        ranks = [summary.loc[summary["method"] == method, "rank"].values for method in methods]
-        return _table(dict(enumerate([*(rows[name].values for name in rows), *ranks]))).set_axis(
-            [*rows, *methods], axis=1
-        )
+        from jaxlife._report.study_table import rank_layout
+
+        return rank_layout(self.summary(common), list(cell_columns(self._description)), overall)
 
     def table(
         self, parameter: str | None = None, *, relative: bool = False, common: bool = False
@@ -129,7 +117,11 @@ class Study:
         for (name, limit), value in zip(limits.items(), (cell, replication)):
             if whole(value, name, 0) >= limit:
                 raise ValueError(f"There is no {name} {value}: they run from 0 to {limit - 1}.")
-        found = self._cells[int(cell)] if self._cells else self._rebuilt(int(cell))
+        found = (
+            self._cells[int(cell)]
+            if self._cells
+            else rebuilt_cell(self._description, int(cell), self._families)
+        )
         return found.source(self._description["seed"]).sample(int(replication))
 
     def save(self, path: Any) -> None:
@@ -161,7 +153,7 @@ class Study:
             if name not in columns:
                 raise unknown_name("cell value", name, columns)
             label = (
-                repr(life_tests.as_scheme(value))
+                repr(as_scheme(value))
                 if name == "censoring" and not isinstance(value, str)
                 else value
             )
@@ -170,31 +162,14 @@ class Study:
             raise ValueError(f"No cell has {dict(wanted)}; see result.cells().")
         return np.flatnonzero(chosen)
 
-    def _rebuilt(self, index: int) -> Cell:
-        def distribution(name: str, params: dict[str, float]) -> Family:
-            own = {family.__name__: family for family in self._families}
-            try:
-                return (own.get(name) or family_named(name, own.get))(**params)
-            except ValueError:
-                raise ValueError(
-                    f"To draw samples again, pass {name} in load_study's families=."
-                ) from None
-
-        cell = self._description["cells"][index]
-        options = dict(cell["scheme"] or {"scheme": "Complete"})
-        if "dist" in options:
-            options["dist"] = distribution(options["dist"]["family"], options["dist"]["params"])
-        name = options.pop("scheme")
-        scheme = {kind.__name__: kind for kind in _SCHEMES}[name](**options)
-        return Cell(distribution(self._description["family"], cell["params"]), cell["n"], scheme)
-
     def _printout(self, most: int | None = _PRINTED_ROWS) -> tuple[str, Grid, str]:
         described, columns = self._description, summary_columns(self._record, False)
         shown = [*cell_columns(described), "method", "parameter", "mean", "bias", "mse", "mse_mcse"]
         shown += ["coverage", "mean_width", "failed"] if described["level"] else ["failed"]
         rows = list(zip(*(columns[name].tolist() for name in shown)))
         known = f", {', '.join(described['known'])} known" if described["known"] else ""
-        head = f"{described['family']}{known}: {described['reps']:,} replications, seed {described['seed']}"
+        size = f"{described['reps']:,} replications, seed {described['seed']}"
+        head = f"{described['family']}{known}: {size}"
         failed = int(self._record.statuses[..., 1:].sum())
         foot = f"{failed:,} of {int(self._record.statuses.sum()):,} fits had no estimate."
         if most is not None and len(rows) > most:
@@ -208,12 +183,6 @@ class Study:
     def _repr_html_(self) -> str:
         head, grid, foot = self._printout()
         return html_block(paragraph(head), grid.html(), paragraph(foot))
-
-
-_SCHEMES = (
-    *(life_tests.Complete, life_tests.TypeI, life_tests.TypeII, life_tests.Doubly),
-    *(life_tests.Progressive, life_tests.Hybrid, schemes.RandomCensoring, schemes.Inspections),
-)
 
 
 def load_study(path: Any, families: Any = ()) -> Study:

@@ -10,8 +10,9 @@ from typing import Any
 from jaxlife._families.family import Family
 from jaxlife._inference.setup import warn_if_single_precision
 from jaxlife._simulation.checkpoint import Checkpoint
+from jaxlife._simulation.description import describe
 from jaxlife._simulation.design import Design, design_of
-from jaxlife._simulation.record import Record, describe
+from jaxlife._simulation.record import Record
 from jaxlife._simulation.replicate import Outcome, Replicator, Span, replicate_elsewhere, spans
 from jaxlife._simulation.result import Study
 from jaxlife._solve.parallel import in_executor, in_threads

@@ -42,14 +42,14 @@ def summary_columns(record: Record, common: bool) -> dict[str, np.ndarray]:
     medians = np.full(sums.shape[:3], np.nan)
     if record.kept is not None or common:
         sums = sums.copy()
-        for cell, (status, values) in enumerate(zip(*require_kept(record))):
+        for index, (status, values) in enumerate(zip(*require_kept(record))):
             counted = status == Status.CONVERGED
             if common:
                 counted = np.broadcast_to(counted.all(0), counted.shape)
-                sums[cell] = record.totals(cell, values, counted)
-            for method, quantity in np.ndindex(sums.shape[1:3]):
-                if len(estimates := values[method, :, quantity, 0][counted[method]]):
-                    medians[cell, method, quantity] = np.median(estimates, overwrite_input=True)
+                sums[index] = record.totals(index, values, counted)
+            for i, j in np.ndindex(sums.shape[1:3]):
+                if len(estimates := values[i, :, j, 0][counted[i]]):
+                    medians[index, i, j] = np.median(estimates, overwrite_input=True)
 
     cell, method, quantity = np.indices(sums.shape[:3]).reshape(3, -1)
     truth = np.array([c["truths"] for c in description["cells"]], dtype=float)[cell, quantity]

@@ -45,7 +45,9 @@ class Atlas:
             self.shift, self.stretch = self._flows(z, scores)
             self.rank, self.redundant = _identification(scores)
             self.dimension = self._dimensions(np.array([r.is_line for r in model.ranges]))
-        self.shifts_freely = (self.shift.error < 1e-4).sum() > np.isfinite(self.mass[:, 0]).sum() / 2
+        self.shifts_freely = (self.shift.error < 1e-4).sum() > np.isfinite(
+            self.mass[:, 0]
+        ).sum() / 2
         self.oddness = (self._unmovable() ** 2).sum(1)
 
     def summary(self, share: float) -> tuple[np.ndarray, np.ndarray]:

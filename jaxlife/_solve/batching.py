@@ -47,7 +47,9 @@ def batched(task: Task, width: int, outputs: int | None = None, brief: bool = Fa
             batch = lax.dynamic_slice_in_dim(tasks, index * width, width)
             rows = batch[:, 0].astype(int)
             chosen = jax.tree.map(lambda leaf: leaf[rows] if len(leaf) > 1 else leaf[0], data)
-            return jax.vmap(partial(task, settings[:-1]), (axes, 0), axis_name=LANE)(chosen, batch[:, 1:])
+            return jax.vmap(partial(task, settings[:-1]), (axes, 0), axis_name=LANE)(
+                chosen, batch[:, 1:]
+            )
 
         def store(index: Array, answers: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(answers, run_batch(index), index * width, 0)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxlife._families.parametric import unknown_name
 from jaxlife._numerics.derivatives import value_and_jacobian
 from jaxlife._solve.backend import IterativeSolver, OptStep, jaxopt
-from jaxlife._solve.kernel import drive
+from jaxlife._solve.loop import drive
 
 _NAMED = {"newton": None, "bfgs": jaxopt.BFGS, "lbfgs": jaxopt.LBFGS}
 

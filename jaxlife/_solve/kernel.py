@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxlife._estimators.base import Estimator
@@ -20,7 +20,8 @@ from jaxlife._families.model import Model
 from jaxlife._numerics.derivatives import Expansion, expand, value_and_jacobian
 from jaxlife._numerics.programs import Program, shared
 from jaxlife._solve.backend import OptStep
-from jaxlife._solve.batching import LANE, batched, lanes, run_tasks
+from jaxlife._solve.batching import batched, lanes, run_tasks
+from jaxlife._solve.loop import drive, is_unfinished
 from jaxlife._solve.newton import DampedNewton
 
 
@@ -92,14 +93,16 @@ class Kernel:
     def evaluate(
         self, function: Callable[..., Array], rows: np.ndarray, u: np.ndarray
     ) -> np.ndarray:
-        """`function(estimator, build, u, data)` for each row, where `build(u)` is a distribution."""
+        """`function(estimator, build, u, data)` for each row; `build(u)` is a distribution."""
         width = lanes(self.data, self.capacity)
         program = _evaluation_program(function, self.model, self.estimator, width, self.is_brief)
         return run_tasks(program, self.fixed, self.data, self.capacity, rows, u)
 
 
 @shared
-def _evaluation_program(function: Any, model: Model, estimator: Estimator, width: int, brief: bool) -> Program:
+def _evaluation_program(
+    function: Any, model: Model, estimator: Estimator, width: int, brief: bool
+) -> Program:
     def evaluate(fixed: Array, data: Any, u: Array) -> Array:
         return function(estimator, lambda at: model.dist(at, fixed), u, data).ravel()
 
@@ -107,7 +110,9 @@ def _evaluation_program(function: Any, model: Model, estimator: Estimator, width
 
 
 @shared
-def _solver_program(model: Model, estimator: Estimator, solver: Any, width: int, brief: bool) -> Program:
+def _solver_program(
+    model: Model, estimator: Estimator, solver: Any, width: int, brief: bool
+) -> Program:
     size = len(model.free)
 
     def solve(settings: Array, data: Any, task: Array) -> Array:
@@ -131,37 +136,17 @@ def _solver_program(model: Model, estimator: Estimator, solver: Any, width: int,
         tolerance = 3e-5 if start.dtype == jnp.float64 else 3e-3
         newton = DampedNewton(expansion, estimator._floor, steps, tolerance, confirm=brief)
         fresh, restore = ravel_pytree(OptStep(jnp.zeros(size), newton.init_state(jnp.zeros(size))))
-        proposed, state = ended = drive(newton, restore(jnp.where(saved.any(), saved, fresh)), spare)
+        proposed, state = ended = drive(
+            newton, restore(jnp.where(saved.any(), saved, fresh)), spare
+        )
         strict, conditioning = newton.judge(state)
         move = jnp.where(strict, proposed - state.anchor, 0.0)
         value = state.value + sum(state.gradient * move) / 2
         u, hessian = start + unit * (state.anchor + move), state.hessian / jnp.outer(unit, unit)
         answer = value, strict, conditioning, u, hessian.ravel()
-        return jnp.hstack([_unfinished(newton, state), *answer, ravel_pytree(ended)[0]])
+        return jnp.hstack([is_unfinished(newton, state), *answer, ravel_pytree(ended)[0]])
 
     return batched(solve, width, outputs=4 + size + size * size + _state_size(size), brief=brief)
-
-
-def drive(solver: Any, first: Any, spare: Array | None = None) -> Any:
-    """Run a jaxopt solver on from a step, until at most `spare` lanes are unfinished.
-
-    jaxopt's own `run` unrolls the first update, and so compiles it twice.
-    """
-    # One flat vector compiles into far fewer kernels than a state of many small arrays.
-    flat, restore = ravel_pytree(first)
-
-    def going(vector: Array) -> Array:
-        unfinished = _unfinished(solver, restore(vector).state)
-        return unfinished if spare is None else unfinished & (lax.psum(1.0 * unfinished, LANE) > spare)
-
-    def advance(vector: Array) -> Array:
-        return ravel_pytree(solver.update(*restore(vector)))[0]
-
-    return restore(lax.while_loop(going, advance, flat))
-
-
-def _unfinished(solver: Any, state: Any) -> Array:
-    return (state.error > solver.tol) & (state.iter_num < solver.maxiter)
 
 
 def _state_size(size: int) -> int:

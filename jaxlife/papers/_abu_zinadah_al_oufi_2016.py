@@ -25,7 +25,7 @@ def reproduce(report: Report, reps: int, seed: int) -> None:
     report.add_table(
         "table-1",
         "Table 1: the simulation. `failed` is the share of samples with no estimate, which the "
-        "paper does not mention. Near that boundary the estimates of shape are huge, so read medians.",
+        "paper does not mention. Estimates of shape can be huge, so read the medians.",
         study.summary()[columns],
     )
 

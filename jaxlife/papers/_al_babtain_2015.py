@@ -22,10 +22,25 @@ MODELS: dict[str, Any] = {
 }
 PRINTED = {
     "EG": {"power": 2.075, "rate": 0.704, "-loglik": 30.080, "KS": 0.211, "AIC": 64.161},
-    "KEG": {"b": 1074.381, "power": 0.033 * 104.66, "rate": 0.4, "-loglik": 15.962, "KS": 0.146, "AIC": 39.925},
-    "McEG": {"a": 0.465, "b": 1074.38, "power": 0.066 * 104.659, "rate": 0.069, "-loglik": 14.852, "KS": 0.139, "AIC": 39.704},
+    "KEG": {
+        "b": 1074.381,
+        "power": 0.033 * 104.66,
+        "rate": 0.4,
+        "-loglik": 15.962,
+        "KS": 0.146,
+        "AIC": 39.925,
+    },
+    "McEG": {
+        "a": 0.465,
+        "b": 1074.38,
+        "power": 0.066 * 104.659,
+        "rate": 0.069,
+        "-loglik": 14.852,
+        "KS": 0.139,
+        "AIC": 39.704,
+    },
     "simulated": {"a": 0.1033288, "b": 3.0747396, "power": 1.4472316 * 5.1030106, "rate": 0.138143},
-}  # fmt: skip
+}
 
 
 def reproduce(report: Report, reps: int, seed: int) -> None:
@@ -47,7 +62,7 @@ def reproduce(report: Report, reps: int, seed: int) -> None:
     note = "Printed `power` is the product of power and c. A * marks a disagreement."
     report.add_table(
         "tables-1-and-2",
-        f"Tables 1 and 2: the glass fibres. A BOUNDARY fit has no estimates, only a supremum. {note}",
+        f"Tables 1 and 2: the glass fibres. A BOUNDARY fit has only a supremum. {note}",
         beside_printed(fits),
     )
     report.add_table(

@@ -104,18 +104,26 @@ def numbers(column: Column, decimal: str, blank: float | None = None) -> tuple[n
                 raise ValueError("is a missing value. Fill it in, or remove the row.")
             return blank, FAILURE
         if (match := _NUMBER.fullmatch(cell.strip())) is None or match["before"] and match["after"]:
-            raise ValueError("is not a number. Correct it, or start the line with # to skip it.")
+            raise ValueError("is not a number. Correct it, or start the line with '# ' to skip it.")
         body = re.sub(_GAP, "", match["body"]).lower().replace("−", "-").replace("∞", "inf")
         if "inf" not in body and not valid.fullmatch(body):
-            raise ValueError(
-                f"is not a number with the decimal mark {decimal!r}. See {option('decimal')}."
-            )
+            raise ValueError(f"does not fit the decimal mark {decimal!r}. See {option('decimal')}.")
         mark = (match["before"] or match["after"] or "=")[0]
         kind = LEFT if mark in "<≤" else RIGHT if mark in ">≥+" else FAILURE
         return float(body.replace(group, "").replace(decimal, ".")), kind
 
     values, marks = _each(column, parse).T
     return values, marks if marks.any() else None
+
+
+def noted_meaning(name: str, usual: int | None) -> int | None:
+    """What a 1 means. A header such as "status (1 = censored)" overrules the usual."""
+    note = re.search(r"\b([01])\s*[=:]\s*([a-z]+)", name.lower())
+    if note is None:
+        return usual
+    if note[2] not in _FAILED | _RUNNING:
+        return usual if note[2] in (_TRUE if note[1] == "1" else _FALSE) else None
+    return FAILURE if (note[2] in _FAILED) == (note[1] == "1") else RIGHT
 
 
 def kinds(column: Column, true_means: int | None, failure_code: Any) -> np.ndarray:
@@ -125,7 +133,7 @@ def kinds(column: Column, true_means: int | None, failure_code: Any) -> np.ndarr
     if failure_code is not None:
         if _code(failure_code) not in codes or len(codes) > 2:
             raise ValueError(
-                f"Column {column.name!r} holds {sorted(codes)[:8]}, but should hold the failure code "
+                f"Column {column.name!r} holds {sorted(codes)[:8]}, but should hold the code "
                 f"{failure_code!r} and at most one other."
             )
         meanings = dict.fromkeys(codes, RIGHT) | {_code(failure_code): FAILURE}
@@ -164,4 +172,5 @@ def _code(cell: Any) -> str:
 
 
 def _has_whole_numbers(column: Column) -> bool:
-    return any(str(cell).strip().isdigit() and int(cell) for cell in column.cells[:1000])
+    head = column.cells[:1000]
+    return any(isinstance(cell, float) or cell.strip().isdigit() and int(cell) for cell in head)

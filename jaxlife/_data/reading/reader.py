@@ -1,7 +1,6 @@
 """`read_sample`."""
 
 import os
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -114,14 +113,14 @@ def _columns(
         if not named:
             rows = [(n, [cell for cell in row if cell != ""]) for n, row in rows]
     else:
-        text = source.decoded(data, encoding)
+        text = structure.uncommented_header(source.decoded(data, encoding), knows)
         if not is_list and (table := structure.find_table(text, delimiter, knows)):
             return structure.columns_under(table[1], structure.split(text, table[0])), table[
                 0
             ] == ";"
-        title, rows = structure.without_header(text, decimal, delimiter)
+        title, rows = structure.without_header(text, decimal, delimiter, knows)
         semicolons = ";" in text[:4096]
-    if not rows:
+    if not any(cells.is_number(cell) for _, row in rows for cell in row):
         raise ValueError("It holds no numbers.")
     width = max(len(row) for _, row in rows)
     worded = width == 2 and cells.is_self_explaining([row[-1] for _, row in rows])
@@ -170,15 +169,7 @@ def _kinds(roles: dict[str, Column], marks: Any, failure_code: Any) -> Any:
         if role not in roles:
             continue
         column = roles[role]
-        # A header such as "status (1 = censored)" overrules the usual meaning.
-        if note := re.search(r"\b([01])\s*[=:]\s*([a-z]+)", column.name.lower()):
-            meaning = (
-                cells.kinds(column._replace(cells=[note[2]]), None, None)[0]
-                if cells.is_self_explaining([note[2]])
-                else None
-            )
-            true_means = meaning if meaning is None or note[1] == "1" else RIGHT - meaning
-        kinds = cells.kinds(column, true_means, failure_code)
+        kinds = cells.kinds(column, cells.noted_meaning(column.name, true_means), failure_code)
         if marks is None:
             return kinds
         if (clash := (marks == RIGHT) & (kinds != RIGHT)).any():

@@ -13,6 +13,13 @@ from jaxlife._data.reading.cells import (
 from jaxlife._data.reading.source import option
 
 ROLES = ("time", "event", "censored", "lower", "upper", "count", "entry")
+_RULES_OUT = {
+    "time": {"lower", "upper"},
+    "event": {"censored", "flag"},
+    "censored": {"event", "flag"},
+    "lower": {"time", "event", "censored", "flag"},
+    "upper": {"time", "event", "censored", "flag"},
+}
 
 _UNITS = "hours|hour|hrs|h|days|weeks|months|years|minutes|min|seconds|cycles|km|miles"
 _NAMES = {
@@ -46,12 +53,13 @@ def assign(columns: list[Column], named: dict[str, Any], ignore: list[Any]) -> d
     roles = {role: _find(columns, key) for role, key in named.items()}
     taken = [*roles.values(), *(_find(columns, key) for key in ignore)]
     rest = [
-        c for c in columns if not any(c is t for t in taken) and not all(map(is_missing, c.cells))
+        c
+        for c in columns
+        if not any(c is t for t in taken) and (role_of(c.name) or not all(map(is_missing, c.cells)))
     ]
     settled = {*named}
-    for group in ({"event", "censored", "flag"}, {"time", "lower", "upper"}):
-        settled |= group if settled & group and not settled & {"lower", "upper"} & group else set()
-    settled |= {"time"} if settled & {"lower", "upper"} else set()
+    for given in named:
+        settled |= _RULES_OUT.get(given, set())
     for role in (*ROLES, "flag"):
         matches = [column for column in rest if role_of(column.name) == role]
         if len(matches) > 1 and role not in settled:
@@ -94,13 +102,19 @@ def _check_combination(roles: dict[str, Column]) -> None:
     bounds = [role for role in ("lower", "upper") if role in roles]
     if len(flags) > 1:
         raise ValueError(
-            f"Columns {names(*flags)} both say which units failed. Choose with {option('event')} or "
+            f"Columns {names(*flags)} both say which units failed. Choose with "
+            f"{option('event')} or "
             f"{option('censored')}."
         )
-    if bounds and (len(bounds) == 1 or flags or "time" in roles):
+    if len(bounds) == 1:
         raise ValueError(
-            f"Columns {names('time', *flags, *bounds)} do not make one description of each unit. Use "
-            f"a time with a flag, or both bounds: name them, and leave out the rest with {option('ignore')}."
+            f"Column {names(*bounds)} is one bound, and the other is missing. Name it with "
+            f"{option('lower')} or {option('upper')}, or name a time with {option('time')}."
+        )
+    if bounds and (flags or "time" in roles):
+        raise ValueError(
+            f"Columns {names('time', *flags, *bounds)} do not go together. Use a time with a "
+            f"flag, or both bounds, and leave out the rest with {option('ignore')}."
         )
 
 

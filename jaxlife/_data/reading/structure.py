@@ -31,11 +31,7 @@ def split(text: str, delimiter: str) -> Iterator[Row]:
     try:
         for cells in reader:
             first = cells[0].strip() if cells else ""
-            if (
-                first.startswith("#")
-                and first.lower() != "#n/a"
-                and (first != "#" or len(cells) == 1)
-            ):
+            if _is_comment(first) and (first != "#" or len(cells) == 1):
                 continue
             if first or "".join(cells).strip():
                 yield reader.line_num, cells
@@ -54,10 +50,10 @@ def find_header(rows: Iterable[Row], knows: Callable[[str], bool]) -> Header | N
         header = Header(line, names, sum(map(knows, names)))
         before_data = any(map(is_number, following)) or all(map(is_missing, following))
         worded = not any(map(is_number, cells)) and not all(map(is_missing, cells))
-        if worded and (before_data or header.recognised > 1):
-            # A later row of words is a damaged row of data, unless it has more of our names.
-            if best is None or header.recognised > best.recognised:
-                best = header
+        # A later row of words is a damaged row of data, unless it has more of our names.
+        better = best is None or header.recognised > best.recognised
+        if worded and better and (before_data or header.recognised > 1):
+            best = header
     return best
 
 
@@ -98,8 +94,8 @@ def columns_under(header: Header, rows: Iterable[Row]) -> list[Column]:
         if len(cells) != width:
             if any(str(cell).strip() for cell in cells[width:]):
                 raise ValueError(
-                    f"Line {line} has {len(cells)} fields, but the header on line {header.line} has "
-                    f"{width}. Quote any number that holds a comma, or set {option('delimiter')}."
+                    f"Line {line} has {len(cells)} fields, but the header (line {header.line}) has "
+                    f"{width}. Quote numbers that hold a comma, or set {option('delimiter')}."
                 )
             cells = (cells + [""] * width)[:width]
         flat += cells
@@ -107,13 +103,17 @@ def columns_under(header: Header, rows: Iterable[Row]) -> list[Column]:
     return [Column(name, flat[i::width], lines) for i, name in enumerate(header.names)]
 
 
-def without_header(text: str, decimal: str | None, delimiter: str | None) -> tuple[str, list[Row]]:
+def without_header(
+    text: str, decimal: str | None, delimiter: str | None, knows: Callable[[str], bool]
+) -> tuple[str, list[Row]]:
     """The last title line, if any, and the rows of a text that has no row of column names."""
     numbered = [(n, line.strip()) for n, line in enumerate(text.split("\n"), start=1)]
-    lines = [(n, line) for n, line in numbered if line.strip(',;\t "') and line[0] != "#"]
+    lines = [(n, line) for n, line in numbered if line.strip(",;\t ") and not _is_comment(line)]
     titles = 0
     while titles < len(lines) and _is_title(re.split(r"[\s;]+|,(?!\d)|(?<!\d),", lines[titles][1])):
         titles += 1
+        if knows(lines[titles - 1][1]):
+            break
     title, lines = lines[titles - 1][1].strip(',;\t "') if titles else "", lines[titles:]
     if delimiter is not None:
         return title, [
@@ -132,7 +132,7 @@ def without_header(text: str, decimal: str | None, delimiter: str | None) -> tup
 
     def cells(line: str) -> list[str]:
         line = re.sub(r"^(c?\(|[\[{])|[)\]}]?\.?$|\"|\band\b", "", line) if len(line) > 1 else line
-        return [cell for cell in re.split(separator, line) if cell]
+        return [cell for cell in re.split(separator, line) if cell] or [""]
 
     return title, [(n, cells(line)) for n, line in lines]
 
@@ -157,8 +157,23 @@ def as_list(rows: list[Row], name: str, certain: bool) -> Column:
     return Column(name, [cell for _, cells in rows for cell in cells], lines)
 
 
+def _is_comment(start: str) -> bool:
+    """Not #DIV/0! or #12, which are cells."""
+    return start.startswith(("# ", "##", "```")) or start == "#"
+
+
+def uncommented_header(text: str, knows: Callable[[str], bool]) -> str:
+    """NumPy writes its header as a comment."""
+    for match in re.finditer(r"^# *(.+)$", text[:4096], re.MULTILINE):
+        if all(map(knows, re.split(r"\s*[\t;,|]\s*| +", match[1].strip()))):
+            return text[: match.start()] + text[match.start(1) :]
+    return text
+
+
 def _is_title(tokens: list[str]) -> bool:
     tokens = [token.strip('()[]{}".') for token in tokens if token]
+    if not tokens or re.fullmatch(r"#[A-Z/0]+[!?]", tokens[0]):
+        return False
     if tokens[0][:1].isdigit() and len(tokens) < 3 or all(map(is_missing, tokens)) and tokens[0]:
         return False
     numbers = sum(is_number(token.removeprefix("c(")) for token in tokens)

@@ -1,0 +1,64 @@
+"""Pieces of a scheme's average sample, in which quadrature nodes stand for times."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife._data.observations import Block, Observations
+from jaxlife._families.expectation import place_quickly
+from jaxlife._families.family import Family
+from jaxlife._numerics.logspace import Tails, from_probability
+from jaxlife._numerics.quadrature import MEDIUM, Nodes, nodes, restrict, unit_nodes
+from jaxlife._numerics.special import beta_tails, log_beta
+
+
+class Window(NamedTuple):
+    """In a very large test: the shares censored on each side, or the time of stopping."""
+
+    below: Any = None
+    above: Any = None
+    time: Any = None
+
+
+def weighted_quantiles(dist: Family, rule: Nodes) -> Block:
+    points = place_quickly(dist, rule, with_ends=False)
+    return Block(points.x, jnp.where(points.usable, jnp.exp(points.log_weight), 0.0))
+
+
+def window_end(dist: Family, window: Window) -> tuple[Array, Tails]:
+    if window.time is not None:
+        time = jnp.reshape(window.time, 1)
+        return time, dist._tails(time)
+    log_q, log_p = from_probability(jnp.reshape(window.above, 1))
+    return dist._invert(log_p, log_q), (log_p, log_q)
+
+
+def window_population(dist: Family, window: Window) -> Observations:
+    lower = upper = left = right = None
+    if window.below is not None:
+        lower = from_probability(jnp.reshape(window.below, 1))
+        left = Block(dist._invert(*lower), jnp.exp(lower[0]))
+    if window.above is not None or window.time is not None:
+        time, upper = window_end(dist, window)
+        right = Block(time, jnp.exp(upper[1]))
+    return Observations(
+        weighted_quantiles(dist, restrict(nodes(MEDIUM), lower, upper)), right, left
+    )
+
+
+def before_rank(rank: Array, n: Array, at: Any) -> tuple[Array, Array]:
+    """For a unit at these tails: its chance of being among the first `rank` failures of n, and
+    the density there of the share that is censored at that last failure."""
+    log_p, log_q = at
+    rest = jnp.maximum(n - rank, 1.0)
+    seen = jnp.where(rank < n, jnp.exp(beta_tails(rank, rest, log_p - log_q)[1]), 1.0)
+    log_density = (rank - 1) * log_p + (n - rank) * log_q - log_beta(rank, n - rank + 1)
+    return seen, (n - rank) / n * jnp.exp(log_density)
+
+
+def rank_nodes(n: int) -> Nodes:
+    """Nodes close enough to resolve the density of one order statistic of n."""
+    refinement = 2 ** max(0, math.ceil(math.log2(n / 20) / 2))
+    return Nodes(*unit_nodes(MEDIUM._replace(step=MEDIUM.step / refinement)))  # type: ignore

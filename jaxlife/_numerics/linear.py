@@ -1,0 +1,29 @@
+"""Small linear systems, solved inline: under `vmap`, a LAPACK call for each would dominate."""
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def inverse_of(matrix: Array) -> Array:
+    """Invert a small positive definite matrix."""
+    size = len(matrix)
+    rows = jnp.hstack([matrix, jnp.eye(size)])
+    for j in range(size):
+        pivot = rows[j] / rows[j, j]
+        rows = (rows - rows[:, j, None] * pivot).at[j].set(pivot)
+    return rows[:, size:]
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve a square system, by Gram-Schmidt on its columns."""
+    size = len(matrix)
+    work = jnp.hstack([matrix, right]) / jnp.abs(matrix).max(1, keepdims=True)
+    rows = []
+    for j in range(size):
+        direction = work[:, j] / jnp.linalg.norm(work[:, j])
+        rows.append(direction @ work)
+        work = work - jnp.outer(direction, rows[j])
+    solved: dict[int, Array] = {}
+    for j in reversed(range(size)):
+        solved[j] = (rows[j][size:] - sum(rows[j][i] * solved[i] for i in solved)) / rows[j][j]
+    return jnp.array([solved[j] for j in range(size)])

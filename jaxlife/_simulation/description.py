@@ -1,0 +1,59 @@
+"""A design in plain JSON terms, as it is stored, and the way back to a cell."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxlife._data.life_tests import SCHEMES, Complete
+from jaxlife._data.schemes import RandomCensoring
+from jaxlife._families.family import Family
+from jaxlife._families.lookup import family_named
+from jaxlife._simulation.design import Cell, Design
+
+
+def describe(design: Design) -> dict[str, Any]:
+    """All that a summary needs to know of a design."""
+    return {
+        "family": design.model.family.__name__,
+        "parameters": list(design.model.family.parameters),
+        "known": list(design.model.known),
+        "quantities": design.quantities,
+        "methods": {label: repr(estimator) for label, estimator in design.methods.items()},
+        "method_order": list(design.methods),
+        "level": design.level,
+        "reps": design.reps,
+        "seed": design.seed,
+        "cells": [_describe_cell(design, cell) for cell in design.cells],
+    }
+
+
+def _describe_cell(design: Design, cell: Cell) -> dict[str, Any]:
+    scheme = {k: list(v) if isinstance(v, tuple) else v for k, v in cell.scheme._identity().items()}
+    if isinstance(cell.scheme, RandomCensoring):
+        scheme["dist"] = {
+            "family": type(cell.scheme.dist).__name__,
+            "params": cell.scheme.dist.params,
+        }
+    return {
+        "params": cell.dist.params,
+        "n": cell.n,
+        "censoring": repr(cell.scheme),
+        "scheme": None if isinstance(cell.scheme, Complete) else scheme,
+        "truths": design.truths(cell),
+    }
+
+
+def rebuilt_cell(description: dict[str, Any], index: int, families: Sequence[type[Family]]) -> Cell:
+    own = {family.__name__: family for family in families}
+
+    def distribution(family: str, params: dict[str, float]) -> Family:
+        try:
+            return (own.get(family) or family_named(family, own.get))(**params)
+        except ValueError:
+            raise ValueError(f"To draw its samples, give load_study the class {family}.") from None
+
+    cell = description["cells"][index]
+    options = dict(cell["scheme"] or {})
+    if "dist" in options:
+        options["dist"] = distribution(**options["dist"])
+    scheme = SCHEMES[options.pop("scheme")](**options) if options else Complete()
+    return Cell(distribution(description["family"], cell["params"]), cell["n"], scheme)
