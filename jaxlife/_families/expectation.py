@@ -63,8 +63,10 @@ def _points(
     # A quantile that has rounded to a finite end still carries its weight.
     for end, inward in ((support.low, 1.0), (support.high, -1.0)):
         if with_ends and math.isfinite(end):
-            beside = end + inward * max(abs(end) * 2e-16, 1e-300)
-            x, usable = jnp.where(found == end, beside, x), usable | (found == end)
+            # Near underflow a quantile's derivatives fail before its value does.
+            rounded = jnp.abs(found - end) <= 1e-250
+            beside = end + inward * max(abs(end) * 2e-16, 1e-251)
+            x, usable = jnp.where(rounded, beside, x), usable | rounded
     return Points(x, jnp.exp(nodes.log_p), jnp.exp(nodes.log_q), nodes.log_weight, usable)
 
 

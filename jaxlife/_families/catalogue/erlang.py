@@ -1,12 +1,15 @@
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlife._families.family import Family
+from jaxlife._families.hazard_family import HazardFamily
 from jaxlife._families.ranges import positive
-from jaxlife._numerics.logspace import Tails, log, log_failure, polynomial
+from jaxlife._numerics.logspace import log, polynomial
 
 
-class Erlang(Family):
+class Erlang(HazardFamily):
     """The gamma distribution with shape 2: the base of `ExponentiatedGamma`."""
 
     rate: Array = positive()
@@ -14,9 +17,14 @@ class Erlang(Family):
     def logpdf(self, x: Array) -> Array:
         return 2 * log(self.rate) + log(x) - self.rate * x
 
-    def _tails(self, x: Array) -> Tails:
-        hazard, log_hazard = erlang_hazard(self.rate * x)
-        return log_failure(hazard, log_hazard), -hazard
+    def _cumulative_hazard(self, x: Array) -> Array:
+        return erlang_hazard(self.rate * x)[0]
+
+    def _log_cumulative_hazard(self, x: Array) -> Array:
+        return erlang_hazard(self.rate * x)[1]
+
+    def _time_at(self, log_hazard: Array) -> Array:
+        return _inverse(log_hazard) / self.rate
 
 
 def erlang_hazard(y: Array) -> tuple[Array, Array]:
@@ -29,3 +37,30 @@ def erlang_hazard(y: Array) -> tuple[Array, Array]:
     ratio = jnp.where(small, over_square / 2, y - log(1 + y))
     factor = jnp.where(small, y, 1.0)
     return ratio * factor * factor, log(ratio) + 2 * log(factor)
+
+
+@jax.custom_jvp
+@jax.jit
+def _inverse(log_hazard: Array) -> Array:
+    """Newton's method in logs, from a start that is right at both ends and within 7% between."""
+
+    def refine(_: int, y: Array) -> Array:
+        return y * jnp.exp((log_hazard - erlang_hazard(y)[1]) * _elasticity(y))
+
+    hazard = jnp.exp(log_hazard)
+    start = hazard + jnp.log1p(hazard + jnp.sqrt(2.0) * jnp.exp(log_hazard / 2))
+    return jnp.where(
+        (start > 1e-20) & (start < 1e20), jax.lax.fori_loop(0, 4, refine, start), start
+    )
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    y = _inverse(*primals)
+    return y, y * _elasticity(y) * tangents[0]
+
+
+def _elasticity(y: Array) -> Array:
+    """d log y / d log H."""
+    y = jnp.clip(y, 1e-20, 1e20)
+    return erlang_hazard(y)[0] * (1 + y) / (y * y)
