@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -95,6 +96,44 @@ def test_one_formula_gives_the_others(dist, twin):
 def test_one_formula_gives_moments_and_passes_the_check(dist, twin):
     close([dist.mean(), dist.variance()], twin.stats("mv"), 1e-7)
     jl.check_family(type(dist))
+
+
+def test_naive_formulas_hold_where_their_products_overflow():
+    class Dagum(jl.Family):
+        a: float = jl.positive()
+        p: float = jl.positive()
+
+        def logpdf(self, x):
+            return jnp.log(
+                self.a * self.p / x * x ** (self.a * self.p) / (x**self.a + 1) ** (self.p + 1)
+            )
+
+    x = np.array([1e-30, 0.5, 1.0, 3.0, 1e30])
+    softened = np.logaddexp(0, -20 * np.log(x))
+    close(Dagum(20.0, 40.0).logpdf(x), np.log(800) - 21 * np.log(x) - 41 * softened, 1e-12)
+    close(
+        jax.grad(lambda p: Dagum(20.0, p).logpdf(x).sum())(40.0), (1 / 40 - softened).sum(), 1e-12
+    )
+    x, twin = np.array([1e-60, 1e-9, 1.0, 600.0]), jl.ExponentiatedExponential(0.3, 1.0)
+    close(NaiveDensity(0.3, 1.0).logpdf(x), twin.logpdf(x), 1e-12)
+    close(NaiveCdf(0.3, 1.0).logcdf(x), twin.logcdf(x), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda r, x: jnp.log((1 - x) ** 2.0 * jnp.exp(-r * x)),
+        lambda r, x: jnp.log((1 - x) ** 3.0 * (1 - x**r)),
+        lambda r, x: jnp.log(jnp.sqrt(jnp.exp(r * x) - 1) / (-(x**r)) ** 2),
+        lambda r, x: jnp.log((x - 1) * jnp.exp(-x)),
+        lambda r, x: jnp.log1p(-jnp.exp(-x)) + jnp.log1p(x**r) + jnp.log1p((r - 1.5) * jnp.exp(x)),
+        lambda r, x: jnp.log(jnp.exp(-x) + x**-r) + jnp.log((x ** jnp.arange(3.0)).sum()),
+        lambda r, x: jax.lax.cond(x > 1, jnp.exp, jax.nn.softplus, r * x) + jnp.log(2**r * x**3),
+    ],
+)
+def test_rearranging_logarithms_changes_no_value(formula):
+    dist, x = family_with(logpdf=lambda self, x: formula(self.rate, x))(1.5), np.array([0.3, 2.0])
+    close(dist.logpdf(x), [formula(1.5, at) for at in x], 1e-13)
 
 
 def test_a_density_with_two_humps():

@@ -1,5 +1,6 @@
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -65,6 +66,15 @@ def test_mcdonald_fits_censored_data_and_by_least_squares():
     ).summary()  # fmt: skip
     close(summary["rel_mean"], 1, 0.08)
     assert (summary["failed"] == 0).all()
+
+
+def test_a_second_optimum_is_not_missed_in_a_batch():
+    truth = jl.Transmuted(jl.Weibull)(-0.6, 2.0, 100.0)
+    samples = np.asarray(truth.sample(jax.random.key(1), (200, 60)))
+    with warnings.catch_warnings(action="ignore", category=jl.FitWarning):
+        ours, informed = (jl.fit_many(type(truth), samples, start=s) for s in (None, truth.params))
+    assert (ours.loglik >= truth.logpdf(samples).sum(1)).all()
+    assert (ours.loglik < informed.loglik - 1e-3).mean() <= 0.01
 
 
 def test_a_ridge_that_only_these_data_have():

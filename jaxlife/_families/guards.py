@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxlife._families.naive import evaluate_in_logs
+
 if TYPE_CHECKING:
     from jaxlife._families.family import Family
 
@@ -37,7 +39,9 @@ def adopted(formula: Formula) -> Formula:
     @wraps(formula)
     def run(dist: Any, x: Array) -> Array:
         try:
-            return jnp.vectorize(partial(scalar, type(dist)))(x, *dist.params.values())
+            return jnp.vectorize(partial(evaluate_in_logs, partial(scalar, type(dist))))(
+                x, *dist.params.values()
+            )
         except jax.errors.TracerBoolConversionError as error:
             raise ValueError(
                 f"{formula.__qualname__} uses a Python `if`, `and`, `or`, `min` or `max` on a "

@@ -18,11 +18,14 @@ from jaxlife._solve.external import External
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.starts import Outline, outline, starts
 from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import SEARCH_STEPS, Solution, search
+from jaxlife._solve.verdict import SEARCH_STEPS, Solution, search, tolerance
 
 _FIRST_STEPS = 20
 # An optimum this badly conditioned lies in a long valley, which may hold a better one.
 _SUSPECT_CONDITIONING = 1e-3
+# With three parameters, the first samples of a batch are always searched. If that finds a second
+# optimum for any of them, the family has several here, and the rest are searched too.
+_SCOUTS = 96
 _AGREEMENT = 1e-3
 _MODELS_SEEN: set[Model] = set()
 
@@ -122,9 +125,10 @@ def _two_passes(problem: Problem, batch: Batch, kernel: Kernel, rows: np.ndarray
 
     first = kernel.run(rows, start, unit, _FIRST_STEPS)
     solution = Solution.of(first, Status.CONVERGED, unit)
-    suspect = (first.conditioning < _SUSPECT_CONDITIONING) & (size > 2) | (size > 3)
-    hard = np.flatnonzero(~first.strict | suspect & ~kernel.estimator._solves_equations)
-    if len(hard):
+
+    def search_again(chosen: np.ndarray) -> None:
+        if not len(hard := np.flatnonzero(chosen)):
+            return
         more = [first.u[hard, None], starts(atlas, samples.take(hard), max(4, size * size - 1))[0]]
         if problem.start:
             more.append(home[hard, None])
@@ -132,6 +136,18 @@ def _two_passes(problem: Problem, batch: Batch, kernel: Kernel, rows: np.ndarray
             more.append(_likelihood_start(problem, batch, rows[hard], home[hard], unit[hard]))
         found = search(kernel, rows[hard], home[hard], np.hstack(more), unit[hard], atlas.redundant)
         solution.put(hard, found)
+
+    # The first pass's arrays are the solution's own, and a search overwrites them.
+    hard, first_values = ~first.strict, first.value.copy()
+    if size < 3 or kernel.estimator._solves_equations:
+        search_again(hard)
+    else:
+        hard |= (first.conditioning < _SUSPECT_CONDITIONING) | (size > 3)
+        scouts = ~hard & (rows < _SCOUTS)
+        search_again(hard | scouts)
+        gains = first_values[scouts] - solution.value[scouts]
+        if (gains > 100 * tolerance(kernel, first_values[scouts])).any():
+            search_again(~hard & ~scouts)
     if problem.solver is None:
         return solution
     return _judge_external(problem.solver, kernel, rows, start, solution)

@@ -67,7 +67,7 @@ def search(
     return solution
 
 
-def _tolerance(kernel: Kernel, value: np.ndarray) -> np.ndarray:
+def tolerance(kernel: Kernel, value: np.ndarray) -> np.ndarray:
     return 1e-9 * (np.abs(value) + kernel.estimator._floor)
 
 
@@ -77,7 +77,7 @@ def _best(kernel: Kernel, runs: Runs, home: np.ndarray, unit: np.ndarray) -> Run
     if kernel.estimator._local:
         value = np.where(runs.strict.any(1, keepdims=True) & ~runs.strict, np.inf, value)
     lowest = value.min(1, keepdims=True)
-    tied = value <= lowest + _tolerance(kernel, lowest)
+    tied = value <= lowest + tolerance(kernel, lowest)
     distance = np.nan_to_num(np.abs((runs.u - home[:, None]) / unit[:, None]).sum(2), nan=np.inf)
     order = np.lexsort((distance, ~runs.strict, ~tied), axis=1)
     return runs.take((np.arange(len(home)), order[:, 0]))
@@ -104,11 +104,11 @@ def _explain(
         rows[:, None, None], points, unit[:, None, None], _PROBE_STEPS, np.eye(size)
     )
 
-    tolerance = _tolerance(kernel, best.value)[:, None]
+    slack = tolerance(kernel, best.value)[:, None]
     inward, outward = (probes.value[:, side] - best.value[:, None] for side in (0, 1))
-    flat = (np.abs(inward) <= tolerance) & (np.abs(outward) <= tolerance) | redundant
-    open_ended = (outward <= tolerance) & (distance > 0.5) | (distance > _FAR)
-    runaway = (inward > tolerance) & open_ended & ~redundant
+    flat = (np.abs(inward) <= slack) & (np.abs(outward) <= slack) | redundant
+    open_ended = (outward <= slack) & (distance > 0.5) | (distance > _FAR)
+    runaway = (inward > slack) & open_ended & ~redundant
     status = np.select(
         [runaway.any(1), flat.any(1)], [Status.BOUNDARY, Status.UNIDENTIFIED], Status.STEP_LIMIT
     )
