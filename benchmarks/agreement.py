@@ -101,14 +101,21 @@ def main() -> int:
     reps = parser.parse_args().reps
     table = estimators(pd.read_csv(REFERENCE / "monte_carlo.csv"), reps)
     searched = table["failed"] > 0
+    # Where the two searches fail on different shares, their means are over different samples.
+    error = np.sqrt(
+        table["failed"] * (1 - table["failed"]) * (1 / table["reps"] + 1 / table["reps_ours"])
+    )
+    unlike = searched & ((table["failed_ours"] - table["failed"]).abs() > 3 * error)
     verdicts = [
         report("monte_carlo.csv, rows with no failures", table[~searched]),
-        report("monte_carlo.csv, base-hazard percentile with both free", table[searched]),
+        report("monte_carlo.csv, base-hazard percentile with both free", table[searched & ~unlike]),
         report(
             "pwm_monte_carlo.csv",
             weighted_moments(pd.read_csv(REFERENCE / "pwm_monte_carlo.csv"), reps or 40_000),
         ),
     ]
+    if unlike.any():
+        report("not comparable, as the share with no estimate differs", table[unlike])
     print("\nShare with no estimate, base-hazard percentile with both parameters free:")
     shares = table[searched & (table["parameter"] == "power")]
     print(shares[["n", "power", "failed", "failed_ours"]].to_string(index=False))

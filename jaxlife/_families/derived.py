@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _COMPLEMENT_FLOOR = -9.0
 # Below this log-tail, the difference logpdf - log-tail has lost too many digits.
 _RATIO_FLOOR = -1e3
-_NODES = 96
+_NODES = 112
 _LANDMARKS = (-100.0, -50.0, -30.0, *(2.5 * k for k in range(-9, 10)), 30.0, 50.0, 100.0)
 
 
@@ -79,18 +79,22 @@ def logpdf(dist: "Family", x: Array) -> Array:
 def integrated_tails(dist: "Family", x: Array) -> Tails:
     z = to_line(dist._range, dist._broadcast(x))
     height, slope = stop_gradient(value_and_slope(partial(line_logpdf, dist), z))
-    # Where the formula has overflowed there is no slope, and the mass lies toward the landmark.
-    upward = jnp.where(jnp.isfinite(height + slope), slope < 0, z > _landmark(dist))
+    # Far below the landmark the mass lies toward it, whatever a ripple or an overflow suggests.
+    landmark, summit = _landmark(dist)
+    upward = jnp.where(
+        jnp.isfinite(height + slope) & (height > summit - 10), slope < 0, z > landmark
+    )
     return log_tails(partial(line_logpdf, dist), z, upward, line_limits(dist._range), _NODES)
 
 
-def _landmark(dist: "Family") -> Array:
-    """The highest point of the density on a coarse grid along the line."""
+def _landmark(dist: "Family") -> tuple[Array, Array]:
+    """The highest point of the density on a coarse grid along the line, and its height."""
     grid = dist._broadcast_nodes(jnp.asarray(_LANDMARKS))
     heights = line_logpdf(stop_gradient(dist), grid)
     heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
     highest = heights.max(0)
-    return jnp.where(highest > -jnp.inf, jnp.where(heights == highest, grid, -jnp.inf).max(0), 0.0)
+    place = jnp.where(heights == highest, grid, -jnp.inf).max(0)
+    return jnp.where(highest > -jnp.inf, place, 0.0), highest
 
 
 def tails(dist: "Family", x: Array) -> Tails:
@@ -117,7 +121,7 @@ def quantile(dist: "Family", log_p: Array, log_q: Array) -> Array:
     """Invert the CDF. A family's own `quantile` is the first guess: p alone cannot reach a tail."""
     support, target = dist._range, dist._broadcast(log_p - log_q)
     limit = math.log(jnp.finfo(float).max) - 2
-    guess = jnp.broadcast_to(_landmark(dist), target.shape)
+    guess = jnp.broadcast_to(_landmark(dist)[0], target.shape)
     if dist._gives("quantile"):
         given = stop_gradient(to_line(support, dist._quantile(jnp.exp(log_p))))
         guess = jnp.where(jnp.abs(given) < limit, given, guess)

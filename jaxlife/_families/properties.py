@@ -162,7 +162,7 @@ def _moment(dist: "Family", order: Array, centre: Array) -> Array:
     # A negative order can diverge at 0, where the rounded quantiles would hide it.
     at_zero = (points.x < 1e-250) & (order < 0) & (dist._range.low == 0)
     lost = jnp.where(at_zero, jnp.exp(points.log_weight + order * jnp.log(1e-250)), 0.0).sum(0)
-    value = jnp.where(lost > _RESOLUTION * value, jnp.nan, value)
+    value = jnp.where(lost > _RESOLUTION * jnp.abs(value), jnp.nan, value)
     upper, lower = (_power_diverges(dist, order, side) for side in (1.0, -1.0))
     return _unless_infinite(value, upper, lower, (-1.0) ** order)
 
