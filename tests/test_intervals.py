@@ -129,7 +129,7 @@ def test_the_nonparametric_bootstrap_redraws_units_and_counts_failures():
 def test_errors_and_coverage_by_simulation(family, method, scheme):
     known = ["rate"] if method == "unbiased" else []
     study = jl.study(
-        family, family(2.0, 1.0), 200, method, known, scheme, reps=4000, intervals=0.95
+        family, family(2.0, 1.0), 200, method, known, scheme, reps=30_000, intervals=0.95
     )
     drawn = study.estimates().groupby("parameter", observed=True)
     close(drawn["stderr"].mean(), drawn["estimate"].std(), 0.1)

@@ -37,7 +37,7 @@ def literal(label: Any) -> str:
 def finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", frameon=False)
+        ax.legend(fontsize="small", framealpha=0.7, edgecolor="none")
     return ax
 
 

@@ -38,7 +38,7 @@ class Report:
         """Add an empty figure, and return its axes."""
         from matplotlib.figure import Figure
 
-        size = max(6.0, 4.2 * columns), max(4.0, 3.0 * rows)
+        size = max(6.0, (5.6 if columns < 3 else 4.2) * columns), max(4.0, 3.0 * rows)
         self.figures[name], self.captions[name] = Figure(size, layout="constrained"), caption
         return self.figures[name].subplots(rows, columns)
 

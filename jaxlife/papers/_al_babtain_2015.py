@@ -48,6 +48,8 @@ def reproduce(report: Report, reps: int, seed: int) -> None:
     curves = jl.plots.density, jl.plots.cdf, jl.plots.hazard, jl.plots.reversed_hazard
     for ax, draw in zip(grid.flat, curves):
         draw([FAMILY(*values) for values in SHAPES], np.linspace(0.02, 7, 256), ax)
+    for ax in grid.flat[:3]:
+        ax.get_legend().remove()
 
     with warnings.catch_warnings():
         # Some of these fits have no estimate. The tables say which.
