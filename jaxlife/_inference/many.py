@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.columns import numbers
 from jaxlife._data.life_tests import Complete
-from jaxlife._data.observations import pack_complete, padded_length
+from jaxlife._data.observations import Observations, pack_complete, padded_length
 from jaxlife._data.sample import Sample, as_sample
 from jaxlife._estimators.registry import require_meaning
 from jaxlife._families.family import Family
@@ -144,21 +144,25 @@ def chunked(
 
 
 def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
-    # A copy, because standard errors are computed later, on request.
-    times, support = numbers(samples, "samples").copy(), problem.model.family._range
+    times, support = numbers(samples, "samples"), problem.model.family._range
     if not times.size:
         return []
-    if not (times.min() > support.low and times.max() < support.high):
-        row, position = np.argwhere(~support.contains(times))[0]
-        raise ValueError(
-            f"The time at position {position} of sample {row} is {times[row, position]:g}; it "
-            f"must be {support}. For censored or unequal samples, pass a list of jl.Sample."
-        )
     require_meaning(problem.estimator, problem.model, Pattern.COMPLETE, "these samples")
 
+    # Kept, because standard errors are computed on request, when the array may have changed.
+    @cache
+    def packed(first: int, size: int) -> Observations:
+        rows = times[first : first + size]
+        if not (rows.min() > support.low and rows.max() < support.high):
+            row, position = np.argwhere(~support.contains(times))[0]
+            raise ValueError(
+                f"The time at position {position} of sample {row} is {times[row, position]:g}; it "
+                f"must be {support}. For censored or unequal samples, pass a list of jl.Sample."
+            )
+        return pack_complete(rows)
+
     def build(places: np.ndarray, capacity: int) -> Batch:
-        rows = times[places[0] : places[-1] + 1]
-        return Batch.of(pack_complete(rows), len(rows), capacity, [Complete()])
+        return Batch.of(packed(places[0], len(places)), len(places), capacity, [Complete()])
 
     return chunked(np.arange(len(times)), times.shape[1], build)
 
