@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxlife as jl
+from jaxlife._numerics.programs import Program
 
 
 class Squared(jl.Family):
@@ -59,8 +60,14 @@ if __name__ == "__main__":
     elif way == "devices":
         assert jax.local_device_count() == 2
         run(checkpoint=folder / "checkpoint").save(folder / "resumed.parquet")
-        used, original = set(), jax.default_device
-        jax.default_device = lambda device: used.add(device) or original(device)
+        used, original = set(), Program.__call__
+
+        def watched(*args):
+            result = original(*args)
+            used.update(jax.tree.leaves(result)[0].devices())
+            return result
+
+        Program.__call__ = watched
         run().save(folder / "devices.parquet")
         assert len(used) == 2
     else:

@@ -83,6 +83,13 @@ def test_a_ridge_that_only_these_data_have():
         assert jl.fit(jl.Weibull, one_inspection).status is jl.Status.UNIDENTIFIED
 
 
+@pytest.mark.parametrize("family", [jl.Exponential, jl.Weibull])
+def test_a_likelihood_that_rises_to_one_has_no_optimum(family):
+    all_failed_early = jl.Sample.from_bounds([0, 0, 0], [1, 2, 3])
+    with pytest.warns(jl.FitWarning, match="no finite optimum"):
+        assert jl.fit(family, all_failed_early).status is jl.Status.BOUNDARY
+
+
 def test_a_curved_ridge():
     class Summed(jl.Family):
         first: float = jl.positive()

@@ -122,7 +122,9 @@ def _from_file(text: str, folder: Path) -> type[jl.Family]:
         if not hasattr(module, name):
             raise ValueError(f"it defines no {name}")
         found = require_family(getattr(module, name))
-        jax.eval_shape(lambda x: found._of([x] * len(found.parameters))._logpdf(x), 0.5)
+        for formula in filter(found._gives, ("logpdf", "logcdf", "logsf", "quantile")):
+            trial = found._of([0.5] * len(found.parameters))
+            jax.eval_shape(getattr(found, f"_{formula}"), trial, 0.5)
     except Exception as error:  # the user's own code can raise anything
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == spec.origin]
         line = f", line {frames[-1].lineno}" if frames else ""

@@ -36,6 +36,9 @@ class Distance(Estimator):
     _takes = Pattern.RIGHT | Pattern.LEFT | Pattern.WITHDRAWN
     _uncertainty = "order-statistic sandwich"
 
+    def _fewest_failures(self, model: Model) -> int:
+        return len(model.free)
+
     def _positions(self, ranks: Ranks) -> np.ndarray:
         return ranks.mean
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -77,9 +77,9 @@ def design_of(
 ) -> Design:
     family = require_family(family)
     known = [known] if isinstance(known, str) else [] if known is None else known
-    if isinstance(known, Mapping):
+    if isinstance(known, Mapping) or not isinstance(known, Iterable):
         raise ValueError("`known` lists names, which are held at their values in `truth`.")
-    dists = _distributions(family, truth)
+    dists, known = _distributions(family, truth), list(known)
     family._check_names(known)
     model, _ = Model.of(family, {name: dists[0].params[name] for name in known})
 

@@ -95,10 +95,10 @@ def study(
     return Study(record, design.cells)
 
 
-def _computed(design: Design, todo: Iterator[Span], executor: Any, workers: int | None) -> Any:
+def _computed(design: Design, waiting: Iterator[Span], executor: Any, workers: int | None) -> Any:
     run: Callable[[Span], Outcome] = Replicator(design)
     if executor is None:
-        return in_threads(run, todo, workers)
+        return in_threads(run, waiting, workers)
     if not isinstance(executor, Executor):
         raise ValueError(
             f"`executor` must be a concurrent.futures.Executor, not {executor!r}. "
@@ -109,7 +109,7 @@ def _computed(design: Design, todo: Iterator[Span], executor: Any, workers: int 
 
         # By value, so that a family or a lambda from a notebook reaches the workers.
         run = partial(replicate_elsewhere, cloudpickle.dumps(design))
-    return in_executor(executor, run, todo, _REMOTE_WINDOW)
+    return in_executor(executor, run, waiting, _REMOTE_WINDOW)
 
 
 def _require_room(design: Design, keep: bool) -> None:

@@ -109,6 +109,9 @@ def _explain(
     flat = (np.abs(inward) <= slack) & (np.abs(outward) <= slack) | redundant
     open_ended = (outward <= slack) & (distance > 0.5) | (distance > _FAR)
     runaway = (inward > slack) & open_ended & ~redundant
+    # A ridge has sides. With no curvature at all, the objective has run into its limit.
+    level = np.abs(best.lower_hessian * unit[:, None] * unit[..., None]).max((1, 2))[:, None]
+    runaway |= (level < 1e3 * slack) & (distance == distance.max(1, keepdims=True)) & ~redundant
     status = np.select(
         [runaway.any(1), flat.any(1)], [Status.BOUNDARY, Status.UNIDENTIFIED], Status.STEP_LIMIT
     )
