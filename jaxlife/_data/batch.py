@@ -100,12 +100,13 @@ class Batch:
     @cached_property
     def patterns(self) -> np.ndarray:
         exact, right, left, interval, entry = self.observations
-        first, last = _extent(exact)
-        unranked = (self.total(interval) > 0) | (_extent(left)[1] > first)
+        first, last = extent(exact)
+        first_right, last_left = extent(right)[0], extent(left)[1]
+        unranked = (self.total(interval) > 0) | (last_left > first)
         unranked = unranked | (self.total(left) > 0) & (self.total(exact) == 0)
         # Units withdrawn before the first failure cannot be ranked among the left-censored.
-        unranked = unranked | (self.total(left) > 0) & (_extent(right)[0] < _extent(left)[1])
-        withdrawn = _extent(right)[0] < last
+        unranked = unranked | (self.total(left) > 0) & (first_right < last_left)
+        withdrawn = first_right < last
         return self.each(
             int(Pattern.RIGHT) * ((self.total(right) > 0) & ~withdrawn)
             + int(Pattern.LEFT) * ((self.total(left) > 0) & ~unranked)
@@ -180,7 +181,8 @@ class Batch:
         return self.total(right) - gone[:, : x.shape[1]]
 
 
-def _extent(block: Block | None) -> tuple[np.ndarray, np.ndarray]:
+def extent(block: Block | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's earliest and latest time in a block, as columns."""
     if block is None:
         return np.full((1, 1), np.inf), np.full((1, 1), -np.inf)
     real = block.weight > 0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife._data.batch import Batch
+from jaxlife._data.batch import Batch, extent
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.verdict import Solution
 
@@ -24,7 +24,7 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
     ranks, (_, right, left, *_) = batch.ranks, batch.observations
     real = np.broadcast_to(ranks.weight > 0, ranks.x.shape)
     early, last = batch.total(left), np.where(real, ranks.x, -np.inf).max(1, keepdims=True)
-    begin, end = np.where(early > 0, _latest(left), -np.inf), _latest(right)
+    begin, end = np.where(early > 0, extent(left)[1], -np.inf), extent(right)[1]
     end = np.where(end >= last, end, np.inf)
     # Padding repeats the end of the range, where it spans nothing.
     edges = np.hstack([begin + 0 * ranks.x[:, :1], np.where(real, ranks.x, end), end])
@@ -62,12 +62,6 @@ def _distances(
         n * (after**3 - before**3).sum(1) / 3,
         n * tail_weighted.sum(1),
     )
-
-
-def _latest(block: Any) -> np.ndarray:
-    if block is None:
-        return np.full((1, 1), -np.inf)
-    return np.where(block.weight > 0, block.x, -np.inf).max(1, keepdims=True)
 
 
 def _tails(_: Any, build: Any, u: Array, edges: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlife._simulation import storage
 from jaxlife._simulation.design import Design
-from jaxlife._simulation.replicate import Outcome, Replicator, Span
+from jaxlife._simulation.replicate import Outcome, Replicator, Span, kept_fields
 
 _KIND, _SPAN_KIND = "jaxlife-checkpoint", "jaxlife-checkpoint-span"
 _SHARES = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-6])
@@ -38,7 +38,7 @@ class Checkpoint:
         if not path.exists():
             return None
         status = np.empty((1, len(described["methods"]), span.size), np.int8)
-        shape = *status.shape, len(described["quantities"]), 4 if described["level"] else 1
+        shape = *status.shape, len(described["quantities"]), len(kept_fields(described["level"]))
         outcome = Outcome(status, np.empty(shape))
         try:
             storage.fill(outcome, described, storage.read_rows(path, _SPAN_KIND)[1], path, span)

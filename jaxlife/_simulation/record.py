@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._simulation.replicate import Outcome, Span
+from jaxlife._simulation.replicate import Outcome, Span, kept_fields
 from jaxlife._solve.status import Status
 
 SUMS = ("count", "error", "error2", "error4", "intervals", "covered", "width", "width2")
@@ -25,7 +25,7 @@ class Record:
     @classmethod
     def empty(cls, description: dict[str, Any], keep: bool) -> "Record":
         shape = len(description["cells"]), len(description["methods"])
-        quantities, fields = len(description["quantities"]), 4 if description["level"] else 1
+        quantities, fields = len(description["quantities"]), len(kept_fields(description["level"]))
         kept = None
         if keep:
             status = np.empty((*shape, description["reps"]), np.int8)

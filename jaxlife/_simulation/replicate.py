@@ -21,6 +21,11 @@ from jaxlife._solve.status import Status
 FIELDS = ("estimate", "stderr", "lower", "upper")
 
 
+def kept_fields(level: float | None) -> tuple[str, ...]:
+    """A study without intervals keeps the estimate alone."""
+    return FIELDS if level else FIELDS[:1]
+
+
 class Span(NamedTuple):
     """Consecutive replications of one cell."""
 
@@ -55,7 +60,7 @@ class Replicator:
         design, cell = self.design, self.design.cells[span.cell]
         capacity = batch_capacity(drawn_length(cell.n))
         batch = self._source(span.cell).batch(span.first, span.size, capacity)
-        estimators, fields = list(design.methods.values()), 1 if design.level is None else 4
+        estimators, fields = list(design.methods.values()), len(kept_fields(design.level))
         status = np.empty((len(estimators), span.size), np.int8)
         values = np.full((*status.shape, len(design.quantities), fields), np.nan)
         # Neighbouring spans begin with different methods, so threads compile different programs.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife._simulation.record import SUMS, Record
-from jaxlife._simulation.replicate import FIELDS, Outcome, Span
+from jaxlife._simulation.replicate import FIELDS, Outcome, Span, kept_fields
 from jaxlife._solve.status import Status
 
 VERSION = 1
@@ -98,7 +98,7 @@ def write_rows(
 
     label, fields = (
         pa.dictionary(pa.int32(), pa.string()),
-        FIELDS[: 4 if description["level"] else 1],
+        kept_fields(description["level"]),
     )
     types = {"cell": pa.int32(), "method": label, "replication": pa.int64(), "parameter": label}
     types |= {"status": label} | dict.fromkeys(fields, pa.float64())

@@ -13,7 +13,14 @@ from jaxlife._simulation.checkpoint import Checkpoint
 from jaxlife._simulation.description import describe
 from jaxlife._simulation.design import Design, design_of
 from jaxlife._simulation.record import Record
-from jaxlife._simulation.replicate import Outcome, Replicator, Span, replicate_elsewhere, spans
+from jaxlife._simulation.replicate import (
+    Outcome,
+    Replicator,
+    Span,
+    kept_fields,
+    replicate_elsewhere,
+    spans,
+)
 from jaxlife._simulation.result import Study
 from jaxlife._solve.parallel import in_executor, in_threads
 
@@ -116,7 +123,7 @@ def _require_room(design: Design, keep: bool) -> None:
     import psutil
 
     available = psutil.virtual_memory().available
-    per_fit = 1 + 8 * len(design.quantities) * (4 if design.level else 1)
+    per_fit = 1 + 8 * len(design.quantities) * len(kept_fields(design.level))
     # A median needs a copy of one column.
     kept = keep * design.reps * (len(design.cells) * len(design.methods) * per_fit + 10)
     working = _BYTES_PER_UNIT * max(cell.n for cell in design.cells)
