@@ -1,0 +1,38 @@
+"""What commit 15a0ae0 released keeps working: names, arguments, flags, samples and estimates."""
+
+import json
+
+import pytest
+import released
+from support import ROOT, close
+
+PINNED = json.loads((ROOT / "tests" / "formats" / "version-1" / "released.json").read_text())
+
+
+def test_every_released_name_takes_its_released_arguments():
+    now = released.surface()
+    assert sorted(PINNED["names"].keys() - now.keys()) == []
+    for name, old in PINNED["names"].items():
+        if old is None:
+            continue
+        positional = [argument for argument in old if "POSITIONAL" in argument[1]]
+        assert now[name][: len(positional)] == positional, name
+        assert [argument for argument in old if argument not in now[name]] == [], name
+        added = [argument for argument in now[name] if argument not in old]
+        assert all(default or "VAR" in kind for _, kind, default in added), name
+
+
+def test_every_released_flag_is_read_as_it_was():
+    now = released.flags()
+    assert {flag: now.get(flag) for flag in PINNED["flags"]} == PINNED["flags"]
+
+
+@pytest.mark.parametrize("name", PINNED["studies"])
+def test_a_seed_gives_the_released_samples_and_estimates(name):
+    now, then = released.seeded(name), PINNED["studies"][name]
+    close(now["sample"], then["sample"], 1e-11)
+    close(now["estimates"], then["estimates"], 1e-7)
+
+
+def test_a_seed_gives_the_released_bootstraps():
+    close(released.bootstraps(), PINNED["bootstraps"], 1e-7)
