@@ -1,15 +1,16 @@
 """The export list: everything that `import jaxlife as jl` offers."""
 
 from jaxlife import datasets, special
-from jaxlife._data.life_tests import Doubly, Hybrid, Progressive, TypeI, TypeII
 from jaxlife._data.nonparametric import SurvivalCurve, kaplan_meier, turnbull
-from jaxlife._data.reading.reader import read_sample
 from jaxlife._data.sample import Sample
-from jaxlife._data.schemes import Inspections, RandomCensoring
-from jaxlife._estimators.custom import Objective
-from jaxlife._estimators.distances import AndersonDarling
-from jaxlife._estimators.moments import PWM, LMoments, Moments
-from jaxlife._estimators.percentile import Percentile
+from jaxlife._estimators.options import (
+    PWM,
+    AndersonDarling,
+    LMoments,
+    Moments,
+    Objective,
+    Percentile,
+)
 from jaxlife._families import catalogue
 from jaxlife._families.catalogue import *  # noqa: F403
 from jaxlife._families.check import check_family
@@ -27,7 +28,10 @@ from jaxlife._inference.comparison import LikelihoodRatio, compare, lr_test
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
 from jaxlife._inference.many import Fits, fit_many
-from jaxlife._numerics.programs import use_cache
+from jaxlife._programs.disk import use_cache
+from jaxlife._reading.reader import read_sample
+from jaxlife._schemes.independent import Inspections, RandomCensoring
+from jaxlife._schemes.life_tests import Doubly, Hybrid, Progressive, TypeI, TypeII
 from jaxlife._simulation.result import Study, load_study
 from jaxlife._simulation.study import study
 from jaxlife._solve.status import FitWarning, Status

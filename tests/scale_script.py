@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxlife as jl
-from jaxlife._numerics.programs import Program
+from jaxlife._programs.compiled import Program
 
 
 class Squared(jl.Family):

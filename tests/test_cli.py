@@ -12,7 +12,6 @@ from jaxlife._cli import main as entry
 
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(entry, "_use_compilation_cache", lambda: None)
     monkeypatch.chdir(tmp_path)
     return lambda *words: (entry.main([str(word) for word in words]), *capsys.readouterr())
 

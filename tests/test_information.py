@@ -4,7 +4,8 @@ from support import cases, close, reference, values
 from test_schemes import DIRECT, TRUTH, N
 
 import jaxlife as jl
-from jaxlife._data.draw import Source, seed_key
+from jaxlife._schemes.draw import Source
+from jaxlife._schemes.randomness import seed_key
 
 
 @pytest.mark.parametrize(

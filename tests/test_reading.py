@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlife as jl
-from jaxlife._data.reading import source
+from jaxlife._reading import source
 
 EXPECTED = jl.Sample([450.5, 1150, 1560.25, 8750], event=[1, 0, 1, 0])
 CLEAN = "time,event\n450.5,1\n1150,0\n1560.25,1\n8750,0\n"

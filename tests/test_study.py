@@ -1,5 +1,4 @@
 import json
-import re
 import shutil
 
 import jax
@@ -11,7 +10,6 @@ from scipy import stats
 from support import ROOT, close
 
 import jaxlife as jl
-from jaxlife._numerics.programs import Program
 
 
 def rayleigh(**changes):
@@ -139,32 +137,6 @@ def test_new_values_seeds_and_nearby_sizes_compile_nothing():
         assert compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch):
-    calls, original = {}, Program.__call__
-
-    def record(program, *args):
-        calls.setdefault(program, args)
-        return original(program, *args)
-
-    monkeypatch.setattr(Program, "__call__", record)
-    fresh = type("Fresh", (jl.Exponential,), {})
-    methods = ["mle-corrected", "wlse", "l-moments"]
-    jl.study(
-        fresh,
-        {"rate": 1},
-        10,
-        methods,
-        reps=4,
-        intervals=0.9,
-        targets={"q": lambda d: d.quantile(0.1)},
-    )
-    jl.fit(jl.Gamma, jl.datasets.diesel_fans(), fixed={"rate": 1e-4})
-    assert len(calls) >= 10
-    for program, args in calls.items():
-        text = jax.export.export(jax.jit(program.function), platforms=["cuda"])(*args).mlir_module()
-        assert not re.search(r"custom_call @\w*(callback|lapack)", text)
 
 
 def stored_design(**options):

@@ -13,7 +13,10 @@ import jaxlife as jl
 from jaxlife._cli import values
 from jaxlife._cli.study_file import study_options
 from jaxlife._families.lookup import FAMILIES, GENERATORS
+from jaxlife._report import fit_report, study_report
 from jaxlife._report.render import Grid, plain
+from jaxlife._simulation.result import record_of
+from jaxlife._simulation.summary import summary_columns
 
 NO_ESTIMATE = 3
 _USUAL_FAMILIES = ["Exponential", "Weibull", "Gamma", "LogNormal", "LogLogistic"]
@@ -29,7 +32,7 @@ def fit(arguments: Namespace) -> int:
         # The printout says the same.
         warnings.filterwarnings("ignore", f"{re.escape(family.__name__)}: ", jl.FitWarning)
         result = jl.fit(family, sample, method, fixed, start)
-    _emit(arguments, result, str(result), result._record(), _WRITERS)
+    _emit(arguments, result, str(result), fit_report.record(result), _WRITERS)
     if arguments.plot:
         from matplotlib.figure import Figure
 
@@ -50,7 +53,7 @@ def compare(arguments: Namespace) -> int:
     notes = [
         f"{row.family} by {row.method}: {row.message}" for row in table.itertuples() if row.message
     ]
-    text = "\n\n".join([table.drop(columns="message")._grid().text(), *notes])
+    text = "\n\n".join([_grid(table.drop(columns="message")).text(), *notes])
     _emit(arguments, table, text, _document("comparison", rows=_rows(table)), _WRITERS)
     return 0 if (table["status"] == "CONVERGED").any() else NO_ESTIMATE
 
@@ -61,10 +64,10 @@ def study(arguments: Namespace) -> int:
     options = study_options(arguments)
     with _executor(arguments.scheduler) as executor:
         result = jl.study(**options, executor=executor)
-    summary = result.summary()
-    head, grid, foot = result._printout(most=None)
-    record = _document("summary", design=result._description, rows=_rows(summary))
-    _emit(arguments, result, f"{head}\n\n{grid.text()}\n\n{foot}", record, writers)
+    summary = summary_columns(record_of(result), common=False)
+    rows = [dict(zip(summary, row)) for row in zip(*(c.tolist() for c in summary.values()))]
+    record = _document("summary", design=record_of(result).description, rows=rows)
+    _emit(arguments, result, study_report.text(result, most=None), record, writers)
     return 0 if (summary["failed"] < 1).any() else NO_ESTIMATE
 
 
@@ -132,8 +135,14 @@ def _document(kind: str, **content: Any) -> dict[str, Any]:
     return {"format": f"jaxlife-{kind}", "version": 1, **content}
 
 
+def _grid(table: Any) -> Grid:
+    from jaxlife._report.frame import grid_of
+
+    return grid_of(table)
+
+
 def _rows(table: Any) -> list[dict[str, Any]]:
-    header, rows, _ = table._grid()
+    header, rows, _ = _grid(table)
     return [dict(zip(header, row)) for row in rows]
 
 

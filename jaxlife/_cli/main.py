@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from jaxlife._cli import parser
 
@@ -15,7 +15,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.build().parse_args(argv)
     try:
         with _collector_paused():
-            _use_compilation_cache()
             from jaxlife._cli import commands
         return getattr(commands, arguments.command)(arguments)
     except BrokenPipeError:
@@ -39,11 +38,3 @@ def _collector_paused() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _use_compilation_cache() -> None:
-    from jaxlife._numerics.programs import use_cache
-
-    # A home that cannot be written to only makes each start slower.
-    with suppress(OSError):
-        use_cache()

@@ -9,15 +9,16 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 import jaxlife as jl
 from jaxlife._cli.parser import READER_OPTIONS
-from jaxlife._data.life_tests import SCHEMES
+from jaxlife._data.sample import reading_of
 from jaxlife._families.family import require_family
 from jaxlife._families.lookup import FAMILIES, family_named
+from jaxlife._families.model import check_traceable
 from jaxlife._families.parametric import unknown_name
+from jaxlife._schemes.life_tests import SCHEMES
 
 _ESTIMATORS = {
     kind.__name__: kind
@@ -40,7 +41,9 @@ def sample(arguments: Namespace, signed: bool) -> jl.Sample:
         return getattr(jl.datasets, name.replace("-", "_"))()
     options = {option: getattr(arguments, option) for option in READER_OPTIONS}
     read = jl.read_sample(name, ignore=arguments.ignore or (), signed=signed, **options)
-    roles = ", ".join(f"{c!r} {r}" if r == "ignored" else f"{c!r} as {r}" for c, r in read._reading)
+    roles = ", ".join(
+        f"{c!r} {r}" if r == "ignored" else f"{c!r} as {r}" for c, r in reading_of(read)
+    )
     print(f"Read {read} ({roles}).", file=sys.stderr)
     return read
 
@@ -122,9 +125,7 @@ def _from_file(text: str, folder: Path) -> type[jl.Family]:
         if not hasattr(module, name):
             raise ValueError(f"it defines no {name}")
         found = require_family(getattr(module, name))
-        for formula in filter(found._gives, ("logpdf", "logcdf", "logsf", "quantile")):
-            trial = found._of([0.5] * len(found.parameters))
-            jax.eval_shape(getattr(found, f"_{formula}"), trial, 0.5)
+        check_traceable(found)
     except Exception as error:  # the user's own code can raise anything
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == spec.origin]
         line = f", line {frames[-1].lineno}" if frames else ""

@@ -1,1 +1,1 @@
-"""Samples, censoring schemes and file reading."""
+"""Samples, their layout in padded batches, and estimates that assume no family."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._data.sample import as_sample
+from jaxlife._data.sample import as_sample, distinct_rows
 from jaxlife._families.ranges import UNIT
 
 
@@ -42,7 +42,7 @@ class SurvivalCurve:
 
 def kaplan_meier(data: Any) -> SurvivalCurve:
     """The product-limit estimate with Greenwood's standard errors. Takes left truncation."""
-    lower, upper, counts, entry = as_sample(data)._canonical()
+    lower, upper, counts, entry = distinct_rows(as_sample(data))
     failed = lower == upper
     if (~failed & np.isfinite(upper)).any():
         raise ValueError("Kaplan-Meier takes no left- or interval-censored unit; use jl.turnbull.")
@@ -63,7 +63,7 @@ def turnbull(data: Any) -> SurvivalCurve:
     NaN past 2,000 of those.
     """
     sample = as_sample(data)
-    lower, upper, counts, entry = sample._canonical()
+    lower, upper, counts, entry = distinct_rows(sample)
     if ((lower == upper) | np.isinf(upper)).all():
         return kaplan_meier(sample)
     opens = np.where(lower == upper, np.nextafter(lower, -np.inf), lower)

@@ -34,17 +34,19 @@ class Observations(NamedTuple):
     entry: Block | None = None
 
 
-def padded_length(length: int, alone: bool = False) -> int:
-    """One of a few sizes, so that nearby lengths share a program.
+TILE = 4096
+"""Compiled code takes a longer column in pieces of this length, which stay in the cache."""
 
-    A sample fitted `alone` costs far less to run than to compile, so its sizes are fewer still.
+
+def padded_length(length: int, alone: bool = False) -> int:
+    """One of four sizes to each doubling, so that nearby lengths share a program.
+
+    A sample fitted `alone` costs far less to run than to trace, so its sizes are fewer still.
     """
-    if alone and length <= 4096:
-        return 256 if length <= 256 else 4096
-    if length == 1:
-        return 1
-    size = max(32, 1 << (length - 1).bit_length())
-    step = size if size <= 32768 else size // 8
+    size = 1 << (length - 1).bit_length()
+    if alone and length <= TILE:
+        return max(64, size)
+    step = 1 if length == 1 else max(size // 8, TILE if length > TILE else 4)
     return -(-length // step) * step
 
 

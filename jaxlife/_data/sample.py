@@ -1,15 +1,19 @@
 """`Sample`: observed lifetimes, each known to lie between two bounds."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jaxlife._data.columns import column, flags, refuse, tallies, whole
-from jaxlife._data.life_tests import Doubly, Progressive, TypeI, TypeII
+from jaxlife._families.ranges import LINE
 
-if TYPE_CHECKING:
-    from jaxlife._data.schemes import Scheme
+
+class Plan(NamedTuple):
+    """The scheme that a sample was built as, by name: schemes are a layer above samples."""
+
+    scheme: str
+    options: dict[str, Any]
 
 
 class Sample:
@@ -30,7 +34,8 @@ class Sample:
     # Lower bound, upper bound, count and entry. A bound or entry that is absent is infinite.
     _rows: np.ndarray
     _signed: bool
-    _scheme: "Scheme | None" = None
+    _scheme: Any = None
+    """A scheme or a `Plan`, if one is known."""
     _reading: Sequence[tuple[str, str]] = ()
     """Each column of the file it came from, with the role that it was given."""
 
@@ -76,7 +81,9 @@ class Sample:
     @classmethod
     def type1(cls, failures: Any, n: int, time: float) -> Self:
         """The failures among `n` units in a test that was stopped at `time`."""
-        scheme, failures = TypeI(time=time), column(failures, "failures")
+        time, failures = column(time, "time", 1).item(), column(failures, "failures")
+        LINE.check(time, "`time`")
+        scheme = Plan("TypeI", {"time": time})
         refuse(
             failures > time,
             lambda i: f"The failure time {failures[i]:g} is after the test's end, {time:g},",
@@ -88,7 +95,7 @@ class Sample:
     def type2(cls, failures: Any, n: int) -> Self:
         """The first failures among `n` units, in a test that was stopped at the last of them."""
         failures = _some(failures, "failures")
-        scheme = TypeII(failures=len(failures))
+        scheme = Plan("TypeII", {"failures": len(failures)})
         return cls._from_test(
             scheme, failures, [failures.max()], [np.inf], [_survivors(failures, n)]
         )
@@ -99,7 +106,7 @@ class Sample:
         observed = _some(observed, "observed")
         counts = [whole(n_below, "n_below", 0), whole(n_above, "n_above", 0)]
         n = len(observed) + sum(counts)
-        scheme = Doubly(below=n_below / n, above=n_above / n)
+        scheme = Plan("Doubly", {"below": n_below / n, "above": n_above / n})
         return cls._from_test(
             scheme, observed, [0.0, observed.max()], [observed.min(), np.inf], counts
         )
@@ -115,11 +122,12 @@ class Sample:
             "List the failures in order, each with its own removals.",
         )
         endless = np.full(len(failures), np.inf)
-        return cls._from_test(Progressive(removals), failures, failures, endless, removals)
+        scheme = Plan("Progressive", {"removals": removals.copy()})
+        return cls._from_test(scheme, failures, failures, endless, removals)
 
     @classmethod
     def _from_test(
-        cls, scheme: "Scheme", failures: np.ndarray, lower: Any, upper: Any, counts: Any
+        cls, scheme: Plan, failures: np.ndarray, lower: Any, upper: Any, counts: Any
     ) -> Self:
         some = np.asarray(counts) > 0
         sample = cls.from_bounds(
@@ -127,8 +135,7 @@ class Sample:
             np.append(failures, np.asarray(upper)[some]),
             np.append(np.ones(len(failures)), np.asarray(counts)[some]),
         )
-        sample._scheme = scheme
-        return sample
+        return with_scheme(sample, scheme)
 
     @property
     def lower(self) -> np.ndarray:
@@ -164,46 +171,82 @@ class Sample:
     def _from_zero(self, values: np.ndarray) -> np.ndarray:
         return values if self._signed else np.maximum(values, 0.0)
 
-    def _tally(self) -> dict[str, int]:
-        lower, upper, counts, entry = self._rows
-        bounded = np.isfinite(upper)
-        kinds = {
-            "failures": lower == upper,
-            "right-censored": ~bounded,
-            "left-censored": np.isinf(lower) & bounded,
-            "interval-censored": np.isfinite(lower) & bounded & (lower < upper),
-            "left-truncated": np.isfinite(entry),
-        }
-        return {kind: int(counts[rows].sum()) for kind, rows in kinds.items()}
-
-    def _canonical(self) -> np.ndarray:
-        """The distinct rows with their total counts, whatever the order or grouping given."""
-        rows = self._rows[:, self._rows[2] > 0]
-        distinct, index = np.unique(rows[[0, 1, 3]], axis=1, return_inverse=True)
-        return np.insert(distinct, 2, np.bincount(index.ravel(), rows[2]), axis=0)
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sample) and np.array_equal(self._canonical(), other._canonical())
+        return isinstance(other, Sample) and np.array_equal(
+            distinct_rows(self), distinct_rows(other)
+        )
 
     def __len__(self) -> int:
         return self.n
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        tally = self._tally()
-        if tally["failures"] != self.n or tally["left-truncated"]:
+        if not is_complete(self):
             raise ValueError("This sample is more than its times: use .lower and .upper.")
         return np.repeat(self.upper, self.counts).astype(dtype or float)
 
     def __str__(self) -> str:
         kinds = [
             "1 failure" if (count, kind) == (1, "failures") else f"{count:,} {kind}"
-            for kind, count in self._tally().items()
+            for kind, count in tally(self).items()
             if count
         ]
         return f"{self.n:,} unit{'s' * (self.n != 1)}: {', '.join(kinds)}"
 
     def __repr__(self) -> str:
         return f"Sample({self})"
+
+
+def rows_of(sample: Sample) -> np.ndarray:
+    """Its lower bounds, upper bounds, counts and entries. One that is absent is infinite."""
+    return sample._rows
+
+
+def distinct_rows(sample: Sample) -> np.ndarray:
+    """`rows_of`, in order, with the counts of equal rows added up."""
+    rows = sample._rows[:, sample._rows[2] > 0]
+    distinct, index = np.unique(rows[[0, 1, 3]], axis=1, return_inverse=True)
+    return np.insert(distinct, 2, np.bincount(index.ravel(), rows[2]), axis=0)
+
+
+def tally(sample: Sample) -> dict[str, int]:
+    """The number of units of each kind."""
+    lower, upper, counts, entry = sample._rows
+    bounded = np.isfinite(upper)
+    kinds = {
+        "failures": lower == upper,
+        "right-censored": ~bounded,
+        "left-censored": np.isinf(lower) & bounded,
+        "interval-censored": np.isfinite(lower) & bounded & (lower < upper),
+        "left-truncated": np.isfinite(entry),
+    }
+    return {kind: int(counts[rows].sum()) for kind, rows in kinds.items()}
+
+
+def is_complete(sample: Sample) -> bool:
+    kinds = tally(sample)
+    return kinds["failures"] == sample.n and not kinds["left-truncated"]
+
+
+def is_signed(sample: Sample) -> bool:
+    return sample._signed
+
+
+def with_scheme(sample: Sample, scheme: Any) -> Sample:
+    sample._scheme = scheme
+    return sample
+
+
+def stated_scheme(sample: Sample) -> Any:
+    return sample._scheme
+
+
+def with_reading(sample: Sample, roles: Sequence[tuple[str, str]]) -> Sample:
+    sample._reading = roles
+    return sample
+
+
+def reading_of(sample: Sample) -> Sequence[tuple[str, str]]:
+    return sample._reading
 
 
 def as_sample(data: Any, signed: bool = False) -> Sample:

@@ -1,90 +1,130 @@
 """What every estimator provides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlife._data.batch import Batch, Pattern
-from jaxlife._families.family import Family
+from jaxlife._data.observations import TILE
+from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
+from jaxlife._programs.editions import edition, running
 
-Transform = Callable[[Any], Any]
+Build = Callable[[Array], FamilyLaw]
+"""The law at an unconstrained point."""
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Part of an objective: `term(law, *times, *columns)` for each row, weighted and added up.
+
+    The term asks the law about its `times` and no other points. It must be hashable, as it is
+    traced once, for one row, whatever the data.
+    """
+
+    term: Callable[..., Array]
+    times: tuple[Any, ...]
+    weight: Any
+    columns: tuple[Any, ...] = ()
+
+    def total(self, law: FamilyLaw) -> Array:
+        """For one sample. Long columns go tile by tile."""
+
+        def add_up(tile: tuple[Array, ...]) -> Array:
+            weight, *arguments = tile
+            return jnp.where(weight != 0, weight * self.term(law, *arguments), 0.0).sum()
+
+        arrays, length = (self.weight, *self.times, *self.columns), len(self.weight)
+        if length <= TILE or length % TILE:
+            return add_up(arrays)
+        return lax.map(add_up, tuple(values.reshape(-1, TILE) for values in arrays)).sum()
 
 
 @dataclass(frozen=True, repr=False)
 class Estimator:
-    """A rule for choosing parameters: an objective to minimise, or equations to solve.
+    """A rule for choosing parameters. It gives one of `sums`, `objective` and `residuals`.
 
-    `_prepare` runs on the host for a whole batch. The methods that take its result see one
-    sample's row of it, inside compiled code.
+    Those see one sample's part of what `prepare` made for a whole batch. Sums are the quickest:
+    they are traced for one row, and their tails can share one integration.
     """
 
-    _name: ClassVar[str]
-    _takes: ClassVar[Pattern] = Pattern.COMPLETE
-    _uncertainty: ClassVar[str]
-    """How `_covariance` is obtained, in words."""
-    _floor: ClassVar[float] = 1e-4
+    name: str
+    takes: ClassVar[Pattern] = Pattern.COMPLETE
+    uncertainty: ClassVar[str]
+    """How `covariance` is obtained, in words."""
+    floor: ClassVar[float] = 1e-4
     """A size of objective that counts as ordinary, however near 0 its value comes."""
-    _solves_equations: ClassVar[bool] = False
-    _reads_padding: ClassVar[bool] = True
+    solves_equations: ClassVar[bool] = False
+    reads_padding: ClassVar[bool] = True
 
     @property
-    def _local(self) -> bool:
+    def is_local(self) -> bool:
         """Whether the estimate is an interior minimum even though the infimum lies elsewhere."""
         return False
 
     @property
-    def _minimised(self) -> "Estimator":
-        """The estimator whose optimum `_adjust` then moves."""
+    def minimised(self) -> "Estimator":
+        """The estimator whose optimum `adjust` then moves."""
         return self
 
-    def _objection(self, model: Model) -> str | None:
+    def objection(self, model: Model) -> str | None:
         """Why the estimator has no meaning for this model, if it has none."""
         return None
 
-    def _fewest_failures(self, model: Model) -> int:
+    def fewest_failures(self, model: Model) -> int:
         return 1
 
-    def _prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: Model) -> Any:
+        """Arrays with a row for each sample, or one for all. It may be traced: use `batch.xp`."""
+        return batch.observations
+
+    def sums(self, data: Any) -> list[Sum] | None:
+        """The objective in parts, if it has that form. Only regroups the arrays of `data`."""
+        return None
+
+    def objective(self, law: FamilyLaw, data: Any) -> Array:
+        if self.solves_equations:
+            return (self.residuals(law, data) ** 2).sum() / 2
+        return sum((part.total(law) for part in self.sums(data) or ()), jnp.zeros(()))
+
+    def residuals(self, law: FamilyLaw, data: Any) -> Array:
         raise NotImplementedError
 
-    def _objective(self, dist: Family, data: Any) -> Array:
-        raise NotImplementedError
-
-    def _residuals(self, dist: Family, data: Any) -> Array:
-        raise NotImplementedError
-
-    def _adjust(self, model: Model, fixed: np.ndarray, u: np.ndarray, batch: Batch) -> np.ndarray:
+    def adjust(self, model: Model, fixed: np.ndarray, u: np.ndarray, batch: Batch) -> np.ndarray:
         return u
 
-    def _covariance(self, build: Callable[[Array], Family], u: Array, data: Any) -> Array | None:
+    def covariance(self, build: Build, u: Array, data: Any) -> Array | None:
         """The covariance of the unconstrained estimate, or None if it is the inverse Hessian."""
         return None
 
     def __repr__(self) -> str:
-        changed = [
-            f"{field.name}={getattr(value, '__name__', None) or repr(value)}"
-            for field in fields(self)
-            if (value := getattr(self, field.name)) != field.default
-        ]
-        return f"{type(self).__name__}({', '.join(changed)})" if changed else self._name
+        return self.name
 
 
-def check_transform(transform: Any) -> None:
+@dataclass(frozen=True)
+class UsersFunction:
+    """A function that is not equal to itself as it was before a global that it reads changed."""
+
+    function: Callable[..., Any]
+    edition: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "edition", edition(self.function))
+
+    def __call__(self, *args: Any) -> Any:
+        with running(self.function):
+            return self.function(*args)
+
+    def __repr__(self) -> str:
+        return repr(self.function)
+
+
+def transformed(transform: UsersFunction | None, x: Any) -> Any:
+    """The times on the transform's scale, in the same kind of array."""
     if transform is None:
-        return
-    try:
-        jax.eval_shape(transform, np.ones(2))
-    except TypeError as error:
-        raise ValueError(
-            "`transform` must be a function written with jax.numpy, such as jnp.square or "
-            f"lambda x: x**2, but calling {transform!r} failed."
-        ) from error
-
-
-def transformed(transform: Transform | None, x: Any) -> Any:
-    return x if transform is None else transform(x)
+        return x
+    return np.asarray(transform(x)) if isinstance(x, np.ndarray) else transform(x)

@@ -1,6 +1,5 @@
 """A user's own estimator, from one objective function."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlife._data.batch import Batch, Pattern
+from jaxlife._estimators.base import Build, UsersFunction
 from jaxlife._estimators.distances import Distance
-from jaxlife._families.family import Family
+from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
 
 
@@ -33,43 +33,33 @@ class _Data(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Objective(Distance):
-    """The estimator that minimises `function(dist, failures)`, which must be smooth.
+class OwnObjective(Distance):
+    """Minimises a user's function of the distribution and the failures."""
 
-    `failures` has the ordered `times`, their plotting `positions`, and the number of units `n`.
-    A bare function passed as a method is wrapped in this class.
+    function: UsersFunction
+    floor = 1e-12
+    reads_padding = False
 
-    Args:
-        function: The objective, written with `jax.numpy`.
-        censored: Take singly, doubly, progressively and randomly censored samples. Say so only
-            if the objective allows for censoring through `positions`.
-    """
+    def sums(self, data: Any) -> None:
+        return None
 
-    function: Callable[[Family, Failures], Any]
-    censored: bool = False
-    _floor = 1e-12
-    _reads_padding = False
-
-    def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise ValueError(
-                f"An objective is a function of (dist, failures), not {self.function}."
-            )
-        object.__setattr__(self, "_takes", Distance._takes if self.censored else Pattern.COMPLETE)
-
-    def _prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: Model) -> Any:
         ranks = batch.ranks
         return _Data(ranks.x, ranks.mean, ranks.hazard_variance, ranks.n[:, 0])
 
-    def _objective(self, dist: Family, data: Any) -> Array:
-        value = jnp.asarray(self.function(dist, Failures(data.x, data.p, data.n)))
+    def objective(self, law: FamilyLaw, data: Any) -> Array:
+        value = jnp.asarray(self.function(law.dist, Failures(data.x, data.p, data.n)))
         if value.ndim:
             raise ValueError(f"{self} returned shape {value.shape}; sum it to one number.")
         return value
 
-    def _pull(self, build: Any, u: Array, data: Any, x: Array, spacing: Array) -> Array:
-        slopes = jax.grad(lambda at, times: self._objective(build(at), data._replace(x=times)), 1)
+    def _pull(self, build: Build, u: Array, data: Any, x: Array, spacing: Array) -> Array:
+        slopes = jax.grad(lambda at, times: self.objective(build(at), data._replace(x=times)), 1)
         return jax.jacfwd(slopes)(u, x) * spacing[:, None]
 
-    def __repr__(self) -> str:
-        return getattr(self.function, "__name__", "objective")
+
+@dataclass(frozen=True, repr=False)
+class OwnCompleteObjective(OwnObjective):
+    """One that was not said to allow for censoring."""
+
+    takes = Pattern.COMPLETE

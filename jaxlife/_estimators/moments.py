@@ -1,7 +1,6 @@
 """Estimators that match as many sample moments, of some kind, as there are free parameters."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxlife._data.batch import Batch, Pattern
-from jaxlife._data.columns import column
-from jaxlife._estimators.base import Estimator, Transform, check_transform, transformed
+from jaxlife._data.ranking import array_module
+from jaxlife._estimators.base import Build, Estimator, UsersFunction, transformed
 from jaxlife._families.expectation import Points, place_quickly
 from jaxlife._families.family import Family
+from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
 from jaxlife._families.properties import shifted_legendre
 from jaxlife._numerics.linear import solve
@@ -38,32 +38,32 @@ class Matched(NamedTuple):
 class Matching(Estimator):
     """Each moment is the integral of a weight in p times a function of the quantile at p."""
 
-    _uncertainty = "delta method"
-    _solves_equations = True
+    uncertainty = "delta method"
+    solves_equations = True
 
-    def _fewest_failures(self, model: Model) -> int:
+    def fewest_failures(self, model: Model) -> int:
         return len(model.free)
 
     def _integrand(self, order: int, x: Array, p: Array, data: Matched) -> tuple[Array, Any]:
         """The function of x, and the weight in p, for the moment with this index."""
         raise NotImplementedError
 
-    def _closed_form(self, dist: Family, data: Matched) -> list[Array] | None:
+    def _closed_form(self, law: FamilyLaw, data: Matched) -> list[Array] | None:
         return None
 
     def _standardised(self, moments: list[Array], data: Matched) -> list[Array]:
         """A location, a log-spread and ratios, in which the equations are nearly linear."""
         raise NotImplementedError
 
-    def _points(self, dist: Family, rule: Rule, data: Matched) -> Points:
+    def _points(self, law: FamilyLaw, rule: Rule, data: Matched) -> Points:
         lower = None if data.below is None else from_probability(data.below)
         upper = None if data.above is None else from_probability(data.above)[::-1]
-        return place_quickly(dist, restrict(nodes(rule), lower, upper))
+        return place_quickly(law, restrict(nodes(rule), lower, upper))
 
-    def _population(self, dist: Family, data: Matched) -> list[Array]:
-        if closed := self._closed_form(dist, data):
+    def _population(self, law: FamilyLaw, data: Matched) -> list[Array]:
+        if closed := self._closed_form(law, data):
             return closed
-        points = self._points(dist, QUICK, data)
+        points = self._points(law, QUICK, data)
         moments = []
         for order in range(len(data.moments)):
             values = jnp.multiply(*self._integrand(order, points.x, points.p, data))
@@ -71,11 +71,11 @@ class Matching(Estimator):
             moments.append(jnp.where(points.unresolved(values, 1e-7), jnp.nan, total))
         return moments
 
-    def _residuals(self, dist: Family, data: Any) -> Array:
-        expected = self._standardised(self._population(dist, data), data)
+    def residuals(self, law: FamilyLaw, data: Any) -> Array:
+        expected = self._standardised(self._population(law, data), data)
         return jnp.array(expected) - jnp.array(self._standardised(list(data.moments), data))
 
-    def _covariance(self, build: Callable[[Array], Family], u: Array, data: Any) -> Array:
+    def covariance(self, build: Build, u: Array, data: Any) -> Array:
         """A unit at p moves a moment by the integral of its weight along the function, up to p."""
         points = self._points(build(u), _INFLUENCE_RULE, data)
         middles, usable = (points.p[1:] + points.p[:-1]) / 2, points.usable[1:] & points.usable[:-1]
@@ -86,7 +86,7 @@ class Matching(Estimator):
         influence = jnp.cumsum(jnp.pad(jnp.array(rises), ((0, 0), (1, 0))), axis=1)
         # A censored unit has the influence of the nearest end of the observed range.
         mass = jnp.exp(points.log_weight)
-        mass = mass.at[0].add(points.p[0]).at[-1].add(points.q[-1])
+        mass = jnp.hstack([mass[0] + points.p[0], mass[1:-1], mass[-1] + points.q[-1]])
         centred = influence - (influence @ mass)[:, None]
         jacobian = jax.jacfwd(lambda at: jnp.array(self._population(build(at), data)))(u)
         moved = solve(jacobian, centred)
@@ -95,46 +95,36 @@ class Matching(Estimator):
 
 
 @dataclass(frozen=True, repr=False)
-class Moments(Matching):
-    """Matches the mean, the variance, and further central moments as needed: `"moments"`.
+class CentralMatching(Matching):
+    """Matches the mean, the variance, and further central moments. See `jl.Moments`."""
 
-    Args:
-        transform: Match the moments of this function of the times.
-        ddof: The sample variance divides by n - ddof.
-    """
+    transform: UsersFunction | None
+    ddof: int
 
-    transform: Transform | None = None
-    ddof: int = 0
-    _name = "moments"
-
-    def __post_init__(self) -> None:
-        check_transform(self.transform)
-        if self.ddof not in (0, 1):
-            raise ValueError(f"`ddof` is {self.ddof!r}; use 0 to divide by n, or 1 for n - 1.")
-
-    def _prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: Model) -> Any:
+        xp = batch.xp
         assert batch.observations.exact is not None
         x, weight = batch.observations.exact
-        values, share = np.asarray(transformed(self.transform, x)), weight / batch.n
+        values, share = transformed(self.transform, x), weight / batch.n
         with np.errstate(all="ignore"):
             mean = (share * values).sum(1, keepdims=True)
-            spread = _spread(np.sqrt((share * (values - mean) ** 2).sum(1, keepdims=True)), mean)
+            spread = _spread(xp.sqrt((share * (values - mean) ** 2).sum(1, keepdims=True)), mean)
             # Powers about the sample's mean, in units of its spread, neither cancel nor overflow.
             reduced = (values - mean) / spread
             moments = [(share * reduced ** (k + 1)).sum(1) for k in range(len(model.free))]
             if len(moments) > 1:
                 moments[1] = moments[1] * (batch.n / (batch.n - self.ddof))[:, 0]
-        return Matched(np.stack(moments, axis=1), np.hstack([mean, spread]), batch.n[:, 0])
+        return Matched(xp.stack(moments, axis=1), xp.hstack([mean, spread]), batch.n[:, 0])
 
     def _integrand(self, order: int, x: Array, p: Array, data: Matched) -> tuple[Array, Any]:
         mean, spread = data.spread
         return ((transformed(self.transform, x) - mean) / spread) ** (order + 1), 1.0
 
-    def _closed_form(self, dist: Family, data: Matched) -> list[Array] | None:
-        if self.transform is not None or type(dist).moment is Family.moment:
+    def _closed_form(self, law: FamilyLaw, data: Matched) -> list[Array] | None:
+        if self.transform is not None or type(law.dist).moment is Family.moment:
             return None
         mean, spread = data.spread
-        raw = [1.0] + [dist.moment(k + 1) / spread ** (k + 1) for k in range(len(data.moments))]
+        raw = [1.0] + [law.dist.moment(k + 1) / spread ** (k + 1) for k in range(len(data.moments))]
         return _recentred(raw, mean / spread)
 
     def _standardised(self, moments: list[Array], data: Matched) -> list[Array]:
@@ -144,41 +134,34 @@ class Moments(Matching):
 
 
 @dataclass(frozen=True, repr=False)
-class LMoments(Matching):
-    """Matches Hosking's unbiased sample L-moments: `"l-moments"`.
+class LinearMatching(Matching):
+    """Matches Hosking's unbiased sample L-moments. See `jl.LMoments`."""
 
-    Args:
-        transform: Match the L-moments of this monotone function of the times.
-    """
+    transform: UsersFunction | None
 
-    transform: Transform | None = None
-    _name = "l-moments"
-
-    def __post_init__(self) -> None:
-        check_transform(self.transform)
-
-    def _prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: Model) -> Any:
+        xp = batch.xp
         x, weight = batch.ordered
-        values, n, rank = np.asarray(transformed(self.transform, x)), batch.n, np.arange(x.shape[1])
+        values, n, rank = transformed(self.transform, x), batch.n, xp.arange(x.shape[1])
         with np.errstate(all="ignore"):
             # Hahn's polynomials: the finite-sample counterpart of the shifted Legendre weights.
-            weights = [np.ones((1, 1)), (2 * rank - n + 1) / (n - 1)]
+            weights = [xp.ones((1, 1)), (2 * rank - n + 1) / (n - 1)]
             for k in range(1, len(model.free) - 1):
                 rising = (2 * k + 1) * (2 * rank - n + 1) * weights[k] - k * (n + k) * weights[
                     k - 1
                 ]
                 weights.append(rising / ((k + 1) * (n - k - 1)))
-            moments = np.stack([(weight * w * values / n).sum(1) for w in weights], axis=1)
-        spread = _spread(np.abs(np.nan_to_num(moments[:, 1])), moments[:, 0])
+            moments = xp.stack([(weight * w * values / n).sum(1) for w in weights], axis=1)
+        spread = _spread(xp.abs(xp.nan_to_num(moments[:, 1])), moments[:, 0])
         return Matched(moments[:, : len(model.free)], spread, n[:, 0])
 
     def _integrand(self, order: int, x: Array, p: Array, data: Matched) -> tuple[Array, Any]:
         return transformed(self.transform, x), shifted_legendre(order, p)
 
-    def _closed_form(self, dist: Family, data: Matched) -> list[Array] | None:
-        if self.transform is not None or type(dist).l_moment is Family.l_moment:
+    def _closed_form(self, law: FamilyLaw, data: Matched) -> list[Array] | None:
+        if self.transform is not None or type(law.dist).l_moment is Family.l_moment:
             return None
-        return [dist.l_moment(k + 1) for k in range(len(data.moments))]
+        return [law.dist.l_moment(k + 1) for k in range(len(data.moments))]
 
     def _standardised(self, moments: list[Array], data: Matched) -> list[Array]:
         log_spread = [jnp.log(jnp.abs(value) / data.spread) for value in moments[1:2]]
@@ -186,44 +169,29 @@ class LMoments(Matching):
 
 
 @dataclass(frozen=True, repr=False)
-class PWM(Matching):
-    """Matches partial generalized probability weighted moments: `"pwm"`.
+class WeightedMatching(Matching):
+    """Matches partial generalized probability weighted moments. See `jl.PWM`."""
 
-    The sample's are (1/n) sum x_(i) ((i - 0.35)/n)^u over the observed ranks i, and the
-    population's integrate Q(p) p^u over the observed range of p (Hassan et al., 2014).
-
-    Args:
-        exponents: The real numbers u; the first are used, one for each free parameter. The
-            default is 0, 1, 2 and so on.
-    """
-
-    exponents: Any = None
-    _name = "pwm"
-    _takes = Pattern.RIGHT | Pattern.LEFT
-
-    def __post_init__(self) -> None:
-        if self.exponents is not None:
-            exponents = tuple(column(self.exponents, "exponents").tolist())
-            if len(set(exponents)) < len(exponents) or not np.isfinite(exponents).all():
-                raise ValueError(f"`exponents` is {exponents}; they must be finite and distinct.")
-            object.__setattr__(self, "exponents", exponents)
+    exponents: tuple[float, ...] | None
+    takes = Pattern.RIGHT | Pattern.LEFT
 
     def _exponent(self, order: int) -> float:
         return order if self.exponents is None else self.exponents[order]
 
-    def _objection(self, model: Model) -> str | None:
+    def objection(self, model: Model) -> str | None:
         if self.exponents is not None and len(self.exponents) < len(model.free):
             return f"it needs an exponent for each of the {len(model.free)} free parameters"
         return None
 
-    def _prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: Model) -> Any:
+        xp = batch.xp
         (x, weight), n, (_, right, left, *_) = batch.ordered, batch.n, batch.observations
-        p = (batch.total(left) + np.arange(x.shape[1]) + 0.65) / n
+        p = (batch.total(left) + xp.arange(x.shape[1]) + 0.65) / n
         weights = [weight * p ** self._exponent(k) / n for k in range(len(model.free))]
-        moments = np.stack([(w * x).sum(1) for w in weights], axis=1)
-        sizes = np.stack([(w * np.abs(x)).sum(1) for w in weights], axis=1)
+        moments = xp.stack([(w * x).sum(1) for w in weights], axis=1)
+        sizes = xp.stack([(w * xp.abs(x)).sum(1) for w in weights], axis=1)
         below, above = (side and (batch.total(side) / n)[:, 0] for side in (left, right))
-        spread = sizes if model.family.support[0] < 0 else None
+        spread = sizes if model.support.low < 0 else None
         return Matched(moments, spread, n[:, 0], below, above)
 
     def _integrand(self, order: int, x: Array, p: Array, data: Matched) -> tuple[Array, Any]:
@@ -235,8 +203,9 @@ class PWM(Matching):
         return [moment / size for moment, size in zip(moments, data.spread)]
 
 
-def _spread(spread: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    return np.where(spread > 1e-14 * np.abs(mean), spread, np.where(mean == 0, 1.0, np.abs(mean)))
+def _spread(spread: Any, mean: Any) -> Any:
+    xp = array_module(mean)
+    return xp.where(spread > 1e-14 * xp.abs(mean), spread, xp.where(mean == 0, 1.0, xp.abs(mean)))
 
 
 def _recentred(moments: list[Any], centre: Array) -> list[Any]:

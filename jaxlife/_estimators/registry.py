@@ -5,17 +5,18 @@ from typing import Any
 
 from jaxlife._data.batch import Pattern
 from jaxlife._estimators.base import Estimator
-from jaxlife._estimators.custom import Objective
-from jaxlife._estimators.distances import (
-    AndersonDarling,
-    CramerVonMises,
-    LeastSquares,
-    WeightedLeastSquares,
-)
+from jaxlife._estimators.distances import CramerVonMises, LeastSquares, WeightedLeastSquares
 from jaxlife._estimators.information import BiasCorrected
 from jaxlife._estimators.likelihood import MaximumLikelihood, Unbiased
-from jaxlife._estimators.moments import PWM, LMoments, Moments
-from jaxlife._estimators.percentile import Percentile
+from jaxlife._estimators.options import (
+    PWM,
+    AndersonDarling,
+    LMoments,
+    Moments,
+    Objective,
+    Options,
+    Percentile,
+)
 from jaxlife._estimators.spacings import MaximumSpacing
 from jaxlife._families.model import Model
 from jaxlife._families.parametric import unknown_name
@@ -26,16 +27,16 @@ METHODS: dict[str, Estimator] = {
         MaximumLikelihood(),
         BiasCorrected(),
         Unbiased(),
-        LeastSquares(),
-        WeightedLeastSquares(),
-        Percentile(),
-        Moments(),
-        LMoments(),
-        PWM(),
+        LeastSquares("lse"),
+        WeightedLeastSquares("wlse"),
+        Percentile()._estimator(),
+        Moments()._estimator(),
+        LMoments()._estimator(),
+        PWM()._estimator(),
         MaximumSpacing(),
-        CramerVonMises(),
-        AndersonDarling(),
-        AndersonDarling(tail="right"),
+        CramerVonMises("cvm"),
+        AndersonDarling()._estimator(),
+        AndersonDarling(tail="right")._estimator(),
     )
 }
 
@@ -43,10 +44,12 @@ METHODS: dict[str, Estimator] = {
 def as_estimator(method: Any) -> Estimator:
     if isinstance(method, Estimator):
         return method
-    if isinstance(method, type) and issubclass(method, Estimator):
-        return method()
+    if isinstance(method, type) and issubclass(method, Options):
+        method = method()
+    if isinstance(method, Options):
+        return method._estimator()
     if callable(method):
-        return Objective(method)
+        return Objective(method)._estimator()
     if isinstance(method, str) and method.lower() in METHODS:
         return METHODS[method.lower()]
     raise unknown_name("method", method, METHODS)
@@ -71,9 +74,9 @@ def require_meaning(estimator: Estimator, model: Model, pattern: Pattern, subjec
     """Refuse an estimator that cannot take this model or this kind of data."""
 
     def objection(candidate: Estimator) -> str | None:
-        if refused := pattern & ~candidate._takes:
+        if refused := pattern & ~candidate.takes:
             return f"it has no meaning for {refused!s} data"
-        return candidate._objection(model)
+        return candidate.objection(model)
 
     if reason := objection(estimator):
         usable = ", ".join(repr(name) for name, other in METHODS.items() if not objection(other))

@@ -1,18 +1,14 @@
 """Maximum product of spacings."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
 from jaxlife._data.batch import Batch, Pattern
-from jaxlife._data.observations import Block
-from jaxlife._estimators.likelihood import MaximumLikelihood, log_likelihood
-from jaxlife._families.family import Family
+from jaxlife._data.observations import Block, Intervals, Observations
+from jaxlife._estimators.base import Sum
+from jaxlife._estimators.likelihood import MaximumLikelihood, likelihood_sums
 from jaxlife._families.model import Model
-from jaxlife._numerics.logspace import log_mass_between
 
 # Closer than this, a spacing would cancel, and equals width times density to rounding anyway.
 _TIED = 1e-6
@@ -20,28 +16,32 @@ _TIED = 1e-6
 
 @dataclass(frozen=True, repr=False)
 class MaximumSpacing(MaximumLikelihood):
-    """Maximises the product of the CDF's increments between failures: `"mps"`.
+    """Maximises the product of the CDF's increments between failures.
 
     A tie contributes the density (Cheng and Amin, 1983), and a censored unit its likelihood.
     """
 
-    _name = "mps"
-    _takes = Pattern.RIGHT | Pattern.LEFT | Pattern.WITHDRAWN
-    _uncertainty = "curvature of the log-spacings"
+    name: str = "mps"
+    takes = Pattern.RIGHT | Pattern.LEFT | Pattern.WITHDRAWN
+    uncertainty = "curvature of the log-spacings"
 
-    def _prepare(self, batch: Batch, model: Model) -> Any:
-        x, weight = batch.ordered
-        size = np.abs(x[:, 1:] - (low if np.isfinite(low := model.family.support[0]) else 0.0))
-        width = x.max(1, keepdims=True) - x[:, :1]
-        tied = np.diff(x, axis=1) <= _TIED * np.minimum(size, width)
-        ties = Block((x[:, 1:] + x[:, :-1]) / 2, weight[:, 1:] * tied)
-        is_last = weight - np.pad(weight[:, 1:], ((0, 0), (0, 1)))
+    def prepare(self, batch: Batch, model: Model) -> Any:
+        (x, weight), xp, low = batch.ordered, batch.xp, model.support.low
+        # Each failure with the one before it. The first has none, and so no weight here.
+        previous = xp.concatenate([x[:, :1], x[:, :-1]], axis=1)
+        weight = weight * (xp.arange(x.shape[1]) > 0)
+        first, last = x[:, :1], x.max(1, keepdims=True)
+        size = xp.abs(x - (low if math.isfinite(low) else 0.0))
+        tied = x - previous <= _TIED * xp.minimum(size, last - first)
+        # A spacing with no weight is still given a width, so that its term is a number.
+        spacings = Intervals(
+            xp.where(tied, first, previous), xp.where(tied, last, x), weight * ~tied
+        )
+        once = xp.ones((1, 1))
+        ends = Observations(right=Block(last, once), left=Block(first, once), interval=spacings)
         # Always present, so that samples with and without ties share a program.
-        return x, weight[:, 1:] * ~tied, is_last, batch.observations._replace(exact=ties)
+        return ends, batch.observations._replace(exact=Block((x + previous) / 2, weight * tied))
 
-    def _objective(self, dist: Family, data: Any) -> Array:
-        x, apart, is_last, rest = data
-        log_p, log_q = dist._tails(x)
-        inner = log_mass_between((log_p[:-1], log_q[:-1]), (log_p[1:], log_q[1:]))
-        ends = log_p[0] + jnp.where(is_last > 0, log_q, 0.0).sum()
-        return -(ends + jnp.where(apart > 0, inner, 0.0).sum() + log_likelihood(dist, rest))
+    def sums(self, data: Any) -> list[Sum]:
+        spacings, rest = data
+        return [*likelihood_sums(spacings), *likelihood_sums(rest)]

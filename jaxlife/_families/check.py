@@ -12,8 +12,10 @@ from jax import Array
 
 from jaxlife._families import derived
 from jaxlife._families.family import Family, require_family
+from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model, checked_values
 from jaxlife._families.properties import Properties
+from jaxlife._programs.routines import elementwise, map_on_host
 
 _TOLERANCE = 1e-6
 _SHARES = np.array([0.001, 0.02, 0.2, 0.5, 0.8, 0.98, 0.999])
@@ -75,7 +77,9 @@ def _problems(dist: Family) -> Iterator[str]:
                 implied = Properties.moment(dist, 1)
             at = arguments[0] if arguments else None
             yield from _disagreement(name, "the density", at, own, implied)
-    for name, finite in zip(("logpdf", "logcdf", "logsf"), _finite_derivatives(dist, x)):
+    for name, finite in zip(
+        ("logpdf", "logcdf", "logsf"), map_on_host(_finite_derivatives, dist, x).T
+    ):
         if not finite.all():
             yield (
                 f"{name} has a derivative that is not finite at x = {x[finite.argmin()]:.6g}."
@@ -102,7 +106,7 @@ def _dense_integral(dist: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     low, high = derived.line_limits(dist._range)
     for _ in range(3):
         z = np.linspace(low, high, 40_001)
-        heights = np.asarray(_heights(dist, z))
+        heights = np.asarray(_heights(FamilyLaw(dist), z))
         heights = np.where(np.isfinite(heights), heights, -np.inf)
         alive = np.flatnonzero(heights >= heights.max() - 30)
         low, high = z[max(alive[0] - 1, 0)], z[min(alive[-1] + 1, len(z) - 1)]
@@ -116,20 +120,16 @@ def _dense_integral(dist: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return z[::2], heights, np.concatenate([[beyond(0, 100)], panels, [beyond(-1, -101)]])
 
 
-_heights = jax.jit(derived.line_logpdf)
+_heights = elementwise(derived.line_logpdf)
 
 
-@jax.jit
-def _finite_derivatives(dist: Family, x: Array) -> list[Array]:
-    def values(at: Array, time: Array) -> Array:
+def _finite_derivatives(dist: Family, x: Array) -> Array:
+    def values(at: Array) -> Array:
         moved = dist._of(list(at))
-        return jnp.stack([moved._logpdf(time), *moved._tails(time)])
+        return jnp.stack([moved._logpdf(x), *moved._tails(x)])
 
-    def finite(time: Array) -> Array:
-        at = jnp.array(list(dist.params.values()), dtype=float)
-        # Reverse mode is the one that lets NaN out of an unused branch.
-        gradient = jax.grad(lambda moved: dist._of(list(moved))._logpdf(time))(at)
-        hessians = jax.jacfwd(jax.jacfwd(values))(at, time)
-        return jnp.isfinite(hessians).all((1, 2)) & jnp.isfinite(gradient).all()
-
-    return list(jax.vmap(finite)(x).T)
+    at = jnp.array(list(dist.params.values()), dtype=float)
+    # Reverse mode is the one that lets NaN out of an unused branch.
+    gradient = jax.grad(lambda moved: dist._of(list(moved))._logpdf(x))(at)
+    hessians = jax.jacfwd(jax.jacfwd(values))(at)
+    return jnp.isfinite(hessians).all((1, 2)) & jnp.isfinite(gradient).all()

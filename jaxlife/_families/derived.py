@@ -1,50 +1,54 @@
 """Derive the functions that a family does not give from those that it does."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxlife._families.guards import Formula, with_limits
+from jaxlife._families.guards import with_limits
+from jaxlife._families.law import Law, broadcast, broadcast_nodes
 from jaxlife._families.ranges import Range
 from jaxlife._numerics.derivatives import value_and_slope
-from jaxlife._numerics.logspace import Tails, log_complement
+from jaxlife._numerics.logspace import Tails, log, log_complement
 from jaxlife._numerics.roots import invert
 from jaxlife._numerics.tails import log_tails
+from jaxlife._programs.routines import elementwise
 
-if TYPE_CHECKING:
-    from jaxlife._families.family import Family
+Tail = Callable[[Array], Array]
 
-# Below this log-probability, the complement of a naive formula has lost too many digits.
-_COMPLEMENT_FLOOR = -9.0
+# Below this probability, the complement of a naive formula has lost too many digits.
+LEAST_COMPLEMENT = math.exp(-9.0)
+# Down to here it still has ten, which one term of an objective can afford.
+LEAST_QUICK_COMPLEMENT = 1e-6
 # Below this log-tail, the difference logpdf - log-tail has lost too many digits.
 _RATIO_FLOOR = -1e3
 _NODES = 112
 _LANDMARKS = (-100.0, -50.0, -30.0, *(2.5 * k for k in range(-9, 10)), 30.0, 50.0, 100.0)
 
 
-def to_line(support: Range, x: Array) -> Array:
+def to_line(support: Range, x: Any, xp: Any = jnp) -> Any:
     """Map the support onto a line along which power-law tails are straight."""
-    return jnp.arcsinh(x) if support.is_line else support.unconstrain(x)
+    return xp.arcsinh(x) if support.is_line else support.unconstrain(x, xp)
 
 
 def from_line(support: Range, z: Array) -> Array:
     return jnp.sinh(z) if support.is_line else support.constrain(z)
 
 
-def line_logpdf(dist: "Family", z: Array) -> Array:
+def line_logpdf(law: Law, z: Array) -> Array:
     """The log-density of `to_line(X)`."""
-    support = dist._range
+    support = law.support
     if support.is_line:
-        return dist._logpdf(jnp.sinh(z)) + jnp.logaddexp(z, -z) - math.log(2)
+        return law.log_density(jnp.sinh(z)) + jnp.logaddexp(z, -z) - math.log(2)
     x = support.constrain(z)
     # Beside an end other than 0, x is rounded: take the Jacobian at the point evaluated.
     exact = z if (support.low, support.high) == (0, math.inf) else support.unconstrain(x)
-    return dist._logpdf(x) + support.log_slope(exact)
+    return law.log_density(x) + support.log_slope(exact)
 
 
 def line_limits(support: Range) -> tuple[float, float]:
@@ -58,113 +62,94 @@ def line_limits(support: Range) -> tuple[float, float]:
     return -limit(support.low), limit(support.high)
 
 
-def logpdf(dist: "Family", x: Array) -> Array:
+def log_density(logcdf: Tail | None, logsf: Tail | None, x: Array) -> Array:
     """Differentiate whichever tail is given; of two, the smaller."""
-    x = dist._broadcast(x)
-
-    def from_tail(formula: Formula, sign: float) -> Tails:
-        value, slope = value_and_slope(lambda at: formula(dist, at), x)
-        return value, value + jnp.log(sign * slope)
-
-    if not dist._gives("logcdf"):
-        return from_tail(type(dist)._logsf, -1.0)[1]
-    log_p, from_below = from_tail(type(dist)._logcdf, 1.0)
-    if not dist._gives("logsf"):
-        return from_below
-    log_q, from_above = from_tail(type(dist)._logsf, -1.0)
-    return jnp.where(log_p < log_q, from_below, from_above)
+    found = []
+    for tail, sign in ((logcdf, 1.0), (logsf, -1.0)):
+        if tail is not None:
+            value, slope = value_and_slope(tail, x)
+            found.append((value, value + log(sign * slope)))
+    (log_p, from_below), (log_q, from_above) = found[0], found[-1]
+    return from_below if len(found) == 1 else jnp.where(log_p < log_q, from_below, from_above)
 
 
 @jax.jit
-def integrated_tails(dist: "Family", x: Array) -> Tails:
-    z = to_line(dist._range, dist._broadcast(x))
-    height, slope = stop_gradient(value_and_slope(partial(line_logpdf, dist), z))
+def integrated_tails(law: Law, x: Array) -> Tails:
+    z = to_line(law.support, broadcast(law, x))
+    height, slope = stop_gradient(value_and_slope(partial(line_logpdf, law), z))
     # Far below the landmark the mass lies toward it, whatever a ripple or an overflow suggests.
-    landmark, summit = _landmark(dist)
+    landmark, summit = _landmark(law)
     upward = jnp.where(
         jnp.isfinite(height + slope) & (height > summit - 10), slope < 0, z > landmark
     )
-    return log_tails(partial(line_logpdf, dist), z, upward, line_limits(dist._range), _NODES)
+    return log_tails(partial(line_logpdf, law), z, upward, line_limits(law.support), _NODES)
 
 
-def _landmark(dist: "Family") -> tuple[Array, Array]:
+def _landmark(law: Law) -> tuple[Array, Array]:
     """The highest point of the density on a coarse grid along the line, and its height."""
-    grid = dist._broadcast_nodes(jnp.asarray(_LANDMARKS))
-    heights = line_logpdf(stop_gradient(dist), grid)
+    grid = broadcast_nodes(law, jnp.asarray(_LANDMARKS))
+    heights = line_logpdf(stop_gradient(law), grid)
     heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
     highest = heights.max(0)
     place = jnp.where(heights == highest, grid, -jnp.inf).max(0)
     return jnp.where(highest > -jnp.inf, place, 0.0), highest
 
 
-def tails(dist: "Family", x: Array) -> Tails:
-    """Both log-tails. A compiler drops whichever is not used."""
-    if dist._gives("logcdf") and dist._gives("logsf"):
-        return dist._logcdf(x), dist._logsf(x)
-    below, above = integrated_tails(dist, x)
-    if dist._gives("logcdf"):
-        log_p = dist._logcdf(x)
-        return log_p, _other_tail(log_p, above)
-    if dist._gives("logsf"):
-        log_q = dist._logsf(x)
-        return _other_tail(log_q, below), log_q
-    return below, above
-
-
-def _other_tail(given: Array, integrated: Array) -> Array:
-    reliable = given < -math.exp(_COMPLEMENT_FLOOR)
-    return jnp.where(reliable, log_complement(jnp.where(reliable, given, -1.0)), integrated)
+def complement(given: Array, least: float, otherwise: Any) -> Array:
+    """The log of the other tail, wherever the given one has the digits for it."""
+    reliable = given < -least
+    return jnp.where(reliable, log_complement(jnp.where(reliable, given, -1.0)), otherwise)
 
 
 @jax.jit
-def quantile(dist: "Family", log_p: Array, log_q: Array) -> Array:
-    """Invert the CDF. A family's own `quantile` is the first guess: p alone cannot reach a tail."""
-    support, target = dist._range, dist._broadcast(log_p - log_q)
+def quantile(law: Law, log_p: Array, log_q: Array, rough: Array | None = None) -> Array:
+    """Invert the CDF, starting from a `rough` quantile if there is one."""
+    support, target = law.support, broadcast(law, log_p - log_q)
     limit = math.log(jnp.finfo(float).max) - 2
-    guess = jnp.broadcast_to(_landmark(dist)[0], target.shape)
-    if dist._gives("quantile"):
-        given = stop_gradient(to_line(support, dist._quantile(jnp.exp(log_p))))
+    guess = jnp.broadcast_to(_landmark(law)[0], target.shape)
+    if rough is not None:
+        given = stop_gradient(to_line(support, rough))
         guess = jnp.where(jnp.abs(given) < limit, given, guess)
-    z = invert(_line_logs, limit, dist, target, guess)
+    z = invert(_line_logs, limit, law, target, guess)
     end = jnp.where(z > 0, support.high, support.low)
     return jnp.where(jnp.abs(z) > limit - 1e-6, end, from_line(support, z))
 
 
-def _line_logs(dist: "Family", z: Array) -> tuple[Array, Array, Array]:
-    return line_logpdf(dist, z), *dist._tails(from_line(dist._range, z))
+def _line_logs(law: Law, z: Array) -> tuple[Array, Array, Array]:
+    return line_logpdf(law, z), *law.tails(from_line(law.support, z))
 
 
-@jax.jit
-def hazard(dist: "Family", x: Array) -> Array:
-    value = with_limits(_log_hazard, dist, x, (-math.inf, math.inf))
-    if math.isinf(dist._range.high):
-        value = jnp.where(x == math.inf, _limit_at_infinity(dist), value)
+@elementwise
+def hazard(law: Law, x: Array) -> Array:
+    value = with_limits(_log_hazard, law, x, (-math.inf, math.inf))
+    if math.isinf(law.support.high):
+        value = jnp.where(x == math.inf, _limit_at_infinity(law), value)
     return jnp.exp(value)
 
 
-@jax.jit
-def reversed_hazard(dist: "Family", x: Array) -> Array:
-    return jnp.exp(with_limits(_log_reversed_hazard, dist, x, (math.inf, -math.inf)))
+@elementwise
+def reversed_hazard(law: Law, x: Array) -> Array:
+    return jnp.exp(with_limits(_log_reversed_hazard, law, x, (math.inf, -math.inf)))
 
 
-def _log_hazard(dist: "Family", x: Array) -> Array:
-    return _log_ratio(dist, x, type(dist)._logsf, -1.0)
+def _log_hazard(law: Law, x: Array) -> Array:
+    return _log_ratio(law, x, 1)
 
 
-def _log_reversed_hazard(dist: "Family", x: Array) -> Array:
-    return _log_ratio(dist, x, type(dist)._logcdf, 1.0)
+def _log_reversed_hazard(law: Law, x: Array) -> Array:
+    return _log_ratio(law, x, 0)
 
 
-def _log_ratio(dist: "Family", x: Array, tail: Formula, sign: float) -> Array:
+def _log_ratio(law: Law, x: Array, side: int) -> Array:
     """The log of the density over a tail: far out, that of the log-tail's own slope."""
-    value, slope = value_and_slope(lambda at: tail(dist, at), x)
+    value, slope = value_and_slope(lambda at: law.tails(at)[side], x)
     far = value < _RATIO_FLOOR
-    steepness = jnp.where(jnp.isnan(slope) | jnp.isinf(value), jnp.inf, sign * slope)
-    return jnp.where(far, jnp.log(jnp.where(far, steepness, 1.0)), dist._logpdf(x) - value)
+    steepness = jnp.where(jnp.isnan(slope) | jnp.isinf(value), jnp.inf, -slope if side else slope)
+    return jnp.where(far, jnp.log(jnp.where(far, steepness, 1.0)), law.log_density(x) - value)
 
 
-def _limit_at_infinity(dist: "Family") -> Array:
-    points = dist._broadcast_nodes(jnp.array([1e29, 1e30]))
-    nearer, further = stop_gradient(_log_hazard(dist, points))
+def _limit_at_infinity(law: Law) -> Array:
+    points = broadcast_nodes(law, jnp.array([1e29, 1e30]))
+    nearer, further = stop_gradient(_log_hazard(law, points))
     level = jnp.abs(further - nearer) < 1e-6
     return jnp.where(level, further, jnp.where(further < nearer, -jnp.inf, jnp.inf))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxlife._families.guards import where_valid
+from jaxlife._families.law import Law, broadcast
 from jaxlife._numerics.logspace import LOG_HALF
 from jaxlife._numerics.quadrature import Nodes
-
-if TYPE_CHECKING:
-    from jaxlife._families.family import Family
 
 
 class Points(NamedTuple):
@@ -44,21 +42,19 @@ class Points(NamedTuple):
         return jnp.where(self.usable, jnp.exp(self.log_weight) * values, 0.0)
 
 
-def place(dist: "Family", nodes: Nodes, magnitude: float = 1e150) -> Points:
+def place(law: Law, nodes: Nodes, magnitude: float = 1e150) -> Points:
     """The quantiles at the nodes, leaving out those that overflow."""
-    log_p, log_q = (dist._broadcast(side) for side in jnp.broadcast_arrays(*nodes[:2]))
-    return _points(dist, nodes, _quantiles(magnitude, dist, log_p, log_q), magnitude, True)
+    log_p, log_q = (broadcast(law, side) for side in jnp.broadcast_arrays(*nodes[:2]))
+    return _points(law, nodes, _quantiles(magnitude, law, log_p, log_q), magnitude, True)
 
 
-def place_quickly(dist: "Family", nodes: Nodes, with_ends: bool = True) -> Points:
+def place_quickly(law: Law, nodes: Nodes, with_ends: bool = True) -> Points:
     """A cheaper `place`, for forward-mode derivatives only."""
-    return _points(dist, nodes, dist._invert(nodes.log_p, nodes.log_q), 1e60, with_ends)
+    return _points(law, nodes, law.inverse(nodes.log_p, nodes.log_q), 1e60, with_ends)
 
 
-def _points(
-    dist: "Family", nodes: Nodes, found: Array, magnitude: float, with_ends: bool
-) -> Points:
-    support, usable = dist._range, _is_usable(magnitude, dist, found)
+def _points(law: Law, nodes: Nodes, found: Array, magnitude: float, with_ends: bool) -> Points:
+    support, usable = law.support, _is_usable(magnitude, law, found)
     x = jnp.where(usable, found, support.constrain(0.0))
     # A quantile that has rounded to a finite end still carries its weight.
     for end, inward in ((support.low, 1.0), (support.high, -1.0)):
@@ -70,39 +66,39 @@ def _points(
     return Points(x, jnp.exp(nodes.log_p), jnp.exp(nodes.log_q), nodes.log_weight, usable)
 
 
-def _is_usable(magnitude: float, dist: "Family", x: Array) -> Array:
-    return dist._range.contains(x) & (jnp.abs(x) < min(magnitude, float(jnp.finfo(float).max)))
+def _is_usable(magnitude: float, law: Law, x: Array) -> Array:
+    return law.support.contains(x) & (jnp.abs(x) < min(magnitude, float(jnp.finfo(float).max)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _quantiles(magnitude: float, dist: "Family", log_p: Array, log_q: Array) -> Array:
-    return dist._invert(log_p, log_q)
+def _quantiles(magnitude: float, law: Law, log_p: Array, log_q: Array) -> Array:
+    return law.inverse(log_p, log_q)
 
 
 @_quantiles.defjvp
 def _quantiles_jvp(magnitude: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Differentiate only the usable quantiles: the others would leak NaN in reverse mode."""
-    x = stop_gradient(primals[0])._invert(*stop_gradient(primals[1:]))
+    x = stop_gradient(primals[0]).inverse(*stop_gradient(primals[1:]))
     usable = _is_usable(magnitude, primals[0], x)
 
-    def masked(dist: "Family", log_p: Array, log_q: Array) -> Array:
+    def masked(law: Law, log_p: Array, log_q: Array) -> Array:
         safe_q = jnp.where(usable, log_q, LOG_HALF)
-        return where_valid(lambda d, side: d._invert(side, safe_q), dist, log_p, usable, LOG_HALF)
+        return where_valid(lambda d, side: d.inverse(side, safe_q), law, log_p, usable, LOG_HALF)
 
     value, slope = jax.jvp(masked, primals, tangents)
     return jnp.where(usable, value, x), slope
 
 
-def diverges(dist: "Family", growth: Callable[[Array], Array], side: float) -> Array:
+def diverges(law: Law, growth: Callable[[Array], Array], side: float) -> Array:
     """Whether E exp(growth(X)) is infinite on account of the upper (+1) or lower (-1) tail."""
-    if math.isfinite(dist._range.high if side > 0 else dist._range.low):
+    if math.isfinite(law.support.high if side > 0 else law.support.low):
         return jnp.array(False)
-    dist = stop_gradient(dist)
+    law = stop_gradient(law)
 
     def trend(*points: float) -> Array:
         def height(x: float) -> Array:
-            at = dist._broadcast(jnp.asarray(side * x))
-            return dist._logpdf(at) + math.log(x) + growth(at)
+            at = broadcast(law, jnp.asarray(side * x))
+            return law.log_density(at) + math.log(x) + growth(at)
 
         return height(points[1]) - height(points[0])
 

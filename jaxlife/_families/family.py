@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -9,12 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlife._families import derived
-from jaxlife._families.guards import adopted, as_floats, public
+from jaxlife._families.adoption import adopted, other_tail
+from jaxlife._families.guards import as_floats, public
+from jaxlife._families.law import broadcast
 from jaxlife._families.properties import Properties
 from jaxlife._families.ranges import POSITIVE, Range, between
 from jaxlife._numerics.logspace import Tails, from_probability
 
-_DEFINING = ("logpdf", "logcdf", "logsf")
+_TAILS = ("logcdf", "logsf")
+_DEFINING = ("logpdf", *_TAILS)
 _FORMULAS = (*_DEFINING, "quantile")
 
 
@@ -40,6 +44,8 @@ class Family(Properties):
     _inverts_directly: ClassVar[bool] = False
     _power: ClassVar[str | None] = None
     """The parameter to which a base CDF is raised, in an exponentiated family."""
+    _beta_generator: ClassVar[Any]
+    """Set by `generators`, which is built on this class."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -58,7 +64,7 @@ class Family(Properties):
         # Inside the library, `_logpdf` is the bare formula; `logpdf` adds limits and masks.
         for name in _FORMULAS:
             if name in vars(cls):
-                formula = vars(cls)[name] if _is_built_in(cls) else adopted(vars(cls)[name])
+                formula = vars(cls)[name] if _is_built_in(cls) else adopted(name, vars(cls)[name])
                 setattr(cls, f"_{name}", formula)
                 setattr(cls, name, public(name, formula))
         if any(name in vars(cls) for name in _DEFINING) and not _is_built_in(cls):
@@ -69,6 +75,7 @@ class Family(Properties):
         """A subclass that rewrites a built-in formula is no longer described by the others."""
         for name in ("_tails", "_invert", "_inverts_directly", "_power"):
             setattr(cls, name, getattr(Family, name))
+        cls._integrates_tails = vars(Family)["_integrates_tails"]  # type: ignore[method-assign]
         for name in (*_FORMULAS, "moment"):
             owner = next(base for base in cls.__mro__ if name in vars(base))
             if _is_built_in(owner):
@@ -86,7 +93,8 @@ class Family(Properties):
 
     def _logpdf(self, x: Array) -> Array:
         """The log-density at x."""
-        return derived.logpdf(self, x)
+        tails = (getattr(self, f"_{name}") if self._gives(name) else None for name in _TAILS)
+        return derived.log_density(next(tails), next(tails), broadcast(self, x))
 
     def _logcdf(self, x: Array) -> Array:
         """log P(X <= x), accurate in both tails."""
@@ -101,11 +109,37 @@ class Family(Properties):
         return self._invert(*from_probability(p))
 
     def _tails(self, x: Array) -> Tails:
-        return derived.tails(self, x)
+        if not any(map(self._gives, _TAILS)):
+            return derived.integrated_tails(self._law, x)
+        return self._given_tails(
+            x, derived.LEAST_COMPLEMENT, lambda: derived.integrated_tails(self._law, x)
+        )
+
+    def _quick_tails(self, x: Array) -> Tails:
+        if self._gives("tails") or not any(map(self._gives, _TAILS)):
+            return self._law.tails(x)
+        return self._given_tails(x, derived.LEAST_QUICK_COMPLEMENT, lambda: (jnp.nan, jnp.nan))
+
+    def _given_tails(self, x: Array, least: float, otherwise: Callable[[], Any]) -> Tails:
+        """The closed-form tails. `otherwise()` serves for one that is known to be below `least`."""
+        if all(map(self._gives, _TAILS)):
+            return self._logcdf(x), self._logsf(x)
+        missing = int(self._gives("logcdf"))
+        formula = type(self)._logcdf if missing else type(self)._logsf
+        given, other = formula(self, x), other_tail(formula, self, x)
+        if other is None:
+            other = derived.complement(given, least, otherwise()[missing])
+        return (given, other) if missing else (other, given)
+
+    @classmethod
+    def _integrates_tails(cls) -> bool:
+        """Whether its tails take a quadrature at each point, while its density takes none."""
+        return not any(map(cls._gives, (*_TAILS, "tails")))
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
-        """The quantile, given both log-tails."""
-        return derived.quantile(self, log_p, log_q)
+        """The quantile, given both log-tails. A family's own cannot reach them from p alone."""
+        rough = self._quantile(jnp.exp(log_p)) if self._gives("quantile") else None
+        return derived.quantile(self._law, log_p, log_q, rough)
 
     def _cdf(self, x: Array) -> Array:
         """The CDF to absolute accuracy, which spares a survival-only family its quadrature."""
@@ -132,7 +166,7 @@ class Family(Properties):
 
     def hazard(self, x: Any) -> Array:
         """The density over the survival function."""
-        return derived.hazard(self, as_floats(x))
+        return derived.hazard(self._law, as_floats(x))
 
     def cumulative_hazard(self, x: Any) -> Array:
         """Minus the log-survival."""
@@ -140,7 +174,7 @@ class Family(Properties):
 
     def reversed_hazard(self, x: Any) -> Array:
         """The density over the CDF."""
-        return derived.reversed_hazard(self, as_floats(x))
+        return derived.reversed_hazard(self._law, as_floats(x))
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws, of shape `shape` followed by the parameters' own shape."""
@@ -150,11 +184,9 @@ class Family(Properties):
 
     def order_statistic(self, k: int, n: int) -> "Family":
         """The distribution of the k-th smallest of n draws."""
-        from jaxlife._families.generators import Beta
-
         if not 1 <= k <= n:
             raise ValueError(f"An order statistic needs 1 <= k <= n, but k is {k} and n is {n}.")
-        return Beta(type(self))(k, n - k + 1, *self.params.values())
+        return Family._beta_generator(type(self))(k, n - k + 1, *self.params.values())
 
 
 def _is_built_in(family: type) -> bool:

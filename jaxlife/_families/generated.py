@@ -8,7 +8,7 @@ from jax import Array
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.ranges import Range
 from jaxlife._numerics.logspace import Tails
-from jaxlife._numerics.programs import shared
+from jaxlife._programs.memo import shared
 
 
 class Generated(Family):
@@ -23,6 +23,7 @@ class Generated(Family):
     _map: ClassVar[Any]
     _unmap: ClassVar[Any]
     _log_slope: ClassVar[Any]
+    _map_integrates: ClassVar[bool] = False
 
     def __init_subclass__(cls, base: type[Family] | None = None) -> None:
         if base is not None:
@@ -32,6 +33,14 @@ class Generated(Family):
             cls._declare({**added, **base._ranges})
             cls._power = cls._power and cls.parameters[0]
         super().__init_subclass__()
+
+    @classmethod
+    def _edition(cls) -> Any:
+        return super()._edition(), cls._base_family._edition()
+
+    @classmethod
+    def _integrates_tails(cls) -> bool:
+        return cls._map_integrates and not cls._base_family._integrates_tails()
 
     @property
     def _own(self) -> list[Array]:

@@ -53,6 +53,7 @@ class BetaG(Generated):
     """F = I(G; a, b), the regularized incomplete beta function."""
 
     _added = {"a": POSITIVE, "b": POSITIVE}
+    _map_integrates = True
 
     @staticmethod
     def _map(a: Array, b: Array, log_g: Array, log_s: Array) -> Tails:
@@ -71,6 +72,7 @@ class McDonaldG(Generated):
     """F = I(G^c; a, b), the regularized incomplete beta function."""
 
     _added = {"a": POSITIVE, "b": POSITIVE, "c": POSITIVE}
+    _map_integrates = True
 
     @staticmethod
     def _map(a: Array, b: Array, c: Array, log_g: Array, log_s: Array) -> Tails:
@@ -158,3 +160,6 @@ def MarshallOlkin(base: type[Family]) -> type[Family]:
 def Transmuted(base: type[Family]) -> type[Family]:
     """The family with CDF G (1 + mix (1 - G)) (Shaw and Buckley, 2009). Adds `mix`."""
     return generate(TransmutedG, "Transmuted", base)
+
+
+Family._beta_generator = Beta

@@ -1,20 +1,30 @@
 """A family with some parameters held fixed, as a function of an unconstrained vector."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlife._families.family import Family, require_family
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.ranges import Range
 
 
 @dataclass(frozen=True)
 class Model:
-    """Only the names are held here. The fixed values are traced, so new ones need no compiling."""
+    """What the solver sees: a map from an unconstrained vector to a law.
+
+    Only the names are held here. The fixed values are traced, so new ones need no compiling.
+    """
 
     family: type[Family]
     free: tuple[str, ...]
+    edition: Any = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "edition", self.family._edition())
 
     @classmethod
     def of(cls, family: Any, fixed: Mapping[str, Any] | None) -> tuple["Model", np.ndarray]:
@@ -33,15 +43,35 @@ class Model:
     def ranges(self) -> list[Any]:
         return [self.family._ranges[name] for name in self.free]
 
+    @property
+    def support(self) -> Range:
+        return self.family._range
+
+    @property
+    def power(self) -> str | None:
+        """The parameter to which a base CDF is raised, in an exponentiated family."""
+        return self.family._power
+
+    @property
+    def integrates_tails(self) -> bool:
+        """Whether the tails take a quadrature at each point, while the density takes none."""
+        return self.family._integrates_tails()
+
+    @property
+    def gives_one_tail(self) -> bool:
+        family = self.family
+        return not family._gives("tails") and family._gives("logcdf") != family._gives("logsf")
+
     def at(self, values: Any, fixed: Any) -> Family:
         """The distribution whose free parameters have these values."""
         named = {name: values[i] for i, name in enumerate(self.free)}
         named |= {name: fixed[i] for i, name in enumerate(self.known)}
         return self.family._of([named[name] for name in self.family.parameters])
 
-    def dist(self, u: Sequence[Any] | Any, fixed: Any) -> Family:
-        """The distribution at an unconstrained point."""
-        return self.at([limits.constrain(u[i]) for i, limits in enumerate(self.ranges)], fixed)
+    def law(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
+        """The law at an unconstrained point."""
+        values = [limits.constrain(u[i]) for i, limits in enumerate(self.ranges)]
+        return FamilyLaw(self.at(values, fixed))
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """The free parameters at unconstrained points, which run along the last axis."""
@@ -61,6 +91,26 @@ class Model:
             for i, limits in enumerate(self.ranges):
                 result[..., i] = getattr(limits, method)(points[..., i], np)
         return result
+
+
+def support_of(family: Any) -> Range:
+    """Of a family, or of one of its distributions."""
+    return family._range
+
+
+def is_one_distribution(value: Any) -> bool:
+    return isinstance(value, Family) and not value._shape
+
+
+def check_names(family: Any, names: Iterable[str]) -> None:
+    family._check_names(names)
+
+
+def check_traceable(family: type[Family]) -> None:
+    """Run each of its formulas, so that an error in one is raised now."""
+    for name in filter(family._gives, ("logpdf", "logcdf", "logsf", "quantile")):
+        trial = family._of([0.5] * len(family.parameters))
+        jax.eval_shape(getattr(family, f"_{name}"), trial, 0.5)
 
 
 def checked_values(family: type[Family], given: Any, what: str) -> dict[str, float]:

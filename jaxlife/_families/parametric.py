@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlife._families.ranges import Range
+from jaxlife._programs.editions import edition
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
@@ -64,6 +64,11 @@ class Parametric:
         return instance
 
     @classmethod
+    def _edition(cls) -> Any:
+        """It goes into the pytree's structure, so JAX's own caches see it too."""
+        return edition(cls)
+
+    @classmethod
     def _check_names(cls, names: Iterable[str]) -> None:
         for name in names:
             if name not in cls._ranges:
@@ -90,13 +95,6 @@ class Parametric:
     def _shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*(jnp.shape(value) for value in self.params.values()))
 
-    def _broadcast(self, x: Array) -> Array:
-        return jnp.broadcast_to(x, jnp.broadcast_shapes(jnp.shape(x), self._shape))
-
-    def _broadcast_nodes(self, points: Array) -> Array:
-        """A vector of points on a new first axis, ahead of the parameters' axes."""
-        return self._broadcast(points.reshape(-1, *(1,) * len(self._shape)))
-
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A distribution is immutable; make a new {type(self).__name__}.")
 
@@ -113,6 +111,6 @@ class Parametric:
         return f"{type(self).__name__}({values})"
 
 
-def _flatten(instance: Parametric) -> tuple[list[tuple[Any, Any]], None]:
+def _flatten(instance: Parametric) -> tuple[list[tuple[Any, Any]], Any]:
     key = jax.tree_util.GetAttrKey
-    return [(key(name), value) for name, value in instance.params.items()], None
+    return [(key(name), value) for name, value in instance.params.items()], instance._edition()

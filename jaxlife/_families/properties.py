@@ -1,22 +1,19 @@
 """Moments and other summaries of a distribution, by quadrature."""
 
 import math
-from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlife._families.expectation import Points, diverges, place
-from jaxlife._families.guards import as_floats
+from jaxlife._families.guards import as_floats, guarded_tails
+from jaxlife._families.law import FamilyLaw, Law, shape_of
 from jaxlife._families.parametric import Parametric
-from jaxlife._numerics.logspace import polynomial
+from jaxlife._numerics.logspace import from_probability, polynomial
 from jaxlife._numerics.quadrature import FINE, nodes, restrict
-
-if TYPE_CHECKING:
-    from jaxlife._families.family import Family
+from jaxlife._programs.routines import Static, elementwise
 
 _RESOLUTION = 1e-9
 
@@ -24,19 +21,21 @@ _RESOLUTION = 1e-9
 class Properties(Parametric):
     """The summaries of every family. One that does not exist is inf, or NaN if it has no sign."""
 
+    quantile: Any
+
     @property
-    def _dist(self) -> "Family":
-        return cast("Family", self)
+    def _law(self) -> Law:
+        return FamilyLaw(self)
 
     def moment(self, order: float) -> Array:
         """E X^order."""
-        return _moment(self._dist, as_floats(order), 0.0)
+        return _moment(self._law, as_floats(order), 0.0)
 
     def central_moment(self, order: int) -> Array:
         """E (X - mean)^order."""
         mean = self.mean()
         finite = jnp.isfinite(mean)
-        value = _moment(self._dist, as_floats(order), jnp.where(finite, mean, 0.0))
+        value = _moment(self._law, as_floats(order), jnp.where(finite, mean, 0.0))
         return jnp.where(finite, value, jnp.abs(mean))
 
     def mean(self) -> Array:
@@ -45,7 +44,7 @@ class Properties(Parametric):
 
     def median(self) -> Array:
         """The quantile at one half."""
-        return self._dist.quantile(0.5)
+        return self.quantile(0.5)
 
     def variance(self) -> Array:
         """E (X - mean)^2."""
@@ -67,27 +66,27 @@ class Properties(Parametric):
         """Hosking's L-moment; the first is the mean."""
         if not (isinstance(order, Integral) and order >= 1):
             raise ValueError(f"An L-moment's order is a whole number from 1, not {order!r}.")
-        return _l_moment(self._dist, int(order))
+        return _l_moment(Static(int(order)), self._law)
 
     def probability_weighted_moment(self, r: float = 0, s: float = 0, order: float = 1) -> Array:
         """E X^order F(X)^r (1 - F(X))^s."""
-        return _weighted_moment(self._dist, as_floats(r), as_floats(s), as_floats(order))
+        return _weighted_moment(self._law, as_floats(r), as_floats(s), as_floats(order))
 
     def mgf(self, t: Any) -> Array:
         """The moment generating function, E e^(tX)."""
-        return _mgf(self._dist, as_floats(t))
+        return _mgf(self._law, as_floats(t))
 
     def entropy(self) -> Array:
         """Shannon's differential entropy, in nats."""
-        return _entropy(self._dist)
+        return _entropy(self._law)
 
     def conditional_moment(self, order: float, t: Any) -> Array:
         """E(X^order | X > t)."""
-        return _moment_beyond(self._dist, 1.0, as_floats(order), as_floats(t), 0.0)
+        return _moment_beyond(self._law, Static(1.0), as_floats(order), as_floats(t), 0.0)
 
     def residual_moment(self, order: float, t: Any) -> Array:
         """E((X - t)^order | X > t)."""
-        return _moment_beyond(self._dist, 1.0, as_floats(order), as_floats(t), as_floats(t))
+        return _moment_beyond(self._law, Static(1.0), as_floats(order), as_floats(t), as_floats(t))
 
     def mean_residual_life(self, t: Any) -> Array:
         """E(X - t | X > t)."""
@@ -103,7 +102,7 @@ class Properties(Parametric):
 
     def inactivity_moment(self, order: float, t: Any) -> Array:
         """E((t - X)^order | X <= t): a moment of the reversed residual life."""
-        return _moment_beyond(self._dist, -1.0, as_floats(order), as_floats(t), as_floats(t))
+        return _moment_beyond(self._law, Static(-1.0), as_floats(order), as_floats(t), as_floats(t))
 
     def mean_inactivity_time(self, t: Any) -> Array:
         """E(t - X | X <= t)."""
@@ -120,7 +119,9 @@ class Properties(Parametric):
     def _variance_beyond(self, side: float, t: Array, mean: Array) -> Array:
         finite = jnp.isfinite(mean)
         centre = t + side * jnp.where(finite, mean, 0.0)
-        return jnp.where(finite, _moment_beyond(self._dist, side, as_floats(2), t, centre), mean)
+        return jnp.where(
+            finite, _moment_beyond(self._law, Static(side), as_floats(2), t, centre), mean
+        )
 
 
 def shifted_legendre(degree: int, p: Array) -> Array:
@@ -129,9 +130,9 @@ def shifted_legendre(degree: int, p: Array) -> Array:
     return polynomial([(-1.0) ** (degree - k) * c for k, c in enumerate(terms)] + [0.0], p)
 
 
-def _points(dist: "Family", *arguments: Any) -> Points:
-    ndim = len(jnp.broadcast_shapes(dist._shape, *map(jnp.shape, arguments)))
-    return place(dist, nodes(FINE, ndim), magnitude=1e300)
+def _points(law: Law, *arguments: Any) -> Points:
+    ndim = len(jnp.broadcast_shapes(shape_of(law), *map(jnp.shape, arguments)))
+    return place(law, nodes(FINE, ndim), magnitude=1e300)
 
 
 def _total(points: Points, log_size: Array, sign: Any = 1.0) -> Array:
@@ -146,8 +147,8 @@ def _power_total(points: Points, base: Array, order: Array, log_factor: Any = 0.
     return _total(points, log_size + log_factor, jnp.where(base < 0, (-1.0) ** order, 1.0))
 
 
-def _power_diverges(dist: "Family", order: Any, side: float) -> Array:
-    return diverges(dist, lambda x: order * jnp.log(jnp.abs(x)), side)
+def _power_diverges(law: Law, order: Any, side: float) -> Array:
+    return diverges(law, lambda x: order * jnp.log(jnp.abs(x)), side)
 
 
 def _unless_infinite(value: Array, upper: Array, lower: Array, lower_sign: Any) -> Array:
@@ -155,67 +156,67 @@ def _unless_infinite(value: Array, upper: Array, lower: Array, lower_sign: Any) 
     return jnp.where(upper | lower, infinite, value)
 
 
-@jax.jit
-def _moment(dist: "Family", order: Array, centre: Array) -> Array:
-    points = _points(dist, order)
+@elementwise
+def _moment(law: Law, order: Array, centre: Array) -> Array:
+    points = _points(law, order)
     value = _power_total(points, points.x - centre, order)
     # A negative order can diverge at 0, where the rounded quantiles would hide it.
-    at_zero = (points.x < 1e-250) & (order < 0) & (dist._range.low == 0)
+    at_zero = (points.x < 1e-250) & (order < 0) & (law.support.low == 0)
     lost = jnp.where(at_zero, jnp.exp(points.log_weight + order * jnp.log(1e-250)), 0.0).sum(0)
     value = jnp.where(lost > _RESOLUTION * jnp.abs(value), jnp.nan, value)
-    upper, lower = (_power_diverges(dist, order, side) for side in (1.0, -1.0))
+    upper, lower = (_power_diverges(law, order, side) for side in (1.0, -1.0))
     return _unless_infinite(value, upper, lower, (-1.0) ** order)
 
 
-@partial(jax.jit, static_argnums=1)
-def _l_moment(dist: "Family", order: int) -> Array:
-    points = _points(dist)
+@elementwise
+def _l_moment(order: int, law: Law) -> Array:
+    points = _points(law)
     # Above the first order the weights sum to 0, so centring costs nothing and saves digits.
-    centred = points.x - (dist._quantile(jnp.asarray(0.5)) if order > 1 else 0.0)
+    centred = points.x - (law.inverse(*from_probability(jnp.asarray(0.5))) if order > 1 else 0.0)
     value = _power_total(points, centred * shifted_legendre(order - 1, points.p), jnp.asarray(1.0))
-    upper, lower = (_power_diverges(dist, 1.0, side) for side in (1.0, -1.0))
+    upper, lower = (_power_diverges(law, 1.0, side) for side in (1.0, -1.0))
     return _unless_infinite(value, upper, lower, (-1.0) ** order)
 
 
-@jax.jit
-def _weighted_moment(dist: "Family", r: Array, s: Array, order: Array) -> Array:
-    points = _points(dist, r, s, order)
+@elementwise
+def _weighted_moment(law: Law, r: Array, s: Array, order: Array) -> Array:
+    points = _points(law, r, s, order)
     unit = nodes(FINE, points.x.ndim - 1)
     value = _power_total(points, points.x, order, r * unit.log_p + s * unit.log_q)
 
     def growth(x: Array) -> Array:
-        log_p, log_q = dist._tails(x)
+        log_p, log_q = law.tails(x)
         return order * jnp.log(jnp.abs(x)) + r * log_p + s * log_q
 
-    upper, lower = (diverges(dist, growth, side) for side in (1.0, -1.0))
+    upper, lower = (diverges(law, growth, side) for side in (1.0, -1.0))
     return _unless_infinite(value, upper, lower, (-1.0) ** order)
 
 
-@jax.jit
-def _mgf(dist: "Family", t: Array) -> Array:
-    points = _points(dist, t)
-    upper, lower = (diverges(dist, lambda x: t * x, side) for side in (1.0, -1.0))
+@elementwise
+def _mgf(law: Law, t: Array) -> Array:
+    points = _points(law, t)
+    upper, lower = (diverges(law, lambda x: t * x, side) for side in (1.0, -1.0))
     return _unless_infinite(_total(points, t * points.x), upper, lower, 1.0)
 
 
-@jax.jit
-def _entropy(dist: "Family") -> Array:
-    points = place(dist, nodes(FINE._replace(reach=200.0), len(dist._shape)))
-    log_density = dist._logpdf(points.x)
+@elementwise
+def _entropy(law: Law) -> Array:
+    points = place(law, nodes(FINE._replace(reach=200.0), len(shape_of(law))))
+    log_density = law.log_density(points.x)
     points = points._replace(usable=points.usable & jnp.isfinite(log_density))
     return -points.integrate(log_density)
 
 
-@partial(jax.jit, static_argnums=1)
-def _moment_beyond(dist: "Family", side: float, order: Array, t: Array, centre: Array) -> Array:
+@elementwise
+def _moment_beyond(law: Law, side: float, order: Array, t: Array, centre: Array) -> Array:
     """E((side (X - centre))^order), given that X lies on that side of t."""
-    edge = dist.logcdf(t), dist.logsf(t)
+    edge = guarded_tails(law, t)
     unit = nodes(FINE, len(jnp.broadcast_shapes(edge[0].shape, order.shape)))
     ranged = restrict(unit, edge, None) if side > 0 else restrict(unit, None, edge)
-    points = place(dist, ranged._replace(log_weight=unit.log_weight), magnitude=1e300)
+    points = place(law, ranged._replace(log_weight=unit.log_weight), magnitude=1e300)
     distance = side * (points.x - centre)
     # Rounding can put the nearest quantiles a hair on the wrong side of t.
     distance = jnp.where(centre == t, jnp.abs(distance), distance)
     value = _power_total(points, distance, order)
-    value = jnp.where(_power_diverges(dist, order, side), jnp.inf, value)
+    value = jnp.where(_power_diverges(law, order, side), jnp.inf, value)
     return jnp.where(edge[1 if side > 0 else 0] > -jnp.inf, value, jnp.nan)

@@ -4,13 +4,16 @@ import numpy as np
 
 from jaxlife._data.batch import Batch
 from jaxlife._data.columns import whole
-from jaxlife._data.draw import Source, seed_key
 from jaxlife._data.observations import pack
-from jaxlife._data.recognise import scheme_of
-from jaxlife._data.sample import Sample
+from jaxlife._data.sample import Sample, distinct_rows
 from jaxlife._families.family import Family
+from jaxlife._families.model import support_of
 from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.many import Chunk, chunked
+from jaxlife._schemes.draw import Source
+from jaxlife._schemes.randomness import seed_key
+from jaxlife._schemes.recognise import scheme_of
+from jaxlife._solve.workload import is_large
 
 
 def replicates(
@@ -27,17 +30,20 @@ def replicates(
             'truncated or inspected unit by unit. Use resample="nonparametric".'
         )
     if scheme is not None and resample != "nonparametric":
-        source = Source(dist, scheme, sample.n, seed_key(seed))
-        return chunked(places, sample.n, lambda some, room: source.batch(some[0], len(some), room))
+        source = Source(dist, scheme, sample.n, seed_key(seed), is_large(reps, sample.n))
+        return chunked(
+            places, sample.n, lambda some, room, _: source.batch(some[0], len(some), room)
+        )
 
-    rows = sample._canonical()
+    rows = distinct_rows(sample)
 
-    def build(some: np.ndarray, capacity: int) -> Batch:
+    def build(some: np.ndarray, capacity: int, large: bool) -> Batch:
         generator = np.random.default_rng([seed, some[0]])
         drawn = np.tile(rows, len(some))
         drawn[2] = generator.multinomial(sample.n, rows[2] / sample.n, len(some)).ravel()
         owner = np.repeat(np.arange(len(some)), rows.shape[1])
-        return Batch.of(pack(drawn, owner, len(some), dist._range), len(some), capacity, [scheme])
+        packed = pack(drawn, owner, len(some), support_of(dist))
+        return Batch.of(packed, len(some), capacity, schemes=[scheme], is_large=large)
 
     exact = rows[0] == rows[1]
     return chunked(places, int(rows[2, exact].sum() + (~exact).sum()), build)

@@ -5,18 +5,19 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxlife._data.sample import as_sample
+from jaxlife._door import display
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import labelled
 from jaxlife._families.family import require_family
 from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.setup import problem_of
-from jaxlife._solve.atlas import atlas_of
+from jaxlife._programs.notice import waiting
 from jaxlife._solve.parallel import in_order
 from jaxlife._solve.status import FitWarning, Status
 
 if TYPE_CHECKING:
-    from jaxlife._report.frame import Table
+    from pandas import DataFrame
 
 _CRITERIA = ("loglik", "aic", "aicc", "bic", "hqic")
 
@@ -67,12 +68,12 @@ def lr_test(null_fit: Fit, full_fit: Fit) -> LikelihoodRatio:
 
 
 def _identified(fit: Fit) -> int:
-    return atlas_of(fit._problem.model, tuple(fit._problem.fixed)).rank
+    return fit._problem.atlas.rank
 
 
 def compare(
     families: Any, data: Any, methods: Any = "mle", fixed: Mapping[str, float] | None = None
-) -> "Table":
+) -> "DataFrame":
     """Fit every family by every method, and tabulate them with the lowest AIC first.
 
     Args:
@@ -84,8 +85,6 @@ def compare(
     One failure never stops the rest. Rows that did not converge come last, with no estimates, and
     with the criteria of their best point. A fit that could not be tried has the status `REFUSED`.
     """
-    from jaxlife._report.frame import Table
-
     if isinstance(families, Mapping):
         named = [(str(label), require_family(family)) for label, family in families.items()]
     else:
@@ -97,7 +96,7 @@ def compare(
     for name in fixed or {}:
         if name not in names:
             raise unknown_name("parameter", name, names)
-    sample = as_sample(data, signed=any(family._range.low < 0 for _, family in named))
+    sample = as_sample(data, signed=any(family.support[0] < 0 for _, family in named))
     jobs = [(*family, *method) for family in named for method in labelled(methods).items()]
 
     def row(index: int) -> dict[str, Any]:
@@ -114,7 +113,8 @@ def compare(
         status = {"status": fit.status.name, "k": len(fit.free)}
         return head | status | criteria | dict(zip(("estimates", "message"), words))
 
-    rows = in_order(row, len(jobs))
+    with waiting(f"comparing {len(jobs)} fits"):
+        rows = in_order(row, len(jobs))
     rows.sort(key=lambda r: (r["status"] != "CONVERGED", "aic" not in r, r.get("aic", 0.0)))
     columns = ["family", "method", "status", "k", *_CRITERIA, "estimates", "message"]
-    return Table(rows, columns=columns).astype({"k": "Int64"})
+    return display().Table(rows, columns=columns).astype({"k": "Int64"})

@@ -2,17 +2,22 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxlife._data.batch import Batch
 from jaxlife._estimators.base import Estimator
-from jaxlife._estimators.information import observed_program
+from jaxlife._estimators.information import curvature
+from jaxlife._families.model import Model
+from jaxlife._programs.jets import pairs
+from jaxlife._programs.mapping import Mapped
+from jaxlife._programs.memo import shared
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import FLAT, Solution
+
+_RETURN_STEPS = 20
 
 
 def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
@@ -25,7 +30,7 @@ def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarra
         if uses_hessian(kernel.estimator):
             result[rows] = inverse(curvatures(kernel, rows, solution))
         else:
-            found = kernel.evaluate(_covariance, rows, solution.u[rows]).reshape(-1, size, size)
+            found = kernel.evaluate(_covariance, rows, solution.u[rows])
             result[rows] = np.where(_is_definite(_equilibrated(found)[0]), found, np.nan)
     return result
 
@@ -44,28 +49,35 @@ def identified_covariance(problem: Problem, batch: Batch, solution: Solution) ->
 
 
 def uses_hessian(estimator: Estimator) -> bool:
-    return type(estimator)._covariance is Estimator._covariance
+    return type(estimator).covariance is Estimator.covariance
 
 
 def curvatures(kernel: Kernel, rows: np.ndarray, solution: Solution) -> np.ndarray:
     """The objective's Hessians. From an adjusted estimate, a run first returns to the optimum."""
-    lower = solution.lower_hessian[rows]
+    lower, size = solution.hessian[rows], solution.u.shape[1]
     if not kernel.is_brief:
-        lower = kernel.run(rows, solution.u[rows], solution.unit[rows], steps=20).lower_hessian
-    return np.where(np.tri(lower.shape[1], dtype=bool), lower, lower.swapaxes(1, 2))
+        lower = kernel.run(rows, solution.u[rows], solution.unit[rows], _RETURN_STEPS).hessian
+    entries = [
+        [pairs(size).index((max(i, j), min(i, j))) for j in range(size)] for i in range(size)
+    ]
+    return lower[:, entries].astype(float)
 
 
 def log_likelihoods(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
     kernel = problem.likelihood(batch)
     if problem.estimator == kernel.estimator:
         return -solution.value
-    return -kernel.evaluate(_objective, np.arange(batch.size), solution.u)[:, 0]
+    return -kernel.evaluate(_objective, np.arange(batch.size), solution.u)
 
 
 def observed_information(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
-    model = problem.model
-    row = jax.tree.map(lambda leaf: leaf[0], batch.observations)
-    return np.asarray(observed_program(model)(problem.fixed, model.values(solution.u[0]), row))
+    mapped = Mapped(_curvature(problem.model), "the observed information")
+    return mapped(problem.fixed, problem.model.values(solution.u), batch.observations)[0]
+
+
+@shared
+def _curvature(model: Model) -> Any:
+    return lambda fixed, observations, values: curvature(model, fixed, values, observations)
 
 
 def inverse(matrices: np.ndarray) -> np.ndarray:
@@ -89,8 +101,8 @@ def _equilibrated(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _covariance(estimator: Estimator, build: Any, u: Array, data: Any) -> Any:
-    return estimator._covariance(build, u, data)
+    return estimator.covariance(build, u, data)
 
 
 def _objective(estimator: Estimator, build: Any, u: Array, data: Any) -> Array:
-    return estimator._objective(build(u), data)
+    return estimator.objective(build(u), data)

@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._data.batch import Batch, Pattern
-from jaxlife._data.sample import Sample, as_sample
+from jaxlife._data.sample import Sample, as_sample, rows_of
+from jaxlife._door import display
 from jaxlife._families.family import Family
 from jaxlife._inference import covariance, goodness, intervals
 from jaxlife._inference.bootstrap import replicates
 from jaxlife._inference.many import Fits
 from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import message
-from jaxlife._report.fit_report import FitReport
 from jaxlife._solve.engine import Problem, solve
 from jaxlife._solve.status import FitWarning, Status
+from jaxlife._solve.workload import is_large
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
-    from jaxlife._report.frame import Table
 
-
-class Fit(FitReport):
+class Fit:
     """One family fitted to one sample. It is an estimate only if `converged`."""
 
     def __init__(self, problem: Problem, sample: Sample) -> None:
@@ -47,7 +47,7 @@ class Fit(FitReport):
         self.converged: bool = self.status == Status.CONVERGED
         self.message: str = message(problem, self._solution)
         """The verdict in words, with what to try."""
-        self.cov_method: str = problem.estimator._uncertainty
+        self.cov_method: str = problem.estimator.uncertainty
         """How `cov` and `stderr` are obtained."""
 
     @cached_property
@@ -166,14 +166,12 @@ class Fit(FitReport):
         self._require_estimate("bootstrap")
         return Fits(self._problem, replicates(self.dist, self.sample, resample, reps, seed))
 
-    def goodness_of_fit(self, reps: int = 1000, seed: int = 0) -> "Table":
+    def goodness_of_fit(self, reps: int = 1000, seed: int = 0) -> "DataFrame":
         """Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling tests; W* and A* if complete.
 
         The p-values come from refitting `reps` simulated samples, and so allow for estimation.
         `failed` is the share of those with no estimate. `reps=0` gives the statistics alone.
         """
-        from jaxlife._report.frame import Table
-
         self._require_estimate("test")
         pattern = Pattern(int(self._batch.patterns[0]))
         if unranked := pattern & (Pattern.INTERVAL | Pattern.TRUNCATED):
@@ -188,17 +186,38 @@ class Fit(FitReport):
             simulated = fits._each(goodness.statistics)[fits.converged]
             columns["pvalue"] = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
             columns["failed"] = np.full(len(observed), 1 - fits.converged.mean())
-        table = Table(columns, index=list(goodness.NAMES)).rename_axis("test")
+        table = display().Table(columns, index=list(goodness.NAMES)).rename_axis("test")
         return table.iloc[:3] if pattern else table
 
     def plot(self, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the fit over the data. See `jaxlife.plots.fitted`."""
-        from jaxlife._report.fit_plots import fitted
+        return display().fitted(self, kind, ax=ax)
 
-        return fitted(self, kind, ax=ax)
+    def summary(self) -> "DataFrame":
+        """A row for each parameter: its estimate, standard error and 95% Wald interval."""
+        return display().fit_report.summary(self)
 
-    def _surface(self, axes: dict[str, np.ndarray]) -> np.ndarray:
-        return intervals.profile_surface(self, axes)
+    def to_csv(self, path: Any = None) -> str:
+        """The summary as CSV. Each export is returned, and written to `path` if there is one."""
+        return display().fit_report.to_csv(self, path)
+
+    def to_markdown(self, path: Any = None) -> str:
+        """The summary as Markdown."""
+        return display().fit_report.to_markdown(self, path)
+
+    def to_latex(self, path: Any = None, *, caption: str | None = None) -> str:
+        """The summary for LaTeX's booktabs. With a caption it needs longtable too."""
+        return display().fit_report.to_latex(self, path, caption)
+
+    def to_json(self, path: Any = None) -> str:
+        """The fit as versioned JSON. A failed fit has `best_point`, and null `params`."""
+        return display().fit_report.to_json(self, path)
+
+    def __repr__(self) -> str:
+        return display().fit_report.text(self)
+
+    def _repr_html_(self) -> str:
+        return display().fit_report.html(self)
 
     def _require_estimate(self, purpose: str) -> None:
         if not self.converged:
@@ -229,14 +248,14 @@ def fit(
     1.0584
     """
     problem = problem_of(family, method, fixed, start, solver)
-    result = Fit(problem, as_sample(data, signed=family._range.low < 0))
+    result = Fit(problem, as_sample(data, signed=family.support[0] < 0))
     if not result.converged:
         warnings.warn(f"{family.__name__}: {result.message}", FitWarning, stacklevel=2)
     return result
 
 
 def _checked_batch(problem: Problem, sample: Sample) -> Batch:
-    batch = batch_of(problem, [sample], capacity=1)
+    batch = batch_of(problem, [sample], 1, is_large(1, rows_of(sample).shape[1]))
     if not batch.failed.any():
         raise ValueError(
             f"There is no failure among the {sample.n:,} units, so nothing can be estimated. "

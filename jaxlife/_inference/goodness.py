@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlife._data.batch import Batch, extent
+from jaxlife._families.guards import guarded_tails
+from jaxlife._numerics.logspace import Tails
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.verdict import Solution
 
@@ -21,6 +22,7 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
     """
     from scipy.special import log_ndtr, ndtri_exp
 
+    batch = batch.on_host
     ranks, (_, right, left, *_) = batch.ranks, batch.observations
     real = np.broadcast_to(ranks.weight > 0, ranks.x.shape)
     early, last = batch.total(left), np.where(real, ranks.x, -np.inf).max(1, keepdims=True)
@@ -29,12 +31,12 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
     # Padding repeats the end of the range, where it spans nothing.
     edges = np.hstack([begin + 0 * ranks.x[:, :1], np.where(real, ranks.x, end), end])
     kernel = replace(problem.likelihood(batch), data=edges)
-    log_p, log_q = np.split(kernel.evaluate(_tails, np.arange(batch.size), solution.u), 2, axis=1)
+    log_p, log_q = kernel.evaluate(_tails, np.arange(batch.size), solution.u)
 
     n, real = batch.each(batch.n), real[: batch.size]
     falls = np.cumprod(np.where(ranks.weight > 0, 1 - 1 / ranks.at_risk, 1.0), axis=1)
     steps = 1 - (1 - early / batch.n) * np.pad(falls, ((0, 0), (1, 0)), constant_values=1.0)
-    steps = np.broadcast_to(steps, (batch.capacity, steps.shape[1]))[: batch.size]
+    steps = steps[: batch.size]
     with np.errstate(all="ignore"):
         plain = _distances(log_p, log_q, steps, n)
         scores = np.where(log_p < log_q, ndtri_exp(log_p), -ndtri_exp(log_q))
@@ -64,6 +66,5 @@ def _distances(
     )
 
 
-def _tails(_: Any, build: Any, u: Array, edges: Array) -> Array:
-    dist = build(u)
-    return jnp.stack([dist.logcdf(edges), dist.logsf(edges)])
+def _tails(_: Any, build: Any, u: Array, edges: Array) -> Tails:
+    return guarded_tails(build(u), edges)

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.columns import whole
-from jaxlife._data.life_tests import as_scheme
-from jaxlife._estimators.information import information_program
+from jaxlife._estimators.information import expected_information
 from jaxlife._families.family import Family
-from jaxlife._families.model import Model
+from jaxlife._families.model import Model, check_names, is_one_distribution
 from jaxlife._inference.covariance import inverse
+from jaxlife._programs.routines import call_on_host
+from jaxlife._schemes.life_tests import as_scheme
+from jaxlife._schemes.scheme import rule_of
 
 
 def information(
@@ -28,15 +30,16 @@ def information(
     >>> information(jl.Exponential(rate=2.0), jl.TypeII(fraction=0.8)).round(6)
     array([[0.2]])
     """
-    if not isinstance(dist, Family) or dist._shape:
+    if not is_one_distribution(dist):
         raise ValueError(f"Give one distribution, such as jl.Weibull(2.0, 1.0), not {dist!r}.")
     known = [known] if isinstance(known, str) else list(known)
-    dist._check_names(known)
+    check_names(dist, known)
     model, fixed = Model.of(type(dist), {name: float(dist.params[name]) for name in known})
     scheme = as_scheme(censoring)
-    plan = scheme._population_plan(None if n is None else whole(n, "n", 1))
+    rule = rule_of(scheme)
+    plan = rule.population_plan(None if n is None else whole(n, "n", 1))
     values = np.array([dist.params[name] for name in model.free], dtype=float)
-    matrix, share = information_program(model, scheme._population)(values, fixed, plan)
+    matrix, share = call_on_host(expected_information(model, rule.population), values, fixed, plan)
     if not abs(share - 1) < 1e-6:
         raise ValueError(
             f"Only {float(share):.6g} of {dist} under {scheme} could be integrated: its tails "

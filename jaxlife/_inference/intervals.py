@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlife._estimators.base import UsersFunction
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import LINE
@@ -53,7 +54,7 @@ def for_parameters(fit: "Fit", request: Request) -> np.ndarray:
 
 
 def for_function(fit: "Fit", function: Any, request: Request) -> tuple[Any, Any]:
-    quantity = Quantity(function, fit._problem.model, fit._problem.fixed)
+    quantity = Quantity(UsersFunction(function), fit._problem.model, fit._problem.fixed)
     shape, u = quantity.shape, fit._solution.u
     if request.method == "bootstrap":
         ends = _percentiles(fit, request, quantity.values, int(np.prod(shape)))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,22 +10,27 @@ import numpy as np
 
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.columns import numbers
-from jaxlife._data.life_tests import Complete
-from jaxlife._data.observations import Observations, pack_complete, padded_length
-from jaxlife._data.sample import Sample, as_sample
+from jaxlife._data.observations import Observations, pack_complete
+from jaxlife._data.sample import Sample, as_sample, rows_of
+from jaxlife._door import display
 from jaxlife._estimators.registry import require_meaning
 from jaxlife._families.family import Family
 from jaxlife._inference.covariance import covariances, log_likelihoods
 from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import tally
-from jaxlife._solve.batching import batch_capacity
+from jaxlife._programs.notice import waiting
+from jaxlife._schemes.life_tests import Complete
 from jaxlife._solve.engine import Problem, solve
 from jaxlife._solve.parallel import in_order
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import Solution
+from jaxlife._solve.workload import batch_capacity, is_large
 
 if TYPE_CHECKING:
-    from jaxlife._report.frame import Table
+    from pandas import DataFrame
+
+
+_SHORTEST_GROUP = 32
 
 
 class Chunk(NamedTuple):
@@ -38,8 +44,10 @@ class Fits:
     """The fits of many samples, as arrays with one element for each sample."""
 
     def __init__(self, problem: Problem, chunks: list[Chunk]) -> None:
-        self._problem, self._chunks = problem, chunks
-        self._parts = in_order(lambda i: solve(problem, chunks[i].batch()), len(chunks))
+        count = sum(len(chunk.places) for chunk in chunks)
+        self._problem, self._chunks = replace(problem, samples=count), chunks
+        with waiting(f"fitting {count:,} samples"):
+            self._parts = in_order(lambda i: solve(self._problem, chunks[i].batch()), len(chunks))
         self._u = self._joined([part.u for part in self._parts])
         self.status: np.ndarray = self._joined([part.status for part in self._parts])
         """Each fit's `Status`, as an integer."""
@@ -74,11 +82,9 @@ class Fits:
         """The log-likelihood at each best point."""
         return self._each(log_likelihoods)
 
-    def to_frame(self) -> "Table":
+    def to_frame(self) -> "DataFrame":
         """A row for each sample, with its estimates and status."""
-        from jaxlife._report.frame import Table, status_column
-
-        return Table({**self.params, "status": status_column(self.status)})
+        return display().Table({**self.params, "status": display().status_column(self.status)})
 
     def _each(self, function: Callable[[Problem, Batch, Solution], np.ndarray]) -> np.ndarray:
         def run(i: int) -> np.ndarray:
@@ -135,16 +141,16 @@ def fit_many(
 
 
 def chunked(
-    places: np.ndarray, length: int, build: Callable[[np.ndarray, int], Batch]
+    places: np.ndarray, length: int, build: Callable[[np.ndarray, int, bool], Batch]
 ) -> list[Chunk]:
-    """Split samples of about this length into batches, each built by `build(places, capacity)`."""
-    capacity = batch_capacity(padded_length(length))
+    """Batches of samples of about this length, each from `build(places, capacity, is_large)`."""
+    capacity, large = batch_capacity(length), is_large(len(places), length)
     pieces = [places[first : first + capacity] for first in range(0, len(places), capacity)]
-    return [Chunk(some, partial(build, some, capacity)) for some in pieces]
+    return [Chunk(some, partial(build, some, capacity, large)) for some in pieces]
 
 
 def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
-    times, support = numbers(samples, "samples"), problem.model.family._range
+    times, support = numbers(samples, "samples"), problem.model.support
     if not times.size:
         return []
     require_meaning(problem.estimator, problem.model, Pattern.COMPLETE, "these samples")
@@ -161,14 +167,15 @@ def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
             )
         return pack_complete(rows)
 
-    def build(places: np.ndarray, capacity: int) -> Batch:
-        return Batch.of(packed(places[0], len(places)), len(places), capacity, [Complete()])
+    def build(places: np.ndarray, capacity: int, large: bool) -> Batch:
+        rows, about = packed(places[0], len(places)), {"is_large": large, "units": times.shape[1]}
+        return Batch.of(rows, len(places), capacity, schemes=[Complete()], **about)
 
     return chunked(np.arange(len(times)), times.shape[1], build)
 
 
 def _list_chunks(problem: Problem, given: Any) -> list[Chunk]:
-    samples, signed = list(given), problem.model.family._range.low < 0
+    samples, signed = list(given), problem.model.support.low < 0
     for index in [i for i, data in enumerate(samples) if type(data) is not Sample]:
         data = samples[index]
         if np.isscalar(data) or getattr(data, "ndim", 1) == 0:
@@ -180,11 +187,15 @@ def _list_chunks(problem: Problem, given: Any) -> list[Chunk]:
         except ValueError as error:
             raise ValueError(f"In sample {index}: {error}") from None
 
-    def build(places: np.ndarray, capacity: int) -> Batch:
+    def build(places: np.ndarray, capacity: int, large: bool) -> Batch:
         labels = places.tolist()
-        return batch_of(problem, [samples[i] for i in labels], capacity, labels)
+        return batch_of(problem, [samples[i] for i in labels], capacity, large, labels)
 
-    lengths, which = np.unique([sample._rows.shape[1] for sample in samples], return_inverse=True)
-    sizes = np.array([padded_length(max(2, int(length))) for length in lengths])[which]
+    lengths, which = np.unique(
+        [rows_of(sample).shape[1] for sample in samples], return_inverse=True
+    )
+    sizes = np.array(
+        [max(_SHORTEST_GROUP, 1 << int(length - 1).bit_length()) for length in lengths]
+    )[which]
     groups = [(np.flatnonzero(sizes == size), int(size)) for size in np.unique(sizes)]
     return [chunk for places, size in groups for chunk in chunked(places, size, build)]

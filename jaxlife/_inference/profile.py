@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxlife._estimators.base import Sum, UsersFunction
 from jaxlife._estimators.likelihood import MaximumLikelihood
-from jaxlife._families.family import Family
+from jaxlife._families.law import FamilyLaw
 from jaxlife._families.ranges import Range
 from jaxlife._inference.quantities import Quantity, critical_value, flattened
 from jaxlife._solve.kernel import Kernel
@@ -106,7 +107,20 @@ def of_parameter(kernel: Kernel, solution: Solution, index: int, stderr: float) 
     return Profile(solve, top, stride, kernel.model.ranges[index])
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
+class _Spring:
+    """Pulls one function of the distribution toward a wanted value."""
+
+    function: UsersFunction
+    component: int
+    limits: Range
+
+    def __call__(self, law: FamilyLaw, wanted: Array) -> Array:
+        position = self.limits.unconstrain(flattened(self.function, law)[self.component])
+        return (position - wanted) ** 2 / 2
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
 class _Pinned(MaximumLikelihood):
     """The likelihood with a spring on one function.
 
@@ -114,14 +128,11 @@ class _Pinned(MaximumLikelihood):
     answer lies exactly on the profile, if not exactly where it was asked for.
     """
 
-    function: Any
-    component: int
-    limits: Range
+    spring: _Spring
 
-    def _objective(self, dist: Family, data: Any) -> Array:
-        observations, (wanted, stiffness) = data
-        position = self.limits.unconstrain(flattened(self.function, dist)[self.component])
-        return super()._objective(dist, observations) + stiffness * (position - wanted) ** 2 / 2
+    def sums(self, data: Any) -> list[Sum]:
+        observations, wanted, stiffness = data
+        return [*super().sums(observations), Sum(self.spring, (), stiffness, (wanted,))]
 
 
 def of_quantity(
@@ -140,12 +151,16 @@ def of_quantity(
     stride = stderr * np.exp(-limits.log_slope(centre, np))
     ordinary = max(abs(centre), 1e-300) if limits.is_line else 1.0
     stride = (stride if limits.is_line else min(stride, 1.0)) if stride > 0 else ordinary
-    pinned = replace(kernel, estimator=_Pinned(quantity.function, component, limits))
+    pinned = replace(
+        kernel, estimator=_Pinned(spring=_Spring(quantity.function, component, limits))
+    )
 
     def solve(wanted: float, starts: np.ndarray) -> Point:
         # A soft spring first, because a stiff one makes a narrow valley to travel along.
         for stiffness in np.array([1.0, _STIFFNESS]) / stride**2:
-            sprung = replace(pinned, data=(kernel.data, np.array([[wanted, stiffness]])))
+            sprung = replace(
+                pinned, data=(kernel.data, np.array([[wanted]]), np.array([[stiffness]]))
+            )
             runs = sprung.run(np.zeros(1), starts, solution.unit[0], _STEPS)
             starts = runs.u
         best = runs.take(runs.value.argmin())

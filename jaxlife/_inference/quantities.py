@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife._families.family import Family
+from jaxlife._estimators.base import UsersFunction
+from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
 from jaxlife._families.ranges import LINE, POSITIVE, UNIT, Range
 from jaxlife._numerics.derivatives import value_and_jacobian
-from jaxlife._numerics.programs import Program, shared
-from jaxlife._solve.batching import batched, lanes, run_tasks
+from jaxlife._programs.mapping import Mapped
+from jaxlife._programs.memo import shared
 
-_SLOTS = 256
 _EXCURSIONS = (0.0, 1.0, -1.0, 4.0, -4.0, 20.0, -20.0, 60.0, -60.0)
 
 
@@ -25,9 +25,10 @@ _EXCURSIONS = (0.0, 1.0, -1.0, 4.0, -4.0, 20.0, -20.0, 60.0, -60.0)
 class Quantity:
     """A function of the distribution, as a function of unconstrained parameters."""
 
-    function: Callable[[Family], Any]
+    function: UsersFunction
     model: Model
     fixed: np.ndarray
+    is_large: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,14 +36,13 @@ class Quantity:
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """The flattened value at each row of u."""
-        return self._run(u, False)[:, :, 0]
+        return self._run(u, False)
 
     def with_stderr(self, u: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and their delta-method standard errors."""
-        answer = self._run(u, True)
-        gradient = answer[:, :, 1:]
+        values, gradient = self._run(u, True)
         with np.errstate(all="ignore"):
-            return answer[:, :, 0], np.sqrt(((gradient @ covariance) * gradient).sum(2))
+            return values, np.sqrt(((gradient @ covariance) * gradient).sum(2))
 
     def ranges(self, u: np.ndarray) -> list[Range]:
         """The range of each value: a probability's, positive or real, from trying far and wide."""
@@ -53,23 +53,23 @@ class Quantity:
             for values in self.with_stderr(trials, np.eye(len(u)))[0].T
         ]
 
-    def _run(self, u: np.ndarray, with_gradient: bool) -> np.ndarray:
-        program = _program(self.function, self.model, with_gradient)
-        answer = run_tasks(program, self.fixed, None, _SLOTS, 0, u)
-        return answer.reshape(len(u), int(np.prod(self.shape)), -1)
+    def _run(self, u: np.ndarray, with_gradient: bool) -> Any:
+        _shape(self.function, self.model)  # which explains a function that cannot be traced
+        evaluate = _evaluation(self.function, self.model, with_gradient)
+        return Mapped(evaluate, "a function of the distribution", self.is_large)(self.fixed, u)
 
 
-def flattened(function: Callable[[Family], Any], dist: Family) -> Array:
-    return jnp.asarray(function(dist), dtype=float).ravel()
+def flattened(function: UsersFunction, law: FamilyLaw) -> Array:
+    return jnp.asarray(function(law.dist), dtype=float).ravel()
 
 
 @shared
-def _shape(function: Any, model: Model) -> tuple[int, ...]:
-    def trial(values: Array) -> Array:
-        return jnp.asarray(function(model.family._of(list(values))), dtype=float)
+def _shape(function: UsersFunction, model: Model) -> tuple[int, ...]:
+    def trial(values: Array, fixed: Array) -> Array:
+        return jnp.asarray(function(model.at(values, fixed)), dtype=float)
 
     try:
-        return jax.eval_shape(trial, np.ones(len(model.family.parameters))).shape
+        return jax.eval_shape(trial, np.ones(len(model.free)), np.ones(len(model.known))).shape
     except TypeError as error:
         raise ValueError(
             f"{function!r} must take a distribution and compute numbers with jax.numpy, like "
@@ -78,16 +78,14 @@ def _shape(function: Any, model: Model) -> tuple[int, ...]:
 
 
 @shared
-def _program(function: Any, model: Model, with_gradient: bool) -> Program:
-    outputs = int(np.prod(_shape(function, model))) * (1 + with_gradient * len(model.free))
-
-    def evaluate(fixed: Array, _: None, u: Array) -> Array:
+def _evaluation(function: UsersFunction, model: Model, with_gradient: bool) -> Callable[..., Any]:
+    def evaluate(fixed: Array, _: None, u: Array) -> Any:
         def value(at: Array) -> Array:
-            return flattened(function, model.dist(at, fixed))
+            return flattened(function, model.law(at, fixed))
 
-        return jnp.column_stack(value_and_jacobian(value, u)).ravel() if with_gradient else value(u)
+        return value_and_jacobian(value, u) if with_gradient else value(u)
 
-    return batched(evaluate, lanes(None, _SLOTS), outputs)
+    return evaluate
 
 
 def critical_value(level: Any) -> float:

@@ -10,10 +10,10 @@ import numpy as np
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.columns import RowError
 from jaxlife._data.observations import pack
-from jaxlife._data.recognise import scheme_of
-from jaxlife._data.sample import Sample
+from jaxlife._data.sample import Sample, rows_of
 from jaxlife._estimators.registry import as_estimator, require_meaning
 from jaxlife._families.model import Model, checked_values
+from jaxlife._schemes.recognise import scheme_of
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.external import as_solver
 from jaxlife._solve.status import FitWarning
@@ -37,28 +37,37 @@ def warn_if_single_precision() -> None:
 
 
 def batch_of(
-    problem: Problem, samples: Sequence[Sample], capacity: int, labels: Sequence[int] | None = None
+    problem: Problem,
+    samples: Sequence[Sample],
+    capacity: int,
+    is_large: bool,
+    labels: Sequence[int] | None = None,
 ) -> Batch:
     """Pack samples, refusing any that the problem cannot take. `labels` number them in errors."""
-    lengths = [sample._rows.shape[1] for sample in samples]
+    lengths = [rows_of(sample).shape[1] for sample in samples]
     owner = np.repeat(np.arange(len(samples)), lengths)
-    rows = samples[0]._rows if len(samples) == 1 else np.concatenate([s._rows for s in samples], 1)
+    rows = (
+        rows_of(samples[0]) if len(samples) == 1 else np.concatenate(list(map(rows_of, samples)), 1)
+    )
 
     def name(index: int) -> str:
         return "this sample" if labels is None else f"sample {labels[index]}"
 
     try:
-        packed = pack(rows, owner, len(samples), problem.model.family._range, capacity == 1)
+        packed = pack(rows, owner, len(samples), problem.model.support, capacity == 1)
     except RowError as error:
         index = int(owner[error.position])
         place = f"at position {error.position - sum(lengths[:index])} of {name(index)}"
         raise ValueError(error.worded(place)) from None
-    batch, estimator = Batch.of(packed, len(samples), capacity), problem.estimator
+    batch, estimator = (
+        Batch.of(packed, len(samples), capacity, is_large=is_large),
+        problem.estimator,
+    )
 
-    if estimator._takes != Pattern.ANY:
+    if estimator.takes != Pattern.ANY:
         for pattern, index in zip(*np.unique(batch.patterns, return_index=True)):
             require_meaning(estimator, problem.model, Pattern(int(pattern)), name(index))
-    if estimator._minimised is not estimator:
+    if estimator.minimised is not estimator:
         batch.schemes = [scheme_of(sample) for sample in samples]
         if None in batch.schemes:
             raise ValueError(

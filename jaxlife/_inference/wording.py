@@ -38,7 +38,7 @@ def message(problem: Problem, solution: Solution) -> str:
     if status == Status.UNIDENTIFIED:
         return ridge
     runaways = _listed(_runaways(model, drift))
-    if problem.estimator._solves_equations:
+    if problem.estimator.solves_equations:
         cause = f"The moment equations have no solution for {_listed(model.free)}"
         cause += f"; the search ran off with {runaways}" if runaways else ""
     elif runaways:

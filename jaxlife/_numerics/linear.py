@@ -10,7 +10,7 @@ def inverse_of(matrix: Array) -> Array:
     rows = jnp.hstack([matrix, jnp.eye(size)])
     for j in range(size):
         pivot = rows[j] / rows[j, j]
-        rows = (rows - rows[:, j, None] * pivot).at[j].set(pivot)
+        rows = jnp.where(jnp.arange(size)[:, None] == j, pivot, rows - rows[:, j, None] * pivot)
     return rows[:, size:]
 
 

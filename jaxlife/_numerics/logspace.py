@@ -44,25 +44,36 @@ def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any
 
 
 @jax.custom_jvp
-@jax.jit
 def log(x: ArrayLike) -> Array:
-    """`jnp.log` in a form that vectorises: JAX 0.10 calls libm once for each float64."""
-    return _log_plus(jnp.asarray(x), None)
+    """`jnp.log`, quicker, and with a second derivative that does not overflow."""
+    return preferred_log(x)
 
 
-def _log_plus(x: Array, offset: Array | None) -> Array:
-    if x.dtype != jnp.float64 or x.size == 1:
-        return jnp.log(x) if offset is None else jnp.log(x) + offset
+@jax.jit
+def preferred_log(x: Array) -> Array:
+    """A circuit knows this function by its name."""
+    return vectorised_log(x) if x.dtype == jnp.float64 and x.size > 1 else jnp.log(x)
+
+
+def vectorised_log(x: Array, offset: Array | None = None) -> Array:
+    """log(x) + offset in plain arithmetic: for a float64, XLA calls libm once for each element."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     series = polynomial([2 / k for k in range(1, 21, 2)], ratio * ratio)
-    rest = -LOG_HALF * exponent.astype(jnp.float64)
+    rest = -LOG_HALF * exponent.astype(jnp.int32).astype(jnp.float64)
     scaled = (mantissa - 1) * series + (rest if offset is None else rest + offset) * (mantissa + 1)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     # XLA copies cheap arithmetic into each of its users, but never a division: so end with one.
     return jnp.where((x > 0) & (x < jnp.inf), scaled, edge) / (mantissa + 1)
+
+
+def vectorised_log1p(x: Array) -> Array:
+    whole = 1 + x
+    # The maximum keeps XLA from taking (1 + x) - 1 for x, when the difference is what we want.
+    rounded_off = x - (jnp.maximum(whole, 0.0) - 1)
+    return vectorised_log(whole, rounded_off / whole)
 
 
 @log.defjvp
@@ -93,7 +104,7 @@ def log_failure(hazard: Array, log_hazard: Array) -> Array:
     # This restores what rounding took from 1 - survival.
     late = (1 - failure) - survival
     small = hazard < _SERIES_BELOW
-    return _log_plus(jnp.where(small, 1.0, failure), jnp.where(small, early, late))
+    return log(jnp.where(small, 1.0, failure)) + jnp.where(small, early, late)
 
 
 @log_failure.defjvp
@@ -143,10 +154,43 @@ def raise_to(log_p: Array, log_q: Array, power: Array) -> Tails:
     return raised, log_failure(-raised, log(power) + log_neg_log(log_p, log_q))
 
 
+@jax.custom_jvp
+@jax.jit
 def softplus(z: Array) -> Array:
     """log(1 + e^z), with derivatives that stay accurate far from 0."""
-    positive = z > 0
-    return jnp.where(positive, z, 0.0) + jnp.log1p(jnp.exp(jnp.where(positive, -z, z)))
+    return jnp.maximum(z, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(z)))
+
+
+@softplus.defjvp
+def _softplus_jvp(primals: Any, tangents: Any) -> Tails:
+    return softplus(*primals), _shares(*primals)[0] * tangents[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def _shares(z: Array) -> Tails:
+    """The probability whose logit is z, and its complement."""
+    odds = jnp.exp(-jnp.abs(z))
+    larger = 1 / (1 + odds)
+    return jnp.where(z > 0, larger, odds * larger), jnp.where(z > 0, odds * larger, larger)
+
+
+@_shares.defjvp
+def _shares_jvp(primals: Any, tangents: Any) -> tuple[Tails, Tails]:
+    p, q = _shares(*primals)
+    change = p * q * tangents[0]
+    return (p, q), (change, -change)
+
+
+@jax.custom_jvp
+def expm1(y: Array) -> Array:
+    """`jnp.expm1`, whose own derivative is 0 once e^y is lost beside 1."""
+    return jnp.expm1(y)
+
+
+@expm1.defjvp
+def _expm1_jvp(primals: Any, tangents: Any) -> Tails:
+    return expm1(*primals), jnp.exp(primals[0]) * tangents[0]
 
 
 def from_logit(z: Array) -> Tails:

@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._data.nonparametric import SurvivalCurve, turnbull
-from jaxlife._data.sample import Sample, as_sample
+from jaxlife._data.sample import as_sample, is_complete, is_signed, rows_of
 from jaxlife._families.parametric import unknown_name
+from jaxlife._inference.fit import Fit
 from jaxlife._report.curves import POINTS, axes, finish, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxlife._inference.fit import Fit
 
 _DATA = "0.35"
 _PAPER_TICKS = np.array([1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 0.95, 0.999])
@@ -27,13 +26,13 @@ def fitted(fits: Any, kind: str | None = None, ax: "Axes | None" = None) -> "Axe
     """
     fits = _listed(fits)
     sample = fits[0].sample
-    kind = kind or ("density" if _is_complete(sample) else "survival")
+    kind = kind or ("density" if is_complete(sample) else "survival")
     others = {"pp": pp, "qq": qq, "probability": probability_paper, "ttt": ttt}
     if kind in others:
         return others[kind](fits, ax=ax)
     if kind not in ("density", "survival", "cdf"):
         raise unknown_name("kind of plot", kind, ["density", "survival", "cdf", *others])
-    if kind == "density" and not _is_complete(sample):
+    if kind == "density" and not is_complete(sample):
         raise ValueError('A histogram would misrepresent censored data. Use kind="survival".')
     ax, x = axes(ax), _grid(fits[0])
     if kind == "density":
@@ -58,7 +57,7 @@ def fitted(fits: Any, kind: str | None = None, ax: "Axes | None" = None) -> "Axe
     ax.fill_between(times, low, high, color=_DATA, alpha=0.15, linewidth=0)
     for fit in fits:
         ax.plot(x, oriented(_survival(fit, x)), label=_label(fit, fits))
-    given = ", given first entry" if np.isfinite(sample._rows[3]).all() else ""
+    given = ", given first entry" if np.isfinite(rows_of(sample)[3]).all() else ""
     return finish(ax, "time", ("survival" if kind == "survival" else "CDF") + given)
 
 
@@ -113,7 +112,7 @@ def ttt(data: Any, ax: "Axes | None" = None) -> "Axes":
     fits = _listed(data) if hasattr(first, "dist") else []
     sample, ax = fits[0].sample if fits else as_sample(data), axes(ax)
     curve = turnbull(sample)
-    if sample._signed or not len(curve.times):
+    if is_signed(sample) or not len(curve.times):
         raise ValueError("Total time on test needs positive lifetimes, and at least one failure.")
     origin = sample.entry.min()
     totals = np.cumsum(np.append(1.0, curve.survival[:-1]) * np.diff(curve.times, prepend=origin))
@@ -138,18 +137,13 @@ def _listed(fits: Any) -> "list[Fit]":
     return fits
 
 
-def _label(fit: "Fit", fits: "list[Fit]") -> str:
+def _label(fit: Fit, fits: "list[Fit]") -> str:
     method = f" ({fit.method})" if len({other.method for other in fits}) > 1 else ""
     return literal(fit.family.__name__ + method + ("" if fit.converged else f" [{fit.status}]"))
 
 
-def _is_complete(sample: Sample) -> bool:
-    tally = sample._tally()
-    return tally["failures"] == sample.n and not tally["left-truncated"]
-
-
-def _grid(fit: "Fit") -> np.ndarray:
-    rows, (low, high) = fit.sample._rows, fit.family.support
+def _grid(fit: Fit) -> np.ndarray:
+    rows, (low, high) = rows_of(fit.sample), fit.family.support
     times = rows[:2][np.isfinite(rows[:2])]
     margin = 0.05 * np.ptp(times)
     start = max(low, rows[3].min())
@@ -158,13 +152,13 @@ def _grid(fit: "Fit") -> np.ndarray:
     return np.linspace(start, min(high, times.max() + margin), POINTS)
 
 
-def _reached(fit: "Fit") -> float:
+def _reached(fit: Fit) -> float:
     """The chance of lasting until the first entry, before which the data say nothing."""
-    first = fit.sample._rows[3].min()
+    first = rows_of(fit.sample)[3].min()
     return float(fit.dist.sf(first)) if np.isfinite(first) else 1.0
 
 
-def _survival(fit: "Fit", x: np.ndarray) -> np.ndarray:
+def _survival(fit: Fit, x: np.ndarray) -> np.ndarray:
     return np.minimum(np.asarray(fit.dist.sf(x)) / _reached(fit), 1.0)
 
 

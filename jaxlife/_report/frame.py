@@ -45,3 +45,7 @@ class Table(pd.DataFrame):
 
 def status_column(codes: np.ndarray) -> Any:
     return pd.Categorical.from_codes(codes, pd.Index([status.name for status in Status]))
+
+
+def grid_of(frame: pd.DataFrame) -> Grid:
+    return Table(frame)._grid()

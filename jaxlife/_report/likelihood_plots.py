@@ -5,18 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlife._families.model import Model
+from jaxlife._inference.fit import Fit
+from jaxlife._inference.intervals import profile_surface
 from jaxlife._report.curves import axes, finish
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxlife._inference.fit import Fit
-
 _OPEN_REACH = 6.0
 
 
 def profile(
-    fit: "Fit", name: str | None = None, level: float = 0.95, ax: "Axes | None" = None
+    fit: Fit, name: str | None = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """One parameter's profile log-likelihood, with the line that cuts off its interval."""
     name, ax = name or fit.free[0], axes(ax)
@@ -30,7 +31,7 @@ def profile(
 
 
 def contours(
-    fit: "Fit",
+    fit: Fit,
     x: str | None = None,
     y: str | None = None,
     levels: tuple[float, ...] = (0.5, 0.9, 0.95, 0.99),
@@ -46,7 +47,11 @@ def contours(
     falls = {float(-np.log1p(-level)): f"{100 * level:g}%" for level in sorted(levels)}
     ax.set(xscale=_scale(across), yscale=_scale(up))
     lines = ax.contour(
-        across, up, fit.loglik - fit._surface({x: across, y: up}).T, list(falls), colors="C0"
+        across,
+        up,
+        fit.loglik - profile_surface(fit, {x: across, y: up}).T,
+        list(falls),
+        colors="C0",
     )
     ax.clabel(lines, fmt=falls, fontsize="small")
     if fit.converged:
@@ -54,9 +59,9 @@ def contours(
     return finish(ax, x, y)
 
 
-def _span(fit: "Fit", name: str, ends: Any, count: int) -> np.ndarray:
+def _span(fit: Fit, name: str, ends: Any, count: int) -> np.ndarray:
     """Values that cover an interval. An open end is drawn a fixed way out."""
-    limits = fit.family._ranges[name]
+    limits = Model(fit.family, (name,)).ranges[0]
     with np.errstate(all="ignore"):
         low, high, peak = limits.unconstrain(np.array([*ends, fit.params[name]]), np)
     anchor = next((end for end in (low, high) if np.isfinite(end)), peak)

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxlife._data.life_tests import SCHEMES, Complete
-from jaxlife._data.schemes import RandomCensoring
 from jaxlife._families.family import Family
 from jaxlife._families.lookup import family_named
+from jaxlife._schemes.independent import RandomCensoring
+from jaxlife._schemes.life_tests import SCHEMES, Complete
+from jaxlife._schemes.scheme import rule_of
 from jaxlife._simulation.design import Cell, Design
 
 
@@ -27,7 +28,8 @@ def describe(design: Design) -> dict[str, Any]:
 
 
 def _describe_cell(design: Design, cell: Cell) -> dict[str, Any]:
-    scheme = {k: list(v) if isinstance(v, tuple) else v for k, v in cell.scheme._identity().items()}
+    identity = rule_of(cell.scheme).identity
+    scheme = {k: list(v) if isinstance(v, tuple) else v for k, v in identity.items()}
     if isinstance(cell.scheme, RandomCensoring):
         scheme["dist"] = {
             "family": type(cell.scheme.dist).__name__,

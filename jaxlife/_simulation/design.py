@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.columns import column, whole
-from jaxlife._data.draw import Source, seed_key
-from jaxlife._data.life_tests import Progressive, as_scheme
-from jaxlife._data.schemes import Scheme
-from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.base import Estimator, UsersFunction
 from jaxlife._estimators.registry import labelled, require_meaning
 from jaxlife._families.family import Family, require_family
-from jaxlife._families.model import Model
+from jaxlife._families.model import Model, check_names
 from jaxlife._inference.quantities import Quantity, critical_value
+from jaxlife._schemes.draw import Source
+from jaxlife._schemes.life_tests import Progressive, as_scheme
+from jaxlife._schemes.randomness import seed_key
+from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._solve.external import External, as_solver
 
 
@@ -29,11 +30,12 @@ class Cell:
     n: int
     scheme: Scheme
 
-    def source(self, seed: int) -> Source:
+    def source(self, seed: int, is_large: bool = False, length: int = 0) -> Source:
         """The key comes from the cell's values, not its place, so other cells cannot change it."""
-        values = [list(self.dist.params.values()), self.n, self.scheme._identity()]
+        values = [list(self.dist.params.values()), self.n, rule_of(self.scheme).identity]
         digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode()).digest()
-        return Source(self.dist, self.scheme, self.n, seed_key(seed, int.from_bytes(digest[:16])))
+        key = seed_key(seed, int.from_bytes(digest[:16]))
+        return Source(self.dist, self.scheme, self.n, key, is_large, length)
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Design:
     model: Model
     cells: tuple[Cell, ...]
     methods: dict[str, Estimator]
-    targets: dict[str, Any]
+    targets: dict[str, UsersFunction]
     level: float | None
     solver: External | None
     reps: int
@@ -54,8 +56,9 @@ class Design:
     def fixed(self, cell: Cell) -> np.ndarray:
         return np.array([cell.dist.params[name] for name in self.model.known], dtype=float)
 
-    def target_quantities(self, cell: Cell) -> list[Quantity]:
-        return [Quantity(target, self.model, self.fixed(cell)) for target in self.targets.values()]
+    def target_quantities(self, cell: Cell, is_large: bool = False) -> list[Quantity]:
+        fixed = self.fixed(cell)
+        return [Quantity(target, self.model, fixed, is_large) for target in self.targets.values()]
 
     def true_point(self, cell: Cell) -> np.ndarray:
         return self.model.unconstrained(np.array([cell.dist.params[n] for n in self.model.free]))
@@ -80,7 +83,7 @@ def design_of(
     if isinstance(known, Mapping) or not isinstance(known, Iterable):
         raise ValueError("`known` lists names, which are held at their values in `truth`.")
     dists, known = _distributions(family, truth), list(known)
-    family._check_names(known)
+    check_names(family, known)
     model, _ = Model.of(family, {name: dists[0].params[name] for name in known})
 
     schemes = [as_scheme(scheme) for scheme in _listed(censoring, "censoring")]
@@ -93,7 +96,9 @@ def design_of(
         raise ValueError("The design repeats a cell. List each truth, n and scheme once.")
     estimators = labelled(methods)
     for (size, scheme), estimator in product(tests, estimators.values()):
-        require_meaning(estimator, model, scheme._pattern(size), f"a study of {scheme} samples")
+        require_meaning(
+            estimator, model, rule_of(scheme).pattern(size), f"a study of {scheme} samples"
+        )
 
     level = 0.95 if options["intervals"] is True else options["intervals"] or None
     if level is not None:
@@ -123,7 +128,7 @@ def _distributions(family: type[Family], truth: Any) -> list[Family]:
         grid = grid.params if isinstance(grid, family) else grid
         if not isinstance(grid, Mapping):
             raise ValueError(f"`truth` must be a dict of {', '.join(family.parameters)}.")
-        family._check_names(grid)
+        check_names(family, grid)
         if missing := [name for name in family.parameters if name not in grid]:
             raise ValueError(f"`truth` lacks {', '.join(missing)}. Give every parameter a value.")
         axes = [column(_listed(grid[name], name), name).tolist() for name in family.parameters]
@@ -150,6 +155,6 @@ def _targets(targets: Any, model: Model) -> dict[str, Any]:
     for label, function in targets.items():
         if label in model.free:
             raise ValueError(f"The target {label!r} has a parameter's name; give it another.")
-        if np.prod(Quantity(function, model, np.empty(0)).shape) != 1:
+        if np.prod(Quantity(UsersFunction(function), model, np.empty(0)).shape) != 1:
             raise ValueError(f"The target {label!r} must return one number; use a target for each.")
-    return {str(label): function for label, function in targets.items()}
+    return {str(label): UsersFunction(function) for label, function in targets.items()}

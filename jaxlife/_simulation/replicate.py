@@ -7,18 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife._data.batch import Batch
-from jaxlife._data.draw import Source
-from jaxlife._data.schemes import drawn_length
+from jaxlife._data.observations import padded_length
 from jaxlife._families.ranges import Range
 from jaxlife._inference.covariance import covariances
 from jaxlife._inference.quantities import wald
-from jaxlife._numerics.programs import shared
-from jaxlife._simulation.design import Design
-from jaxlife._solve.batching import batch_capacity
-from jaxlife._solve.engine import Problem, solve
+from jaxlife._programs.memo import shared
+from jaxlife._schemes.draw import Source
+from jaxlife._simulation.design import Cell, Design
+from jaxlife._solve.engine import Ground, Problem, solve
 from jaxlife._solve.status import Status
+from jaxlife._solve.verdict import Solution
+from jaxlife._solve.workload import batch_capacity, is_large
 
 FIELDS = ("estimate", "stderr", "lower", "upper")
+
+_SMALLEST_CLASS = 64
+# In multiples of a large batch: the work that repays compiling for a class of sizes, and for one.
+_SHARED_PROGRAMS, _OWN_PROGRAMS = 4, 32
 
 
 def kept_fields(level: float | None) -> tuple[str, ...]:
@@ -41,11 +46,39 @@ class Outcome(NamedTuple):
     """By method, replication, quantity and field. NaN where a fit failed."""
 
 
+class _Sharing(NamedTuple):
+    """How a cell's work is done, which the cells that can share its programs decide together."""
+
+    samples: int
+    is_large: bool
+    length: int
+
+
 def spans(design: Design) -> Iterator[Span]:
     for index, cell in enumerate(design.cells):
-        capacity = batch_capacity(drawn_length(cell.n))
+        capacity = _capacity(cell)
         for first in range(0, design.reps, capacity):
             yield Span(index, first, min(capacity, design.reps - first))
+
+
+def _capacity(cell: Cell) -> int:
+    return batch_capacity(_size_class(cell))
+
+
+def _size_class(cell: Cell) -> int:
+    return max(_SMALLEST_CLASS, 1 << (cell.n - 1).bit_length())
+
+
+def _sharing(design: Design, cell: Cell) -> _Sharing:
+    """Cells of nearby sizes are padded alike, unless one has the work for programs of its own."""
+    alike = [other for other in design.cells if type(other.scheme) is type(cell.scheme)]
+    own = design.reps * sum(other.n == cell.n for other in alike)
+    if is_large(own // _OWN_PROGRAMS, cell.n):
+        return _Sharing(own, True, 0)
+    sizes = [other.n for other in alike if _size_class(other) == _size_class(cell)]
+    samples = design.reps * len(sizes)
+    large = is_large(max(design.reps, samples // _SHARED_PROGRAMS), max(sizes))
+    return _Sharing(samples, large, padded_length(max(sizes)) if large else _size_class(cell) // 2)
 
 
 class Replicator:
@@ -53,46 +86,54 @@ class Replicator:
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self._source = shared(self._make_source)
+        self._plan = shared(self._make_plan)
         self._ranges = shared(self._find_ranges)
 
     def __call__(self, span: Span) -> Outcome:
         design, cell = self.design, self.design.cells[span.cell]
-        capacity = batch_capacity(drawn_length(cell.n))
-        batch = self._source(span.cell).batch(span.first, span.size, capacity)
-        estimators, fields = list(design.methods.values()), len(kept_fields(design.level))
-        status = np.empty((len(estimators), span.size), np.int8)
-        values = np.full((*status.shape, len(design.quantities), fields), np.nan)
+        (source, problems), capacity = self._plan(span.cell), _capacity(cell)
+        batch = source.batch(span.first, span.size, capacity)
+        ground = Ground(problems[0], batch)
+        status = np.empty((len(problems), span.size), np.int8)
+        values = np.empty((*status.shape, len(design.quantities), len(kept_fields(design.level))))
         # Neighbouring spans begin with different methods, so threads compile different programs.
-        turn = (span.first // capacity) * max(1, len(estimators) // 2)
-        for index in np.roll(np.arange(len(estimators)), turn):
-            problem = Problem(design.model, design.fixed(cell), estimators[index], design.solver)
-            self._estimate(problem, batch, span.cell, status[index], values[index])
+        turn = (span.first // capacity) * max(1, len(problems) // 2)
+        for index in (np.arange(len(problems)) + turn) % len(problems):
+            solution = solve(problems[index], batch, ground)
+            status[index] = solution.status
+            values[index] = self._estimates(problems[index], batch, solution, span.cell)
         return Outcome(status, values)
 
-    def _estimate(
-        self, problem: Problem, batch: Batch, cell: int, status: np.ndarray, values: np.ndarray
-    ) -> None:
+    def _estimates(self, problem: Problem, batch: Batch, solution: Solution, cell: int) -> Any:
+        """By replication, quantity and field."""
         design, model = self.design, self.design.model
-        solution = solve(problem, batch)
-        status[:] = solution.status
         converged = solution.status == Status.CONVERGED
         if not converged.any():
-            return
-        u, targets = solution.u[converged], design.target_quantities(design.cells[cell])
+            return np.nan
+        targets = design.target_quantities(design.cells[cell], batch.is_large)
+        # A failed fit borrows an estimate, so that its wild point slows no root finder.
+        u = np.where(converged[:, None], solution.u, solution.u[converged.argmax()])
         if design.level is None:
-            values[converged, :, 0] = np.hstack([model.values(u), *(t.values(u) for t in targets)])
-            return
-        covariance = covariances(problem, batch, solution)[converged]
+            found = np.hstack([model.values(u), *(t.values(u) for t in targets)])[..., None]
+            return np.where(converged[:, None, None], found, np.nan)
+        covariance = covariances(problem, batch, solution)
         errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) * model.slopes(u)
         pairs = [(model.values(u), errors), *(t.with_stderr(u, covariance) for t in targets)]
         estimates, errors = (np.hstack(side).T for side in zip(*pairs))
-        for i, (estimate, error, limits) in enumerate(zip(estimates, errors, self._ranges(cell))):
-            ends = wald(estimate, error, limits, design.level)
-            values[converged, i] = np.column_stack([estimate, error, *ends])
+        columns = [
+            np.column_stack([estimate, error, *wald(estimate, error, limits, design.level)])
+            for estimate, error, limits in zip(estimates, errors, self._ranges(cell))
+        ]
+        return np.where(converged[:, None, None], np.stack(columns, axis=1), np.nan)
 
-    def _make_source(self, cell: int) -> Source:
-        return self.design.cells[cell].source(self.design.seed)
+    def _make_plan(self, index: int) -> tuple[Source, list[Problem]]:
+        design, cell = self.design, self.design.cells[index]
+        samples, large, length = _sharing(design, cell)
+        problems = [
+            Problem(design.model, design.fixed(cell), method, design.solver, {}, samples, True)
+            for method in design.methods.values()
+        ]
+        return cell.source(design.seed, large, length), problems
 
     def _find_ranges(self, index: int) -> list[Range]:
         design, cell = self.design, self.design.cells[index]

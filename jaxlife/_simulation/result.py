@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._data.columns import whole
-from jaxlife._data.life_tests import as_scheme
 from jaxlife._data.sample import Sample
+from jaxlife._door import display
 from jaxlife._families.family import require_family
 from jaxlife._families.parametric import unknown_name
-from jaxlife._report.render import Grid, html_block, paragraph
+from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._simulation import storage
 from jaxlife._simulation.description import rebuilt_cell
 from jaxlife._simulation.design import Cell
@@ -21,10 +21,7 @@ from jaxlife._simulation.summary import cell_columns, require_kept, summary_colu
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxlife._report.frame import Table
-
-_PRINTED_ROWS = 120
+    from pandas import DataFrame
 
 
 class Study:
@@ -34,7 +31,7 @@ class Study:
         self._record, self._cells, self._families = record, cells, families
         self._description = record.description
 
-    def summary(self, common: bool = False) -> "Table":
+    def summary(self, common: bool = False) -> "DataFrame":
         """A row for each cell, method and parameter or target.
 
         With `common`, every method is judged on the replications where all had an estimate.
@@ -42,15 +39,13 @@ class Study:
         """
         return _table(summary_columns(self._record, common))
 
-    def cells(self) -> "Table":
+    def cells(self) -> "DataFrame":
         """The cells, numbered as `sample` takes them."""
         return _table(cell_columns(self._description)).rename_axis("cell")
 
-    def estimates(self) -> "Table":
+    def estimates(self) -> "DataFrame":
         """A row for each cell, method, replication and parameter. A failed fit's is NaN."""
         import pandas as pd
-
-        from jaxlife._report.frame import status_column
 
         status, values = require_kept(self._record)
         cell, method, replication, quantity = np.indices(values.shape[:4], np.int32).reshape(4, -1)
@@ -59,30 +54,28 @@ class Study:
         columns["replication"] = replication
         columns["parameter"] = pd.Categorical.from_codes(quantity, self._description["quantities"])
         columns |= dict(zip(FIELDS, values.reshape(len(cell), -1).T))
-        columns["status"] = status_column(status[cell, method, replication])
+        columns["status"] = display().status_column(status[cell, method, replication])
         return _table(columns | {"cell": cell})
 
-    def ranks(self, common: bool = False, overall: bool = False) -> "Table":
+    def ranks(self, common: bool = False, overall: bool = False) -> "DataFrame":
         """Each method's rank by MSE, from 1 for the least, for each cell and parameter.
 
         With `overall`, a row for each method: the sum of its ranks, and the rank of that sum.
         A method with no estimate at all ranks last.
         """
-        from jaxlife._report.study_table import rank_layout
-
-        return rank_layout(self.summary(common), list(cell_columns(self._description)), overall)
+        return display().rank_layout(
+            self.summary(common), list(cell_columns(self._description)), overall
+        )
 
     def table(
         self, parameter: str | None = None, *, relative: bool = False, common: bool = False
-    ) -> "Table":
+    ) -> "DataFrame":
         """The layout of the papers: "mean (MSE)", with a column for each true distribution.
 
         With `relative`, both describe estimate / truth. A share of failed fits follows in [ ].
         """
-        from jaxlife._report.study_table import paper_layout
-
         summary = self._rows_of(parameter, common)
-        return paper_layout(summary, list(cell_columns(self._description)), relative)
+        return display().paper_layout(summary, list(cell_columns(self._description)), relative)
 
     def plot(
         self,
@@ -97,12 +90,12 @@ class Study:
 
         Keywords such as `power=2.0` keep only the cells with those values.
         """
-        from jaxlife._report.study_plots import statistic_plot
-
         summary = self._rows_of(parameter or self._description["quantities"][0], False)
         summary = summary[summary["cell"].isin(self._matching(cell))]
         keys = list(cell_columns(self._description))
-        return statistic_plot(summary, statistic, against, keys, self._description["level"], ax)
+        return display().statistic_plot(
+            summary, statistic, against, keys, self._description["level"], ax
+        )
 
     def sample(self, cell: int | Mapping[str, Any], replication: int) -> Sample:
         """Draw again the sample of one replication.
@@ -162,27 +155,15 @@ class Study:
             raise ValueError(f"No cell has {dict(wanted)}; see result.cells().")
         return np.flatnonzero(chosen)
 
-    def _printout(self, most: int | None = _PRINTED_ROWS) -> tuple[str, Grid, str]:
-        described, columns = self._description, summary_columns(self._record, False)
-        shown = [*cell_columns(described), "method", "parameter", "mean", "bias", "mse", "mse_mcse"]
-        shown += ["coverage", "mean_width", "failed"] if described["level"] else ["failed"]
-        rows = list(zip(*(columns[name].tolist() for name in shown)))
-        known = f", {', '.join(described['known'])} known" if described["known"] else ""
-        size = f"{described['reps']:,} replications, seed {described['seed']}"
-        head = f"{described['family']}{known}: {size}"
-        failed = int(self._record.statuses[..., 1:].sum())
-        foot = f"{failed:,} of {int(self._record.statuses.sum()):,} fits had no estimate."
-        if most is not None and len(rows) > most:
-            foot = f"{len(rows) - most:,} more rows are in summary(). {foot}"
-        return head, Grid(shown, rows[:most], digits=4), foot
-
     def __repr__(self) -> str:
-        head, grid, foot = self._printout()
-        return f"{head}\n\n{grid.text()}\n\n{foot}"
+        return display().study_report.text(self)
 
     def _repr_html_(self) -> str:
-        head, grid, foot = self._printout()
-        return html_block(paragraph(head), grid.html(), paragraph(foot))
+        return display().study_report.html(self)
+
+
+def record_of(study: Study) -> Record:
+    return study._record
 
 
 def load_study(path: Any, families: Any = ()) -> Study:
@@ -196,7 +177,5 @@ def load_study(path: Any, families: Any = ()) -> Study:
     return Study(storage.load(Path(path)), families=[require_family(family) for family in listed])
 
 
-def _table(columns: Mapping[Any, Any]) -> "Table":
-    from jaxlife._report.frame import Table
-
-    return Table(dict(columns))
+def _table(columns: Mapping[Any, Any]) -> "DataFrame":
+    return display().Table(dict(columns))

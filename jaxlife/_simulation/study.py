@@ -1,6 +1,5 @@
 """`study`: run a Monte Carlo comparison of estimators."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
@@ -9,6 +8,7 @@ from typing import Any
 
 from jaxlife._families.family import Family
 from jaxlife._inference.setup import warn_if_single_precision
+from jaxlife._programs.notice import is_watched, waiting
 from jaxlife._simulation.checkpoint import Checkpoint
 from jaxlife._simulation.description import describe
 from jaxlife._simulation.design import Design, design_of
@@ -83,7 +83,10 @@ def study(
     record = Record.empty(describe(design), keep_estimates)
     folder = None if checkpoint is None else Checkpoint(checkpoint, design, record.description)
 
-    with _progress_bar(design, progress) as bar:
+    with (
+        _progress_bar(design, progress) as bar,
+        waiting("simulating", (lambda _: None) if bar.disable else bar.set_postfix_str),
+    ):
 
         def unfinished() -> Iterator[Span]:
             for span in spans(design):
@@ -102,10 +105,10 @@ def study(
     return Study(record, design.cells)
 
 
-def _computed(design: Design, waiting: Iterator[Span], executor: Any, workers: int | None) -> Any:
+def _computed(design: Design, spans: Iterator[Span], executor: Any, workers: int | None) -> Any:
     run: Callable[[Span], Outcome] = Replicator(design)
     if executor is None:
-        return in_threads(run, waiting, workers)
+        return in_threads(run, spans, workers)
     if not isinstance(executor, Executor):
         raise ValueError(
             f"`executor` must be a concurrent.futures.Executor, not {executor!r}. "
@@ -116,7 +119,7 @@ def _computed(design: Design, waiting: Iterator[Span], executor: Any, workers: i
 
         # By value, so that a family or a lambda from a notebook reaches the workers.
         run = partial(replicate_elsewhere, cloudpickle.dumps(design))
-    return in_executor(executor, run, waiting, _REMOTE_WINDOW)
+    return in_executor(executor, run, spans, _REMOTE_WINDOW)
 
 
 def _require_room(design: Design, keep: bool) -> None:
@@ -143,11 +146,10 @@ def _require_room(design: Design, keep: bool) -> None:
 def _progress_bar(design: Design, progress: bool | None) -> Any:
     from tqdm import tqdm
 
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(
         total=design.reps * len(design.cells) * len(design.methods),
         unit=" fits",
         unit_scale=True,
         leave=bool(progress),
-        disable=not (watched if progress is None else progress),
+        disable=not (is_watched() if progress is None else progress),
     )

@@ -1,24 +1,28 @@
 """Estimate for a batch of samples. Fits, bootstraps and studies all come through here."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlife._data.batch import Batch
+from jaxlife._data.observations import Observations
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.model import Model
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.memo import lazy, shared
+from jaxlife._programs.notice import waiting
 from jaxlife._solve.atlas import Atlas, atlas_of
 from jaxlife._solve.external import External
-from jaxlife._solve.kernel import Kernel
-from jaxlife._solve.starts import Outline, outline, starts
+from jaxlife._solve.kernel import Kernel, Workload
+from jaxlife._solve.outline import Outline, outline
+from jaxlife._solve.run import Runs
+from jaxlife._solve.starts import starts, starts_on_device
 from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import SEARCH_STEPS, Solution, search, tolerance
+from jaxlife._solve.verdict import Solution, search, tolerance
 
 _FIRST_STEPS = 20
 # An optimum this badly conditioned lies in a long valley, which may hold a better one.
@@ -26,8 +30,8 @@ _SUSPECT_CONDITIONING = 1e-3
 # With three parameters, the first samples of a batch are always searched. If that finds a second
 # optimum for any of them, the family has several here, and the rest are searched too.
 _SCOUTS = 96
-_AGREEMENT = 1e-3
-_MODELS_SEEN: set[Model] = set()
+_SECOND_OPTIMUM = 100  # a gain of this many tolerances is more than a polishing of the first
+_FEWEST_STARTS = 4
 
 
 @dataclass(frozen=True)
@@ -39,138 +43,162 @@ class Problem:
     estimator: Estimator
     solver: External | None = None
     start: dict[str, float] = field(default_factory=dict)
+    samples: int = 1
+    """How many samples of about one length it will be solved for, over all its batches."""
+    is_seeded: bool = False
+
+    @property
+    def atlas(self) -> Atlas:
+        return atlas_of(self.model, tuple(self.fixed))
 
     def likelihood(self, batch: Batch) -> Kernel:
-        return Kernel(
-            self.model, MaximumLikelihood(), self.fixed, batch.observations, batch.capacity
-        )
+        return self._kernel(batch, MaximumLikelihood(), batch.observations)
 
     def kernels(self, batch: Batch, rows: np.ndarray) -> Iterator[tuple[Kernel, np.ndarray]]:
         """Kernels that between them serve these rows: one, unless padding must be cut away."""
-        estimator = self.estimator._minimised
-        if (estimator, self.model) not in batch.memo:
-            batch.memo[estimator, self.model] = estimator._prepare(batch, self.model)
-        data = batch.memo[estimator, self.model]
-        if estimator._reads_padding:
-            yield Kernel(self.model, estimator, self.fixed, data, batch.capacity), rows
+        estimator = self.estimator.minimised
+        if estimator.reads_padding:
+            yield self._kernel(batch, estimator, _prepared(estimator, self.model, batch)), rows
             return
+        batch = batch.on_host
+        data = estimator.prepare(batch, self.model)
         lengths = batch.each(batch.total(batch.observations.exact)).astype(int)[rows]
         for length in np.unique(lengths):
             cut = jax.tree.map(lambda a, end=length: a[:, :end] if a.ndim == 2 else a, data)
-            yield (
-                Kernel(self.model, estimator, self.fixed, cut, batch.capacity),
-                rows[lengths == length],
-            )
+            yield self._kernel(batch, estimator, cut), rows[lengths == length]
+
+    def _kernel(self, batch: Batch, estimator: Estimator, data: Any) -> Kernel:
+        workload = Workload(batch.capacity, batch.is_large, self.samples, self.is_seeded)
+        return Kernel(self.model, estimator, self.fixed, data, workload)
 
 
-def solve(problem: Problem, batch: Batch) -> Solution:
+@dataclass(frozen=True)
+class Ground:
+    """A batch's outlines and first starts, which serve every estimator of one model."""
+
+    problem: Problem
+    batch: Batch
+
+    @property
+    def is_on_device(self) -> bool:
+        return self.batch.is_large and self.batch.units is not None
+
+    @lazy
+    def found(self) -> tuple[Outline, Any, Any]:
+        """The outlines; and each sample's start, with the size of an ordinary change in it."""
+        atlas, support = self.problem.atlas, self.problem.model.support
+        if self.is_on_device:
+            return starts_on_device(atlas, self.batch, support)
+        samples = outline(self.batch, support).take(slice(self.batch.size))
+        return samples, *(array[:, 0] for array in starts(atlas, samples))
+
+    def homes(self, rows: np.ndarray) -> np.ndarray:
+        """These samples' starts, on the host."""
+        samples, start, _ = self.found
+        return (
+            starts(self.problem.atlas, samples.take(rows))[0][:, 0]
+            if self.is_on_device
+            else start[rows]
+        )
+
+
+def solve(problem: Problem, batch: Batch, ground: Ground | None = None) -> Solution:
     """The estimate for each sample. One with too few failures has NaN, and no finite optimum."""
-    optimum = minimise(problem, batch)
-    if problem.estimator._minimised is problem.estimator:
-        return optimum
-    converged = (optimum.status == Status.CONVERGED)[:, None]
-    estimates = np.where(converged, optimum.u, np.nan)
-    adjusted = problem.estimator._adjust(problem.model, problem.fixed, estimates, batch)
+    with waiting(f"fitting {problem.model.family.__name__} by {problem.estimator}"):
+        optimum = _minimise(problem, batch, ground)
+        if problem.estimator.minimised is problem.estimator:
+            return optimum
+        converged = (optimum.status == Status.CONVERGED)[:, None]
+        estimates = np.where(converged, optimum.u, np.nan)
+        adjusted = problem.estimator.adjust(problem.model, problem.fixed, estimates, batch)
     inside = np.isfinite(adjusted).all(1, keepdims=True)
     status = np.where((converged & ~inside)[:, 0], Status.BOUNDARY, optimum.status)
     return optimum._replace(u=np.where(inside, adjusted, optimum.u), status=status)
 
 
-def minimise(problem: Problem, batch: Batch) -> Solution:
-    enough = batch.each(batch.failed) >= problem.estimator._fewest_failures(problem.model)
-    groups = problem.kernels(batch, np.flatnonzero(enough)) if enough.any() else ()
-    parts = [(rows, _two_passes(problem, batch, kernel, rows)) for kernel, rows in groups]
-    if len(parts) == 1 and enough.all():
-        return parts[0][1]
-    shape = batch.size, len(problem.model.free)
-    solution = Solution(
-        u=np.full(shape, np.nan),
-        value=np.full(batch.size, np.nan),
-        status=np.full(batch.size, int(Status.BOUNDARY)),
-        drift=np.zeros(shape, int),
-        unit=np.ones(shape),
-        lower_hessian=np.full((*shape, shape[1]), np.nan),
+def _minimise(problem: Problem, batch: Batch, ground: Ground | None) -> Solution:
+    ground = ground or Ground(problem, batch)
+    failed = (
+        ground.found[0].failed[: batch.size] if ground.is_on_device else batch.each(batch.failed)
     )
+    enough = np.flatnonzero(failed >= problem.estimator.fewest_failures(problem.model))
+    groups = problem.kernels(batch, enough) if len(enough) else ()
+    parts = [(rows, _two_passes(problem, ground, kernel, rows)) for kernel, rows in groups]
+    if len(parts) == 1 and len(enough) == batch.size:
+        return parts[0][1]
+    solution = Solution.without_estimates(batch.size, len(problem.model.free))
     for rows, part in parts:
         solution.put(rows, part)
     return solution
 
 
-def _atlas(problem: Problem, kernel: Kernel) -> Atlas:
-    """A model's first use compiles two programs, and need not wait for one to begin the other."""
-    build = partial(atlas_of, problem.model, tuple(problem.fixed))
-    if problem.model in _MODELS_SEEN:
-        return build()
-    _MODELS_SEEN.add(problem.model)
-    with ThreadPoolExecutor(1) as pool:
-        atlas, ones = pool.submit(build), np.ones((1, len(problem.model.free)))
-        kernel.run(np.zeros(1), ones, ones, steps=0)
-        return atlas.result()
-
-
-def _outline(problem: Problem, batch: Batch) -> Outline:
-    if "outline" not in batch.memo:
-        batch.memo["outline"] = outline(batch, problem.model.family._range)
-    return batch.memo["outline"]
-
-
-def _two_passes(problem: Problem, batch: Batch, kernel: Kernel, rows: np.ndarray) -> Solution:
-    model, size = problem.model, len(problem.model.free)
-    atlas, samples = _atlas(problem, kernel), _outline(problem, batch).take(rows)
-    home, unit = (array[:, 0] for array in starts(atlas, samples))
-    start = home
-    if problem.start:
-        given = model.unconstrained(np.array([problem.start.get(n, np.nan) for n in model.free]))
-        start = np.where(np.isnan(given), home, given)
-
-    first = kernel.run(rows, start, unit, _FIRST_STEPS)
+def _two_passes(problem: Problem, ground: Ground, kernel: Kernel, rows: np.ndarray) -> Solution:
+    """One run for every sample, and then a search from many starts for those that need it."""
+    size, samples = len(problem.model.free), ground.found[0]
+    first, unit = _first_pass(problem, ground, kernel, rows)
     solution = Solution.of(first, Status.CONVERGED, unit)
 
     def search_again(chosen: np.ndarray) -> None:
         if not len(hard := np.flatnonzero(chosen)):
             return
-        more = [first.u[hard, None], starts(atlas, samples.take(hard), max(4, size * size - 1))[0]]
+        some, home, atlas = rows[hard], ground.homes(rows[hard]), problem.atlas
+        count = max(_FEWEST_STARTS, size * size - 1)
+        more = [first.u[hard, None], starts(atlas, samples.take(some), count)[0]]
         if problem.start:
-            more.append(home[hard, None])
+            more.append(home[:, None])
         if not isinstance(kernel.estimator, MaximumLikelihood):
-            more.append(_likelihood_start(problem, batch, rows[hard], home[hard], unit[hard]))
-        found = search(kernel, rows[hard], home[hard], np.hstack(more), unit[hard], atlas.redundant)
-        solution.put(hard, found)
+            # A bounded objective is flat far from the data, where the likelihood has a slope.
+            likeliest = problem.likelihood(ground.batch).run(
+                some, home, unit[hard], 2 * _FIRST_STEPS
+            )
+            more.append(likeliest.u[:, None])
+        solution.put(hard, search(kernel, some, home, np.hstack(more), unit[hard], atlas.redundant))
 
     # The first pass's arrays are the solution's own, and a search overwrites them.
     hard, first_values = ~first.strict, first.value.copy()
-    if size < 3 or kernel.estimator._solves_equations:
+    if size < 3 or kernel.estimator.solves_equations:
         search_again(hard)
     else:
         hard |= (first.conditioning < _SUSPECT_CONDITIONING) | (size > 3)
         scouts = ~hard & (rows < _SCOUTS)
         search_again(hard | scouts)
         gains = first_values[scouts] - solution.value[scouts]
-        if (gains > 100 * tolerance(kernel, first_values[scouts])).any():
+        if (gains > _SECOND_OPTIMUM * tolerance(kernel, first_values[scouts])).any():
             search_again(~hard & ~scouts)
     if problem.solver is None:
         return solution
-    return _judge_external(problem.solver, kernel, rows, start, solution)
+    return problem.solver.judged(kernel, rows, _given_start(problem, ground.homes(rows)), solution)
 
 
-def _likelihood_start(
-    problem: Problem, batch: Batch, rows: np.ndarray, home: np.ndarray, unit: np.ndarray
-) -> np.ndarray:
-    """A bounded objective is flat far from the data, where the likelihood still has a slope."""
-    return problem.likelihood(batch).run(rows, home, unit, 2 * _FIRST_STEPS).u[:, None]
+def _first_pass(
+    problem: Problem, ground: Ground, kernel: Kernel, rows: np.ndarray
+) -> tuple[Runs, np.ndarray]:
+    """The runs, and the size of an ordinary change in each coordinate."""
+    _, start, unit = ground.found
+    is_whole = len(rows) == ground.batch.size
+    units = np.array(unit)[slice(len(rows)) if is_whole else rows]
+    if ground.is_on_device and is_whole and not problem.start:
+        return kernel.run_in_place(len(rows), start, unit, _FIRST_STEPS), units
+    return kernel.run(rows, _given_start(problem, ground.homes(rows)), units, _FIRST_STEPS), units
 
 
-def _judge_external(
-    solver: Any, kernel: Kernel, rows: np.ndarray, start: np.ndarray, ours: Solution
-) -> Solution:
-    """Another solver reports no success, so its answer counts only where it reaches the optimum."""
-    theirs = replace(kernel, solver=solver).run(rows, start, ours.unit, SEARCH_STEPS)
-    reached = (np.abs(theirs.u - ours.u) < _AGREEMENT * ours.unit).all(1)
-    status = np.select(
-        [ours.status != Status.CONVERGED, reached, np.isfinite(theirs.value)],
-        [ours.status, Status.CONVERGED, Status.STEP_LIMIT],
-        Status.NOT_FINITE,
-    )
-    own = ours.status == Status.CONVERGED
-    u, value = np.where(own[:, None], theirs.u, ours.u), np.where(own, theirs.value, ours.value)
-    return ours._replace(u=u, value=value, status=status)
+def _given_start(problem: Problem, home: np.ndarray) -> np.ndarray:
+    if not problem.start:
+        return home
+    model = problem.model
+    given = model.unconstrained(np.array([problem.start.get(n, np.nan) for n in model.free]))
+    return np.where(np.isnan(given), home, given)
+
+
+def _prepared(estimator: Estimator, model: Model, batch: Batch) -> Any:
+    if batch.xp is np or type(estimator).prepare is Estimator.prepare:
+        return estimator.prepare(batch, model)
+    return _preparation(estimator, model, batch.capacity, batch.is_alike)(batch.observations)
+
+
+@shared
+def _preparation(estimator: Estimator, model: Model, capacity: int, is_alike: bool) -> Program:
+    def prepare(observations: Observations) -> Any:
+        return estimator.prepare(Batch(observations, capacity, capacity, is_alike=is_alike), model)
+
+    return Program(prepare, f"the ranks for {estimator}")

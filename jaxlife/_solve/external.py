@@ -6,14 +6,24 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
+from jaxlife._estimators.base import Estimator
+from jaxlife._families.model import Model
 from jaxlife._families.parametric import unknown_name
 from jaxlife._numerics.derivatives import value_and_jacobian
+from jaxlife._programs.mapping import Mapped
+from jaxlife._programs.memo import shared
 from jaxlife._solve.backend import IterativeSolver, OptStep, jaxopt
-from jaxlife._solve.loop import drive
+from jaxlife._solve.kernel import Kernel
+from jaxlife._solve.run import is_unfinished
+from jaxlife._solve.status import Status
+from jaxlife._solve.verdict import Solution
 
 _NAMED = {"newton": None, "bfgs": jaxopt.BFGS, "lbfgs": jaxopt.LBFGS}
+_AGREEMENT = 1e-3  # of an ordinary change: what a first-order method can be asked to reach
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,12 +32,35 @@ class External:
 
     given: Any
 
-    def minimise(self, objective: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
+    def judged(
+        self, kernel: Kernel, rows: np.ndarray, start: np.ndarray, ours: Solution
+    ) -> Solution:
+        """It reports no success itself, so its answer counts only where it reaches the optimum."""
+        minimiser = _minimiser(self, kernel.model, kernel.estimator)
+        mapped = Mapped(minimiser, "your solver", is_large=True)
+        u, value = mapped(kernel.fixed, (start, ours.unit), kernel.data, rows)
+        reached = (np.abs(u - ours.u) < _AGREEMENT * ours.unit).all(1)
+        own = ours.status == Status.CONVERGED
+        status = np.select(
+            [~own, reached, np.isfinite(value)],
+            [ours.status, Status.CONVERGED, Status.STEP_LIMIT],
+            Status.NOT_FINITE,
+        )
+        value = np.where(own, np.where(np.isfinite(value), value, np.inf), ours.value)
+        return ours._replace(u=np.where(own[:, None], u, ours.u), value=value, status=status)
+
+    def minimise(self, objective: Callable[[Array], Array], size: int) -> Array:
+        """jaxopt's own `run` unrolls the first update, and so would compile it twice."""
         # Forward mode, because padding may hold values whose reverse derivative is NaN.
-        solver = self._configured(partial(value_and_jacobian, objective))
-        start = jnp.zeros(size)
-        offset = drive(solver, OptStep(start, solver.init_state(start))).params
-        return offset, objective(offset)
+        solver, start = self._configured(partial(value_and_jacobian, objective)), jnp.zeros(size)
+        # One flat vector compiles into far fewer kernels than a state of many small arrays.
+        first, restore = ravel_pytree(OptStep(start, solver.init_state(start)))
+        ended = lax.while_loop(
+            lambda flat: is_unfinished(solver, restore(flat).state),
+            lambda flat: ravel_pytree(solver.update(*restore(flat)))[0],
+            first,
+        )
+        return restore(ended).params
 
     def _configured(self, fun: Callable[[Array], Any]) -> Any:
         given, ours = self.given, {"fun": fun, "value_and_grad": True}
@@ -37,6 +70,20 @@ class External:
             return jaxopt.OptaxSolver(opt=given, tol=1e-8, maxiter=10_000, **ours)
         # jaxopt's own tolerance, 1e-3, is too loose for an estimate.
         return given(**{"tol": 1e-8, **getattr(given, "keywords", {}), **ours})
+
+
+@shared
+def _minimiser(solver: External, model: Model, estimator: Estimator) -> Callable[..., Any]:
+    def minimise(fixed: Array, data: Any, task: Any) -> tuple[Array, Array]:
+        start, unit = task
+
+        def objective(offset: Array) -> Array:
+            return estimator.objective(model.law(start + unit * offset, fixed), data)
+
+        offset = solver.minimise(objective, len(start))
+        return start + unit * offset, objective(offset)
+
+    return minimise
 
 
 def as_solver(solver: Any) -> External | None:

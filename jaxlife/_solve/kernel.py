@@ -1,171 +1,206 @@
-"""The compiled kernel: run a solver from many starts, on many samples, in small batches.
+"""An objective bound to a batch's data: run the solver on it from many starts, on many samples.
 
-It is pure and never raises. Starts, held coordinates, the number of tasks and the step limit are
-all traced, so the first pass, the multi-start pass and every profile share one program.
+The kernel never raises for a bad sample. It interprets its circuits unless there is enough work
+to repay compiling them. Both ways take the same steps, and agree to rounding.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
+from jaxlife._data.observations import TILE
 from jaxlife._estimators.base import Estimator
 from jaxlife._families.model import Model
-from jaxlife._numerics.derivatives import Expansion, expand, value_and_jacobian
-from jaxlife._numerics.programs import Program, shared
-from jaxlife._solve.backend import OptStep
-from jaxlife._solve.batching import batched, lanes, run_tasks
-from jaxlife._solve.loop import drive, is_unfinished
-from jaxlife._solve.newton import DampedNewton
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.mapping import (
+    FEWEST_SLOTS,
+    Mapped,
+    filled,
+    in_slots,
+    longest_row,
+    take_rows,
+)
+from jaxlife._programs.memo import lazy, shared
+from jaxlife._programs.routines import CALL_OVERHEAD, WORTH_COMPILING, canonical, has_accelerator
+from jaxlife._solve.device import solver_program
+from jaxlife._solve.host import Jets, jets_on_host, run_on_host
+from jaxlife._solve.objective import cost_of_pass, parts_of
+from jaxlife._solve.run import Runs, Settings, Task
+
+_USUAL_PASSES = 4
+# A solver's program has the Newton step and the queue to compile, besides the objective.
+_WORTH_COMPILING = 4 * WORTH_COMPILING
+_FETCHED_TOGETHER = 8
+
+_INTERPRETED: dict[int, float] = defaultdict(float)
+"""The work so far in this process, by the hash of the program that could have done it."""
 
 
-class Runs(NamedTuple):
-    """Where each run ended, in unconstrained coordinates. The value is inf if it was not finite."""
+@dataclass(frozen=True)
+class Workload:
+    """What is known of the work that a batch is part of."""
 
-    u: np.ndarray
-    value: np.ndarray
-    strict: np.ndarray
-    """Whether that is a strict local minimum."""
-    conditioning: np.ndarray
-    """The least share of a coordinate's curvature that the others cannot absorb."""
-    lower_hessian: np.ndarray
-
-    def take(self, index: Any) -> "Runs":
-        return Runs(*(field[index] for field in self))
+    capacity: int
+    """The most rows that such a batch has."""
+    is_large: bool = False
+    samples: int = 1
+    """How many will need the same program."""
+    is_seeded: bool = False
+    """If so, earlier work has no say in how it is run, and a rerun gives the same last digits."""
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """An objective bound to one batch's prepared data."""
-
     model: Model
     estimator: Estimator
     fixed: np.ndarray
     data: Any
-    capacity: int
-    solver: Any = None
+    workload: Workload
 
-    @cached_property
+    @lazy
     def is_brief(self) -> bool:
-        """Whether this is one small sample, which takes far longer to compile than to fit."""
-        return self.capacity == 1 and all(leaf.size <= 4096 for leaf in jax.tree.leaves(self.data))
+        """Whether this is one small sample, for which one more pass costs nothing."""
+        return (
+            self.workload.capacity == 1 == self.workload.samples and longest_row(self.data) <= TILE
+        )
 
-    def run(
-        self, rows: np.ndarray, start: np.ndarray, unit: np.ndarray, steps: int, held: Any = False
-    ) -> Runs:
+    @property
+    def is_compiled(self) -> bool:
+        if self.workload.is_large or has_accelerator():
+            return True
+        done = 0.0 if self.workload.is_seeded else _INTERPRETED[self._key]
+        return done + _USUAL_PASSES * self.workload.samples * self._cost >= _WORTH_COMPILING
+
+    def run(self, rows: Any, start: Any, unit: Any, steps: int, held: Any = False) -> Runs:
         """Minimise from each start, for the sample in each row. The result has their shape.
 
         `unit` is the size of an ordinary change in each coordinate.
         """
         shape, size = start.shape[:-1], start.shape[-1]
-        answer = 3 + size + size * size
-        tasks = np.zeros((*shape, 3 * size + _state_size(size)))
-        for i, part in enumerate((start, unit, held)):
-            tasks[..., i * size : (i + 1) * size] = part
-        tasks, rows = tasks.reshape(-1, tasks.shape[-1]), (rows + np.zeros(shape, int)).ravel()
-        width = lanes(self.data, self.capacity)
-        program = _solver_program(self.model, self.estimator, self.solver, width, self.is_brief)
+        fields = (start, unit + np.zeros(start.shape), held + np.zeros(start.shape))
+        tasks = Task(*(canonical(field).reshape(-1, size) for field in fields))
+        rows = (rows + np.zeros(shape)).ravel().astype(np.int32)
+        settings = Settings(steps, self.estimator.floor, self.is_brief)
+        runs = (self._compiled if self.is_compiled else self._interpreted)(settings, rows, tasks)
+        return Runs(*(field.reshape(shape + field.shape[1:]) for field in runs))
 
-        # A batch does not wait for its slowest quarter: they resume, exactly, among their like.
-        ended, pending = np.empty((len(tasks), answer)), np.arange(len(tasks))
-        while len(pending):
-            spare = width // 4 if len(pending) > 8 * width else 0
-            settings = np.append(self.fixed, (steps, spare))
-            answers = run_tasks(program, settings, self.data, self.capacity, rows[pending], tasks)
-            ended[pending], paused = answers[:, 1 : 1 + answer], answers[:, 0] > 0
-            pending, tasks = pending[paused], tasks[paused]
-            tasks[:, 3 * size :] = answers[paused, 1 + answer :]
-        ended = ended.reshape(*shape, answer)
-        return Runs(
-            u=ended[..., 3 : 3 + size],
-            value=np.where(np.isfinite(ended[..., 0]), ended[..., 0], np.inf),
-            strict=ended[..., 1] > 0,
-            conditioning=ended[..., 2],
-            lower_hessian=ended[..., 3 + size :].reshape(*shape, size, size),
+    def run_in_place(self, count: int, start: Array, unit: Array, steps: int) -> Runs:
+        """`run` for the first `count` samples, from starts that are already on the device."""
+        if len(start) < FEWEST_SLOTS:
+            return self.run(
+                np.arange(count), np.array(start)[:count], np.array(unit)[:count], steps
+            )
+        settings = Settings(steps, self.estimator.floor, False)
+        rows, free = _every_row(start.shape, jax.default_device.value)
+        tasks = Task(start, unit, free)
+        ended, is_doubted = self._bound(settings)(np.int32(count), (rows, tasks))
+        runs = Runs(*(np.array(field)[:count] for field in ended))
+        if len(doubted := np.flatnonzero(np.asarray(is_doubted)[:count]).astype(np.int32)):
+            runs.put(doubted, self._carefully(settings, doubted, _fetched(tasks, doubted)))
+        return runs
+
+    def evaluate(self, function: Callable[..., Array], rows: np.ndarray, u: np.ndarray) -> Any:
+        """`function(estimator, build, u, data)` for each row; `build(u)` is a law."""
+        mapped = Mapped(
+            _evaluation(function, self.model, self.estimator),
+            f"the inference for {self.model.family.__name__}",
+            self.workload.is_large,
+        )
+        return mapped(self.fixed, u, self.data, rows)
+
+    def _interpreted(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
+        runs, passes = run_on_host(self._jets, settings, rows, tasks)
+        _INTERPRETED[self._key] += passes.sum() * self._cost + 3 * passes.max() * CALL_OVERHEAD
+        return runs
+
+    def _compiled(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
+        slots = max(FEWEST_SLOTS, self.workload.capacity)
+        runs, is_doubted = in_slots(self._bound(settings), slots, (rows, tasks))
+        if is_doubted.any():
+            again = Task(*(field[is_doubted] for field in tasks))
+            runs.put(is_doubted, self._carefully(settings, rows[is_doubted], again))
+        return runs
+
+    def _bound(self, settings: Settings) -> Callable[..., Any]:
+        numbers = canonical(np.array(settings, float)), canonical(self.fixed)
+        return partial(solver_program(*self._program), *numbers, self._on_device)
+
+    def _carefully(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
+        """The few runs whose quick tails gave out are done again on the host, from their starts."""
+        needed, places = np.unique(rows, return_inverse=True)
+        jets = jets_on_host(self.model, self.estimator, self.fixed, _fetched(self.data, needed))
+        return run_on_host(jets, settings, places, tasks)[0]
+
+    @lazy
+    def _parts(self) -> Any:
+        return parts_of(self.estimator, self.data)
+
+    @lazy
+    def _program(self) -> tuple[Model, Estimator | None]:
+        return self.model, self.estimator if self._parts is None else None
+
+    @lazy
+    def _key(self) -> int:
+        leaves, structure = jax.tree.flatten(self._parts or self.data)
+        return hash(
+            (
+                *self._program,
+                self.workload.capacity,
+                structure,
+                *(leaf.shape[1:] for leaf in leaves),
+            )
         )
 
-    def evaluate(
-        self, function: Callable[..., Array], rows: np.ndarray, u: np.ndarray
-    ) -> np.ndarray:
-        """`function(estimator, build, u, data)` for each row; `build(u)` is a distribution."""
-        width = lanes(self.data, self.capacity)
-        program = _evaluation_program(function, self.model, self.estimator, width, self.is_brief)
-        return run_tasks(program, self.fixed, self.data, self.capacity, rows, u)
+    @lazy
+    def _cost(self) -> float:
+        return cost_of_pass(self.model, self.estimator, self.data)
+
+    @lazy
+    def _jets(self) -> Jets:
+        return jets_on_host(self.model, self.estimator, self.fixed, self.data)
+
+    @lazy
+    def _on_device(self) -> Any:
+        def placed(array: Any) -> Any:
+            if not isinstance(array, np.ndarray):
+                return array
+            return jax.device_put(
+                filled(self.workload.capacity, array) if len(array) > 1 else array
+            )
+
+        return jax.tree.map(placed, self._parts or self.data)
 
 
 @shared
-def _evaluation_program(
-    function: Any, model: Model, estimator: Estimator, width: int, brief: bool
-) -> Program:
-    def evaluate(fixed: Array, data: Any, u: Array) -> Array:
-        return function(estimator, lambda at: model.dist(at, fixed), u, data).ravel()
+def _every_row(shape: tuple[int, int], device: Any) -> tuple[Array, Array]:
+    """Their numbers, and a `held` that holds nothing."""
+    return jax.device_put((np.arange(shape[0], dtype=np.int32), canonical(np.zeros(shape))))
 
-    return batched(evaluate, width, brief=brief)
+
+def _fetched(data: Any, rows: np.ndarray) -> Any:
+    """Some rows on the host, without bringing the others from a device."""
+    if isinstance(jax.tree.leaves(data)[0], np.ndarray):
+        return take_rows(data, rows)
+    return in_slots(partial(_row_taker(), data), _FETCHED_TOGETHER, rows)
 
 
 @shared
-def _solver_program(
-    model: Model, estimator: Estimator, solver: Any, width: int, brief: bool
-) -> Program:
-    size = len(model.free)
+def _row_taker() -> Program:
+    def take(data: Any, count: Array, rows: Array) -> Any:
+        return jax.tree.map(lambda leaf: leaf.take(rows, 0, mode="clip"), data)
 
-    def solve(settings: Array, data: Any, task: Array) -> Array:
-        fixed, steps, spare = settings[:-2], settings[-2], settings[-1]
-        (start, unit, held), saved = task[: 3 * size].reshape(3, size), task[3 * size :]
-
-        def build(*offsets: Array) -> Any:
-            return model.dist([start[i] + unit[i] * offsets[i] for i in range(size)], fixed)
-
-        if solver is not None:
-            offset, value = solver.minimise(partial(_value, estimator, build, data), size)
-            blank = jnp.zeros(size * size)
-            return jnp.hstack([0.0, value, 0.0, 0.0, start + unit * offset, blank, saved])
-
-        def expansion(offsets: Array) -> Expansion:
-            value, gradient, hessian = _expansion(estimator, build, data, offsets)
-            idle = jnp.eye(size) * (jnp.abs(value) + estimator._floor)
-            hessian = jnp.where(held[:, None] + held > 0, idle, hessian)
-            return value, jnp.where(held > 0, 0.0, gradient), hessian
-
-        tolerance = 3e-5 if start.dtype == jnp.float64 else 3e-3
-        newton = DampedNewton(expansion, estimator._floor, steps, tolerance, confirm=brief)
-        fresh, restore = ravel_pytree(OptStep(jnp.zeros(size), newton.init_state(jnp.zeros(size))))
-        proposed, state = ended = drive(
-            newton, restore(jnp.where(saved.any(), saved, fresh)), spare
-        )
-        strict, conditioning = newton.judge(state)
-        move = jnp.where(strict, proposed - state.anchor, 0.0)
-        value = state.value + sum(state.gradient * move) / 2
-        u, hessian = start + unit * (state.anchor + move), state.hessian / jnp.outer(unit, unit)
-        answer = value, strict, conditioning, u, hessian.ravel()
-        return jnp.hstack([is_unfinished(newton, state), *answer, ravel_pytree(ended)[0]])
-
-    return batched(solve, width, outputs=4 + size + size * size + _state_size(size), brief=brief)
+    return Program(take, "the solver", brief=True)
 
 
-def _state_size(size: int) -> int:
-    """The length of a flattened Newton step: five numbers, four vectors and a matrix."""
-    return 5 + 4 * size + size * size
+@shared
+def _evaluation(function: Any, model: Model, estimator: Estimator) -> Callable[..., Any]:
+    def evaluate(fixed: Array, data: Any, u: Array) -> Any:
+        return function(estimator, lambda at: model.law(at, fixed), u, data)
 
-
-def _value(estimator: Estimator, build: Any, data: Any, offsets: Array) -> Array:
-    if estimator._solves_equations:
-        return (estimator._residuals(build(*offsets), data) ** 2).sum() / 2
-    return estimator._objective(build(*offsets), data)
-
-
-def _expansion(estimator: Estimator, build: Any, data: Any, offsets: Array) -> Expansion:
-    if not estimator._solves_equations:
-        return expand(lambda *at: estimator._objective(build(*at), data), offsets)
-    # Gauss-Newton, which for a square system is Newton's method for its root.
-    residuals, jacobian = value_and_jacobian(
-        lambda at: estimator._residuals(build(*at), data), offsets
-    )
-    gradient = (jacobian * residuals[:, None]).sum(0)
-    return (residuals**2).sum() / 2, gradient, (jacobian[:, :, None] * jacobian[:, None]).sum(0)
+    return evaluate

@@ -1,7 +1,11 @@
 """A damped Newton method, as a jaxopt solver.
 
 One pass over the data gives the value, gradient and Hessian at a trial point. That pass also
-tests the step which led there, so there is no line search.
+tests the step which led there, so there is no line search. A step is held within a trust radius,
+which grows after a success and shrinks after a failure.
+
+Vectors are tuples of single numbers. Over a batch each is then one array, and the whole update is
+elementwise: XLA would compile each small reduction or stack as a kernel of its own.
 """
 
 from collections.abc import Callable, Iterable
@@ -9,91 +13,101 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlife._numerics.derivatives import Expansion
+from jaxlife._programs.jets import pairs
 from jaxlife._solve.backend import IterativeSolver, OptStep
 
+Vector = tuple[Any, ...]
+
 _FIRST_RADIUS = 2.0
+# The radius may grow to this, plus half the distance already travelled.
+_WIDEST_RADIUS = 3.0
+# Steps in a row that promise no gain, after which the run is stuck.
 _PATIENCE = 4
+# A step this short gains less than the value's rounding error, and is not refused for that.
+_SHORT_STEP = 1e-3
+# In units of rounding: that error, the least gain that counts, and the least pivot that does.
+_VALUE_NOISE, _GAIN_NOISE, _PIVOT_NOISE = 1e4, 5e3, 100.0
+# At a minimum, the curvature across a valley must be this many times the slope that is left.
+_RIDGE_MARGIN = 50.0
+
+
+class Expansion(NamedTuple):
+    value: Any
+    gradient: Vector
+    hessian: Vector
+    """The lower triangle, in the order of `pairs`."""
 
 
 class NewtonState(NamedTuple):
-    iter_num: Array
-    error: Array
+    iter_num: Any
+    error: Any
     """The size of the next step if it is undamped; -1 once no progress is possible."""
-    anchor: Array
-    """The best point so far, at which the next three were evaluated."""
-    value: Array
-    gradient: Array
-    hessian: Array
-    radius: Array
-    idle: Array
+    anchor: Vector
+    """The best point so far."""
+    best: Expansion
+    """The objective there."""
+    radius: Any
+    idle: Any
     """How many steps in a row have promised no gain."""
-    pivots: Array
+    pivots: Vector
+    """The curvature in each coordinate, once those before it have adjusted."""
 
 
 class Step(NamedTuple):
-    move: Array
+    move: Vector
     undamped: Array
-    pivots: Array
+    pivots: Vector
 
 
 @dataclass(eq=False)
 class DampedNewton(IterativeSolver):
-    """`fun` returns a value, a gradient and a Hessian. `floor` is the objective's ordinary size."""
+    """`fun` returns an `Expansion`. `floor` is the objective's ordinary size."""
 
     fun: Callable[..., Expansion]
-    floor: float = 1.0
+    floor: Any = 1.0
     maxiter: Any = 100
     tol: float = 3e-5
-    confirm: bool = False
+    confirm: Any = False
     """Evaluate once more after converging, so that the Hessian is the optimum's own."""
     verbose: bool = False
     implicit_diff: bool = False
     jit: bool = False
     unroll: bool = False
 
-    def init_state(self, init_params: Array, *args: Any) -> NewtonState:
-        infinite, zeros = jnp.full((), jnp.inf, init_params.dtype), jnp.zeros_like(init_params)
-        return NewtonState(
-            iter_num=jnp.zeros_like(infinite),
-            error=infinite,
-            anchor=init_params,
-            value=infinite,
-            gradient=zeros,
-            hessian=jnp.outer(zeros, zeros),
-            radius=jnp.full_like(infinite, _FIRST_RADIUS),
-            idle=jnp.zeros_like(infinite),
-            pivots=zeros,
-        )
+    def init_state(self, init_params: Vector, *args: Any) -> NewtonState:
+        zeros = (0.0,) * len(init_params)
+        unknown = Expansion(jnp.inf, zeros, (0.0,) * len(pairs(len(zeros))))
+        return NewtonState(0.0, jnp.inf, init_params, unknown, _FIRST_RADIUS, 0.0, zeros)
 
-    def update(self, params: Array, state: NewtonState, *args: Any) -> OptStep:
-        value, gradient, hessian = self.fun(params, *args)
-        taken = _largest(params - state.anchor)
-        # The last few steps gain less than the value's own rounding error.
-        slack = jnp.where(taken < 1e-3, 1e4 * _epsilon() * self.size(state.value), 0.0)
-        better = jnp.isfinite(value + sum(gradient) + sum(hessian.ravel())) & (
-            value <= state.value + slack
+    def update(self, params: Vector, state: NewtonState, *args: Any) -> OptStep:
+        trial = self.fun(params, *args)
+        taken = _largest(new - old for new, old in zip(params, state.anchor))
+        noise = _VALUE_NOISE * _epsilon() * self.size(state.best.value)
+        slack = jnp.where(taken < _SHORT_STEP, noise, 0.0)
+        is_finite = jnp.isfinite(sum(jax.tree.leaves(trial)))
+        better = is_finite & (trial.value <= state.best.value + slack)
+        anchor, best = jax.tree.map(
+            lambda new, old: jnp.where(better, new, old),
+            (params, trial),
+            (state.anchor, state.best),
         )
-        anchor, value, gradient, hessian = (
-            jnp.where(better, new, old)
-            for new, old in zip((params, value, gradient, hessian), state[2:6])
-        )
-        widest = 3 + _largest(anchor) / 2
+        widest = _WIDEST_RADIUS + _largest(anchor) / 2
         radius = jnp.where(better, jnp.clip(2 * taken, state.radius, widest), taken / 4)
 
-        step = newton_step(gradient, hessian, radius)
-        gain = -sum(gradient * step.move)
-        idle = jnp.where(gain > 5e3 * _epsilon() * self.size(value), 0, state.idle + 1)
+        step = newton_step(best, radius)
+        gain = -sum(slope * move for slope, move in zip(best.gradient, step.move))
+        idle = jnp.where(gain > _GAIN_NOISE * _epsilon() * self.size(best.value), 0, state.idle + 1)
         error = jnp.where(step.undamped, _largest(step.move), jnp.inf)
-        stuck = (idle >= _PATIENCE) & (error > self.tol) | ~jnp.isfinite(value)
-        error = jnp.where(stuck, -1.0, jnp.maximum(error, taken) if self.confirm else error)
-        state = NewtonState(
-            state.iter_num + 1, error, anchor, value, gradient, hessian, radius, idle, step.pivots
+        stuck = (idle >= _PATIENCE) & (error > self.tol) | ~jnp.isfinite(best.value)
+        error = jnp.where(stuck, -1.0, jnp.where(self.confirm, jnp.maximum(error, taken), error))
+        return OptStep(
+            tuple(x + move for x, move in zip(anchor, step.move)),
+            NewtonState(state.iter_num + 1, error, anchor, best, radius, idle, step.pivots),
         )
-        return OptStep(anchor + step.move, state)
 
     def size(self, value: Array) -> Array:
         return jnp.abs(value) + self.floor
@@ -104,50 +118,51 @@ class DampedNewton(IterativeSolver):
         On the way to a boundary the steps never shrink. On a ridge they do, but the curvature
         along its crest is no larger than the gradient that is left.
         """
-        diagonal = [state.hessian[j, j] for j in range(len(state.pivots))]
-        conditioning = _least([pivot / entry for pivot, entry in zip(state.pivots, diagonal)])
-        remaining = _largest([slope / entry for slope, entry in zip(state.gradient, diagonal)])
+        value, gradient, hessian = state.best
+        diagonal = [entry for entry, (i, j) in zip(hessian, pairs(len(gradient))) if i == j]
+        conditioning = _least(pivot / entry for pivot, entry in zip(state.pivots, diagonal))
+        remaining = _largest(slope / entry for slope, entry in zip(gradient, diagonal))
+        # The caps matter only in float32, where these multiples of rounding would refuse all.
+        least_pivot = min(_VALUE_NOISE * _epsilon(), 1e-5) * self.size(value)
+        least_conditioning = min(10 * _VALUE_NOISE * _epsilon(), 1e-4)
         strict = (
             (state.error >= 0)
             & (state.error <= self.tol)
-            & (_least(state.pivots) > min(1e4 * _epsilon(), 1e-5) * self.size(state.value))
-            & (conditioning > jnp.maximum(min(1e5 * _epsilon(), 1e-4), 50 * remaining))
+            & (_least(state.pivots) > least_pivot)
+            & (conditioning > jnp.maximum(least_conditioning, _RIDGE_MARGIN * remaining))
         )
         return strict, conditioning
 
 
-def newton_step(gradient: Array, hessian: Array, radius: Array) -> Step:
+def newton_step(at: Expansion, radius: Array) -> Step:
     """Solve by LDL', inline, raising any pivot that is negative or would overstep the radius."""
-    size = len(gradient)
-    rows = [[hessian[i, j] for j in range(size)] for i in range(size)]
-    right = [-gradient[i] for i in range(size)]
-    largest = _largest([rows[i][j] for i in range(size) for j in range(i + 1)])
+    size = len(at.gradient)
+    given = dict(zip(pairs(size), at.hessian))
+    matrix, right = dict(given), [-slope for slope in at.gradient]
+    largest = _largest(at.hessian)
     pivots, raised = [], []
     for j in range(size):
-        pivot = jnp.maximum(jnp.abs(rows[j][j]), jnp.abs(right[j]) / radius)
-        pivot = jnp.maximum(pivot, 100 * _epsilon() * jnp.abs(hessian[j, j]) + _tiny())
+        pivot = jnp.maximum(jnp.abs(matrix[j, j]), jnp.abs(right[j]) / radius)
+        pivot = jnp.maximum(pivot, _PIVOT_NOISE * _epsilon() * jnp.abs(given[j, j]) + _tiny())
         for i in range(j + 1, size):
             # Gill and Murray's bound: it never binds when the Hessian is positive definite.
-            pivot = jnp.maximum(pivot, rows[i][j] * (rows[i][j] / (2 * largest + _tiny())))
-        pivots.append(rows[j][j])
+            pivot = jnp.maximum(pivot, matrix[i, j] * (matrix[i, j] / (2 * largest + _tiny())))
+        pivots.append(matrix[j, j])
         raised.append(pivot)
         for i in range(j + 1, size):
-            factor = rows[i][j] / pivot
+            factor = matrix[i, j] / pivot
             right[i] = right[i] - factor * right[j]
             for k in range(j + 1, i + 1):
-                rows[i][k] = rows[i][k] - factor * rows[k][j]
+                matrix[i, k] = matrix[i, k] - factor * matrix[k, j]
     solved: dict[int, Array] = {}
     for j in reversed(range(size)):
-        solved[j] = (right[j] - sum(rows[i][j] * solved[i] for i in solved)) / raised[j]
-    move = jnp.stack([solved[j] for j in range(size)])
+        solved[j] = (right[j] - sum(matrix[i, j] * solved[i] for i in solved)) / raised[j]
     longest = _largest(solved.values())
-    undamped = (_least([a - b for a, b in zip(pivots, raised)]) >= 0) & (longest <= radius)
-    return Step(
-        move * jnp.where(longest > radius, radius / longest, 1.0), undamped, jnp.stack(pivots)
-    )
+    undamped = (_least(a - b for a, b in zip(pivots, raised)) >= 0) & (longest <= radius)
+    shrink = jnp.where(longest > radius, radius / longest, 1.0)
+    return Step(tuple(solved[j] * shrink for j in range(size)), undamped, tuple(pivots))
 
 
-# Unrolled, because XLA compiles each reduction, however short, as a kernel of its own.
 def _largest(values: Iterable[Array]) -> Array:
     return reduce(jnp.maximum, map(jnp.abs, values))
 

@@ -1,130 +1,184 @@
-"""Starting points from the data alone: the atlas's nearest member, moved onto each sample."""
+"""Starting points from the data alone: the atlas's nearest member, moved onto each sample.
 
-from typing import Any, NamedTuple
+A member's cost adds three things: how far its spread is from the sample's, unless it can be
+stretched; how far it must be shifted, so far as that shift is inexact; and a little for being
+odd. The cheapest is then carried along its flows until its mean, and if it can be stretched its
+spread, are the sample's. Under censoring, both are taken within the share that failed.
 
+The same formulas serve NumPy on the host and a traced program on a device.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.batch import Batch
+from jaxlife._data.observations import Observations
 from jaxlife._families.ranges import Range
-from jaxlife._solve.atlas import Atlas
+from jaxlife._numerics.logspace import log
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.memo import shared
+from jaxlife._solve.atlas import EXACT_FLOW, Atlas, Flow
+from jaxlife._solve.outline import SHARE_STEPS, Outline, outline
 
-_BINS = 16  # to each unit of log-spread
+# Outlines are rounded, so that many samples share one search of the atlas.
+_SPREAD_STEPS = 16  # to each unit of log-spread
+_CENTRE_STEPS = 8  # to each spread
+# Oddness only breaks ties, and less so among several starts. With no spread, it is all there is.
+_ODDNESS_OF_ONE, _ODDNESS_OF_SEVERAL, _ODDNESS_ALONE = 0.003, 0.001, 0.1
+# Of several starts, some are deliberately too narrow or too wide, by these log-spreads.
 _SPREAD_TRIALS = (0.0, -1.0, 1.0, 0.0)
+# A velocity within this of proportion to its parameter is that of a pure scale.
+_PROPORTIONAL, _AT_ZERO = 1e-3, 1e-9
+_LEVELS_TOGETHER = 64
 
 
-class Outline(NamedTuple):
-    """Each sample's share of failures, and their mean and log-spread on the atlas's axis."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Guide:
+    """What is needed of an atlas, as a pytree."""
 
-    share: np.ndarray
-    centre: np.ndarray
-    log_spread: np.ndarray
+    members: Any
+    oddness: Any
+    shift: Flow
+    stretch: Flow
+    pivots: Any
+    """Each member's mean, about which it is stretched."""
+    means: Any
+    """By level of thinning and member, as are the spreads."""
+    log_spreads: Any
+    dimension: tuple[float, ...] = field(metadata={"static": True})
+    on_line: bool = field(metadata={"static": True})
+    shifts_freely: bool = field(metadata={"static": True})
 
-    def take(self, rows: Any) -> "Outline":
-        return Outline(*(field[rows] for field in self))
-
-
-def outline(batch: Batch, support: Range) -> Outline:
-    exact, _, left, interval, _ = batch.observations
-    with np.errstate(all="ignore"):
-        parts: list[tuple[Any, Any, Any]] = []
-        if exact is not None:
-            parts.append((support.unconstrain(exact.x, np), exact.weight, None))
-        if left is not None:
-            below = 0.0 if support.is_line else 0.5
-            parts.append((support.unconstrain(left.x, np) - below, left.weight, below**2))
-        if interval is not None:
-            lower, upper = (support.unconstrain(bound, np) for bound in interval[:2])
-            parts.append(((lower + upper) / 2, interval.weight, (upper - lower) ** 2 / 12))
-        failed = batch.failed[:, 0]
-        centre = sum(np.vecdot(z, weight) for z, weight, _ in parts) / failed
-        squares = 0.0
-        for z, weight, blur in parts:
-            offsets = z - centre[:, None]
-            offsets *= offsets
-            squares = squares + np.vecdot(offsets if blur is None else offsets + blur, weight)
-        variance = squares / np.maximum(failed - 0.5, 1)
-        # One failure, or only ties, says nothing of the spread.
-        log_spread = np.where(variance > (1e-14 * centre) ** 2, np.log(variance) / 2, np.nan)
-        share = 2 ** (np.round(8 * np.log2(failed / batch.n[:, 0])) / 8)
-    return Outline(*(batch.each(field[:, None]) for field in (share, centre, log_spread)))
+    @classmethod
+    def of(cls, atlas: Atlas, thinnings: Any) -> "Guide":
+        summaries = [atlas.summary(2 ** (-float(level) / SHARE_STEPS)) for level in thinnings]
+        means, log_spreads = map(np.array, zip(*summaries))
+        return cls(
+            *(atlas.members, atlas.oddness, atlas.shift, atlas.stretch, atlas.summary(1.0)[0]),
+            *(means, log_spreads, tuple(atlas.dimension), atlas.on_line, atlas.shifts_freely),
+        )
 
 
 def starts(atlas: Atlas, samples: Outline, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """`count` starts for each sample, and the size of an ordinary change in each coordinate.
 
-    One start is the best match. Several come from separate parts of the atlas, some of them
-    deliberately too narrow or too wide.
+    One start is the best match. Several come from separate parts of the atlas.
     """
-    shape = len(samples.share), count, atlas.members.shape[1]
-    start, unit = np.empty(shape), np.empty(shape)
+    thinnings, level = np.unique(samples.thinning, return_inverse=True)
+    guide = Guide.of(atlas, thinnings)
     with np.errstate(all="ignore"):
-        alike = (samples.share == samples.share[0]).all()
-        for share in samples.share[:1] if alike else np.unique(samples.share):
-            rows = slice(None) if alike else samples.share == share
-            some, summary = samples.take(rows), atlas.summary(float(share))
-            chosen = _nearest(atlas, summary, some, count)
-            start[rows], unit[rows] = _moved(atlas, summary, some, chosen)
-    return start, unit
+        spread, centre = _rounded(guide, samples, np)
+        steps = np.nan_to_num(spread * _SPREAD_STEPS, posinf=1e9)
+        keys = steps * len(thinnings) + level + 1j * centre
+        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+        chosen = _nearest(guide, level[first], spread[first], centre[first], count, np)[index]
+        return _moved(guide, level, samples, chosen, np)
 
 
-def _nearest(
-    atlas: Atlas, summary: tuple[np.ndarray, np.ndarray], samples: Outline, count: int
-) -> np.ndarray:
-    means, log_spreads = summary
-    # Samples that round to the same outline share one search.
-    unknown = np.isnan(samples.log_spread)
-    rounded = np.round(np.where(unknown, 0.0, samples.log_spread) * _BINS) / _BINS
-    keys = np.where(unknown, np.inf, rounded)
-    if not atlas.shifts_freely:
-        width = np.exp(rounded) / 8
-        keys = keys + 1j * np.nan_to_num(np.round(samples.centre / width) * width)
-    distinct, index = np.unique(keys, return_inverse=True)
-    wanted, centre = distinct.real[:, None], distinct.imag[:, None]
-
-    cost = np.where(np.isinf(wanted), 0.1, 0.003 if count == 1 else 0.001) * atlas.oddness
-    shift_error = np.where(atlas.shift.error < 1e-4, 0.0, atlas.shift.error)
-    displaced = 0 * log_spreads + shift_error
-    if not atlas.shifts_freely:
-        displaced = np.arcsinh(shift_error * (centre - means) / np.exp(log_spreads))
-    cost = cost + displaced**2
-    chosen = np.empty((len(distinct), count), dtype=int)
-    for group in range(count):
-        gap = np.where(np.isinf(wanted), 0.0, wanted + _SPREAD_TRIALS[group % 4] - log_spreads)
-        total = (cost + (atlas.stretch.error * gap) ** 2)[:, group::count]
-        chosen[:, group] = group + count * np.where(np.isnan(total), np.inf, total).argmin(1)
-    return chosen[index]
+def starts_on_device(atlas: Atlas, batch: Batch, support: Range) -> tuple[Outline, Any, Any]:
+    """The outlines, on the host; and each sample's start and unit, left on the device."""
+    assert batch.units is not None
+    is_complete = not any(batch.observations[1:])
+    needed = 1 if is_complete else int(SHARE_STEPS * np.log2(batch.units)) + 2
+    levels = needed if is_complete else -(-needed // _LEVELS_TOGETHER) * _LEVELS_TOGETHER
+    guide = _device_guide(atlas, levels, jax.default_device.value)
+    samples, start, unit = _start_program(support, batch.capacity)(guide, batch.observations)
+    return Outline(*map(np.asarray, samples)), start, unit
 
 
-def _moved(
-    atlas: Atlas, summary: tuple[np.ndarray, np.ndarray], samples: Outline, chosen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    means, log_spreads = summary
-    members, dimension = atlas.members.take(chosen, 0), atlas.dimension
-    if not atlas.on_line:
-        log_scale = np.nan_to_num(samples.centre[:, None] - means[chosen])[..., None]
-        return _rescaled(members, atlas.shift.velocity.take(chosen, 0), dimension, log_scale)
+@shared
+def _device_guide(atlas: Atlas, levels: int, device: Any) -> Guide:
+    return jax.device_put(Guide.of(atlas, range(levels)))
 
-    size = np.log(np.where(samples.centre == 0, 1.0, np.abs(samples.centre)))
-    wanted = np.where(np.isnan(samples.log_spread), size, samples.log_spread)[:, None]
-    log_scale = np.nan_to_num((wanted - log_spreads[chosen]) * (atlas.stretch.error[chosen] < 1))
-    start, unit = _rescaled(
-        members, atlas.stretch.velocity[chosen], dimension, log_scale[..., None]
+
+@shared
+def _start_program(support: Range, capacity: int) -> Program:
+    def find(guide: Guide, observations: Observations) -> tuple[Outline, Any, Any]:
+        samples = outline(Batch(observations, capacity, capacity), support)
+        chosen = _nearest(guide, samples.thinning, *_rounded(guide, samples, jnp), 1, jnp)
+        start, unit = _moved(guide, samples.thinning, samples, chosen, jnp)
+        return samples, start[:, 0], unit[:, 0]
+
+    return Program(find, "the starts")
+
+
+def _rounded(guide: Guide, samples: Outline, xp: Any) -> tuple[Any, Any]:
+    """The log-spread, which is inf if unknown; and the centre, if that matters."""
+    unknown = xp.isnan(samples.log_spread)
+    spread = xp.round(xp.where(unknown, 0.0, samples.log_spread) * _SPREAD_STEPS) / _SPREAD_STEPS
+    centre = xp.zeros_like(spread)
+    if not guide.shifts_freely:
+        width = xp.exp(spread) / _CENTRE_STEPS
+        centre = xp.nan_to_num(xp.round(samples.centre / width) * width)
+    return xp.where(unknown, xp.inf, spread), centre
+
+
+def _nearest(guide: Guide, level: Any, spread: Any, centre: Any, count: int, xp: Any) -> Any:
+    """The cheapest member in each of `count` interleaved parts of the atlas."""
+    rows = level if len(guide.means) > 1 else slice(None)
+    means, log_spreads, unknown = (
+        guide.means[rows],
+        guide.log_spreads[rows],
+        xp.isinf(spread)[:, None],
     )
-    pivot = atlas.summary(1.0)[0][chosen]
-    offset = np.nan_to_num(
-        samples.centre[:, None] - pivot - (means[chosen] - pivot) * np.exp(log_scale)
+    weight = xp.where(
+        unknown, _ODDNESS_ALONE, _ODDNESS_OF_ONE if count == 1 else _ODDNESS_OF_SEVERAL
     )
-    start = start + dimension * atlas.shift.velocity[chosen] * offset[..., None]
-    return start, np.exp(dimension * wanted[..., None])
+    displaced = xp.where(guide.shift.error < EXACT_FLOW, 0.0, guide.shift.error)
+    if not guide.shifts_freely:
+        distance = xp.abs(displaced * (centre[:, None] - means) * xp.exp(-guide.log_spreads)[rows])
+        displaced = (np.log if xp is np else log)(distance + xp.sqrt(1 + distance**2))
+    cost = weight * guide.oddness + displaced**2
+    chosen = []
+    for part in range(count):
+        wanted = spread[:, None] + _SPREAD_TRIALS[part % len(_SPREAD_TRIALS)]
+        gap = xp.where(unknown, 0 * log_spreads, wanted - log_spreads)
+        total = (cost + (guide.stretch.error * gap) ** 2)[:, part::count]
+        chosen.append(part + count * _least(xp.where(xp.isnan(total), xp.inf, total), xp))
+    return xp.stack(chosen, axis=1)
+
+
+def _least(costs: Any, xp: Any) -> Any:
+    """`argmin` along the rows, in the two passes that XLA can vectorise."""
+    if xp is np:
+        return costs.argmin(1)
+    places = jnp.arange(costs.shape[1], dtype=np.int32)
+    return jnp.where(costs <= costs.min(1, keepdims=True), places, len(places) - 1).min(1)
+
+
+def _moved(guide: Guide, level: Any, samples: Outline, chosen: Any, xp: Any) -> tuple[Any, Any]:
+    members, dimension = guide.members[chosen], np.array(guide.dimension)
+    means, log_spreads = (
+        table[level[:, None], chosen] for table in (guide.means, guide.log_spreads)
+    )
+    centre = samples.centre[:, None]
+    if not guide.on_line:
+        log_scale = xp.nan_to_num(centre - means)[..., None]
+        return _rescaled(members, guide.shift.velocity[chosen], dimension, log_scale, xp)
+
+    size = xp.log(xp.where(centre == 0, 1.0, xp.abs(centre)))
+    wanted = xp.where(xp.isnan(samples.log_spread)[:, None], size, samples.log_spread[:, None])
+    log_scale = xp.nan_to_num((wanted - log_spreads) * (guide.stretch.error[chosen] < 1))
+    velocity, pivot = guide.stretch.velocity[chosen], guide.pivots[chosen]
+    start, _ = _rescaled(members, velocity, dimension, log_scale[..., None], xp)
+    offset = xp.nan_to_num(centre - pivot - (means - pivot) * xp.exp(log_scale))
+    start = start + dimension * guide.shift.velocity[chosen] * offset[..., None]
+    return start, xp.broadcast_to(xp.exp(dimension * wanted[..., None]), start.shape)
 
 
 def _rescaled(
-    members: np.ndarray, velocity: np.ndarray, dimension: np.ndarray, log_scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    members: Any, velocity: Any, dimension: np.ndarray, log_scale: Any, xp: Any
+) -> tuple[Any, Any]:
+    """The members after a change of unit, and what that makes of an ordinary change in each."""
     if not dimension.any():
-        return members + velocity * log_scale, np.ones(1)
-    distance = np.where(dimension == 0, log_scale, np.expm1(dimension * log_scale) / dimension)
-    unit = np.exp(dimension * log_scale)
+        return members + velocity * log_scale, xp.ones_like(members)
+    distance = xp.where(dimension == 0, log_scale, xp.expm1(dimension * log_scale) / dimension)
+    unit = xp.exp(dimension * log_scale)
     # A parameter that only scales is multiplied: a sum would cancel when the unit is small.
-    scales = (dimension != 0) & np.isclose(velocity, dimension * members, rtol=1e-3, atol=1e-9)
-    return np.where(scales, members * unit, members + velocity * distance), unit
+    scales = (dimension != 0) & xp.isclose(velocity, dimension * members, _PROPORTIONAL, _AT_ZERO)
+    return xp.where(scales, members * unit, members + velocity * distance), unit

@@ -9,13 +9,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._solve.kernel import Kernel, Runs
+from jaxlife._programs.jets import pairs
+from jaxlife._programs.notice import waiting
+from jaxlife._solve.kernel import Kernel
+from jaxlife._solve.run import Runs
 from jaxlife._solve.status import Status
 
 SEARCH_STEPS = 400
 _PROBE_STEPS = 60
-_NUDGE = 0.3
-_FAR = 12.0  # an unconstrained distance at which rounding can hide the slope that is left
+_SAME_VALUE = 1e-9  # of an objective's size: what the solver's own tolerance leaves unsettled
+
+# Distances are from the sample's ordinary start, in ordinary changes of a coordinate.
+_NUDGE = 0.3  # the least probe: enough to show a curvature, and too little to leave a valley
+_MOVED = 0.5  # nearer than this, a parameter has not set out for any boundary
+_ON_A_ROUTE = 1.0  # beyond this, the way that it came is the valley's direction
+_LONG_WAY, _RETREAT = 3.0, 0.8  # from this far, go this share of the way back, to find the slope
+_FAR = 12.0  # at which rounding can hide the slope that is left
+
+_LEVEL = 1e3  # a curvature below this many tolerances is none at all
+_ROOT = 1e-12  # half the squared residual of equations that hold to six digits
 
 FLAT = 2
 """In `Solution.drift`, a parameter that is not identified. +1 and -1 mark one running away."""
@@ -29,13 +41,18 @@ class Solution(NamedTuple):
     status: np.ndarray
     drift: np.ndarray
     unit: np.ndarray
-    lower_hessian: np.ndarray
-    """The objective's, at or just beside its optimum."""
+    hessian: np.ndarray
+    """The objective's lower triangle, at or just beside its optimum."""
 
     @classmethod
     def of(cls, runs: Runs, status: Any, unit: np.ndarray, drift: Any = 0) -> "Solution":
         status, drift = status + np.zeros(len(unit), int), drift + np.zeros(unit.shape, int)
-        return cls(runs.u, runs.value, status, drift, unit, runs.lower_hessian)
+        return cls(runs.u, runs.value, status, drift, unit, runs.hessian)
+
+    @classmethod
+    def without_estimates(cls, count: int, size: int) -> "Solution":
+        u, value, hessian = (np.full((count, *s), np.nan) for s in ([size], [], [len(pairs(size))]))
+        return cls.of(Runs(u, value, None, None, hessian), Status.BOUNDARY, np.ones((count, size)))
 
     def put(self, rows: np.ndarray, other: "Solution") -> None:
         for field, values in zip(self, other):
@@ -54,27 +71,28 @@ def search(
 
     `redundant` marks the parameters that no data could identify.
     """
-    runs = kernel.run(rows[:, None], starts, unit[:, None], SEARCH_STEPS)
+    name = kernel.model.family.__name__
+    with waiting(f"searching for the optimum of {name}, from {starts.shape[1]} starts"):
+        runs = kernel.run(rows[:, None], starts, unit[:, None], SEARCH_STEPS)
     best = _best(kernel, runs, home, unit)
     status = np.where(np.isfinite(best.value), Status.CONVERGED, Status.NOT_FINITE)
     solution = Solution.of(best, status, unit)
     stuck = np.flatnonzero(~best.strict & np.isfinite(best.value))
     if len(stuck):
-        solution.put(
-            stuck,
-            _explain(kernel, rows[stuck], best.take(stuck), home[stuck], unit[stuck], redundant),
-        )
+        with waiting(f"finding why {name} has no optimum"):
+            where = rows[stuck], best.take(stuck), home[stuck], unit[stuck]
+            solution.put(stuck, _explain(kernel, *where, redundant))
     return solution
 
 
 def tolerance(kernel: Kernel, value: np.ndarray) -> np.ndarray:
-    return 1e-9 * (np.abs(value) + kernel.estimator._floor)
+    return _SAME_VALUE * (np.abs(value) + kernel.estimator.floor)
 
 
 def _best(kernel: Kernel, runs: Runs, home: np.ndarray, unit: np.ndarray) -> Runs:
     """Among the runs that tie for the lowest value: a strict minimum, and the nearest to home."""
     value = runs.value
-    if kernel.estimator._local:
+    if kernel.estimator.is_local:
         value = np.where(runs.strict.any(1, keepdims=True) & ~runs.strict, np.inf, value)
     lowest = value.min(1, keepdims=True)
     tied = value <= lowest + tolerance(kernel, lowest)
@@ -95,9 +113,9 @@ def _explain(
     travel = (best.u - home) / unit
     distance, sign = np.abs(travel), np.where(travel < 0, -1, 1)
     # A parameter that has come far is moved along the route it took, and the others with it.
-    route = travel[:, None] / np.maximum(distance, 1)[..., None]
-    route = np.where(distance[..., None] > 1, route, np.eye(size) * sign[..., None])
-    back = np.where(distance > 3, 0.8 * distance, np.maximum(_NUDGE, distance / 2))
+    route = travel[:, None] / np.maximum(distance, _ON_A_ROUTE)[..., None]
+    route = np.where(distance[..., None] > _ON_A_ROUTE, route, np.eye(size) * sign[..., None])
+    back = np.where(distance > _LONG_WAY, _RETREAT * distance, np.maximum(_NUDGE, distance / 2))
     moves = np.stack([-back[..., None] * route, _NUDGE * route], axis=1)
     points = best.u[:, None, None] + unit[:, None, None] * moves
     probes = kernel.run(
@@ -107,16 +125,16 @@ def _explain(
     slack = tolerance(kernel, best.value)[:, None]
     inward, outward = (probes.value[:, side] - best.value[:, None] for side in (0, 1))
     flat = (np.abs(inward) <= slack) & (np.abs(outward) <= slack) | redundant
-    open_ended = (outward <= slack) & (distance > 0.5) | (distance > _FAR)
+    open_ended = (outward <= slack) & (distance > _MOVED) | (distance > _FAR)
     runaway = (inward > slack) & open_ended & ~redundant
     # A ridge has sides. With no curvature at all, the objective has run into its limit.
-    level = np.abs(best.lower_hessian * unit[:, None] * unit[..., None]).max((1, 2))[:, None]
-    runaway |= (level < 1e3 * slack) & (distance == distance.max(1, keepdims=True)) & ~redundant
+    level = np.abs(best.hessian * unit[:, np.array(pairs(size))].prod(2)).max(1, keepdims=True)
+    runaway |= (level < _LEVEL * slack) & (distance == distance.max(1, keepdims=True)) & ~redundant
     status = np.select(
         [runaway.any(1), flat.any(1)], [Status.BOUNDARY, Status.UNIDENTIFIED], Status.STEP_LIMIT
     )
     drift = np.where(runaway, sign, FLAT * flat)
-    if kernel.estimator._solves_equations:
+    if kernel.estimator.solves_equations:
         # However the search ended, what is left over means that the equations have no root.
-        status = np.where(best.value > 1e-12, Status.BOUNDARY, status)
+        status = np.where(best.value > _ROOT, Status.BOUNDARY, status)
     return Solution.of(best, status, unit, drift)

@@ -28,6 +28,10 @@ class Gamma(Family):
         constant = log(self.shape) / 2 - LOG_ROOT_TWO_PI - stirling_error(1 / self.shape)
         return constant - self.shape * (jnp.expm1(t) - t) - log(x)
 
+    @classmethod
+    def _integrates_tails(cls) -> bool:
+        return True
+
     def _tails(self, x: Array) -> Tails:
         return gamma_tails(self.shape, log(self.rate) + log(x))
 

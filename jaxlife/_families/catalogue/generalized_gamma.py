@@ -29,6 +29,10 @@ class GeneralizedGamma(Family):
     def logpdf(self, x: Array) -> Array:
         return loggamma_logpdf(self.q, (log(x) - self.mu) / self.sigma) - log(self.sigma) - log(x)
 
+    @classmethod
+    def _integrates_tails(cls) -> bool:
+        return True
+
     def _tails(self, x: Array) -> Tails:
         return loggamma_tails(self.q, (log(x) - self.mu) / self.sigma)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlife._data.observations import Block, Observations
 from jaxlife._families.expectation import place_quickly
-from jaxlife._families.family import Family
+from jaxlife._families.law import Law
 from jaxlife._numerics.logspace import Tails, from_probability
 from jaxlife._numerics.quadrature import MEDIUM, Nodes, nodes, restrict, unit_nodes
 from jaxlife._numerics.special import beta_tails, log_beta
@@ -22,30 +22,28 @@ class Window(NamedTuple):
     time: Any = None
 
 
-def weighted_quantiles(dist: Family, rule: Nodes) -> Block:
-    points = place_quickly(dist, rule, with_ends=False)
+def weighted_quantiles(law: Law, rule: Nodes) -> Block:
+    points = place_quickly(law, rule, with_ends=False)
     return Block(points.x, jnp.where(points.usable, jnp.exp(points.log_weight), 0.0))
 
 
-def window_end(dist: Family, window: Window) -> tuple[Array, Tails]:
+def window_end(law: Law, window: Window) -> tuple[Array, Tails]:
     if window.time is not None:
         time = jnp.reshape(window.time, 1)
-        return time, dist._tails(time)
+        return time, law.tails(time)
     log_q, log_p = from_probability(jnp.reshape(window.above, 1))
-    return dist._invert(log_p, log_q), (log_p, log_q)
+    return law.inverse(log_p, log_q), (log_p, log_q)
 
 
-def window_population(dist: Family, window: Window) -> Observations:
+def window_population(law: Law, window: Window) -> Observations:
     lower = upper = left = right = None
     if window.below is not None:
         lower = from_probability(jnp.reshape(window.below, 1))
-        left = Block(dist._invert(*lower), jnp.exp(lower[0]))
+        left = Block(law.inverse(*lower), jnp.exp(lower[0]))
     if window.above is not None or window.time is not None:
-        time, upper = window_end(dist, window)
+        time, upper = window_end(law, window)
         right = Block(time, jnp.exp(upper[1]))
-    return Observations(
-        weighted_quantiles(dist, restrict(nodes(MEDIUM), lower, upper)), right, left
-    )
+    return Observations(weighted_quantiles(law, restrict(nodes(MEDIUM), lower, upper)), right, left)
 
 
 def before_rank(rank: Array, n: Array, at: Any) -> tuple[Array, Array]:

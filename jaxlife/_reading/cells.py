@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._data.reading.source import option
+from jaxlife._reading.source import option
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "?"}
 _GAP = "[ \u00a0\u202f\u2009'\u2019]"

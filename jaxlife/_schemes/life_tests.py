@@ -6,12 +6,18 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import column, tallies, whole
 from jaxlife._data.observations import Block, Observations
-from jaxlife._data.population import (
+from jaxlife._families.family import Family
+from jaxlife._families.law import Law
+from jaxlife._families.model import support_of
+from jaxlife._families.ranges import LINE
+from jaxlife._numerics.quadrature import restrict
+from jaxlife._schemes.independent import Inspections, RandomCensoring
+from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
+from jaxlife._schemes.population import (
     Window,
     before_rank,
     rank_nodes,
@@ -19,24 +25,16 @@ from jaxlife._data.population import (
     window_end,
     window_population,
 )
-from jaxlife._data.schemes import (
-    Inspections,
-    RandomCensoring,
-    Scheme,
-    at_risk_plan,
-    ordered_lifetimes,
-)
-from jaxlife._families.family import Family
-from jaxlife._families.ranges import LINE
-from jaxlife._numerics.quadrature import restrict
+from jaxlife._schemes.randomness import Key
+from jaxlife._schemes.scheme import Scheme
 
 
 class _Stop(NamedTuple):
-    """A test stops at `time`, but not before its `least`-th failure or after its `most`-th."""
+    """A test stops at `time`, but not before its `fewest`-th failure or after its `most`-th."""
 
     at_risk: Any
     time: Any
-    least: Any
+    fewest: Any
     most: Any
 
 
@@ -52,19 +50,19 @@ class Complete(Scheme):
     def _pattern(self, n: int) -> Pattern:
         return Pattern.COMPLETE
 
-    def _draw_plan(self, dist: Family, n: int) -> Any:
-        return at_risk_plan(np.arange(n, 0, -1))
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        return at_risk_plan(np.arange(n, 0, -1), least)
 
     def _population_plan(self, n: int | None) -> Any:
         return Window()
 
     @staticmethod
-    def _observe(dist: Any, plan: Any, key: Array) -> Observations:
-        return Observations(Block(ordered_lifetimes(dist, plan, key), 1.0 * (plan > 0)))
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
+        return Observations(Block(ordered_lifetimes(law, plan, key), 1.0 * (plan > 0)))
 
     @staticmethod
-    def _population(dist: Family, plan: Any) -> Observations:
-        return window_population(dist, plan)
+    def _population(law: Law, plan: Any) -> Observations:
+        return window_population(law, plan)
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,26 +79,26 @@ class TypeI(Scheme):
     def _pattern(self, n: int) -> Pattern:
         return Pattern.COMPLETE if self.fraction == 1 else Pattern.RIGHT
 
-    def _draw_plan(self, dist: Family, n: int) -> Any:
-        return _Stop(at_risk_plan(np.arange(n, 0, -1)), _end(self, dist), 0, n)
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        return _Stop(at_risk_plan(np.arange(n, 0, -1), least), _end(self, dist), 0, n)
 
     def _population_plan(self, n: int | None) -> Any:
         above = None if self.fraction in (None, 1) else 1 - (self.fraction or 0)
         return Window(above=above, time=self.time)
 
     @staticmethod
-    def _observe(dist: Any, plan: Any, key: Array) -> Observations:
-        x = ordered_lifetimes(dist, plan.at_risk, key)
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
+        x = ordered_lifetimes(law, plan.at_risk, key)
         rank = jnp.arange(1, len(x) + 1)
-        seen = (rank <= plan.most) & ((x <= plan.time) | (rank <= plan.least))
+        seen = (rank <= plan.most) & ((x <= plan.time) | (rank <= plan.fewest))
         last = jnp.where(seen, x, -jnp.inf).max()
         end = jnp.where(seen.sum() == plan.most, last, jnp.maximum(last, plan.time))
         survivors = plan.at_risk[0] - seen.sum()
         return Observations(Block(x, 1.0 * seen), Block(end[None], survivors[None]))
 
     @staticmethod
-    def _population(dist: Family, plan: Any) -> Observations:
-        return window_population(dist, plan)
+    def _population(law: Law, plan: Any) -> Observations:
+        return window_population(law, plan)
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,9 +117,9 @@ class _ByRank(Scheme):
         below, above = self._censored(n)
         return Pattern(Pattern.LEFT * (below > 0) + Pattern.RIGHT * (above > 0))
 
-    def _draw_plan(self, dist: Family, n: int) -> Any:
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         below, above = self._censored(n)
-        return at_risk_plan(np.arange(n, above, -1)), below or None, above or None
+        return at_risk_plan(np.arange(n, above, -1), least), below or None, above or None
 
     def _population_plan(self, n: int | None) -> Any:
         if n is None:
@@ -130,9 +128,9 @@ class _ByRank(Scheme):
         return rank_nodes(n), float(n), float(below) or None, float(above) or None
 
     @staticmethod
-    def _observe(dist: Any, plan: Any, key: Array) -> Observations:
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
         at_risk, below, above = plan
-        x = ordered_lifetimes(dist, at_risk, key)
+        x = ordered_lifetimes(law, at_risk, key)
         seen = (at_risk > 0) & (jnp.arange(len(x)) >= (0 if below is None else below))
         return Observations(
             exact=Block(x, 1.0 * seen),
@@ -141,11 +139,11 @@ class _ByRank(Scheme):
         )
 
     @staticmethod
-    def _population(dist: Family, plan: Any) -> Observations:
+    def _population(law: Law, plan: Any) -> Observations:
         if isinstance(plan, Window):
-            return window_population(dist, plan)
+            return window_population(law, plan)
         rule, n, below, above = plan
-        x, weight = weighted_quantiles(dist, rule)
+        x, weight = weighted_quantiles(law, rule)
         seen, right, left = jnp.ones_like(x), None, None
         if above is not None:
             seen, withdrawn = before_rank(n - above, n, rule[:2])
@@ -231,8 +229,8 @@ class Progressive(Scheme):
             return Pattern.WITHDRAWN
         return Pattern.RIGHT if self.removals[-1] else Pattern.COMPLETE
 
-    def _draw_plan(self, dist: Family, n: int) -> Any:
-        return at_risk_plan(self._at_risk(n)), at_risk_plan(np.array(self.removals))
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        return at_risk_plan(self._at_risk(n), least), at_risk_plan(np.array(self.removals), least)
 
     def _population_plan(self, n: int | None) -> Any:
         """Follow all n lifetimes in order, and the chance that each is of a unit still on test."""
@@ -249,15 +247,15 @@ class Progressive(Scheme):
         return rule, *(shares @ chances)
 
     @staticmethod
-    def _observe(dist: Any, plan: Any, key: Array) -> Observations:
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
         at_risk, removals = plan
-        x = ordered_lifetimes(dist, at_risk, key)
+        x = ordered_lifetimes(law, at_risk, key)
         return Observations(Block(x, 1.0 * (at_risk > 0)), Block(x, removals))
 
     @staticmethod
-    def _population(dist: Family, plan: Any) -> Observations:
+    def _population(law: Law, plan: Any) -> Observations:
         rule, seen, withdrawn = plan
-        x, weight = weighted_quantiles(dist, rule)
+        x, weight = weighted_quantiles(law, rule)
         return Observations(Block(x, weight * seen), Block(x, weight * withdrawn))
 
 
@@ -288,10 +286,10 @@ class Hybrid(Scheme):
         _feasible(self, self.failures, n)
         return Pattern.RIGHT
 
-    def _draw_plan(self, dist: Family, n: int) -> Any:
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         failures = _feasible(self, self.failures, n)
-        least, most = (0, failures) if self.kind == 1 else (failures, n)
-        return _Stop(at_risk_plan(np.arange(n, 0, -1)), _end(self, dist), least, most)
+        fewest, most = (0, failures) if self.kind == 1 else (failures, n)
+        return _Stop(at_risk_plan(np.arange(n, 0, -1), least), _end(self, dist), fewest, most)
 
     def _population_plan(self, n: int | None) -> Any:
         if n is None:
@@ -303,15 +301,15 @@ class Hybrid(Scheme):
     _observe = staticmethod(TypeI._observe)
 
     @staticmethod
-    def _population(dist: Family, plan: Any) -> Observations:
+    def _population(law: Law, plan: Any) -> Observations:
         rule, n, failures, window, earlier = plan
-        time, edge = window_end(dist, window)
+        time, edge = window_end(law, window)
         exact, right = [], []
         for ranged, counted in (
             (restrict(rule, None, edge), earlier),
             (restrict(rule, edge, None), ~earlier),
         ):
-            x, weight = weighted_quantiles(dist, ranged)
+            x, weight = weighted_quantiles(law, ranged)
             seen, withdrawn = before_rank(failures, n, ranged[:2])
             exact.append(Block(x, weight * jnp.where(counted, seen, ~earlier)))
             right.append(Block(x, weight * withdrawn * counted))
@@ -343,7 +341,7 @@ def _joined(blocks: list[Block]) -> Block:
 def _end(scheme: TypeI | Hybrid, dist: Family) -> float:
     if scheme.time is None:
         return float(dist.quantile(scheme.fraction))
-    dist._range.check(scheme.time, "The test's `time`")
+    support_of(dist).check(scheme.time, "The test's `time`")
     return scheme.time
 
 

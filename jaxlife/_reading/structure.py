@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
-from jaxlife._data.reading.cells import Column, is_missing, is_number, looks_like_flags
-from jaxlife._data.reading.source import Row, option
+from jaxlife._reading.cells import Column, is_missing, is_number, looks_like_flags
+from jaxlife._reading.source import Row, option
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEAD = 200

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from jaxlife._data.life_tests import Complete, Doubly, Progressive, TypeI, TypeII
-from jaxlife._data.sample import Sample
-from jaxlife._data.schemes import Inspections, ObservedCensoring, Scheme
+from jaxlife._data.sample import Plan, Sample, distinct_rows, stated_scheme
+from jaxlife._schemes.independent import Inspections, ObservedCensoring
+from jaxlife._schemes.life_tests import SCHEMES, Complete, Doubly, Progressive, TypeI, TypeII
+from jaxlife._schemes.scheme import Scheme
 
 
 def scheme_of(sample: Sample) -> Scheme | None:
     """The scheme that built the sample, or else the simplest that fits it, or else None."""
-    if sample._scheme is not None:
-        return sample._scheme
-    lower, upper, counts, entry = sample._canonical()
+    if (stated := stated_scheme(sample)) is not None:
+        return SCHEMES[stated.scheme](**stated.options) if isinstance(stated, Plan) else stated
+    lower, upper, counts, entry = distinct_rows(sample)
     exact, right = lower == upper, np.isinf(upper)
     left = np.isinf(lower) & ~right
     if np.isfinite(entry).any() or (np.isinf(lower) & right).any():

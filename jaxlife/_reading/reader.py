@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.columns import RowError
-from jaxlife._data.reading import cells, source, structure
-from jaxlife._data.reading.cells import FAILURE, LEFT, RIGHT, Column
-from jaxlife._data.reading.roles import assign, role_of, same_name
-from jaxlife._data.reading.source import option
-from jaxlife._data.sample import Sample
+from jaxlife._data.sample import Sample, with_reading
 from jaxlife._families.parametric import unknown_name
+from jaxlife._reading import cells, source, structure
+from jaxlife._reading.cells import FAILURE, LEFT, RIGHT, Column
+from jaxlife._reading.roles import assign, role_of, same_name
+from jaxlife._reading.source import option
 
 Key = str | int | None
 
@@ -87,8 +87,7 @@ def read_sample(
         name = f"{os.fspath(file)}: " if isinstance(file, str | os.PathLike) and file != "-" else ""
         raise ValueError(f"{name}{error}") from None
     used = {id(column): role.replace("flag", "event") for role, column in roles.items()}
-    sample._reading = [(c.name, used.get(id(c), "ignored")) for c in columns if c.name]
-    return sample
+    return with_reading(sample, [(c.name, used.get(id(c), "ignored")) for c in columns if c.name])
 
 
 def _columns(

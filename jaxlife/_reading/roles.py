@@ -3,14 +3,14 @@
 import re
 from typing import Any
 
-from jaxlife._data.reading.cells import (
+from jaxlife._reading.cells import (
     Column,
     is_missing,
     is_number,
     is_self_explaining,
     looks_like_flags,
 )
-from jaxlife._data.reading.source import option
+from jaxlife._reading.source import option
 
 ROLES = ("time", "event", "censored", "lower", "upper", "count", "entry")
 _RULES_OUT = {

@@ -1,0 +1,203 @@
+"""The estimators that take options, as users write them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from jaxlife._data.columns import column
+from jaxlife._estimators.base import Estimator, UsersFunction
+from jaxlife._estimators.custom import Failures, OwnCompleteObjective, OwnObjective
+from jaxlife._estimators.distances import TailWeighted
+from jaxlife._estimators.moments import CentralMatching, LinearMatching, WeightedMatching
+from jaxlife._estimators.percentile import PercentileDistance
+from jaxlife._families.family import Family
+from jaxlife._families.parametric import unknown_name
+
+Transform = Callable[[Any], Any]
+
+_SCALES = ("quantile", "log-cdf", "base-hazard")
+_OFFSETS = {"mean": 0.0, "blom": 0.375, "hazen": 0.5}
+
+
+@dataclass(frozen=True, repr=False)
+class Options:
+    """A checked choice of options, from which the `Estimator` itself is made."""
+
+    _name: ClassVar[str]
+
+    def _estimator(self) -> Estimator:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        changed = [
+            f"{field.name}={getattr(value, '__name__', None) or repr(value)}"
+            for field in fields(self)
+            if (value := getattr(self, field.name)) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(changed)})" if changed else self._name
+
+
+@dataclass(frozen=True, repr=False)
+class Percentile(Options):
+    """Least squares between the ordered failures and the percentiles: `"percentile"`.
+
+    Args:
+        scale: The residual. `"quantile"` is t(x) - t(Q(p)), and `"log-cdf"` is log F(x) - log p.
+            `"base-hazard"` is H(x) + log(1 - p^(1/power)), where H is the cumulative hazard of an
+            exponentiated family's base; any other family is its own base, with power 1.
+        transform: The function t, for the quantile scale.
+        positions: `"mean"` for i/(n + 1), `"blom"` for (i - 3/8)/(n + 1/4), `"hazen"` for
+            (i - 1/2)/n, or the number a in (i - a)/(n + 1 - 2a).
+    """
+
+    scale: str = "quantile"
+    transform: Transform | None = None
+    positions: str | float = "mean"
+    _name = "percentile"
+
+    def __post_init__(self) -> None:
+        if self.scale not in _SCALES:
+            raise unknown_name("scale", self.scale, _SCALES)
+        if self.transform is not None and self.scale != "quantile":
+            raise ValueError(f'`transform` applies to scale="quantile", not to {self.scale!r}.')
+        _check_transform(self.transform)
+        is_offset = isinstance(self.positions, Real) and 0 <= float(self.positions) < 1
+        if not is_offset and self.positions not in tuple(_OFFSETS):
+            raise unknown_name("positions", self.positions, [*_OFFSETS, "an offset in [0, 1)"])
+
+    def _estimator(self) -> Estimator:
+        offset = _OFFSETS[self.positions] if isinstance(self.positions, str) else self.positions
+        return PercentileDistance(repr(self), self.scale, _watched(self.transform), float(offset))
+
+
+@dataclass(frozen=True, repr=False)
+class AndersonDarling(Options):
+    """Minimises the Anderson-Darling statistic: `"ad"`, or `"ad-right"` with `tail="right"`."""
+
+    tail: str = "both"
+
+    def __post_init__(self) -> None:
+        if self.tail not in ("both", "right"):
+            raise unknown_name("tail", self.tail, ("both", "right"))
+
+    def _estimator(self) -> Estimator:
+        return TailWeighted(repr(self), self.tail)
+
+    def __repr__(self) -> str:
+        return "ad" if self.tail == "both" else "ad-right"
+
+
+@dataclass(frozen=True, repr=False)
+class Moments(Options):
+    """Matches the mean, the variance, and further central moments as needed: `"moments"`.
+
+    Args:
+        transform: Match the moments of this function of the times.
+        ddof: The sample variance divides by n - ddof.
+    """
+
+    transform: Transform | None = None
+    ddof: int = 0
+    _name = "moments"
+
+    def __post_init__(self) -> None:
+        _check_transform(self.transform)
+        if self.ddof not in (0, 1):
+            raise ValueError(f"`ddof` is {self.ddof!r}; use 0 to divide by n, or 1 for n - 1.")
+
+    def _estimator(self) -> Estimator:
+        return CentralMatching(repr(self), _watched(self.transform), self.ddof)
+
+
+@dataclass(frozen=True, repr=False)
+class LMoments(Options):
+    """Matches Hosking's unbiased sample L-moments: `"l-moments"`.
+
+    Args:
+        transform: Match the L-moments of this monotone function of the times.
+    """
+
+    transform: Transform | None = None
+    _name = "l-moments"
+
+    def __post_init__(self) -> None:
+        _check_transform(self.transform)
+
+    def _estimator(self) -> Estimator:
+        return LinearMatching(repr(self), _watched(self.transform))
+
+
+@dataclass(frozen=True, repr=False)
+class PWM(Options):
+    """Matches partial generalized probability weighted moments: `"pwm"`.
+
+    The sample's are (1/n) sum x_(i) ((i - 0.35)/n)^u over the observed ranks i, and the
+    population's integrate Q(p) p^u over the observed range of p (Hassan et al., 2014).
+
+    Args:
+        exponents: The real numbers u; the first are used, one for each free parameter. The
+            default is 0, 1, 2 and so on.
+    """
+
+    exponents: Any = None
+    _name = "pwm"
+
+    def __post_init__(self) -> None:
+        if self.exponents is not None:
+            exponents = tuple(column(self.exponents, "exponents").tolist())
+            if len(set(exponents)) < len(exponents) or not np.isfinite(exponents).all():
+                raise ValueError(f"`exponents` is {exponents}; they must be finite and distinct.")
+            object.__setattr__(self, "exponents", exponents)
+
+    def _estimator(self) -> Estimator:
+        return WeightedMatching(repr(self), self.exponents)
+
+
+@dataclass(frozen=True, repr=False)
+class Objective(Options):
+    """The estimator that minimises `function(dist, failures)`, which must be smooth.
+
+    `failures` has the ordered `times`, their plotting `positions`, and the number of units `n`.
+    A bare function passed as a method is wrapped in this class.
+
+    Args:
+        function: The objective, written with `jax.numpy`.
+        censored: Take singly, doubly, progressively and randomly censored samples. Say so only
+            if the objective allows for censoring through `positions`.
+    """
+
+    function: Callable[[Family, Failures], Any]
+    censored: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(
+                f"An objective is a function of (dist, failures), not {self.function}."
+            )
+
+    def _estimator(self) -> Estimator:
+        kind = OwnObjective if self.censored else OwnCompleteObjective
+        return kind(repr(self), UsersFunction(self.function))
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", "objective")
+
+
+def _watched(transform: Transform | None) -> UsersFunction | None:
+    return None if transform is None else UsersFunction(transform)
+
+
+def _check_transform(transform: Any) -> None:
+    if transform is None:
+        return
+    try:
+        jax.eval_shape(UsersFunction(transform), np.ones(2))
+    except TypeError as error:
+        raise ValueError(
+            "`transform` must be a function written with jax.numpy, such as jnp.square or "
+            f"lambda x: x**2, but calling {transform!r} failed."
+        ) from error

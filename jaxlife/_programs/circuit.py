@@ -1,0 +1,225 @@
+"""A traced function as a flat list of operations, with nothing computed twice or for nothing.
+
+XLA would simplify a traced program too, but only while compiling it, which takes seconds. A
+circuit takes milliseconds to make, and can be run by NumPy at once or handed on to XLA.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+from jaxlife._programs.memo import lazy
+
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "checkpoint": "jaxpr",
+}
+_IDENTITIES = ("stop_gradient", "copy", "copy_p")
+_KEEP_ZERO = (
+    *("neg", "reduce_sum", "cumsum", "reshape", "squeeze", "slice", "transpose", "rev"),
+    *("concatenate", "stack", "convert_element_type"),
+)
+_LONGEST_UNROLLED = 40
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """One operation. Its name is a JAX primitive's, or "input", "constant" or "item"."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: Any
+    inputs: tuple["Node", ...] = ()
+    params: dict[str, Any] = field(default_factory=dict)
+    primitive: Any = None
+    value: Any = None
+    """A constant's array, or the one number that fills it. For an item, its index."""
+
+    def is_all(self, number: float) -> bool:
+        return self.name == "constant" and self.value.ndim == 0 and self.value == number
+
+
+@dataclass(eq=False)
+class Circuit:
+    """Inputs and outputs are the leaves of the traced function's arguments and result."""
+
+    inputs: list[Node]
+    outputs: list[Node]
+    structure: Any = None
+    """The result's tree."""
+    schedule: Any = field(default=None, repr=False)
+    """The interpreter's own form of it, made on first use."""
+
+    @lazy
+    def nodes(self) -> list[Node]:
+        """Whatever the outputs need, each after its own inputs."""
+        ordered: dict[Node, None] = {}
+        waiting = [(node, False) for node in reversed(self.outputs)]
+        while waiting:
+            node, is_ready = waiting.pop()
+            if is_ready:
+                ordered[node] = None
+            elif node not in ordered:
+                waiting += [(node, True), *((source, False) for source in reversed(node.inputs))]
+        return list(ordered)
+
+    @lazy
+    def reads(self) -> list[bool]:
+        """For each input, whether any output depends on it."""
+        needed = set(self.nodes)
+        return [node in needed for node in self.inputs]
+
+
+def trace(function: Callable[..., Any], *examples: Any) -> Circuit:
+    """The circuit of a function, for arguments of the examples' shapes and types."""
+    program, result = jax.make_jaxpr(function, return_shape=True)(*examples)
+    return from_program(program, jax.tree.structure(result))
+
+
+def from_program(program: Any, structure: Any = None) -> Circuit:
+    inputs = [Node("input", aval.shape, aval.dtype) for aval in program.in_avals]
+    return Circuit(inputs, Builder().inline(program, inputs), structure)
+
+
+class Builder:
+    """Makes nodes, returning an earlier one wherever that has the same value."""
+
+    def __init__(self) -> None:
+        self._made: dict[Any, Node] = {}
+
+    def constant(self, value: Any, shape: tuple[int, ...], dtype: Any) -> Node:
+        if not isinstance(dtype, np.dtype):  # a random key, which only JAX can hold
+            return Node("constant", shape, dtype, value=value)
+        array = np.asarray(value, dtype)
+        array = array.reshape(()) if array.size == 1 else array
+        node = Node("constant", shape, dtype, value=array)
+        return self._made.setdefault((shape, dtype, array.tobytes()), node)
+
+    def copy(self, circuit: Circuit, inputs: Iterable[Node]) -> list[Node]:
+        """The circuit's outputs when its inputs are these nodes."""
+        copies = dict(zip(circuit.inputs, inputs, strict=True))
+        for node in circuit.nodes:
+            if node.name == "constant":
+                copies[node] = self.constant(node.value, node.shape, node.dtype)
+            elif node.name != "input":
+                sources = tuple(copies[source] for source in node.inputs)
+                shape, dtype, params, primitive = (
+                    node.shape,
+                    node.dtype,
+                    node.params,
+                    node.primitive,
+                )
+                copies[node] = self._add(
+                    Node(node.name, shape, dtype, sources, params, primitive, node.value)
+                )
+        return [copies[node] for node in circuit.outputs]
+
+    def inline(self, program: Any, inputs: Sequence[Node]) -> list[Node]:
+        """The outputs of one of JAX's programs, with every call in it opened up."""
+        consts, program = getattr(program, "consts", ()), getattr(program, "jaxpr", program)
+        nodes = dict(zip(program.invars, inputs, strict=True))
+        for variable, value in zip(program.constvars, consts):
+            nodes[variable] = self.constant(value, variable.aval.shape, variable.aval.dtype)
+
+        def read(variable: Any) -> Node:
+            if isinstance(variable, Literal):
+                return self.constant(variable.val, variable.aval.shape, variable.aval.dtype)
+            return nodes[variable]
+
+        for equation in program.eqns:
+            results = self._equation(equation, tuple(map(read, equation.invars)))
+            nodes.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, program.outvars))
+
+    def _equation(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
+        primitive, params = equation.primitive, equation.params
+        name, results = primitive.name, [variable.aval for variable in equation.outvars]
+        if name == "jit" and params["name"] == "preferred_log":
+            # That is a recipe for XLA. Each way of running a circuit has its own best logarithm.
+            name, primitive, params = "log", lax.log_p, {"accuracy": None}
+        if name in _CALLS:
+            return self.inline(params[_CALLS[name]], inputs)
+        if name in _IDENTITIES:
+            return list(inputs)
+        if name == "scan" and _is_short_loop(equation):
+            return self._unrolled(equation, inputs)
+        if not primitive.multiple_results:
+            shape, dtype = results[0].shape, results[0].dtype
+            return [self._add(Node(name, shape, dtype, inputs, params, primitive))]
+        several = self._add(Node(name, (), None, inputs, params, primitive))
+        return [
+            self._add(Node("item", result.shape, result.dtype, (several,), value=index))
+            for index, result in enumerate(results)
+        ]
+
+    def _unrolled(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
+        body, carried = equation.params["jaxpr"], len(equation.outvars)
+        whole = sum(node.shape == aval.shape for node, aval in zip(inputs, body.in_avals))
+        fixed, state = inputs[: whole - carried], list(inputs[whole - carried : whole])
+        for index in range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1]:
+            rows = [self._row(node, index) for node in inputs[whole:]]
+            state = self.inline(body, [*fixed, *state, *rows])
+        return state
+
+    def _row(self, node: Node, index: int) -> Node:
+        if node.name == "constant":
+            row = np.broadcast_to(node.value, node.shape)[index]
+            return self.constant(row, node.shape[1:], node.dtype)
+        example = jax.ShapeDtypeStruct(node.shape, node.dtype)
+        return self.inline(jax.make_jaxpr(lambda rows: rows[index])(example), [node])[0]
+
+    def _add(self, node: Node) -> Node:
+        simpler = self._simplified(node)
+        if simpler is not None:
+            return simpler
+        try:
+            key = node.name, node.inputs, node.value, *node.params.values()
+            return self._made.setdefault(key, node)
+        except TypeError:  # a parameter that cannot be compared
+            return node
+
+    def _simplified(self, node: Node) -> Node | None:
+        """Zeros and ones fold away. As in JAX's own derivatives, 0 times anything is 0."""
+        name, inputs = node.name, node.inputs
+        if name in ("mul", "add", "add_any"):
+            neutral = 1 if name == "mul" else 0
+            for one, other in (inputs, inputs[::-1]):
+                if one.is_all(neutral) and other.shape == node.shape:
+                    return other
+        elif name in ("sub", "div"):
+            if inputs[1].is_all(1 if name == "div" else 0) and inputs[0].shape == node.shape:
+                return inputs[0]
+        elif name == "select_n":
+            if all(case is inputs[1] for case in inputs[2:]):
+                return inputs[1]
+            if inputs[0].name == "constant" and inputs[0].value.ndim == 0:
+                return inputs[1 + int(inputs[0].value)]
+        elif name == "abs" and inputs[0].name == "neg":
+            return self._add(replace(node, inputs=inputs[0].inputs))
+        elif name in ("convert_element_type", "broadcast_in_dim", "reshape"):
+            source = inputs[0]
+            if (source.shape, source.dtype) == (node.shape, node.dtype):
+                return source
+            if source.name == "constant" and source.value.ndim == 0:
+                return self.constant(source.value.astype(node.dtype), node.shape, node.dtype)
+        vanishes = (
+            (name == "mul" and any(source.is_all(0) for source in inputs))
+            or (name == "div" and inputs[0].is_all(0) and inputs[1].name != "constant")
+            or (name in _KEEP_ZERO and all(source.is_all(0) for source in inputs))
+        )
+        return self.constant(0, node.shape, node.dtype) if vanishes else None
+
+
+def _is_short_loop(equation: Any) -> bool:
+    """Whether a scan only carries a state, through a few steps."""
+    body = equation.params["jaxpr"]
+    stacks = [v.aval.shape != aval.shape for v, aval in zip(equation.outvars, body.out_avals)]
+    return equation.params["length"] <= _LONGEST_UNROLLED and not any(stacks)

@@ -1,0 +1,52 @@
+"""Programs compiled by XLA, which threads share and later processes find on disk."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxlife._programs import disk
+from jaxlife._programs.notice import waiting
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Our own threads fill the cores, and our sums are short: splitting either only adds overhead.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    # This library's sums of matrix products are wrong in JAX 0.10.2 (jax-ml/jax#39103).
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# The older code generator compiles a third faster, and its code runs slower. JAX later drops it.
+_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+
+class Program:
+    """A function that is compiled once for each input shape, however many threads ask.
+
+    `purpose` tells a user who is waiting what is being compiled. A `brief` program is one whose
+    running time does not matter beside its compiling time.
+    """
+
+    def __init__(self, function: Callable[..., Any], purpose: str, brief: bool = False) -> None:
+        self.function, self._purpose, self._options = function, purpose, {}
+        if jax.default_backend() == "cpu":
+            self._options = _CPU_OPTIONS | (_BRIEF_OPTIONS if brief else {})
+        self._executables: dict[Any, Any] = {}
+        self._locks: dict[Any, threading.Lock] = {}
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        kinds = tuple((x.shape, x.dtype) if hasattr(x, "shape") else type(x) for x in leaves)
+        signature = structure, kinds, jax.default_device.value, jax.enable_x64.value
+        if signature not in self._executables:
+            with self._locks.setdefault(signature, threading.Lock()):
+                if signature not in self._executables:
+                    self._executables[signature] = self._compile(structure, leaves)
+        return self._executables[signature](*leaves)
+
+    def _compile(self, structure: Any, leaves: list[Any]) -> Any:
+        def flat(*arrays: Any) -> Any:
+            return self.function(*structure.unflatten(arrays))
+
+        with waiting(f"compiling {self._purpose}"):
+            return disk.compiled(jax.jit(flat).lower(*leaves), self._options)

@@ -1,0 +1,134 @@
+"""Keep compiled programs on disk, for later processes.
+
+An entry is named by a hash of the whole traced program, its constants included, and of the
+compiler and machine. So an edited formula cannot meet a stale entry: it has another name.
+"""
+
+import hashlib
+import os
+import platform
+import uuid
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+MOST_BYTES = 256 << 20
+_OFF = ("0", "off", "false", "no")
+_SUFFIX = ".program"
+_CHECKSUM_BYTES = 32
+
+
+def compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    """The executable from disk, or else compiled and left there. The disk never stops a fit."""
+    folder = _folder()
+    if folder is None:
+        return lowered.compile(options)
+    device = jax.default_device.value
+    device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+    setting = _machine(), options, device, device.device_kind, device.client.platform_version
+    text = lowered.as_text()
+    # A call back into Python is an address in this process.
+    if "callback" in text:
+        return lowered.compile(options)
+    path = folder / (hashlib.sha256(f"{setting}{text}".encode()).hexdigest() + _SUFFIX)
+    with suppress(Exception):  # a damaged entry can fail in any way, and is then written again
+        return deserialize_and_load(
+            _read(path), lowered.in_tree, lowered.out_tree, device.client, [device]
+        )
+    executable = lowered.compile(options)
+    with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        _write(path, serialize(executable)[0])
+        _trim(folder)
+    return executable
+
+
+def use_cache(folder: Any = None) -> Path:
+    """Turn on JAX's own disk cache, for jaxlife and all other JAX code. Returns the folder.
+
+    jaxlife keeps its programs on disk without this. The default folder is JAX's own setting if it
+    has one, and otherwise the user's cache folder. A cache holds code, so it must not be a folder
+    that others can write to.
+    """
+    from jax.experimental.compilation_cache import compilation_cache
+
+    path = Path(folder or jax.config.values["jax_compilation_cache_dir"] or _user_folder())
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    # JAX's default leaves out whatever compiles in under a second, which is most of ours.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()
+    return path
+
+
+def _user_folder() -> Path:
+    from platformdirs import user_cache_path
+
+    return user_cache_path("jaxlife")
+
+
+def _folder() -> Path | None:
+    """None if the cache is off, cannot be made, is open to others, or JAX's own is in use."""
+    chosen = os.environ.get("JAXLIFE_CACHE", "")
+    if chosen.lower() in _OFF or jax.config.values["jax_compilation_cache_dir"]:
+        return None
+    try:
+        is_path = chosen.lower() not in ("", "1", "on", "true", "yes")
+        folder = (Path(chosen).expanduser() if is_path else _user_folder()) / "programs"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    is_open = os.name == "posix" and (status.st_uid != os.geteuid() or status.st_mode & 0o022)
+    return None if is_open else folder
+
+
+@cache
+def _machine() -> str:
+    """Home folders are often shared by machines whose processors differ."""
+    features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
+    processor = [platform.machine(), *(name for name, present in features.items() if present)]
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor += sorted({line for line in lines if line.startswith(("flags", "Features"))})
+    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    return repr((processor, versions, os.environ.get("XLA_FLAGS")))
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _read(path: Path) -> bytes:
+    stored = path.read_bytes()
+    checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    if checksum != _checksum(path, content):
+        raise ValueError(f"{path} is damaged.")
+    with suppress(OSError):
+        path.touch()
+    return content
+
+
+def _write(path: Path, content: bytes) -> None:
+    # With the usual suffix, so that one left by a killed process is trimmed in its turn.
+    scratch = path.with_name(f"partial-{uuid.uuid4().hex}{_SUFFIX}")
+    try:
+        scratch.write_bytes(_checksum(path, content) + content)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _trim(folder: Path) -> None:
+    """Drop the entries that were used longest ago, until the rest fit."""
+    entries = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+    total = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)

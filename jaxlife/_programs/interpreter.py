@@ -1,0 +1,183 @@
+"""Run a circuit on the host, one NumPy call for each operation, with nothing to compile.
+
+That is two to four times slower than compiled code, and starts seconds sooner. Every input has
+two batch axes after its own, so one circuit serves any number of samples of any length.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlife._programs.circuit import Circuit, Node, from_program
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.operations import Operation, in_full, operation
+from jaxlife._programs.replay import replay
+
+CACHED_ELEMENTS = 12_000
+"""Arrays of this size stay in a core's cache, and still outweigh the cost of a NumPy call."""
+_FEWEST_TOGETHER = 16
+_USUAL_TURNS = 8  # of a root finder's loop
+
+
+class _Schedule(NamedTuple):
+    """Each step reads some slots and fills one. A slot is used again once its value is spent."""
+
+    slots: list[Any]
+    steps: list[tuple[Operation, tuple[int, ...], int]]
+    results: list[int]
+    width: int
+    """The most elements that any node has."""
+    operations: int
+    elements: int
+    """Summed over the operations, with those in a loop counted several times."""
+
+
+def interpret(circuit: Circuit, inputs: Sequence[Any]) -> list[np.ndarray]:
+    """The outputs, in full, and not to be written to. A large batch is taken in pieces."""
+    lanes = max((value.shape[-2] for value in inputs), default=1)
+    points = max((value.shape[-1] for value in inputs), default=1)
+    schedule = _schedule(circuit)
+    if isinstance(schedule, Program):
+        return _in_compiled_pieces(schedule, inputs, (lanes, points))
+    together = max(_FEWEST_TOGETHER, CACHED_ELEMENTS // schedule.width)
+    if schedule.width > _FEWEST_TOGETHER * CACHED_ELEMENTS:
+        together = 1
+    shapes = [(*node.shape, lanes, points) for node in circuit.outputs]
+    with np.errstate(all="ignore"):
+        if lanes * points <= together:
+            found = zip(_run(schedule, inputs), shapes)
+            return [x if x.shape == shape else np.broadcast_to(x, shape) for x, shape in found]
+        outputs = [np.empty(shape, node.dtype) for shape, node in zip(shapes, circuit.outputs)]
+        rows = max(1, together // points)
+        for lane, point in product(range(0, lanes, rows), range(0, points, together)):
+            piece = slice(lane, lane + rows), slice(point, point + together)
+            for output, value in zip(outputs, _run(schedule, [_cut(x, *piece) for x in inputs])):
+                output[(..., *piece)] = value
+    return outputs
+
+
+def cost_of(circuit: Circuit) -> float:
+    """The elements that an average operation works on, for one member of a batch."""
+    schedule = _schedule(circuit)
+    if isinstance(schedule, Program):
+        return _widest(circuit)
+    return max(1.0, schedule.elements / max(1, schedule.operations))
+
+
+def _cut(value: np.ndarray, lanes: slice, points: slice) -> np.ndarray:
+    whole = slice(None)
+    return value[
+        ..., lanes if value.shape[-2] > 1 else whole, points if value.shape[-1] > 1 else whole
+    ]
+
+
+def _run(schedule: _Schedule, inputs: Sequence[Any]) -> list[Any]:
+    slots = [*inputs, *schedule.slots]
+    read = slots.__getitem__
+    for function, sources, target in schedule.steps:
+        slots[target] = function(*map(read, sources))
+    return list(map(read, schedule.results))
+
+
+def _schedule(circuit: Circuit) -> _Schedule | Program:
+    """A circuit with an operation that NumPy lacks is compiled after all."""
+    if circuit.schedule is None:
+        circuit.schedule = _scheduled(circuit) or Program(
+            jax.vmap(lambda *inputs: replay(circuit, inputs), -1, -1), "a formula", brief=True
+        )
+    return circuit.schedule
+
+
+def _scheduled(circuit: Circuit) -> _Schedule | None:
+    places = {node: index for index, node in enumerate(circuit.inputs)}
+    last_user = {source: node for node in circuit.nodes for source in node.inputs}
+    slots: list[Any] = []
+    spent: list[int] = []
+    steps, kept, width = [], set(circuit.outputs), _widest(circuit)
+    operations = elements = 0
+    for node in circuit.nodes:
+        if node.name == "input":
+            continue
+        if node.name == "constant":
+            if not isinstance(node.value, np.ndarray):
+                return None
+            places[node] = len(circuit.inputs) + len(slots)
+            slots.append(node.value[..., None, None] if node.value.ndim else node.value)
+            continue
+        function = operation(node)
+        if node.name in _BRANCHING:
+            parts = [_scheduled(from_program(part)) for part in _parts(node)]
+            if None in parts:
+                return None
+            function = partial(_BRANCHING[node.name], node, *parts)
+            for part in filter(None, parts):
+                width, operations = max(width, part.width), operations + part.operations
+                elements += part.elements * (_USUAL_TURNS if node.name == "while" else 1)
+        operations, elements = operations + 1, elements + math.prod(node.shape)
+        if function is None:
+            return None
+        for source in set(node.inputs):
+            if last_user[source] is node and source.inputs and source not in kept:
+                spent.append(places[source])
+        if not spent:
+            spent.append(len(circuit.inputs) + len(slots))
+            slots.append(None)
+        places[node] = spent.pop()
+        steps.append((function, tuple(places[source] for source in node.inputs), places[node]))
+    results = [places[node] for node in circuit.outputs]
+    return _Schedule(slots, steps, results, width, operations, elements)
+
+
+def _widest(circuit: Circuit) -> int:
+    return max((math.prod(node.shape) for node in circuit.nodes if node.inputs), default=1) or 1
+
+
+def _parts(node: Node) -> Sequence[Any]:
+    params = node.params
+    return (
+        params["branches"] if node.name == "cond" else (params["cond_jaxpr"], params["body_jaxpr"])
+    )
+
+
+def _while(node: Node, test: _Schedule, body: _Schedule, *values: Any) -> list[Any]:
+    first = node.params["cond_nconsts"]
+    second = first + node.params["body_nconsts"]
+    state = [in_full(value, source.shape) for value, source in zip(values, node.inputs)][second:]
+    while (going := _run(test, [*values[:first], *state])[0]).any():
+        moved = _run(body, [*values[first:second], *state])
+        state = [np.where(going, new, old) for new, old in zip(moved, state)]
+    return state
+
+
+def _cond(node: Node, *arguments: Any) -> list[Any]:
+    count = len(node.params["branches"])
+    branches, index, values = arguments[:count], arguments[count], arguments[count + 1 :]
+    results: list[Any] = []
+    for number, branch in enumerate(branches):
+        if (chosen := np.clip(index, 0, count - 1) == number).any():
+            taken = _run(branch, values)
+            results = [np.where(chosen, *pair) for pair in zip(taken, results)] or taken
+    return results
+
+
+_BRANCHING: dict[str, Operation] = {"while": _while, "cond": _cond}
+
+
+def _in_compiled_pieces(
+    program: Program, inputs: Sequence[np.ndarray], batch: tuple[int, int]
+) -> list[np.ndarray]:
+    """Every piece has one length, so that one program serves any batch."""
+    count = math.prod(batch)
+    flat = [np.broadcast_to(x, x.shape[:-2] + batch).reshape(*x.shape[:-2], count) for x in inputs]
+    length = max(1, 512 // max(value[..., 0].size for value in flat))
+    pieces = [
+        jax.device_get(program(*(x.take(range(i, i + length), -1, mode="clip") for x in flat)))
+        for i in range(0, count, length)
+    ]
+    joined = (np.concatenate(parts, -1)[..., :count] for parts in zip(*pieces))
+    return [values.reshape(values.shape[:-1] + batch) for values in joined]

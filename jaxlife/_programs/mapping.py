@@ -1,0 +1,117 @@
+"""Run one function over many tasks: interpreted, or a small `vmap` at a time in one program."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.memo import shared
+from jaxlife._programs.routines import WORTH_COMPILING, cost_on_host, has_accelerator, map_on_host
+
+FEWEST_SLOTS = 32
+_SLOTS_WITHOUT_DATA = 256
+_MOST_LANES = 64
+_CACHED_CELLS = 4096
+
+
+def lanes(length: int, slots: int) -> int:
+    """How many tasks go through `vmap` together: a CPU's should fit its cache."""
+    if has_accelerator():
+        return slots
+    return max(1, min(_MOST_LANES, slots, _CACHED_CELLS >> (length - 1).bit_length()))
+
+
+def longest_row(data: Any) -> int:
+    return max((leaf.size // len(leaf) for leaf in jax.tree.leaves(data)), default=1)
+
+
+def row_count(data: Any) -> int:
+    return max(map(len, jax.tree.leaves(data)), default=1)
+
+
+def take_rows(data: Any, rows: Any) -> Any:
+    """An array with one row is shared by every sample, and is left as it is."""
+    return jax.tree.map(lambda leaf: leaf[rows] if len(leaf) > 1 else leaf, data)
+
+
+def over_rows(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`vmap`, which hands every call the same row of an array that has only one."""
+    if row_count(arguments) == 1:
+        return jax.vmap(function)(*arguments)
+    axes = jax.tree.map(lambda leaf: 0 if len(leaf) > 1 else None, arguments)
+    rows = jax.tree.map(lambda leaf: leaf if len(leaf) > 1 else leaf[0], arguments)
+    return jax.vmap(function, axes)(*rows)
+
+
+def in_slots(program: Callable[..., Any], slots: int, tasks: Any) -> Any:
+    """`program(count, some)` for `slots` tasks at a time, of which the first `count` are real."""
+    total, pieces = row_count(tasks), []
+    for first in range(0, total, slots):
+        count = min(slots, total - first)
+        some = take_rows(tasks, slice(first, first + slots))
+        pieces.append((count, program(np.int32(count), jax.tree.map(partial(filled, slots), some))))
+    answers = [jax.tree.map(lambda a, n=count: np.asarray(a)[:n], piece) for count, piece in pieces]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *answers)
+
+
+def filled(slots: int, array: np.ndarray) -> np.ndarray:
+    """With its last row repeated."""
+    return array if len(array) == slots else array.take(np.arange(slots), 0, mode="clip")
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """`function(common, sample, task)`, for each task and the row of the data that it names.
+
+    It is compiled if it `is_large` work, or if one call is enough to pay for that.
+    """
+
+    function: Callable[[Any, Any, Any], Any]
+    purpose: str
+    is_large: bool = False
+
+    def __call__(self, common: Any, tasks: Any, data: Any = None, rows: Any = 0) -> Any:
+        count = row_count(tasks)
+        rows = np.broadcast_to(rows, count).astype(np.int32)
+        if not (self.is_large or has_accelerator()):
+            on_host = _paired(self.function), common, (take_rows(data, rows), tasks)
+            if count * cost_on_host(*on_host) < WORTH_COMPILING:
+                return map_on_host(*on_host)
+        slots = _SLOTS_WITHOUT_DATA if data is None else max(FEWEST_SLOTS, row_count(data))
+        width = lanes(longest_row(data), row_count(data)) if data is not None else lanes(512, slots)
+        program = _program(self.function, self.purpose, width)
+        return in_slots(partial(program, common, data), -(-slots // width) * width, (rows, tasks))
+
+
+@shared
+def _paired(function: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda common, pair: function(common, *pair)
+
+
+@shared
+def _program(function: Callable[[Any, Any, Any], Any], purpose: str, width: int) -> Program:
+    """The number of tasks is traced, so any number shares the program."""
+    function = jax.jit(function)  # which spares tracing it twice
+
+    def run_all(common: Any, data: Any, count: Array, table: Any) -> Any:
+        def run_some(index: Array) -> Any:
+            rows, tasks = jax.tree.map(
+                lambda column: lax.dynamic_slice_in_dim(column, index * width, width), table
+            )
+            return over_rows(partial(function, common), take_rows(data, rows), tasks)
+
+        def store(index: Array, answers: Any) -> Any:
+            put = partial(lax.dynamic_update_slice_in_dim, start_index=index * width, axis=0)
+            return jax.tree.map(put, answers, run_some(index))
+
+        shapes = jax.eval_shape(run_some, count)
+        blank = jax.tree.map(lambda s: jnp.zeros((row_count(table), *s.shape[1:]), s.dtype), shapes)
+        return lax.fori_loop(jnp.zeros_like(count), (count + width - 1) // width, store, blank)
+
+    return Program(run_all, purpose)

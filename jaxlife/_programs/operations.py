@@ -1,0 +1,211 @@
+"""JAX's primitives in NumPy.
+
+An array here has a node's own axes, then two batch axes. Any of them may have length 1, and
+stand for a broadcast. A constant that is one number has no axes at all.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from importlib import import_module
+from string import ascii_letters
+from typing import Any
+
+import numpy as np
+
+from jaxlife._programs.circuit import Node
+
+Operation = Callable[..., Any]
+
+_SAME_NAME = (
+    "add abs sign floor ceil exp exp2 log log1p expm1 sqrt cbrt square sin cos tan sinh cosh tanh "
+    "asin acos atan atan2 asinh acosh atanh pow nextafter"
+)
+_ELEMENTWISE: dict[str, Operation] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+    "add_any": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "rem": np.fmod,
+    "max": np.maximum,
+    "min": np.minimum,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "not": np.invert,
+    "shift_left": np.left_shift,
+    "is_finite": np.isfinite,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
+    # Sorting and searching compare this way, with NaN above everything.
+    "lt_to": lambda a, b: (a < b) | (a == a) & (b != b),
+    "le_to": lambda a, b: (a <= b) | (b != b),
+}
+_SPECIAL = {
+    "lgamma": "gammaln",
+    "digamma": "digamma",
+    "erf": "erf",
+    "erfc": "erfc",
+    "erf_inv": "erfinv",
+    "polygamma": "polygamma",
+    "igamma": "gammainc",
+    "igammac": "gammaincc",
+    "bessel_i0e": "i0e",
+    "bessel_i1e": "i1e",
+}
+_REDUCTIONS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
+_REDUCTIONS |= {"or": np.logical_or, "and": np.logical_and}  # type: ignore[dict-item]
+
+
+def operation(node: Node) -> Operation | None:
+    """The NumPy function of the node's inputs, or None if there is none."""
+    if node.dtype is not None and getattr(node.dtype, "kind", "") not in tuple("biuf"):
+        return None
+    if (found := _elementwise(node)) is not None:
+        return found
+    if (found := _rearrangement(node)) is None:
+        return None
+    if node.name == "broadcast_in_dim":
+        return found
+    shapes = [source.shape for source in node.inputs]
+    return lambda *values: found(*map(in_full, values, shapes))
+
+
+def in_full(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The value with a node's own axes at their whole length."""
+    wanted = shape + (value.shape[-2:] or (1, 1))
+    return value if value.shape == wanted else np.broadcast_to(value, wanted)
+
+
+def _elementwise(node: Node) -> Operation | None:
+    name, params, dtype = node.name, node.params, node.dtype
+    if name in _SPECIAL:
+        special = getattr(import_module("scipy.special"), _SPECIAL[name])
+        return lambda *values: np.asarray(special(*values), dtype)
+    match name:
+        case "div" if dtype.kind == "f":
+            return np.divide
+        case "div":
+            return lambda a, b: (a - np.fmod(a, b)) // b
+        case "integer_pow":
+            return partial(_integer_power, params["y"])
+        case "select_n" if node.inputs[0].dtype == bool:
+            return lambda condition, otherwise, then: np.where(condition, then, otherwise)
+        case "select_n":
+            return lambda which, *cases: np.choose(which, cases, mode="clip")
+        case "convert_element_type":
+            return lambda x: x.astype(dtype)
+        case "bitcast_convert_type" if dtype.itemsize == node.inputs[0].dtype.itemsize:
+            return lambda x: x.view(dtype)
+        case "shift_right_logical" if dtype.kind == "u":
+            return np.right_shift
+        case "shift_right_arithmetic" if dtype.kind == "i":
+            return np.right_shift
+        case "round" if params["rounding_method"] == 1:  # to even
+            return np.rint
+        case "item":
+            return lambda results: results[node.value]
+    return _ELEMENTWISE.get(name)
+
+
+def _rearrangement(node: Node) -> Operation | None:
+    name, params, shape = node.name, node.params, node.shape
+    if name.startswith("reduce_") and name[7:] in _REDUCTIONS:
+        return partial(_REDUCTIONS[name[7:]].reduce, axis=tuple(params["axes"]), dtype=node.dtype)
+    match name:
+        case "broadcast_in_dim":
+            added = [a for a in range(len(shape)) if a not in params["broadcast_dimensions"]]
+            index = tuple(None if axis in added else slice(None) for axis in range(len(shape)))
+            return lambda x: x[index] if x.ndim else x
+        case "reshape" | "squeeze" if name == "squeeze" or params["dimensions"] is None:
+            return lambda x: x.reshape(shape + x.shape[-2:])
+        case "transpose":
+            return lambda x: x.transpose(*params["permutation"], -2, -1)
+        case "rev":
+            return partial(np.flip, axis=params["dimensions"])
+        case "slice":
+            steps = params["strides"] or (1,) * len(shape)
+            cut = tuple(map(slice, params["start_indices"], params["limit_indices"], steps))
+            return lambda x: x[cut]
+        case "concatenate":
+            return lambda *parts: np.concatenate(_batched_alike(parts), params["dimension"])
+        case "stack":
+            return lambda *parts: np.stack(_batched_alike(parts), params["axis"])
+        case "unstack":
+            return lambda x: list(np.moveaxis(x, params["axis"], 0))
+        case "split":
+            return lambda x: np.split(x, np.cumsum(params["sizes"][:-1]), params["axis"])
+        case "pad" if all(min(ends) >= 0 and not gap for *ends, gap in params["padding_config"]):
+            return partial(_pad, shape, params["padding_config"])
+        case "iota":
+            counting = np.indices(shape, node.dtype, sparse=True)[params["dimension"]]
+            return lambda: counting[..., None, None]
+        case "cumsum":
+            flip = partial(np.flip, axis=params["axis"]) if params["reverse"] else np.asarray
+            return lambda x: flip(np.cumsum(flip(x), params["axis"], node.dtype))
+        case "argmin" | "argmax":
+            return lambda x: getattr(x, name)(params["axes"][0]).astype(node.dtype)
+        case "dot_general":
+            return partial(np.einsum, _contraction(node))
+        case "dynamic_slice":
+            return partial(_dynamic_slice, shape)
+        case "gather" if _looks_up_a_vector(node):
+            return partial(_look_up, shape)
+    return None
+
+
+def _integer_power(power: int, x: Any) -> Any:
+    if not 1 <= abs(power) <= 4:
+        return np.power(x, power)
+    product = reduce(np.multiply, [x] * abs(power))
+    return product if power > 0 else 1 / product
+
+
+def _batched_alike(parts: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    batch = np.broadcast_shapes(*(part.shape[-2:] for part in parts))
+    return [p if p.shape[-2:] == batch else np.broadcast_to(p, p.shape[:-2] + batch) for p in parts]
+
+
+def _pad(shape: tuple[int, ...], widths: Any, x: np.ndarray, filler: np.ndarray) -> np.ndarray:
+    padded = np.full(shape + np.broadcast_shapes(x.shape[-2:], filler.shape), filler)
+    padded[tuple(slice(low, low + size) for (low, _, _), size in zip(widths, x.shape))] = x
+    return padded
+
+
+def _contraction(node: Node) -> str:
+    summed, paired = node.params["dimension_numbers"]
+    letters = iter(ascii_letters)
+    left, right = ([next(letters) for _ in source.shape] for source in node.inputs)
+    for i, j in (*zip(*summed), *zip(*paired)):
+        right[j] = left[i]
+    alone = [letter for letter in left + right if (letter in left) != (letter in right)]
+    result = [left[i] for i in paired[0]] + alone
+    return f"{''.join(left)}...,{''.join(right)}...->{''.join(result)}..."
+
+
+def _dynamic_slice(shape: tuple[int, ...], x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+    for axis, (start, size) in enumerate(zip(starts, shape)):
+        steps = np.arange(size).reshape([-1 if a == axis else 1 for a in range(x.ndim)])
+        x = np.take_along_axis(x, np.clip(start, 0, x.shape[axis] - size) + steps, axis)
+    return x
+
+
+def _looks_up_a_vector(node: Node) -> bool:
+    """Whether this is `vector[indices]`, with no filler for an index that is out of bounds."""
+    simple = len(node.inputs[0].shape) == 1 and tuple(node.params["slice_sizes"]) == (1,)
+    unbatched = not node.params["dimension_numbers"].operand_batching_dims
+    return simple and unbatched and node.params["mode"].name != "FILL_OR_DROP"
+
+
+def _look_up(shape: tuple[int, ...], vector: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    indices = np.clip(indices, 0, len(vector) - 1).reshape(-1, *indices.shape[-2:])
+    is_shared = vector.shape[-2:] == (1, 1)
+    found = vector.ravel()[indices] if is_shared else np.take_along_axis(vector, indices, 0)
+    return found.reshape(shape + found.shape[-2:])

@@ -1,0 +1,118 @@
+"""Choose between interpreting a function and compiling it.
+
+Both times grow with the number of operations, so which is sooner depends on the number of
+elements alone. Compiling one operation takes about as long as interpreting it for some millions.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife._programs.circuit import Circuit, trace
+from jaxlife._programs.interpreter import cost_of, interpret
+from jaxlife._programs.memo import shared
+
+WORTH_COMPILING = 4_000_000
+"""Elements."""
+CALL_OVERHEAD = 1500
+"""The elements that NumPy could have done in the time that it takes to call it."""
+
+
+def has_accelerator() -> bool:
+    """With one, all work is compiled, and none is left to the host."""
+    return jax.default_backend() != "cpu"
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Static:
+    """An argument that the function is traced anew for, and receives as a plain value."""
+
+    value: Any
+
+
+def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jax.jit`, for a function of arguments that broadcast, but with no wait at first.
+
+    It is traced once, for single numbers. A shape of input that has had enough work is compiled.
+    """
+
+    def unwrapped(*args: Any) -> Any:
+        return function(*(arg.value if isinstance(arg, Static) else arg for arg in args))
+
+    jitted, work = jax.jit(unwrapped), defaultdict[Any, float](float)
+
+    @wraps(function)
+    def run(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        if has_accelerator() or any(isinstance(x, jax.core.Tracer) for x in leaves):
+            return jitted(*args)
+        arrays = [np.asarray(leaf, jnp.result_type(float)) for leaf in leaves]
+        key = hash((structure, *(array.shape for array in arrays)))
+        if work[key] < WORTH_COMPILING:
+            try:
+                circuit = _circuit(unwrapped, structure, (((), arrays[0].dtype),) * len(arrays))
+            except jax.errors.TracerArrayConversionError:  # it closes over someone's tracer
+                return jitted(*args)
+            shape = np.broadcast_shapes(*(array.shape for array in arrays))
+            work[key] += math.prod(shape) * cost_of(circuit) + CALL_OVERHEAD
+            if work[key] < WORTH_COMPILING and math.prod(shape):
+                flat = [x if x.size == 1 else np.broadcast_to(x, shape) for x in arrays]
+                results = interpret(circuit, [x.reshape(1, -1) for x in flat])
+                return circuit.structure.unflatten(
+                    [jax.device_put(x.reshape(shape)) for x in results]
+                )
+        return jitted(*args)
+
+    return run
+
+
+def map_on_host(function: Callable[..., Any], common: Any, rows: Any = ()) -> Any:
+    """`function(common, row)` for each row of the arrays in `rows`, stacked, and interpreted.
+
+    An array with one row is shared by all. The function should be the same object each time.
+    """
+    circuit, arrays = _bound(function, common, rows)
+    results = [np.moveaxis(result[..., 0], -1, 0) for result in interpret(circuit, arrays)]
+    return circuit.structure.unflatten(result.copy() for result in results)
+
+
+def cost_on_host(function: Callable[..., Any], common: Any, rows: Any) -> float:
+    """The work of `map_on_host` for each row, in elements."""
+    return cost_of(_bound(function, common, rows)[0])
+
+
+def _bound(function: Callable[..., Any], common: Any, rows: Any) -> tuple[Circuit, list[Any]]:
+    arrays = [canonical(leaf)[..., None, None] for leaf in jax.tree.leaves(common)]
+    arrays += [np.moveaxis(canonical(leaf), 0, -1)[..., None] for leaf in jax.tree.leaves(rows)]
+    kinds = tuple((array.shape[:-2], array.dtype) for array in arrays)
+    return _circuit(function, jax.tree.structure((common, rows)), kinds), arrays
+
+
+def call_on_host(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, interpreted."""
+    results = map_on_host(_ignoring_rows(function), args)
+    return jax.tree.map(lambda result: result[0], results)
+
+
+@shared
+def _ignoring_rows(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda args, _: function(*args)
+
+
+def canonical(value: Any) -> np.ndarray:
+    """The value in the type that JAX would give it."""
+    array = np.asarray(value)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+@shared
+def _circuit(function: Callable[..., Any], structure: Any, kinds: Any) -> Circuit:
+    return trace(function, *structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds]))

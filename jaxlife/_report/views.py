@@ -1,0 +1,22 @@
+"""What a result reaches through `jaxlife._door`. Printing loads no pandas or matplotlib."""
+
+from importlib import import_module
+from typing import Any
+
+from jaxlife._report import fit_report as fit_report
+from jaxlife._report import study_report as study_report
+from jaxlife._report.fit_plots import fitted as fitted
+from jaxlife._report.study_plots import statistic_plot as statistic_plot
+
+_NEEDING_PANDAS = {
+    "Table": "frame",
+    "status_column": "frame",
+    "paper_layout": "study_table",
+    "rank_layout": "study_table",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEEDING_PANDAS:
+        raise AttributeError(name)
+    return getattr(import_module(f"jaxlife._report.{_NEEDING_PANDAS[name]}"), name)

@@ -1,0 +1,1 @@
+"""Censoring schemes: what a life test observes, on average and in a simulated sample."""

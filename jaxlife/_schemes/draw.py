@@ -1,0 +1,126 @@
+"""Draw batches of censored samples. A sample depends only on its key and its index."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.batch import Batch
+from jaxlife._data.observations import Observations
+from jaxlife._data.sample import Sample, with_scheme
+from jaxlife._families.derived import from_line, to_line
+from jaxlife._families.family import Family
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.ranges import Range
+from jaxlife._numerics.logspace import from_logit
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.memo import shared
+from jaxlife._programs.routines import map_on_host
+from jaxlife._schemes.randomness import fold_in
+from jaxlife._schemes.scheme import Scheme, rule_of
+
+_TABLE_NODES, _TABLE_REACH = 2049, float(np.arcsinh(60.0))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Table:
+    """Quantiles tabulated once, for a distribution that needs a root finder for each.
+
+    Cubic interpolation between them is good to about 1e-10, which no simulation can detect.
+    """
+
+    heights: Any
+    support: Range = field(metadata={"static": True})
+
+    def inverse(self, log_p: Array, log_q: Array) -> Array:
+        at = (jnp.arcsinh(log_p - log_q) / _TABLE_REACH + 1) * (_TABLE_NODES - 1) / 2
+        index = jnp.clip(at.astype(int), 1, _TABLE_NODES - 3)
+        t = jnp.clip(at - index, -1.0, 2.0)
+        a, b, c, d = (self.heights[index + offset] for offset in (-1, 0, 1, 2))
+        outer = t * (t - 1) * ((t + 1) * d - (t - 2) * a) / 6
+        inner = (t + 1) * (t - 2) * ((t - 1) * b - t * c) / 2
+        # A gap between two modes is a jump in the quantiles, where a cubic would overshoot.
+        return from_line(self.support, jnp.clip(outer + inner, b, c))
+
+
+@shared
+def _tabulated(dist: Family, edition: Any) -> _Table:
+    law, logits = FamilyLaw(dist), np.sinh(np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_NODES))
+    return _Table(map_on_host(_height, law, logits), law.support)
+
+
+def _height(law: FamilyLaw, logit: Array) -> Array:
+    return jnp.clip(to_line(law.support, law.inverse(*from_logit(logit))), -700.0, 700.0)
+
+
+class Source:
+    """The samples of n units from one distribution, under one scheme and one key.
+
+    With `is_large`, they are drawn by a compiled program and stay on its device. Sources with the
+    same `length` share that program.
+    """
+
+    def __init__(
+        self,
+        dist: Family,
+        scheme: Scheme,
+        n: int,
+        key: Any,
+        is_large: bool = False,
+        length: int = 0,
+    ) -> None:
+        law: Any = FamilyLaw(dist)
+        self._scheme, self._rule, self._n, self._is_large = scheme, rule_of(scheme), n, is_large
+        self._is_signed = law.support.low < 0
+        law = law if law.inverts_directly else _tabulated(dist, jax.tree.structure(dist))
+        self._recipe = law, self._rule.draw_plan(dist, n, length), key
+        if is_large:
+            self._recipe = jax.device_put(self._recipe)
+
+    def batch(self, first: int, size: int, capacity: int) -> Batch:
+        observe, alike = self._rule.observe, self._rule.has_fixed_counts
+        if self._is_large:
+            drawn = _sampler(observe, alike, capacity)(self._recipe, np.uint32(first))
+        else:
+            indices = np.arange(first, first + size, dtype=np.uint32)
+            drawn = _shared_counts(map_on_host(_drawer(observe), self._recipe, indices), alike)
+        return Batch(drawn, size, capacity, [self._scheme], self._is_large, self._n, alike)
+
+    def sample(self, index: int) -> Sample:
+        exact, right, left, interval, _ = self.batch(index, 1, 1).on_host.observations
+        parts = [
+            exact and (exact.x, exact.x, exact.weight),
+            right and (right.x, np.inf, right.weight),
+            left and (-np.inf, left.x, left.weight),
+            interval,
+        ]
+        rows = np.hstack([np.vstack(np.broadcast_arrays(*part)) for part in parts if part])
+        sample = Sample.from_bounds(*rows[:, rows[2] > 0], signed=self._is_signed)
+        return with_scheme(sample, self._scheme)
+
+
+@shared
+def _drawer(observe: Any) -> Any:
+    def draw(recipe: Any, index: Array) -> Observations:
+        law, plan, key = recipe
+        return observe(law, plan, fold_in(key, index))
+
+    return draw
+
+
+@shared
+def _sampler(observe: Any, alike: bool, capacity: int) -> Program:
+    def draw(recipe: Any, first: Array) -> Observations:
+        indices = first + jnp.arange(capacity, dtype=jnp.uint32)
+        return _shared_counts(jax.vmap(partial(_drawer(observe), recipe))(indices), alike)
+
+    return Program(draw, "the sampler")
+
+
+def _shared_counts(drawn: Observations, alike: bool) -> Observations:
+    return Observations(*(b and b._replace(weight=b.weight[:1]) for b in drawn)) if alike else drawn

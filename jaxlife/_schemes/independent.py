@@ -1,0 +1,161 @@
+"""Schemes that censor each unit independently of the others."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.batch import Pattern
+from jaxlife._data.columns import column, refuse
+from jaxlife._data.observations import Block, Intervals, Observations, padded_length
+from jaxlife._families.family import Family
+from jaxlife._families.guards import guarded_tails
+from jaxlife._families.law import FamilyLaw, Law
+from jaxlife._families.model import is_one_distribution, support_of
+from jaxlife._numerics.logspace import Tails, log_mass_between
+from jaxlife._numerics.quadrature import MEDIUM, nodes, restrict
+from jaxlife._schemes.lifetimes import at_risk_plan, lifetimes, ordered_lifetimes
+from jaxlife._schemes.population import weighted_quantiles
+from jaxlife._schemes.randomness import Key, fold_in, uniform
+from jaxlife._schemes.scheme import Scheme
+
+
+def _censor(lives: Array, limits: Array, real: Array) -> Observations:
+    failed = lives <= limits
+    times = jnp.minimum(lives, limits)
+    return Observations(Block(times, 1.0 * (real & failed)), Block(times, 1.0 * (real & ~failed)))
+
+
+@dataclass(frozen=True, repr=False)
+class RandomCensoring(Scheme):
+    """Each unit is withdrawn at its own time, drawn independently from `dist`."""
+
+    dist: Family
+
+    def __post_init__(self) -> None:
+        if not is_one_distribution(self.dist):
+            raise ValueError(
+                f"RandomCensoring takes one distribution, such as jl.Exponential(rate=0.1), "
+                f"not {self.dist!r}."
+            )
+
+    def _pattern(self, n: int) -> Pattern:
+        return Pattern.WITHDRAWN
+
+    def _identity(self) -> dict[str, Any]:
+        return {"scheme": "RandomCensoring", "dist": repr(self.dist)}
+
+    def __repr__(self) -> str:
+        return f"RandomCensoring({self.dist})"
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        return at_risk_plan(np.arange(n, 0, -1), least), FamilyLaw(self.dist)
+
+    def _population_plan(self, n: int | None) -> Any:
+        return FamilyLaw(self.dist)
+
+    @staticmethod
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
+        at_risk, censor = plan
+        limits = lifetimes(censor, len(at_risk), fold_in(key, 1))
+        return _censor(ordered_lifetimes(law, at_risk, key), limits, at_risk > 0)
+
+    @staticmethod
+    def _population(law: Law, plan: Any) -> Observations:
+        def before(first: Law, other: Law) -> Block:
+            end = other.support.high
+            upper = guarded_tails(first, jnp.asarray(end)) if math.isfinite(end) else None
+            x, weight = weighted_quantiles(first, restrict(rule, None, upper))
+            return Block(x, weight * jnp.exp(guarded_tails(other, x)[1]))
+
+        rule = nodes(MEDIUM._replace(step=1 / 64))
+        return Observations(before(law, plan), before(plan, law))
+
+
+@dataclass(frozen=True, repr=False)
+class ObservedCensoring(Scheme):
+    """Random censoring at the given times, with the given chances. The rest is never censored."""
+
+    times: tuple[float, ...]
+    chances: tuple[float, ...]
+
+    def _pattern(self, n: int) -> Pattern:
+        return Pattern.WITHDRAWN
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        return at_risk_plan(np.arange(n, 0, -1), least), self._population_plan(n)
+
+    def _population_plan(self, n: int | None) -> Any:
+        padding = (0, padded_length(len(self.times) + 1) - len(self.times))
+        return np.pad(self.times, padding, mode="edge"), np.pad(self.chances, padding)
+
+    @staticmethod
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
+        at_risk, (times, chances) = plan
+        draws = uniform(fold_in(key, 1), len(at_risk))
+        limits = jnp.append(times, jnp.inf)[jnp.searchsorted(jnp.cumsum(chances), draws)]
+        return _censor(ordered_lifetimes(law, at_risk, key), limits, at_risk > 0)
+
+    @staticmethod
+    def _population(law: Law, plan: Any) -> Observations:
+        times, chances = plan
+        # The failures before each censoring time, so that no integrand has a step in it.
+        unit = nodes(MEDIUM._replace(step=1 / 4), 1)
+        early = weighted_quantiles(law, restrict(unit, None, law.tails(times)))
+        free = weighted_quantiles(law, nodes(MEDIUM))
+        x = jnp.append(early.x, free.x)
+        weight = jnp.append(early.weight * chances, free.weight * (1 - chances.sum()))
+        return Observations(Block(x, weight), Block(times, chances * jnp.exp(law.tails(times)[1])))
+
+
+@dataclass(frozen=True, repr=False)
+class Inspections(Scheme):
+    """Units are checked only at `times`, so each failure is known to an interval."""
+
+    times: Any
+
+    def __post_init__(self) -> None:
+        times = column(self.times, "times")
+        if not len(times):
+            raise ValueError("Inspections needs at least one time.")
+        refuse(
+            ~(np.diff(times, prepend=-np.inf) > 0) | np.isinf(times),
+            lambda i: f"The inspection time is {times[i]:g}",
+            "List finite times in increasing order.",
+        )
+        self._set(times=tuple(times.tolist()))
+
+    def _pattern(self, n: int) -> Pattern:
+        return Pattern.INTERVAL
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        support_of(dist).check(self.times, "An inspection time")
+        return at_risk_plan(np.arange(n, 0, -1), least), np.array(self.times)
+
+    def _population_plan(self, n: int | None) -> Any:
+        return np.array(self.times)
+
+    @staticmethod
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
+        at_risk, times = plan
+        failed = ordered_lifetimes(law, at_risk, key) <= times[:, None]
+        by_then = (failed & (at_risk > 0)).sum(1).astype(float)
+        return _grouped(times, by_then[:1], jnp.diff(by_then), at_risk[0] - by_then[-1:])
+
+    @staticmethod
+    def _population(law: Law, plan: Any) -> Observations:
+        log_p, log_q = law.tails(plan)
+        starts: Tails = log_p[:-1], log_q[:-1]
+        between = jnp.exp(log_mass_between(starts, (log_p[1:], log_q[1:])))
+        return _grouped(plan, jnp.exp(log_p[:1]), between, jnp.exp(log_q[-1:]))
+
+
+def _grouped(times: Array, first: Array, between: Array, last: Array) -> Observations:
+    return Observations(
+        right=Block(times[-1:], last),
+        left=Block(times[:1], first),
+        interval=Intervals(times[:-1], times[1:], between) if len(times) > 1 else None,
+    )

@@ -1,0 +1,35 @@
+"""Draw the lifetimes that a scheme then censors."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.observations import padded_length
+from jaxlife._families.law import Law
+from jaxlife._numerics.logspace import log, log_failure
+from jaxlife._schemes.randomness import Key, uniform
+
+
+def at_risk_plan(at_risk: np.ndarray, least: int) -> np.ndarray:
+    """The units at risk before each failure, padded with zeros to at least some length."""
+    return np.pad(
+        at_risk.astype(float), (0, max(least, padded_length(len(at_risk))) - len(at_risk))
+    )
+
+
+def ordered_lifetimes(law: Law, at_risk: Array, key: Key) -> Array:
+    """Failures in order, without a sort: cumulative hazards are sums of exponential spacings."""
+    spacings = _exponentials(key, len(at_risk)) / jnp.where(at_risk > 0, at_risk, jnp.inf)
+    return _at_hazard(law, jnp.cumsum(spacings))
+
+
+def lifetimes(law: Law, length: int, key: Key) -> Array:
+    return _at_hazard(law, _exponentials(key, length))
+
+
+def _exponentials(key: Key, length: int) -> Array:
+    return -log(jnp.maximum(uniform(key, length), jnp.finfo(float).tiny))
+
+
+def _at_hazard(law: Law, hazard: Array) -> Array:
+    return law.inverse(log_failure(hazard, log(hazard)), -hazard)

@@ -1,0 +1,58 @@
+"""The three numbers by which a sample is matched to a member of the atlas."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._data.batch import Batch
+from jaxlife._families.ranges import Range
+from jaxlife._numerics.logspace import log
+
+SHARE_STEPS = 8
+"""To each halving of the share of units that failed."""
+# A unit that failed before a time is put this far below it on a log scale, give or take as much.
+_LEFT_CENSORED_GAP = 0.5
+_TIED = 1e-14  # a spread below this share of the centre is rounding
+
+
+class Outline(NamedTuple):
+    """Of each sample's failures, on the atlas's axis."""
+
+    thinning: Any
+    """The share of the units that failed is 2^(-thinning / SHARE_STEPS)."""
+    centre: Any
+    log_spread: Any
+    """NaN for one failure, or only ties, which say nothing of the spread."""
+    failed: Any
+
+    def take(self, rows: Any) -> "Outline":
+        return Outline(*(field[rows] for field in self))
+
+
+def outline(batch: Batch, support: Range) -> Outline:
+    """For every row of the batch, on the host or in a traced program."""
+    (exact, _, left, interval, _), xp = batch.observations, batch.xp
+
+    def on_axis(x: Any) -> Any:
+        is_lifetime = xp is not np and (support.low, support.high) == (0, np.inf)
+        return log(x) if is_lifetime else support.unconstrain(x, xp)
+
+    with np.errstate(all="ignore"):
+        # Each kind of failure has its places, their weights, and the variance within each.
+        kinds: list[tuple[Any, Any, Any]] = []
+        if exact is not None:
+            kinds.append((on_axis(exact.x), exact.weight, 0.0))
+        if left is not None:
+            gap = 0.0 if support.is_line else _LEFT_CENSORED_GAP
+            kinds.append((on_axis(left.x) - gap, left.weight, gap**2))
+        if interval is not None:
+            lower, upper = map(on_axis, interval[:2])
+            kinds.append(((lower + upper) / 2, interval.weight, (upper - lower) ** 2 / 12))
+        failed = batch.failed[:, 0]
+        centre = sum((z * weight).sum(1) for z, weight, _ in kinds) / failed
+        squares = sum((((z - centre[:, None]) ** 2 + blur) * w).sum(1) for z, w, blur in kinds)
+        variance = squares / xp.maximum(failed - 0.5, 1)
+        log_spread = xp.where(variance > (_TIED * centre) ** 2, xp.log(variance) / 2, xp.nan)
+        thinning = xp.round(-SHARE_STEPS * xp.log2(xp.maximum(failed, 1) / batch.n[:, 0]))
+    fields = thinning.astype(np.int32), centre, log_spread, failed
+    return Outline(*(xp.broadcast_to(field, max(batch.size, len(centre))) for field in fields))
