@@ -120,3 +120,20 @@ def test_turnbull_on_grouped_data_is_binomial():
 def test_turnbull_allows_for_late_entry():
     sample = jl.Sample.from_bounds([1.9, 3, 4, 5], [2, 3, 4, np.inf], entry=[0, 0, 2.5, 2])
     close(jl.turnbull(sample).survival, [1 / 2, 1 / 3, 1 / 6], 1e-6)
+
+
+@pytest.mark.parametrize("exact, late", [(0.0, 0.0), (0.3, 0.0), (0.3, 0.4)])
+def test_no_added_mass_would_improve_on_turnbull(exact, late):
+    """The directional derivative toward a point mass is at most 0 everywhere, at a maximum."""
+    generator = np.random.default_rng(1)
+    times = 5 * generator.weibull(1.5, 1500)
+    before, after = generator.exponential(1, (2, 1500)) * (generator.random(1500) > exact)
+    lower, upper = np.maximum(times - before, 0), np.where(after > 2, np.inf, times + after)
+    entry = lower * generator.random(1500) * (generator.random(1500) < late)
+    curve = jl.turnbull(jl.Sample.from_bounds(lower, upper, entry=entry))
+    lower = np.where(lower == upper, np.nextafter(lower, 0), lower)
+    chance = curve.sf(lower) - np.where(np.isinf(upper), 0.0, curve.sf(upper))
+    places = np.unique(upper[np.isfinite(upper)])[:, None]
+    inside, seen = (lower < places) & (places <= upper), entry < places
+    slopes = (inside / chance - seen / curve.sf(entry)).sum(1)
+    assert abs(slopes.max()) < 1e-5

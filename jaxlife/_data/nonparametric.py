@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife._data.interval_likelihood import Units, maximise
 from jaxlife._data.sample import as_sample, distinct_rows
 from jaxlife._families.ranges import UNIT
+
+_NO_MASS = 1e-12
 
 
 @dataclass(frozen=True)
@@ -73,65 +76,18 @@ def turnbull(data: Any) -> SurvivalCurve:
     edges = np.unique(np.append(opens, closers))
     innermost = np.isin(edges[:-1], opens) & np.isin(edges[1:], closers)
     starts, ends = edges[:-1][innermost], edges[1:][innermost]
-    seen = np.searchsorted(starts, opens), np.searchsorted(ends, upper, side="right")
-    reachable = np.searchsorted(starts, entry), np.full(len(counts), len(ends))
-    mass = _self_consistent(seen, reachable, counts, len(ends))
+    first, stop = np.searchsorted(starts, opens), np.searchsorted(ends, upper, side="right")
+    units = Units(np.searchsorted(starts, entry), first, stop, counts)
+    survival, stderr = maximise(units, len(ends))
 
-    kept = mass > 1e-9
-    survival = np.clip(1 - np.cumsum(mass[kept]) / mass[kept].sum(), 0.0, 1.0)
-    stderr = _stderr(mass, kept, seen, reachable, counts)
+    kept = -np.diff(survival, prepend=1.0) > _NO_MASS
+    survival, stderr = survival[kept], stderr[kept]
     starts, ends = sample._from_zero(starts[kept]), ends[kept]
     starts = np.where(np.nextafter(starts, np.inf) == ends, ends, starts)
     finite = np.isfinite(ends)
     return SurvivalCurve(ends[finite], survival[finite], stderr[finite], starts[finite])
 
 
-Span = tuple[Any, Any]
-
-
 def _total_below(values: np.ndarray, counts: np.ndarray, times: np.ndarray) -> np.ndarray:
     order = np.argsort(values)
     return np.append(0.0, np.cumsum(counts[order]))[np.searchsorted(values[order], times)]
-
-
-def _within(mass: np.ndarray, span: Span) -> np.ndarray:
-    above = np.append(np.cumsum(mass[::-1])[::-1], 0.0)
-    return np.maximum(above[span[0]] - above[span[1]], 1e-300)
-
-
-def _self_consistent(seen: Span, reachable: Span, counts: np.ndarray, size: int) -> np.ndarray:
-    def pull(mass: np.ndarray, span: Span) -> np.ndarray:
-        share = counts / _within(mass, span)
-        steps = np.bincount(span[0], share, size + 1) - np.bincount(span[1], share, size + 1)
-        return np.maximum(np.cumsum(steps)[:-1], 1e-300)
-
-    mass = np.full(size, 1 / size)
-    for _ in range(200_000):
-        updated = mass * pull(mass, seen) / pull(mass, reachable)
-        previous, mass = mass, updated / updated.sum()
-        if np.abs(mass - previous).max() < 1e-12:
-            return mass
-    if np.abs(mass - previous).max() > 1e-8:
-        raise ValueError("Turnbull's iteration did not settle: these data do not determine it.")
-    return mass
-
-
-def _stderr(
-    mass: np.ndarray, kept: np.ndarray, seen: Span, reachable: Span, counts: np.ndarray
-) -> np.ndarray:
-    """The likelihood is a sum of logs of differences of survivals, so its Hessian is direct."""
-    size = int(kept.sum())
-    if size > 2000:
-        return np.full(size, np.nan)
-    position = np.append(0, np.cumsum(kept))
-    information = np.zeros((size + 1, size + 1))
-    for span, sign in ((seen, 1.0), (reachable, -1.0)):
-        i, j = position[span[0]], position[span[1]]
-        curvature = sign * counts / _within(mass, span) ** 2
-        for rows, columns, side in ((i, i, 1), (j, j, 1), (i, j, -1), (j, i, -1)):
-            np.add.at(information, (rows, columns), side * curvature)
-    try:
-        variance = np.diag(np.linalg.inv(information[1:-1, 1:-1]))
-    except np.linalg.LinAlgError:
-        return np.full(size, np.nan)
-    return np.append(np.sqrt(np.where(variance > 0, variance, np.nan)), 0.0)

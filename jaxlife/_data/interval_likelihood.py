@@ -1,0 +1,128 @@
+"""Turnbull's nonparametric maximum likelihood, over the intervals that can hold any mass.
+
+In terms of each interval's step in cumulative hazard, the log-likelihood is concave, with or
+without truncation. Two updates take turns (Wellner and Zhan, 1997). An EM step is quick where
+failures are known exactly. A step of the iterative convex minorant, which is a diagonal Newton
+step projected onto rising cumulative hazards, is quick where they are not, and empties intervals
+that EM would drain only slowly. They stop once the conditions for a maximum hold.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_TOLERANCE = 1e-10  # in an interval's slope, relative to the units that outlast it
+_SETTLED = 1e-15  # a change in survival that is only rounding
+_MOST_STEPS, _MOST_HALVINGS = 50_000, 40
+_VALUE_NOISE = 1e-13
+_MOST_INVERTED = 2000
+
+
+class Units(NamedTuple):
+    """Each row failed in one of the intervals from `first` to `stop` - 1, seen from `entry` on."""
+
+    entry: np.ndarray
+    first: np.ndarray
+    stop: np.ndarray
+    count: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Units":
+        return Units(*(field[rows] for field in self))
+
+
+def maximise(units: Units, intervals: int) -> tuple[np.ndarray, np.ndarray]:
+    """The survival after each interval, and its standard error."""
+    outlasting = _over_spans(units.entry, units.first, units.count, intervals)
+    # Nothing is known to outlast this interval, so the curve falls to 0 in it.
+    last = int(np.argmax(outlasting == 0))
+    bounded = units.take(units.stop <= last)
+    hazards = _Likelihood(bounded, outlasting[:last]).maximum() if last else np.empty(0)
+    survival, stderr = np.zeros((2, intervals))
+    survival[:last] = np.exp(-np.cumsum(hazards))
+    stderr[:last] = survival[:last] * np.sqrt(_variances(bounded, hazards))
+    return survival, stderr
+
+
+class _Likelihood:
+    """Of the hazards: log(1 - e^-sum) over each bounded unit's span, less those outlasted."""
+
+    def __init__(self, units: Units, outlasting: np.ndarray) -> None:
+        self.units, self.outlasting = units, outlasting
+        self.size = len(outlasting)
+        self.at_risk = outlasting + _over_spans(units.first, units.stop, units.count, self.size)
+
+    def maximum(self) -> np.ndarray:
+        hazards = 1 / (1.0 + np.arange(self.size, 0, -1))
+        for _ in range(_MOST_STEPS):
+            before = np.exp(-np.cumsum(hazards))
+            hazards = self._minorant_step(hazards * (1 + self.slopes(hazards) / self.at_risk))
+            unmet = self.slopes(hazards) / self.outlasting
+            is_met = np.where(hazards > 0, np.abs(unmet), unmet).max() < _TOLERANCE
+            if is_met or np.abs(np.exp(-np.cumsum(hazards)) - before).max() < _SETTLED:
+                return hazards
+        raise ValueError("Turnbull's iteration did not settle: these data do not determine it.")
+
+    def value(self, hazards: np.ndarray) -> float:
+        with np.errstate(divide="ignore"):
+            failing = np.log(-np.expm1(-_spanned(self.units, hazards)))
+        return float((self.units.count * failing).sum() - (self.outlasting * hazards).sum())
+
+    def slopes(self, hazards: np.ndarray) -> np.ndarray:
+        pull = self.units.count * _odds(self.units, hazards)
+        return _over_spans(self.units.first, self.units.stop, pull, self.size) - self.outlasting
+
+    def _minorant_step(self, hazards: np.ndarray) -> np.ndarray:
+        from scipy.optimize import isotonic_regression
+
+        slopes, curvature = self.slopes(hazards), _curvatures(self.units, hazards)
+        ends = (np.bincount(end, curvature, self.size + 1)[1:] for end in self.units[1:3])
+        # Where units only enter, the likelihood has no curvature, and their number stands in.
+        weights = sum(ends) + np.maximum(np.diff(self.outlasting, append=0.0), _TOLERANCE)
+        newton = np.cumsum(hazards) - np.diff(slopes, append=0.0) / weights
+        rising = np.maximum(isotonic_regression(newton, weights=weights).x, 0.0)
+        move, value = np.diff(rising, prepend=0.0) - hazards, self.value(hazards)
+        for _ in range(_MOST_HALVINGS):
+            # Near the top the value is all rounding, and only the slope shows an overshoot.
+            is_no_worse = self.value(hazards + move) >= value - _VALUE_NOISE * abs(value)
+            if is_no_worse and ((self.slopes(hazards + move) + slopes / 2) * move).sum() >= 0:
+                return hazards + move
+            move = move / 2
+        return hazards
+
+
+def _over_spans(first: np.ndarray, stop: np.ndarray, amounts: np.ndarray, size: int) -> np.ndarray:
+    """For each interval, the total of the amounts whose spans cover it."""
+    steps = np.bincount(first, amounts, size + 1) - np.bincount(stop, amounts, size + 1)
+    return np.cumsum(steps[:size], dtype=float)
+
+
+def _spanned(units: Units, hazards: np.ndarray) -> np.ndarray:
+    cumulative = np.append(0.0, np.cumsum(hazards))
+    return cumulative[units.stop] - cumulative[units.first]
+
+
+def _odds(units: Units, hazards: np.ndarray) -> np.ndarray:
+    """Of outlasting each unit's span, against failing in it."""
+    with np.errstate(over="ignore"):
+        return 1 / np.expm1(_spanned(units, hazards))
+
+
+def _curvatures(units: Units, hazards: np.ndarray) -> np.ndarray:
+    odds = _odds(units, hazards)
+    return units.count * odds * (1 + odds)
+
+
+def _variances(units: Units, hazards: np.ndarray) -> np.ndarray:
+    """Of the cumulative hazards, from the observed information of the steps that are not 0."""
+    place = np.append(0, np.cumsum(hazards > 0))
+    if place[-1] >= _MOST_INVERTED:
+        return np.full(len(hazards), np.nan)
+    i, j, curvature = place[units.first], place[units.stop], _curvatures(units, hazards)
+    information = np.zeros((place[-1] + 1, place[-1] + 1))
+    for rows, columns, sign in ((i, i, 1), (j, j, 1), (i, j, -1), (j, i, -1)):
+        np.add.at(information, (rows, columns), sign * curvature)
+    try:
+        variances = np.diag(np.linalg.inv(information[1:, 1:]))
+    except np.linalg.LinAlgError:
+        return np.full(len(hazards), np.nan)
+    return np.append(0.0, np.where(variances > 0, variances, np.nan))[place[1:]]
