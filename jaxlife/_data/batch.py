@@ -55,6 +55,8 @@ class Batch:
     """The number of units in each sample, if that is known to be the same for all."""
     is_alike: bool = False
     """Whether the samples have the same number of units in each place."""
+    groups: int = 1
+    """Its capacity is this many groups, each solved as if it were a batch by itself."""
 
     @classmethod
     def of(cls, observations: Observations, size: int, capacity: int, **more: Any) -> "Batch":

@@ -34,6 +34,7 @@ class Observations(NamedTuple):
     entry: Block | None = None
 
 
+_ALIGNMENT = 64  # bytes
 TILE = 4096
 """Compiled code takes a longer column in pieces of this length, which stay in the cache."""
 
@@ -50,6 +51,12 @@ def padded_length(length: int, alone: bool = False) -> int:
     return -(-length // step) * step
 
 
+def aligned(shape: tuple[int, int]) -> np.ndarray:
+    """An empty array at an address from which XLA on a CPU reads without making a copy."""
+    room = np.empty(shape[0] * shape[1] + _ALIGNMENT // 8)
+    return room[-room.ctypes.data % _ALIGNMENT // 8 :][: shape[0] * shape[1]].reshape(shape)
+
+
 def scatter(owner: np.ndarray, samples: int, *columns: np.ndarray, alone: bool) -> list[np.ndarray]:
     """Flat columns, ordered by `owner`, as padded matrices. The last column is the weight."""
     lengths = np.bincount(owner, minlength=samples)
@@ -60,7 +67,7 @@ def scatter(owner: np.ndarray, samples: int, *columns: np.ndarray, alone: bool) 
     firsts = np.minimum(np.cumsum(lengths) - lengths, len(owner) - 1)
     matrices = []
     for values in columns:
-        matrix = np.empty((samples, width))
+        matrix = aligned((samples, width))
         matrix[:] = 0.0 if values is columns[-1] else values[firsts, None]
         matrix[filled] = values.reshape(samples, longest) if even else values
         matrices.append(matrix)
@@ -108,6 +115,6 @@ def pack(
 def pack_complete(times: np.ndarray) -> Observations:
     """The rows of a matrix as complete samples."""
     length = times.shape[1]
-    x = np.empty((len(times), padded_length(length)))
+    x = aligned((len(times), padded_length(length)))
     x[:, :length], x[:, length:] = times, times[:, :1]
     return Observations(Block(x, (np.arange(x.shape[1]) < length)[None].astype(float)))

@@ -9,7 +9,7 @@ from jaxlife._data.sample import Sample, distinct_rows
 from jaxlife._families.family import Family
 from jaxlife._families.model import support_of
 from jaxlife._families.parametric import unknown_name
-from jaxlife._inference.many import Chunk, chunked
+from jaxlife._inference.many import Chunk, Layout, chunked
 from jaxlife._schemes.draw import Source
 from jaxlife._schemes.randomness import seed_key
 from jaxlife._schemes.recognise import scheme_of
@@ -31,19 +31,21 @@ def replicates(
         )
     if scheme is not None and resample != "nonparametric":
         source = Source(dist, scheme, sample.n, seed_key(seed), is_large(reps, sample.n))
-        return chunked(
-            places, sample.n, lambda some, room, _: source.batch(some[0], len(some), room)
-        )
+
+        def draw(some: np.ndarray, layout: Layout) -> Batch:
+            return source.batch(some[0], len(some), layout.capacity, layout.groups)
+
+        return chunked(places, sample.n, draw)
 
     rows = distinct_rows(sample)
 
-    def build(some: np.ndarray, capacity: int, large: bool) -> Batch:
+    def build(some: np.ndarray, layout: Layout) -> Batch:
         generator = np.random.default_rng([seed, some[0]])
         drawn = np.tile(rows, len(some))
         drawn[2] = generator.multinomial(sample.n, rows[2] / sample.n, len(some)).ravel()
         owner = np.repeat(np.arange(len(some)), rows.shape[1])
         packed = pack(drawn, owner, len(some), support_of(dist))
-        return Batch.of(packed, len(some), capacity, schemes=[scheme], is_large=large)
+        return Batch.of(packed, len(some), schemes=[scheme], **layout._asdict())
 
     exact = rows[0] == rows[1]
-    return chunked(places, int(rows[2, exact].sum() + (~exact).sum()), build)
+    return chunked(places, int(rows[2, exact].sum() + (~exact).sum()), build, in_single_groups=True)

@@ -255,7 +255,7 @@ def fit(
 
 
 def _checked_batch(problem: Problem, sample: Sample) -> Batch:
-    batch = batch_of(problem, [sample], 1, is_large(1, rows_of(sample).shape[1]))
+    batch = batch_of(problem, [sample], capacity=1, is_large=is_large(1, rows_of(sample).shape[1]))
     if not batch.failed.any():
         raise ValueError(
             f"There is no failure among the {sample.n:,} units, so nothing can be estimated. "

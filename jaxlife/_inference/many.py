@@ -24,7 +24,7 @@ from jaxlife._solve.engine import Problem, solve
 from jaxlife._solve.parallel import in_order
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import Solution
-from jaxlife._solve.workload import batch_capacity, is_large
+from jaxlife._solve.workload import Workload, group_size, groups_in_a_batch, is_large
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -45,7 +45,7 @@ class Fits:
 
     def __init__(self, problem: Problem, chunks: list[Chunk]) -> None:
         count = sum(len(chunk.places) for chunk in chunks)
-        self._problem, self._chunks = replace(problem, samples=count), chunks
+        self._problem, self._chunks = replace(problem, workload=Workload(count, count)), chunks
         with waiting(f"fitting {count:,} samples"):
             self._parts = in_order(lambda i: solve(self._problem, chunks[i].batch()), len(chunks))
         self._u = self._joined([part.u for part in self._parts])
@@ -140,13 +140,25 @@ def fit_many(
     return fits
 
 
+class Layout(NamedTuple):
+    """Of each batch among many."""
+
+    capacity: int
+    is_large: bool
+    groups: int
+
+
 def chunked(
-    places: np.ndarray, length: int, build: Callable[[np.ndarray, int, bool], Batch]
+    places: np.ndarray,
+    length: int,
+    build: Callable[[np.ndarray, Layout], Batch],
+    in_single_groups: bool = False,
 ) -> list[Chunk]:
-    """Batches of samples of about this length, each from `build(places, capacity, is_large)`."""
-    capacity, large = batch_capacity(length), is_large(len(places), length)
-    pieces = [places[first : first + capacity] for first in range(0, len(places), capacity)]
-    return [Chunk(some, partial(build, some, capacity, large)) for some in pieces]
+    """Split samples of about this length into batches, each built by `build(places, layout)`."""
+    groups = 1 if in_single_groups else groups_in_a_batch(len(places), length)
+    layout = Layout(groups * group_size(length), is_large(len(places), length), groups)
+    pieces = np.split(places, range(layout.capacity, len(places), layout.capacity))
+    return [Chunk(some, partial(build, some, layout)) for some in pieces if len(some)]
 
 
 def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
@@ -167,9 +179,9 @@ def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
             )
         return pack_complete(rows)
 
-    def build(places: np.ndarray, capacity: int, large: bool) -> Batch:
-        rows, about = packed(places[0], len(places)), {"is_large": large, "units": times.shape[1]}
-        return Batch.of(rows, len(places), capacity, schemes=[Complete()], **about)
+    def build(places: np.ndarray, layout: Layout) -> Batch:
+        rows, about = packed(places[0], len(places)), layout._asdict()
+        return Batch.of(rows, len(places), schemes=[Complete()], units=times.shape[1], **about)
 
     return chunked(np.arange(len(times)), times.shape[1], build)
 
@@ -187,9 +199,9 @@ def _list_chunks(problem: Problem, given: Any) -> list[Chunk]:
         except ValueError as error:
             raise ValueError(f"In sample {index}: {error}") from None
 
-    def build(places: np.ndarray, capacity: int, large: bool) -> Batch:
+    def build(places: np.ndarray, layout: Layout) -> Batch:
         labels = places.tolist()
-        return batch_of(problem, [samples[i] for i in labels], capacity, large, labels)
+        return batch_of(problem, [samples[i] for i in labels], labels, **layout._asdict())
 
     lengths, which = np.unique(
         [rows_of(sample).shape[1] for sample in samples], return_inverse=True

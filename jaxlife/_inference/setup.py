@@ -39,9 +39,8 @@ def warn_if_single_precision() -> None:
 def batch_of(
     problem: Problem,
     samples: Sequence[Sample],
-    capacity: int,
-    is_large: bool,
     labels: Sequence[int] | None = None,
+    **layout: Any,
 ) -> Batch:
     """Pack samples, refusing any that the problem cannot take. `labels` number them in errors."""
     lengths = [rows_of(sample).shape[1] for sample in samples]
@@ -54,13 +53,13 @@ def batch_of(
         return "this sample" if labels is None else f"sample {labels[index]}"
 
     try:
-        packed = pack(rows, owner, len(samples), problem.model.support, capacity == 1)
+        packed = pack(rows, owner, len(samples), problem.model.support, labels is None)
     except RowError as error:
         index = int(owner[error.position])
         place = f"at position {error.position - sum(lengths[:index])} of {name(index)}"
         raise ValueError(error.worded(place)) from None
     batch, estimator = (
-        Batch.of(packed, len(samples), capacity, is_large=is_large),
+        Batch.of(packed, len(samples), **layout),
         problem.estimator,
     )
 

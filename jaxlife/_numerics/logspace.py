@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
+
+from jaxlife._numerics.logarithms import vectorised_log
 
 Tails = tuple[Array, Array]
 """A log-probability and the log of its complement."""
@@ -18,7 +20,6 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 _SERIES_BELOW = 0.35
 _UNDERFLOWN = 800.0  # a cumulative hazard at which survival is exactly 0
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 # log((1 - e^-h) / h) + h / 2 = h^2 * this polynomial in h^2.
 _LOG_SINHC = (1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600, -691 / 15692092416000)
 
@@ -46,34 +47,7 @@ def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any
 @jax.custom_jvp
 def log(x: ArrayLike) -> Array:
     """`jnp.log`, quicker, and with a second derivative that does not overflow."""
-    return preferred_log(x)
-
-
-@jax.jit
-def preferred_log(x: Array) -> Array:
-    """A circuit knows this function by its name."""
-    return vectorised_log(x) if x.dtype == jnp.float64 and x.size > 1 else jnp.log(x)
-
-
-def vectorised_log(x: Array, offset: Array | None = None) -> Array:
-    """log(x) + offset in plain arithmetic: for a float64, XLA calls libm once for each element."""
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = polynomial([2 / k for k in range(1, 21, 2)], ratio * ratio)
-    rest = -LOG_HALF * exponent.astype(jnp.int32).astype(jnp.float64)
-    scaled = (mantissa - 1) * series + (rest if offset is None else rest + offset) * (mantissa + 1)
-    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    # XLA copies cheap arithmetic into each of its users, but never a division: so end with one.
-    return jnp.where((x > 0) & (x < jnp.inf), scaled, edge) / (mantissa + 1)
-
-
-def vectorised_log1p(x: Array) -> Array:
-    whole = 1 + x
-    # The maximum keeps XLA from taking (1 + x) - 1 for x, when the difference is what we want.
-    rounded_off = x - (jnp.maximum(whole, 0.0) - 1)
-    return vectorised_log(whole, rounded_off / whole)
+    return vectorised_log(jnp.asarray(x, jnp.result_type(x, float)))
 
 
 @log.defjvp

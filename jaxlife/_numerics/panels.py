@@ -1,28 +1,31 @@
 """Both tails at all of a sample's times, from one integration of the density along the line.
 
-The sample's range is cut into equal panels, and a few more on each side widen exponentially. The
-density is taken at Gauss-Legendre nodes in each, which depend on the data alone. The panels'
-masses are summed from each end, so that neither tail is a difference, and within a time's own
-panel the density's Chebyshev series is integrated. So the cost is nodes plus times, not their
-product. All of that is linear in the density, and carries its derivatives along unchanged.
+The sample's range is cut at its middle, each side into equal panels, and a few more beyond each
+end widen exponentially. The density is taken at Gauss-Legendre nodes in each, which depend on the
+data alone. The panels' masses are summed from each end, so that neither tail is a difference, and
+within a time's own panel the density's Chebyshev series is integrated. So the cost is nodes plus
+times, not their product. All of that is linear in the density, and so carries its derivatives.
 
 Each mass comes with an estimate of its error, from how fast each series dies away and from how
 far all the masses are from adding up to 1.
 
-Every function takes `xp`, either `numpy` or `jax.numpy`. The first axis is the sample.
+A function's `xp` is `numpy` or `jax.numpy`.
 """
 
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 from numpy.polynomial import chebyshev, legendre
 
 ORDER = 16
-_OUTER = 3
+_OUTER = 4
 """Panels beyond each end of the sample."""
 # In ranges of the sample: the scale of the first outer panel, and where the last one ends.
-_NEAREST, _FURTHEST = 1 / 16, 24.0
+_NEAREST, _FURTHEST = 1 / 12, 32.0
+_SHORTER_SIDE = 0.2  # the least share of the range on each side of the middle
+_LEAST_RANGE = 1e-6  # for a sample of ties: this share of their distance from 0, or of 1
 # Gauss-Legendre has twice the order of the series, so its relative error is about the square.
 _GAUSS_FACTOR = 100.0
 _ROUNDING = 1e-15
@@ -30,11 +33,30 @@ _ROUNDING = 1e-15
 _HARMLESS_DEFECT = 1e-11
 
 
+class Span(NamedTuple):
+    """Columns with a row for each sample. The narrower side has the finer panels."""
+
+    low: Any
+    middle: Any
+    high: Any
+
+    @classmethod
+    def of(cls, low: Any, mean: Any, high: Any, xp: Any) -> "Span":
+        high = xp.maximum(high, low + _LEAST_RANGE * (1 + xp.abs(low)))
+        margin = _SHORTER_SIDE * (high - low)
+        return cls(low, xp.clip(mean, low + margin, high - margin), high)
+
+    def share(self, z: Any, xp: Any) -> Any:
+        """How far along the inner panels a point lies, from 0 to 1."""
+        side = xp.where(z < self.middle, self.middle - self.low, self.high - self.middle)
+        return xp.clip((z - self.middle) / (2 * side) + 0.5, 0.0, 1.0)
+
+
 class Masses(NamedTuple):
-    """By sample and panel. Where there is a third axis, it is the density and its derivatives."""
+    """A row for each inner panel of each sample. A second axis is the jet of the density."""
 
     series: Any
-    """Chebyshev coefficients, on a fourth axis, of the mass from the panel's start."""
+    """Chebyshev coefficients, on a third axis, of the mass from the panel's start."""
     below: Any
     """The mass below the panel's start."""
     above: Any
@@ -44,42 +66,46 @@ class Masses(NamedTuple):
 
 
 class Tail(NamedTuple):
-    """By sample and time: whichever tail is known the better."""
+    """At each time, whichever tail is known the better."""
 
     mass: Any
-    """With its derivatives, on a third axis."""
+    """Its jet."""
     is_upper: Any
     error: Any
 
 
 def inner_panels(length: int) -> int:
     """A longer sample reaches further into the tails, where the density is steeper."""
-    return 8 if length <= 128 else 12 if length <= 1024 else 64
+    return 8 if length <= 256 else 16 if length <= 2048 else 128
 
 
 def node_count(inner: int) -> int:
     return (inner + 2 * _OUTER) * ORDER
 
 
-def nodes(low: Any, high: Any, inner: int) -> Any:
-    """For columns of each sample's first and last time, on the line."""
-    return low + (high - low) * _rule(inner)[0]
+def nodes(span: Span, inner: int) -> tuple[Any, Any]:
+    """By sample and node: its place on the line, and its speed in its panel's own variable."""
+    below, above = span.middle - span.low, span.high - span.middle
+    places, speeds = _rule(inner)
+    return span.middle + below * places[0] + above * places[1], below * speeds[0] + above * speeds[
+        1
+    ]
 
 
-def integrate(densities: Any, width: Any, inner: int, xp: Any) -> Masses:
-    """`densities` is by sample, panel, derivative and node. `width` is a column of ranges."""
-    weighted = densities * (width[..., None, None] * _rule(inner)[1][:, None])
-    integrals = (weighted.reshape(-1, ORDER) @ _integration()).reshape(*weighted.shape[:3], -1)
-    series, whole = integrals[..., :-1], integrals[..., -1]
+def integrate(weighted: Any, xp: Any) -> Masses:
+    """From the density's jet times the node's speed: each entry is by sample and node."""
+    samples, matrix = len(weighted[0]), _integration().astype(weighted[0].dtype)
+    # One product for each: XLA would compute all that they share again for each part of a stack.
+    integrals = [(e.reshape(-1, ORDER) @ matrix).reshape(samples, -1, ORDER + 2) for e in weighted]
+    whole, inside = xp.stack([entry[..., -1] for entry in integrals], 2), slice(_OUTER, -_OUTER)
     mass = whole[..., 0]
-    rough = xp.abs(series[..., 0, -1]) + xp.abs(series[..., 0, -2])
+    rough = xp.abs(integrals[0][..., -2]) + xp.abs(integrals[0][..., -3])
     error = rough * xp.minimum(1.0, _GAUSS_FACTOR * rough / (mass + xp.finfo(mass.dtype).tiny))
     error = error + _ROUNDING * mass
 
     # Whatever lies beyond the last node is taken to be no more than lies around it.
-    lowest = error[:, :_OUTER].sum(1, keepdims=True) + weighted[:, :1, 0, 0]
-    highest = error[:, -_OUTER:].sum(1, keepdims=True) + weighted[:, -1:, 0, -1]
-    inside = slice(_OUTER, -_OUTER)
+    lowest = error[:, :_OUTER].sum(1, keepdims=True) + weighted[0][:, :1]
+    highest = error[:, -_OUTER:].sum(1, keepdims=True) + weighted[0][:, -1:]
     between = error[:, inside].sum(1, keepdims=True)
     defect = xp.abs(mass.sum(1, keepdims=True) - 1)
     is_explained = defect < _HARMLESS_DEFECT + 10 * (lowest + between + highest)
@@ -87,51 +113,59 @@ def integrate(densities: Any, width: Any, inner: int, xp: Any) -> Masses:
         xp.where(is_explained, xp.minimum(end, defect + between), defect)
         for end in (lowest, highest)
     )
-    return Masses(
-        series=series[:, inside],
-        below=xp.cumsum(whole, 1)[:, _OUTER - 1 : -_OUTER - 1],
-        above=_summed_from_the_end(whole, xp)[:, inside],
-        below_error=lowest + xp.cumsum(error[:, inside], 1) + rough[:, inside],
-        above_error=highest + _summed_from_the_end(error[:, inside], xp) + rough[:, inside],
+    by_panel = Masses(
+        series=xp.stack([entry[:, inside, :-1] for entry in integrals], 2),
+        below=_running(whole, xp)[:, _OUTER - 1 : -_OUTER - 1],
+        above=_running(whole, xp, backward=True)[:, inside],
+        below_error=lowest + _running(error[:, inside], xp) + rough[:, inside],
+        above_error=highest + _running(error[:, inside], xp, backward=True) + rough[:, inside],
     )
+    return Masses(*(field.reshape(-1, *field.shape[2:]) for field in by_panel))
 
 
-def tail_at(masses: Masses, share: Any, xp: Any) -> Tail:
-    """At times that lie these shares of the way along their samples' ranges."""
-    samples, inner = masses.below.shape[:2]
-    position = xp.clip(share, 0.0, 1.0) * inner
-    panel = xp.clip(position.astype(np.int32), 0, inner - 1)
-    index = panel + inner * xp.arange(samples, dtype=np.int32)[:, None]
+def tail_at(masses: Masses, inner: int, sample: Any, share: Any, xp: Any) -> Tail:
+    """At points that lie these shares of the way along the inner panels of these samples."""
+    panel = xp.clip((share * inner).astype(np.int32), 0, inner - 1)
     series, below, above, below_error, above_error = (
-        xp.take(field.reshape(-1, *field.shape[2:]), index, 0, mode="clip") for field in masses
+        xp.take(field, sample * inner + panel, 0, mode="clip") for field in masses
     )
-    part = xp.einsum("stdk,kst->std", series, _chebyshev(2 * (position - panel) - 1, xp))
+    basis = _chebyshev(2 * (share * inner - panel) - 1, xp)
+    part = (
+        np.einsum("...dk,...k->...d", series, basis)
+        if xp is np
+        else (series * basis[..., None, :]).sum(-1)
+    )
     is_upper = above_error < below_error
     mass = xp.where(is_upper[..., None], above - part, below + part)
-    return Tail(mass, is_upper, xp.minimum(below_error, above_error))
+    return Tail(list(xp.moveaxis(mass, -1, 0)), is_upper, xp.minimum(below_error, above_error))
 
 
-def _summed_from_the_end(values: Any, xp: Any) -> Any:
-    return xp.cumsum(values[:, ::-1], 1)[:, ::-1]
+def _running(values: Any, xp: Any, backward: bool = False) -> Any:
+    """Running sums over the panels."""
+    if xp is np:
+        return np.cumsum(values[:, ::-1], 1)[:, ::-1] if backward else np.cumsum(values, 1)
+    return lax.cumsum(values, 1, backward)
 
 
 def _chebyshev(t: Any, xp: Any) -> Any:
     polynomials, doubled = [xp.ones_like(t), t], 2 * t
     while len(polynomials) <= ORDER:
         polynomials.append(doubled * polynomials[-1] - polynomials[-2])
-    return xp.stack(polynomials)
+    return xp.stack(polynomials, -1)
 
 
 @cache
 def _rule(inner: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes for a range from 0 to 1, and by panel their speed in the panel's own variable."""
-    unit = (legendre.leggauss(ORDER)[0] + 1) / 2
-    middle = (np.arange(inner)[:, None] + unit) / inner
+    """The nodes' places from the middle, and their speeds, in lengths of each of the two sides."""
+    unit, half = (legendre.leggauss(ORDER)[0] + 1) / 2, inner // 2
+    within = (np.arange(half)[:, None] + unit).ravel() / half
     step = np.log1p(_FURTHEST / _NEAREST) / _OUTER
-    distance = _NEAREST * np.expm1(step * (np.arange(_OUTER)[:, None] + unit))
-    speed = (distance + _NEAREST) * step / 2
-    places = np.vstack([-distance[::-1, ::-1], middle, 1 + distance])
-    return places.ravel(), np.vstack([speed[::-1, ::-1], np.full_like(middle, 0.5 / inner), speed])
+    beyond = _NEAREST * np.expm1(step * (np.arange(_OUTER)[:, None] + unit).ravel())
+    speed, none = (beyond + _NEAREST) * step / 2, 0 * within
+    # The upper half, and then the lower as its mirror image, with the sides exchanged.
+    places = np.array([[*none, *beyond], [*within, *(1 + beyond)]])
+    speeds = np.array([[*none, *speed], [*(none + 0.5 / half), *speed]])
+    return np.hstack([-places[::-1, ::-1], places]), np.hstack([speeds[::-1, ::-1], speeds])
 
 
 @cache

@@ -4,13 +4,12 @@ XLA would simplify a traced program too, but only while compiling it, which take
 circuit takes milliseconds to make, and can be run by NumPy at once or handed on to XLA.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from jax.extend.core import Literal
 
 from jaxlife._programs.memo import lazy
@@ -22,7 +21,7 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "checkpoint": "jaxpr",
 }
-_IDENTITIES = ("stop_gradient", "copy", "copy_p")
+_IDENTITIES = ("stop_gradient", "copy")
 _KEEP_ZERO = (
     *("neg", "reduce_sum", "cumsum", "reshape", "squeeze", "slice", "transpose", "rev"),
     *("concatenate", "stack", "convert_element_type"),
@@ -71,11 +70,24 @@ class Circuit:
                 waiting += [(node, True), *((source, False) for source in reversed(node.inputs))]
         return list(ordered)
 
-    @lazy
-    def reads(self) -> list[bool]:
-        """For each input, whether any output depends on it."""
-        needed = set(self.nodes)
-        return [node in needed for node in self.inputs]
+    def split(self, names: Collection[str], given: Sequence[Node]) -> "tuple[Circuit, Circuit]":
+        """The operations of these names that need only the `given` inputs, and the rest.
+
+        The rest takes the first's outputs as further inputs, so a loop need not repeat them.
+        """
+        early = set(given)
+        for node in self.nodes:
+            if node.inputs and all(n in early or n.name == "constant" for n in node.inputs):
+                early.add(node)
+        hoisted = [node for node in self.nodes if node in early and node.name in names]
+        hoisted = [
+            node for node in hoisted if node.shape == () and node.inputs[0].name != "constant"
+        ]
+        further = [Node("input", node.shape, node.dtype) for node in hoisted]
+        late = Builder().copy(
+            Circuit([*self.inputs, *hoisted], self.outputs), [*self.inputs, *further]
+        )
+        return Circuit(list(given), hoisted), Circuit([*self.inputs, *further], late)
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> Circuit:
@@ -109,7 +121,7 @@ class Builder:
         for node in circuit.nodes:
             if node.name == "constant":
                 copies[node] = self.constant(node.value, node.shape, node.dtype)
-            elif node.name != "input":
+            elif node not in copies:
                 sources = tuple(copies[source] for source in node.inputs)
                 shape, dtype, params, primitive = (
                     node.shape,
@@ -142,9 +154,7 @@ class Builder:
     def _equation(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
         primitive, params = equation.primitive, equation.params
         name, results = primitive.name, [variable.aval for variable in equation.outvars]
-        if name == "jit" and params["name"] == "preferred_log":
-            # That is a recipe for XLA. Each way of running a circuit has its own best logarithm.
-            name, primitive, params = "log", lax.log_p, {"accuracy": None}
+        name = name.removeprefix("vectorised_")
         if name in _CALLS:
             return self.inline(params[_CALLS[name]], inputs)
         if name in _IDENTITIES:
@@ -180,8 +190,9 @@ class Builder:
         simpler = self._simplified(node)
         if simpler is not None:
             return simpler
+        params = [pair for pair in node.params.items() if pair[1] is not None]
         try:
-            key = node.name, node.inputs, node.value, *node.params.values()
+            key = node.name, node.inputs, node.value, *params
             return self._made.setdefault(key, node)
         except TypeError:  # a parameter that cannot be compared
             return node

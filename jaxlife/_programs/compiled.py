@@ -13,6 +13,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Our own threads fill the cores, and our sums are short: splitting either only adds overhead.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    # The default schedule runs kernels side by side, and waking a thread costs more than a kernel.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # This library's sums of matrix products are wrong in JAX 0.10.2 (jax-ml/jax#39103).
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

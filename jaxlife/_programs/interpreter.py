@@ -5,6 +5,7 @@ two batch axes after its own, so one circuit serves any number of samples of any
 """
 
 import math
+import threading
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
@@ -20,6 +21,9 @@ from jaxlife._programs.replay import replay
 
 CACHED_ELEMENTS = 12_000
 """Arrays of this size stay in a core's cache, and still outweigh the cost of a NumPy call."""
+TAKING_TURNS = threading.RLock()
+"""Held for a long spell of interpreting. Two threads that trade Python's own lock at every NumPy
+call take longer than one after the other."""
 _FEWEST_TOGETHER = 16
 _USUAL_TURNS = 8  # of a root finder's loop
 

@@ -12,11 +12,12 @@ from jax import Array, lax
 
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
+from jaxlife._programs.replay import over_rows
 from jaxlife._programs.routines import WORTH_COMPILING, cost_on_host, has_accelerator, map_on_host
 
 FEWEST_SLOTS = 32
 _SLOTS_WITHOUT_DATA = 256
-_MOST_LANES = 64
+_MOST_LANES = 256
 _CACHED_CELLS = 4096
 
 
@@ -38,15 +39,6 @@ def row_count(data: Any) -> int:
 def take_rows(data: Any, rows: Any) -> Any:
     """An array with one row is shared by every sample, and is left as it is."""
     return jax.tree.map(lambda leaf: leaf[rows] if len(leaf) > 1 else leaf, data)
-
-
-def over_rows(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`vmap`, which hands every call the same row of an array that has only one."""
-    if row_count(arguments) == 1:
-        return jax.vmap(function)(*arguments)
-    axes = jax.tree.map(lambda leaf: 0 if len(leaf) > 1 else None, arguments)
-    rows = jax.tree.map(lambda leaf: leaf if len(leaf) > 1 else leaf[0], arguments)
-    return jax.vmap(function, axes)(*rows)
 
 
 def in_slots(program: Callable[..., Any], slots: int, tasks: Any) -> Any:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._programs.circuit import Circuit, trace
-from jaxlife._programs.interpreter import cost_of, interpret
+from jaxlife._programs.interpreter import TAKING_TURNS, cost_of, interpret
 from jaxlife._programs.memo import shared
 
 WORTH_COMPILING = 4_000_000
@@ -80,7 +80,8 @@ def map_on_host(function: Callable[..., Any], common: Any, rows: Any = ()) -> An
     An array with one row is shared by all. The function should be the same object each time.
     """
     circuit, arrays = _bound(function, common, rows)
-    results = [np.moveaxis(result[..., 0], -1, 0) for result in interpret(circuit, arrays)]
+    with TAKING_TURNS:
+        results = [np.moveaxis(result[..., 0], -1, 0) for result in interpret(circuit, arrays)]
     return circuit.structure.unflatten(result.copy() for result in results)
 
 

@@ -82,14 +82,14 @@ class Source:
         if is_large:
             self._recipe = jax.device_put(self._recipe)
 
-    def batch(self, first: int, size: int, capacity: int) -> Batch:
+    def batch(self, first: int, size: int, capacity: int, groups: int = 1) -> Batch:
         observe, alike = self._rule.observe, self._rule.has_fixed_counts
         if self._is_large:
             drawn = _sampler(observe, alike, capacity)(self._recipe, np.uint32(first))
         else:
             indices = np.arange(first, first + size, dtype=np.uint32)
             drawn = _shared_counts(map_on_host(_drawer(observe), self._recipe, indices), alike)
-        return Batch(drawn, size, capacity, [self._scheme], self._is_large, self._n, alike)
+        return Batch(drawn, size, capacity, [self._scheme], self._is_large, self._n, alike, groups)
 
     def sample(self, index: int) -> Sample:
         exact, right, left, interval, _ = self.batch(index, 1, 1).on_host.observations

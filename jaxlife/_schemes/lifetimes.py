@@ -9,6 +9,9 @@ from jaxlife._families.law import Law
 from jaxlife._numerics.logspace import log, log_failure
 from jaxlife._schemes.randomness import Key, uniform
 
+# XLA pads a short running sum, and then vectorises nothing that leads up to it.
+_LONGEST_BY_PRODUCT = 64
+
 
 def at_risk_plan(at_risk: np.ndarray, least: int) -> np.ndarray:
     """The units at risk before each failure, padded with zeros to at least some length."""
@@ -20,7 +23,9 @@ def at_risk_plan(at_risk: np.ndarray, least: int) -> np.ndarray:
 def ordered_lifetimes(law: Law, at_risk: Array, key: Key) -> Array:
     """Failures in order, without a sort: cumulative hazards are sums of exponential spacings."""
     spacings = _exponentials(key, len(at_risk)) / jnp.where(at_risk > 0, at_risk, jnp.inf)
-    return _at_hazard(law, jnp.cumsum(spacings))
+    if len(at_risk) > _LONGEST_BY_PRODUCT:
+        return _at_hazard(law, jnp.cumsum(spacings))
+    return _at_hazard(law, spacings @ np.tri(len(at_risk)).T)
 
 
 def lifetimes(law: Law, length: int, key: Key) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlife._simulation import storage
 from jaxlife._simulation.design import Design
-from jaxlife._simulation.replicate import Outcome, Replicator, Span, kept_fields
+from jaxlife._simulation.replicate import Outcome, Replicator, Span, kept_fields, stored_spans
 
 _KIND, _SPAN_KIND = "jaxlife-checkpoint", "jaxlife-checkpoint-span"
 _SHARES = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-6])
@@ -18,7 +18,7 @@ class Checkpoint:
     """Opening one refuses a folder that another design, or another formula, has written to."""
 
     def __init__(self, path: Any, design: Design, description: dict[str, Any]) -> None:
-        self.folder, self.description = Path(path), description
+        self.folder, self.design, self.description = Path(path), design, description
         manifest = self.folder / "design.json"
         ours = storage.stamped(_KIND, {"design": description, "formula": _fingerprint(design)})
         if manifest.exists():
@@ -33,7 +33,18 @@ class Checkpoint:
             scratch.write_text(ours, encoding="utf-8")
 
     def read(self, span: Span) -> Outcome | None:
-        """The stored outcome, or None if it is absent or damaged and must be computed."""
+        """The stored outcome, or None if any of it is absent or damaged and must be computed."""
+        parts = [self._read_file(piece) for piece in stored_spans(self.design, span)]
+        if any(part is None for part in parts):
+            return None
+        return Outcome(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts)))
+
+    def write(self, span: Span, outcome: Outcome) -> None:
+        for piece in stored_spans(self.design, span):
+            first = piece.first - span.first
+            self._write_file(piece, Outcome(*(a[:, first : first + piece.size] for a in outcome)))
+
+    def _read_file(self, span: Span) -> Outcome | None:
         path, described = self._path(span), self.description
         if not path.exists():
             return None
@@ -46,7 +57,7 @@ class Checkpoint:
             return None
         return Outcome(outcome.status[0], outcome.values[0])
 
-    def write(self, span: Span, outcome: Outcome) -> None:
+    def _write_file(self, span: Span, outcome: Outcome) -> None:
         try:
             metadata = storage.stamped(_SPAN_KIND, span._asdict())
             storage.write_rows(
@@ -85,7 +96,7 @@ class Checkpoint:
         """Objectives, transforms and targets are code too: only their results can be compared."""
         for path in sorted(self.folder.glob("cell*-from*-size*.parquet")):
             span = Span(*map(int, re.findall(r"\d+", path.stem)))
-            if (stored := self.read(span)) is None:
+            if (stored := self._read_file(span)) is None:
                 continue
             again = Replicator(design)(span._replace(size=min(span.size, 64)))
             status, values = (array[:, : again.status.shape[1]] for array in stored)

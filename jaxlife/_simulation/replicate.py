@@ -17,7 +17,7 @@ from jaxlife._simulation.design import Cell, Design
 from jaxlife._solve.engine import Ground, Problem, solve
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution
-from jaxlife._solve.workload import batch_capacity, is_large
+from jaxlife._solve.workload import Workload, group_size, groups_in_a_batch, is_large
 
 FIELDS = ("estimate", "stderr", "lower", "upper")
 
@@ -55,14 +55,27 @@ class _Sharing(NamedTuple):
 
 
 def spans(design: Design) -> Iterator[Span]:
+    """The pieces in which a study is computed."""
     for index, cell in enumerate(design.cells):
-        capacity = _capacity(cell)
-        for first in range(0, design.reps, capacity):
-            yield Span(index, first, min(capacity, design.reps - first))
+        yield from _cut(Span(index, 0, design.reps), _groups(design, cell) * _group_size(cell))
 
 
-def _capacity(cell: Cell) -> int:
-    return batch_capacity(_size_class(cell))
+def stored_spans(design: Design, span: Span) -> Iterator[Span]:
+    """The pieces in which a checkpoint holds it, which are the same on every machine."""
+    return _cut(span, _group_size(design.cells[span.cell]))
+
+
+def _cut(span: Span, size: int) -> Iterator[Span]:
+    end = span.first + span.size
+    return (Span(span.cell, i, min(size, end - i)) for i in range(span.first, end, size))
+
+
+def _group_size(cell: Cell) -> int:
+    return group_size(_size_class(cell))
+
+
+def _groups(design: Design, cell: Cell) -> int:
+    return groups_in_a_batch(design.reps, _size_class(cell))
 
 
 def _size_class(cell: Cell) -> int:
@@ -91,13 +104,14 @@ class Replicator:
 
     def __call__(self, span: Span) -> Outcome:
         design, cell = self.design, self.design.cells[span.cell]
-        (source, problems), capacity = self._plan(span.cell), _capacity(cell)
-        batch = source.batch(span.first, span.size, capacity)
+        (source, problems), groups = self._plan(span.cell), _groups(design, cell)
+        capacity = groups * _group_size(cell)
+        batch = source.batch(span.first, span.size, capacity, groups)
         ground = Ground(problems[0], batch)
         status = np.empty((len(problems), span.size), np.int8)
         values = np.empty((*status.shape, len(design.quantities), len(kept_fields(design.level))))
         # Neighbouring spans begin with different methods, so threads compile different programs.
-        turn = (span.first // capacity) * max(1, len(problems) // 2)
+        turn = (span.cell + span.first // capacity) * max(1, len(problems) // 2)
         for index in (np.arange(len(problems)) + turn) % len(problems):
             solution = solve(problems[index], batch, ground)
             status[index] = solution.status
@@ -129,8 +143,9 @@ class Replicator:
     def _make_plan(self, index: int) -> tuple[Source, list[Problem]]:
         design, cell = self.design, self.design.cells[index]
         samples, large, length = _sharing(design, cell)
+        workload = Workload(samples, design.reps * len(design.cells) * len(design.methods), True)
         problems = [
-            Problem(design.model, design.fixed(cell), method, design.solver, {}, samples, True)
+            Problem(design.model, design.fixed(cell), method, design.solver, workload=workload)
             for method in design.methods.values()
         ]
         return cell.source(design.seed, large, length), problems

@@ -6,6 +6,7 @@ slower one, and nothing returns to the host until every run is over.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +15,18 @@ from jax import Array, lax
 
 from jaxlife._data.observations import TILE
 from jaxlife._estimators.base import Estimator
+from jaxlife._families.derived import to_line
 from jaxlife._families.model import Model
 from jaxlife._numerics import panels
 from jaxlife._programs.circuit import Circuit
 from jaxlife._programs.compiled import Program
-from jaxlife._programs.mapping import lanes, longest_row, over_rows, row_count, take_rows
+from jaxlife._programs.mapping import lanes, longest_row, row_count, take_rows
 from jaxlife._programs.memo import shared
-from jaxlife._programs.replay import replay
+from jaxlife._programs.replay import over_rows, replay, replay_at_points
 from jaxlife._solve import run
-from jaxlife._solve.objective import Part, Span, inner_panels, span_of, tail_inputs
+from jaxlife._solve.objective import Part, inner_panels, span_of, tail_inputs
 from jaxlife._solve.run import Runs, Settings, Task
-from jaxlife._solve.terms import line_density, whole_objective
+from jaxlife._solve.terms import line_density, staged_term, whole_objective
 
 Jets = Callable[[Array, Sequence[Array]], tuple[list[Array], Any]]
 """From the lanes' rows and points to their jets, and whether each needs more care than it got."""
@@ -111,28 +113,30 @@ def _sums(model: Model, known: list[Array], parts: list[Part]) -> tuple[Jets, in
     inner = inner_panels(model, parts)
     spans = span_of(model, parts, jnp) if inner else None
 
-    def at_points(circuit: Circuit, point: Sequence[Array], *columns: Array) -> list[Array]:
-        def in_lane(lane: Sequence[Array], *row: Array) -> list[Array]:
-            inputs = [*lane, *known]
-            if not row:
-                return [entry[None] for entry in replay(circuit, inputs)]
-            return jax.vmap(lambda *values: replay(circuit, [*inputs, *values]))(*row)
+    def staged(part: Part) -> Part:
+        """With what every pass would compute of its data alone, as further columns."""
+        early = staged_term(model, part.form)[0]
+        further = (
+            over_rows(jax.vmap(lambda *row: replay(early, row)), *part.row) if early.outputs else ()
+        )
+        return replace(part, row=(*part.row, *further))
 
-        return over_rows(in_lane, point, *columns)
+    parts = list(map(staged, parts))
 
     def jets(rows: Array, point: Sequence[Array]) -> tuple[list[Array], Array]:
         if inner:
-            span = Span(*take_rows(spans, rows))
-            nodes = panels.nodes(*span, inner).astype(float)
-            entries = at_points(line_density(model), point, nodes)
-            densities = jnp.stack([e.reshape(len(rows), -1, panels.ORDER) for e in entries], axis=2)
-            masses = panels.integrate(densities, span.high - span.low, inner, jnp)
+            span = panels.Span(*take_rows(spans, rows))
+            nodes = (array.astype(float) for array in panels.nodes(span, inner))
+            weighted = replay_at_points(line_density(model), point, known, *nodes)
+            masses = panels.integrate(weighted, jnp)
 
         def add_up(part: Part) -> list[Array]:
-            traced, inputs = part.traced(model), list(part.row)
-            for x in part.times if traced.reads_panels else ():
-                inputs += tail_inputs(panels.tail_at(masses, span.share(model, x, jnp), jnp))
-            entries = at_points(traced.circuit, point, *inputs)
+            given, tails = part.form.times + part.form.columns, []
+            for x in part.times if part.traced(model).reads_panels else ():
+                share, lane = span.share(to_line(model.support, x), jnp), jnp.arange(len(rows))
+                tails += tail_inputs(panels.tail_at(masses, inner, lane[:, None], share, jnp))
+            inputs = *part.row[:given], *tails, *part.row[given:]
+            entries = replay_at_points(staged_term(model, part.form)[1], point, known, *inputs)
             return [jnp.where(part.weight != 0, part.weight * e, 0.0).sum(1) for e in entries]
 
         totals, is_doubted = [], jnp.array(False)

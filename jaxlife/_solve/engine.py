@@ -17,17 +17,18 @@ from jaxlife._programs.memo import lazy, shared
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.atlas import Atlas, atlas_of
 from jaxlife._solve.external import External
-from jaxlife._solve.kernel import Kernel, Workload
+from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.outline import Outline, outline
 from jaxlife._solve.run import Runs
 from jaxlife._solve.starts import starts, starts_on_device
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution, search, tolerance
+from jaxlife._solve.workload import Workload
 
 _FIRST_STEPS = 20
 # An optimum this badly conditioned lies in a long valley, which may hold a better one.
 _SUSPECT_CONDITIONING = 1e-3
-# With three parameters, the first samples of a batch are always searched. If that finds a second
+# With three parameters, the first samples of each group are always searched. If that finds a second
 # optimum for any of them, the family has several here, and the rest are searched too.
 _SCOUTS = 96
 _SECOND_OPTIMUM = 100  # a gain of this many tolerances is more than a polishing of the first
@@ -43,9 +44,7 @@ class Problem:
     estimator: Estimator
     solver: External | None = None
     start: dict[str, float] = field(default_factory=dict)
-    samples: int = 1
-    """How many samples of about one length it will be solved for, over all its batches."""
-    is_seeded: bool = False
+    workload: Workload = Workload()
 
     @property
     def atlas(self) -> Atlas:
@@ -68,8 +67,9 @@ class Problem:
             yield self._kernel(batch, estimator, cut), rows[lengths == length]
 
     def _kernel(self, batch: Batch, estimator: Estimator, data: Any) -> Kernel:
-        workload = Workload(batch.capacity, batch.is_large, self.samples, self.is_seeded)
-        return Kernel(self.model, estimator, self.fixed, data, workload)
+        return Kernel(
+            self.model, estimator, self.fixed, data, self.workload, batch.capacity, batch.is_large
+        )
 
 
 @dataclass(frozen=True)
@@ -92,14 +92,21 @@ class Ground:
         samples = outline(self.batch, support).take(slice(self.batch.size))
         return samples, *(array[:, 0] for array in starts(atlas, samples))
 
+    @lazy
+    def failed(self) -> np.ndarray:
+        batch = self.batch
+        return batch.each(
+            batch.failed if batch.xp is np else np.asarray(self.found[0].failed)[:, None]
+        )
+
+    def outlines(self, rows: np.ndarray) -> Outline:
+        return Outline(*map(np.asarray, self.found[0])).take(rows)
+
     def homes(self, rows: np.ndarray) -> np.ndarray:
         """These samples' starts, on the host."""
-        samples, start, _ = self.found
-        return (
-            starts(self.problem.atlas, samples.take(rows))[0][:, 0]
-            if self.is_on_device
-            else start[rows]
-        )
+        if self.is_on_device:
+            return starts(self.problem.atlas, self.outlines(rows))[0][:, 0]
+        return self.found[1][rows]
 
 
 def solve(problem: Problem, batch: Batch, ground: Ground | None = None) -> Solution:
@@ -118,10 +125,7 @@ def solve(problem: Problem, batch: Batch, ground: Ground | None = None) -> Solut
 
 def _minimise(problem: Problem, batch: Batch, ground: Ground | None) -> Solution:
     ground = ground or Ground(problem, batch)
-    failed = (
-        ground.found[0].failed[: batch.size] if ground.is_on_device else batch.each(batch.failed)
-    )
-    enough = np.flatnonzero(failed >= problem.estimator.fewest_failures(problem.model))
+    enough = np.flatnonzero(ground.failed >= problem.estimator.fewest_failures(problem.model))
     groups = problem.kernels(batch, enough) if len(enough) else ()
     parts = [(rows, _two_passes(problem, ground, kernel, rows)) for kernel, rows in groups]
     if len(parts) == 1 and len(enough) == batch.size:
@@ -134,7 +138,7 @@ def _minimise(problem: Problem, batch: Batch, ground: Ground | None) -> Solution
 
 def _two_passes(problem: Problem, ground: Ground, kernel: Kernel, rows: np.ndarray) -> Solution:
     """One run for every sample, and then a search from many starts for those that need it."""
-    size, samples = len(problem.model.free), ground.found[0]
+    size = len(problem.model.free)
     first, unit = _first_pass(problem, ground, kernel, rows)
     solution = Solution.of(first, Status.CONVERGED, unit)
 
@@ -143,7 +147,7 @@ def _two_passes(problem: Problem, ground: Ground, kernel: Kernel, rows: np.ndarr
             return
         some, home, atlas = rows[hard], ground.homes(rows[hard]), problem.atlas
         count = max(_FEWEST_STARTS, size * size - 1)
-        more = [first.u[hard, None], starts(atlas, samples.take(some), count)[0]]
+        more = [first.u[hard, None], starts(atlas, ground.outlines(some), count)[0]]
         if problem.start:
             more.append(home[:, None])
         if not isinstance(kernel.estimator, MaximumLikelihood):
@@ -160,11 +164,12 @@ def _two_passes(problem: Problem, ground: Ground, kernel: Kernel, rows: np.ndarr
         search_again(hard)
     else:
         hard |= (first.conditioning < _SUSPECT_CONDITIONING) | (size > 3)
-        scouts = ~hard & (rows < _SCOUTS)
+        group, place = np.divmod(rows, ground.batch.capacity // ground.batch.groups)
+        scouts = ~hard & (place < _SCOUTS)
         search_again(hard | scouts)
         gains = first_values[scouts] - solution.value[scouts]
-        if (gains > _SECOND_OPTIMUM * tolerance(kernel, first_values[scouts])).any():
-            search_again(~hard & ~scouts)
+        finders = gains > _SECOND_OPTIMUM * tolerance(kernel, first_values[scouts])
+        search_again(~hard & ~scouts & np.isin(group, group[scouts][finders]))
     if problem.solver is None:
         return solution
     return problem.solver.judged(kernel, rows, _given_start(problem, ground.homes(rows)), solution)
@@ -175,11 +180,12 @@ def _first_pass(
 ) -> tuple[Runs, np.ndarray]:
     """The runs, and the size of an ordinary change in each coordinate."""
     _, start, unit = ground.found
-    is_whole = len(rows) == ground.batch.size
-    units = np.array(unit)[slice(len(rows)) if is_whole else rows]
-    if ground.is_on_device and is_whole and not problem.start:
-        return kernel.run_in_place(len(rows), start, unit, _FIRST_STEPS), units
-    return kernel.run(rows, _given_start(problem, ground.homes(rows)), units, _FIRST_STEPS), units
+    if ground.is_on_device and len(rows) == ground.batch.size and not problem.start:
+        return kernel.run_in_place(len(rows), start, unit, _FIRST_STEPS), np.array(unit)[
+            : len(rows)
+        ]
+    unit = np.asarray(unit)[rows]
+    return kernel.run(rows, _given_start(problem, ground.homes(rows)), unit, _FIRST_STEPS), unit
 
 
 def _given_start(problem: Problem, home: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from jaxlife._data.observations import TILE
 from jaxlife._estimators.base import Estimator
 from jaxlife._families.model import Model
 from jaxlife._programs.compiled import Program
+from jaxlife._programs.interpreter import TAKING_TURNS
 from jaxlife._programs.mapping import (
     FEWEST_SLOTS,
     Mapped,
@@ -32,27 +33,16 @@ from jaxlife._solve.device import solver_program
 from jaxlife._solve.host import Jets, jets_on_host, run_on_host
 from jaxlife._solve.objective import cost_of_pass, parts_of
 from jaxlife._solve.run import Runs, Settings, Task
+from jaxlife._solve.workload import Workload
 
 _USUAL_PASSES = 4
 # A solver's program has the Newton step and the queue to compile, besides the objective.
 _WORTH_COMPILING = 4 * WORTH_COMPILING
+_WORTH_COMPILING_PANELS = 5000  # fits
 _FETCHED_TOGETHER = 8
 
 _INTERPRETED: dict[int, float] = defaultdict(float)
 """The work so far in this process, by the hash of the program that could have done it."""
-
-
-@dataclass(frozen=True)
-class Workload:
-    """What is known of the work that a batch is part of."""
-
-    capacity: int
-    """The most rows that such a batch has."""
-    is_large: bool = False
-    samples: int = 1
-    """How many will need the same program."""
-    is_seeded: bool = False
-    """If so, earlier work has no say in how it is run, and a rerun gives the same last digits."""
 
 
 @dataclass(frozen=True)
@@ -62,17 +52,18 @@ class Kernel:
     fixed: np.ndarray
     data: Any
     workload: Workload
+    capacity: int
+    """The most rows that a batch like this one has."""
+    is_large: bool
 
     @lazy
     def is_brief(self) -> bool:
         """Whether this is one small sample, for which one more pass costs nothing."""
-        return (
-            self.workload.capacity == 1 == self.workload.samples and longest_row(self.data) <= TILE
-        )
+        return self.capacity == 1 == self.workload.samples and longest_row(self.data) <= TILE
 
     @property
     def is_compiled(self) -> bool:
-        if self.workload.is_large or has_accelerator():
+        if self.is_large or has_accelerator():
             return True
         done = 0.0 if self.workload.is_seeded else _INTERPRETED[self._key]
         return done + _USUAL_PASSES * self.workload.samples * self._cost >= _WORTH_COMPILING
@@ -110,17 +101,18 @@ class Kernel:
         mapped = Mapped(
             _evaluation(function, self.model, self.estimator),
             f"the inference for {self.model.family.__name__}",
-            self.workload.is_large,
+            self.is_large,
         )
         return mapped(self.fixed, u, self.data, rows)
 
     def _interpreted(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
-        runs, passes = run_on_host(self._jets, settings, rows, tasks)
+        with TAKING_TURNS:
+            runs, passes = run_on_host(self._jets, settings, rows, tasks)
         _INTERPRETED[self._key] += passes.sum() * self._cost + 3 * passes.max() * CALL_OVERHEAD
         return runs
 
     def _compiled(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
-        slots = max(FEWEST_SLOTS, self.workload.capacity)
+        slots = max(FEWEST_SLOTS, self.capacity)
         runs, is_doubted = in_slots(self._bound(settings), slots, (rows, tasks))
         if is_doubted.any():
             again = Task(*(field[is_doubted] for field in tasks))
@@ -151,7 +143,7 @@ class Kernel:
         return hash(
             (
                 *self._program,
-                self.workload.capacity,
+                self.capacity,
                 structure,
                 *(leaf.shape[1:] for leaf in leaves),
             )
@@ -163,16 +155,16 @@ class Kernel:
 
     @lazy
     def _jets(self) -> Jets:
-        return jets_on_host(self.model, self.estimator, self.fixed, self.data)
+        compiles_panels = self.workload.fits >= _WORTH_COMPILING_PANELS
+        return jets_on_host(self.model, self.estimator, self.fixed, self.data, compiles_panels)
 
     @lazy
     def _on_device(self) -> Any:
         def placed(array: Any) -> Any:
             if not isinstance(array, np.ndarray):
                 return array
-            return jax.device_put(
-                filled(self.workload.capacity, array) if len(array) > 1 else array
-            )
+            array = canonical(filled(self.capacity, array) if len(array) > 1 else array)
+            return jax.device_put(array) if has_accelerator() else array
 
         return jax.tree.map(placed, self._parts or self.data)
 

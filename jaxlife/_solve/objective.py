@@ -1,7 +1,7 @@
 """What the host and the device share of an objective: its parts, its panels and its cost."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
@@ -11,9 +11,6 @@ from jaxlife._families.model import Model
 from jaxlife._numerics import panels
 from jaxlife._programs.interpreter import cost_of
 from jaxlife._solve.terms import Form, Traced, line_density, quick_term, whole_objective
-
-# Panels for a sample of ties span this share of their distance from 0 on the line, or of 1.
-_LEAST_RANGE = 1e-6
 
 
 @jax.tree_util.register_dataclass
@@ -39,16 +36,6 @@ class Part:
         return quick_term(model, self.form)
 
 
-class Span(NamedTuple):
-    """Columns of each sample's first and last time, on the line."""
-
-    low: Any
-    high: Any
-
-    def share(self, model: Model, x: Any, xp: Any) -> Any:
-        return (to_line(model.support, x, xp) - self.low) / (self.high - self.low)
-
-
 def parts_of(estimator: Estimator, data: Any) -> list[Part] | None:
     sums = estimator.sums(data)
     return None if sums is None else list(map(Part.of, sums))
@@ -61,19 +48,21 @@ def inner_panels(model: Model, parts: list[Part]) -> int:
     return panels.inner_panels(max(part.weight.shape[1] for part in parts))
 
 
-def span_of(model: Model, parts: list[Part], xp: Any) -> Span:
-    low, high = xp.inf, -xp.inf
+def span_of(model: Model, parts: list[Part], xp: Any) -> panels.Span:
+    low, high, total, count = xp.inf, -xp.inf, 0.0, 0
     for part in parts:
         for x in part.times:
-            low = xp.minimum(low, xp.where(part.weight != 0, x, xp.inf).min(1, keepdims=True))
-            high = xp.maximum(high, xp.where(part.weight != 0, x, -xp.inf).max(1, keepdims=True))
-    low, high = to_line(model.support, low, xp), to_line(model.support, high, xp)
-    return Span(low, xp.maximum(high, low + _LEAST_RANGE * (1 + xp.abs(low))))
+            z, real = to_line(model.support, x, xp), part.weight != 0
+            low = xp.minimum(low, xp.where(real, z, xp.inf).min(1, keepdims=True))
+            high = xp.maximum(high, xp.where(real, z, -xp.inf).max(1, keepdims=True))
+            total = total + xp.where(real, z, 0.0).sum(1, keepdims=True)
+            count = count + real.sum(1, keepdims=True)
+    return panels.Span.of(low, total / count, high, xp)
 
 
-def tail_inputs(tail: panels.Tail) -> list[Any]:
+def tail_inputs(tail: panels.Tail, columns: slice = slice(None)) -> list[Any]:
     """As a term's circuit takes them."""
-    return [*(tail.mass[..., i] for i in range(tail.mass.shape[-1])), tail.is_upper, tail.error]
+    return [field[:, columns] for field in (*tail.mass, tail.is_upper, tail.error)]
 
 
 def cost_of_pass(model: Model, estimator: Estimator, data: Any) -> float:

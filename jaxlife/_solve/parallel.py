@@ -21,7 +21,10 @@ def in_threads(
     """Each item with its result, as it finishes. XLA does not spread this work over cores."""
     devices = jax.local_devices()
     if workers is None:
-        workers = max(_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+        # One to spare keeps the cores busy while another thread is between programs.
+        workers = (
+            max(_cores() + 1, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+        )
     turns, thread = count(), threading.local()
 
     def run(item: Item) -> Result:

@@ -81,14 +81,13 @@ def starts(atlas: Atlas, samples: Outline, count: int = 1) -> tuple[np.ndarray, 
 
 
 def starts_on_device(atlas: Atlas, batch: Batch, support: Range) -> tuple[Outline, Any, Any]:
-    """The outlines, on the host; and each sample's start and unit, left on the device."""
+    """The outlines, and each sample's start and unit, all left on the device."""
     assert batch.units is not None
     is_complete = not any(batch.observations[1:])
     needed = 1 if is_complete else int(SHARE_STEPS * np.log2(batch.units)) + 2
     levels = needed if is_complete else -(-needed // _LEVELS_TOGETHER) * _LEVELS_TOGETHER
     guide = _device_guide(atlas, levels, jax.default_device.value)
-    samples, start, unit = _start_program(support, batch.capacity)(guide, batch.observations)
-    return Outline(*map(np.asarray, samples)), start, unit
+    return _start_program(support, batch.capacity)(guide, batch.observations)
 
 
 @shared

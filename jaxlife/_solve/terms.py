@@ -22,10 +22,13 @@ from jaxlife._programs.circuit import Circuit, trace
 from jaxlife._programs.jets import jet_circuit, jet_length, number, pairs, stand_in
 from jaxlife._programs.memo import shared
 
-# The error that is allowed in an integrated tail, relative to the smaller of the two.
+# The relative error that is allowed in the log of the smaller tail, and the error in a CDF.
 _TAIL_TOLERANCE = 1e-10
 _CDF_TOLERANCE = 1e-11
 _LEAST_LOG_DENSITY = -600.0  # nearer underflow, its derivatives are not to be trusted
+
+
+_COSTLY = ("log", "log1p", "exp", "expm1", "pow")
 
 
 class Form(NamedTuple):
@@ -59,8 +62,10 @@ class _QuickLaw:
         if not self._integrated:
             return self._law.quick_tails(x)
         mass, is_upper, error = self._at(x)
-        mass = jnp.where(error < _TAIL_TOLERANCE * jnp.minimum(mass, 1 - mass), mass, jnp.nan)
         near, far = log(mass), jnp.log1p(-mass)
+        allowed = _TAIL_TOLERANCE * jnp.minimum(mass, 1 - mass) * (1 - near - far)
+        doubt = jnp.where(error < allowed, 0.0, jnp.nan)
+        near, far = near + doubt, far + doubt
         return jnp.where(is_upper, far, near), jnp.where(is_upper, near, far)
 
     def cdf(self, x: Array) -> Array:
@@ -94,6 +99,13 @@ def quick_term(model: Model, form: Form) -> Traced:
 
 
 @shared
+def staged_term(model: Model, form: Form) -> tuple[Circuit, Circuit]:
+    """The quick term's costly operations on the row alone, such as log(x); and what is left."""
+    circuit, parameters = quick_term(model, form).circuit, len(model.family.parameters)
+    return circuit.split(_COSTLY, circuit.inputs[parameters:][: form.times + form.columns])
+
+
+@shared
 def careful_term(model: Model, form: Form) -> Circuit:
     def term(u: Any, fixed: Any, row: Any) -> Array:
         return form.term(model.law(u, fixed), *row)
@@ -103,13 +115,15 @@ def careful_term(model: Model, form: Form) -> Circuit:
 
 @shared
 def line_density(model: Model) -> Circuit:
-    """The density along the line, at the panels' nodes. Where its formula breaks down, it is 0."""
+    """The density along the line at a node, times its speed. Where the formula fails, it is 0."""
 
     def density(u: Any, fixed: Any, row: Any) -> Array:
-        height = line_logpdf(model.law(u, fixed), *row)
-        return jnp.where((height > _LEAST_LOG_DENSITY) & (height < jnp.inf), jnp.exp(height), 0.0)
+        z, speed = row
+        height = line_logpdf(model.law(u, fixed), z)
+        is_usable = (height > _LEAST_LOG_DENSITY) & (height < jnp.inf)
+        return jnp.where(is_usable, speed * jnp.exp(height), 0.0)
 
-    return jet_circuit(density, len(model.free), *_examples(model, 1))
+    return jet_circuit(density, len(model.free), *_examples(model, 2))
 
 
 def whole_objective(model: Model, estimator: Estimator, data: Any) -> Circuit:

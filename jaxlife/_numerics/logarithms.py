@@ -1,0 +1,61 @@
+"""Logarithms that XLA can vectorise: for a float64, its own call libm once for each element.
+
+Each is a primitive, so that it is one operation to trace and to interpret, and becomes plain
+arithmetic only in compiling. They have no derivatives of their own: see `logspace.log`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_ATANH_SERIES = [2 / k for k in range(1, 21, 2)]
+
+
+def _log(x: Array, offset: Array | None = None) -> Array:
+    """log(x) + offset, from x = mantissa * 2^exponent with the mantissa near 1."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    square, series = ratio * ratio, _ATANH_SERIES[-1]
+    for coefficient in reversed(_ATANH_SERIES[:-1]):
+        series = series * square + coefficient  # type: ignore[assignment]
+    rest = math.log(2.0) * exponent.astype(jnp.int32).astype(jnp.float64)
+    scaled = (mantissa - 1) * series + (rest if offset is None else rest + offset) * (mantissa + 1)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    # XLA copies cheap arithmetic into each of its users, but never a division: so end with one.
+    return jnp.where((x > 0) & (x < jnp.inf), scaled, edge) / (mantissa + 1)
+
+
+def _log1p(x: Array) -> Array:
+    whole = 1 + x
+    # The maximum keeps XLA from taking (1 + x) - 1 for x, when the difference is what we want.
+    rounded_off = x - (jnp.maximum(whole, 0.0) - 1)
+    return _log(whole, rounded_off / whole)
+
+
+def _primitive(plain: Callable[[Array], Array], vectorised: Callable[[Array], Array]) -> Primitive:
+    def on_a_cpu(x: Array) -> Array:
+        return vectorised(x) if x.dtype == jnp.float64 and x.size > 1 else plain(x)
+
+    def shaped_like(x: Any) -> Any:
+        return jax.core.ShapedArray(x.shape, x.dtype)
+
+    primitive = Primitive(f"vectorised_{plain.__name__}")
+    primitive.def_impl(plain)
+    primitive.def_abstract_eval(shaped_like)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_a_cpu, multiple_results=False), "cpu")
+    return primitive
+
+
+vectorised_log = _primitive(lax.log, _log).bind
+vectorised_log1p = _primitive(lax.log1p, _log1p).bind

@@ -1,0 +1,89 @@
+"""The tails at a block of samples' times, by panels, for the solver on the host.
+
+The panels are most of a pass. So for a middling amount of work, too little to repay a program
+for each estimator and length, they alone are compiled: the family's density at the nodes, and
+their integration, which knows no family. Those two serve every estimator and length.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlife._families.model import Model
+from jaxlife._numerics import panels
+from jaxlife._numerics.panels import Span, Tail
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.interpreter import interpret
+from jaxlife._programs.mapping import filled
+from jaxlife._programs.memo import shared
+from jaxlife._programs.replay import replay_at_points
+from jaxlife._programs.routines import canonical
+from jaxlife._solve.terms import line_density
+
+LANES, POINTS = 128, 16384
+"""The most that one compiled call takes."""
+_TILE = 512
+
+
+def interpreted_tails(
+    model: Model, inner: int, parameters: list[np.ndarray], span: Span, shares: np.ndarray
+) -> Callable[[], Tail]:
+    """`parameters` are columns, and `shares` has a row for each lane. Call the result for it."""
+
+    def tails() -> Tail:
+        nodes = map(canonical, panels.nodes(span, inner))
+        masses = panels.integrate(interpret(line_density(model), [*parameters, *nodes]), np)
+        lanes = np.arange(len(parameters[0]))[:, None]
+        return panels.tail_at(masses, inner, lanes, shares, np)
+
+    return tails
+
+
+def compiled_tails(
+    model: Model, inner: int, parameters: list[np.ndarray], span: Span, shares: np.ndarray
+) -> Callable[[], Tail]:
+    """The same, but begun at once, so that the host can do other work until it calls."""
+    shape = len(parameters[0]), shares.shape[1]
+    columns = np.hstack(np.broadcast_arrays(*span, *parameters))
+    weighted = _density_program(model, inner)(canonical(filled(LANES, columns)))
+    flat = np.zeros(POINTS, shares.dtype)
+    flat[: shape[0] * shape[1]].reshape(shape)[:] = shares
+    found = _integration_program(inner)(weighted, flat, np.array(shape, np.int32))
+
+    return lambda: jax.tree.map(
+        lambda x: np.asarray(x)[: shape[0] * shape[1]].reshape(shape), found
+    )
+
+
+@shared
+def _density_program(model: Model, inner: int) -> Program:
+    def densities(columns: Array) -> list[Array]:
+        span = Span(*(columns[:, i, None] for i in range(3)))
+        nodes = (array.astype(float) for array in panels.nodes(span, inner))
+        return replay_at_points(line_density(model), list(columns.T[3:]), [], *nodes)
+
+    return Program(densities, f"the density of {model.family.__name__}")
+
+
+@shared
+def _integration_program(inner: int) -> Program:
+    def integrate(weighted: list[Array], shares: Array, shape: Array) -> Tail:
+        masses = panels.integrate(weighted, jnp)
+
+        def add_tile(index: Array, found: Tail) -> Tail:
+            places = index * _TILE + jnp.arange(_TILE, dtype=np.int32)
+            some = lax.dynamic_slice_in_dim(shares, index * _TILE, _TILE)
+            tile = panels.tail_at(masses, inner, lax.div(places, shape[1]), some, jnp)
+            put = partial(lax.dynamic_update_slice_in_dim, start_index=index * _TILE, axis=0)
+            return jax.tree.map(put, found, tile)
+
+        tiles, zeros = (shape[0] * shape[1] + _TILE - 1) // _TILE, jnp.zeros(POINTS)
+        return lax.fori_loop(
+            np.int32(0), tiles, add_tile, Tail([zeros] * len(weighted), zeros > 0, zeros)
+        )
+
+    return Program(integrate, "the integration of tails")
