@@ -5,29 +5,37 @@ import resource
 import sys
 import time
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import contenders
+import hard_cases
 import kundu_raqab
+import new_density
 import numpy as np
+import residence
+from harness import in_turns, timed
 from workloads import FAILURES, UNITS, WORKLOADS
-
-
-def timed(run: Callable[[], Any], repeats: int = 7) -> dict[str, Any]:
-    """The first call, which compiles, and the median of the later ones."""
-    seconds: list[float] = []
-    while len(seconds) <= repeats and (len(seconds) < 2 or sum(seconds[1:]) < 10):
-        began = time.perf_counter()
-        result = run()
-        seconds.append(time.perf_counter() - began)
-    later = float(np.median(seconds[1:]))
-    return {"seconds": later, "compile": max(0.0, seconds[0] - later), "result": result}
 
 
 def batch(contender: str, workload: str, count: str) -> dict[str, Any]:
     samples = WORKLOADS[workload].samples()[: int(count)]
     return timed(getattr(contenders, contender)(workload, samples))
+
+
+def beside_the_loop(workload: str) -> dict[str, float]:
+    """Seconds a fit, for jaxlife and for the SciPy loop, turn about."""
+    samples, looped = WORKLOADS[workload].samples(), 60
+    runs = {
+        "jaxlife": contenders.jaxlife(workload, samples),
+        "loop": contenders.scipy_optimize(workload, samples[:looped]),
+    }
+    if workload == "rayleigh-mle":
+        runs["short"] = contenders.jaxlife(workload, WORKLOADS[workload].samples(10))
+    seconds = in_turns(runs, 5 if workload == "gompertz-mle" else 15)
+    return {
+        name: value / (looped if name == "loop" else len(samples))
+        for name, value in seconds.items()
+    }
 
 
 def _censored_samples(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -42,11 +50,15 @@ def one_fit(tool: str) -> dict[str, Any]:
     if tool == "jaxlife":
         import jaxlife as jl
 
-        return timed(
-            lambda: [
+        def fits() -> list[float]:
+            return [
                 jl.fit(jl.Weibull, jl.Sample(x, censored=c)).stderr["shape"] for x, c in samples
             ]
-        )
+
+        # A few hundred fits of one kind are interpreted, and then it is compiled.
+        early = timed(fits, 1)["seconds"]
+        timed(fits, 4, patience=60)
+        return timed(fits) | {"early": early}
     from surpyval import Weibull
 
     return timed(lambda: [Weibull.fit(x, c=c).hess_inv[1, 1] ** 0.5 for x, c in samples])
@@ -75,30 +87,6 @@ def bootstrap(tool: str) -> dict[str, Any]:
     return measured | {"seconds": 10 * measured["seconds"]}
 
 
-def density_only(kind: str) -> dict[str, Any]:
-    """A Weibull given by its density alone, and the same with closed-form tails, turn about."""
-    import jax.numpy as jnp
-
-    import jaxlife as jl
-
-    class Bare(jl.Family):
-        shape: float = jl.positive()
-        scale: float = jl.positive()
-
-        def logpdf(self, x: Any) -> Any:
-            z = self.shape * (jnp.log(x) - jnp.log(self.scale))
-            return jnp.log(self.shape) - jnp.log(x) + z - jnp.exp(z)
-
-    data: Any = WORKLOADS["weibull-type2"].samples()
-    if kind == "type2":
-        data = [jl.Sample.type2(x, n=UNITS) for x in data]
-    bare, twin = (
-        timed(lambda f=f: jl.fit_many(f, data).params["shape"]) for f in (Bare, jl.Weibull)
-    )
-    gap = np.abs(bare["result"] / twin["result"] - 1).max()
-    return {"bare": bare["seconds"], "twin": twin["seconds"], "gap": gap}
-
-
 def long_study(reps: str, keep: str) -> dict[str, Any]:
     import jaxlife as jl
 
@@ -123,7 +111,8 @@ def design(tool: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    figures = globals()[sys.argv[1]](*sys.argv[2:])
+    functions = vars(hard_cases) | vars(new_density) | globals() | vars(residence)
+    figures = functions[sys.argv[1]](*sys.argv[2:])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     figures["megabytes"] = peak / (1e6 if sys.platform == "darwin" else 1e3)
     print(json.dumps(figures, default=lambda array: array.tolist()))

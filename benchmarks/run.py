@@ -1,28 +1,38 @@
 """Run jaxlife beside its peers, and print the figures as Markdown.
 
-python benchmarks/run.py [batches] [design] [single] [startup] [families] [scale]
+python benchmarks/run.py [SECTION...]
 
-Each measurement has a fresh process. A peer that is not installed is left out. With a GPU, JAX
-uses it for jaxlife and for jaxopt alike.
+The sections are studies, formulas, startup, hard, loops, device, batches, design, single and
+scale. Each measurement has a fresh process and an empty cache. A peer that is not installed is
+left out. With a GPU, JAX uses it for jaxlife and for jaxopt alike.
 """
 
-import importlib.util
-import json
 import os
 import platform
-import shutil
 import subprocess
 import sys
-import tempfile
-import time
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from hard_cases import FANS, interval_censored
+from harness import (
+    HERE,
+    has,
+    has_fitdistrplus,
+    header,
+    measure,
+    new_folder,
+    python,
+    released_source,
+    row,
+)
+from typed import TYPED
 from workloads import SAMPLES, WORKLOADS
 
-HERE = Path(__file__).parent
-NO_CACHE = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+TURNBULL_DATA = HERE.parent.parent / "shared" / "data" / "reports" / "turnbull_large.csv"
+STUDY_COMMAND = "study GeneralizedRayleigh --truth power=0.5,2 rate=1 --n 20 50 --methods mle lse wlse --reps 10000"
 # A label, the module that it needs, the samples that it is given, and its workloads.
 PEERS = {
     "scipy_optimize": ("`scipy.optimize` loop", "scipy", 400, list(WORKLOADS)),
@@ -44,23 +54,137 @@ print(lifelines.WeibullFitter().fit(data["time"], data["event"]).summary)
 """
 
 
-def measure(*arguments: Any) -> dict[str, Any]:
-    command = [sys.executable, str(HERE / "measure.py"), *map(str, arguments)]
-    return json.loads(subprocess.check_output(command, env=NO_CACHE).splitlines()[-1])
+def studies() -> None:
+    """Each density with an empty cache, and the first also after the second has run."""
+    header("Study from a density alone", "jaxlife, s", "SciPy loop, s", "Ratio", "No estimate")
+    (first, second, *others), cache = TYPED, new_folder()
+    work = [(first, None, "cold"), (second, cache, "cold"), (first, cache, "as a second density")]
+    for name, folder, state in work + [(name, None, "cold") for name in others]:
+        ours, loop = (
+            measure("study", name, cache=folder),
+            measure("study_by_scipy", name)["seconds"],
+        )
+        ratio, failed = f"{loop / ours['wait']:.1f}", f"{ours['failed']:.1%}"
+        row(f"{name}, {state}", f"{ours['wait']:.1f}", f"{loop:.0f}", ratio, failed)
 
 
-def row(*cells: Any) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def formulas() -> None:
+    header(
+        "Compiled, n = 50",
+        "Given",
+        "µs a fit",
+        "With both tails, µs",
+        "Multiple",
+        "Difference",
+        "Other verdict",
+    )
+    for name in TYPED:
+        squares, tails = measure("least_squares", name), measure("one_tail", name)
+        for method, given, figures, full in (
+            ("lse", "density", squares, squares["twin"]),
+            ("ad", "cdf", tails, tails["both"]),
+            ("ad", "sf", tails, tails["both"]),
+        ):
+            times = f"{figures[given]:.1f}", f"{full:.1f}", f"{figures[given] / full:.1f}"
+            row(
+                f"{name}, {method}",
+                given,
+                *times,
+                f"{figures['gap']:.0e}",
+                f"{figures['disputed']:.2%}",
+            )
 
 
-def header(*cells: str) -> None:
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
+def startup() -> None:
+    header("From a new process", "Seconds", "Peer", "Its seconds", "Multiple")
+
+    def report(title: str, ours: list[float], peer: str, theirs: list[float]) -> None:
+        own, other = np.median(ours), np.median(theirs)
+        row(title, f"{own:.1f}", peer, f"{other:.1f}", f"{own / other:.2f}")
+
+    if has("lifelines"):
+        command = "-m", "jaxlife", "fit", "Weibull", "diesel_fans"
+        rounds = [
+            [python("-c", LIFELINES_FIT, FANS)[0], python(*command)[0]]
+            + [measure("first_fit", name)["wait"] for name in TYPED]
+            for _ in range(2)
+        ]
+        theirs, *ours = np.transpose(rounds)
+        for title, seconds in zip(["Weibull", *(f"{name}'s density" for name in TYPED)], ours):
+            report(f"First fit to the fans: {title}", seconds, "lifelines' Weibull", theirs)
+    if has("surpyval"):
+        tools, rounds = ("surpyval", "jaxlife", "jaxlife"), []
+        for cache in (new_folder() for _ in range(2)):
+            rounds.append([measure("compare", tool, cache=cache)["wait"] for tool in tools])
+        theirs, cold, again = np.transpose(rounds)
+        report("`compare` of eight families, cold", cold, "surpyval's six", theirs)
+        report("The same, run again", again, "surpyval's six", theirs)
+    if source := released_source():
+        command = "-m", "jaxlife", *STUDY_COMMAND.split()
+        rounds = [[python(*command, source=s)[0] for s in (None, source)] for _ in range(2)]
+        ours, theirs = np.transpose(rounds)
+        report("A study of 120,000 fits", ours, "jaxlife 0.1", theirs)
 
 
-def has(module: str) -> bool:
-    return importlib.util.find_spec(module) is not None
+def hard() -> None:
+    header("Work", "Seconds", "Peer", "Its seconds", "Ratio", "Log-likelihoods")
+
+    def report(title: str, ours: float, peer: str, theirs: float, *results: Any) -> None:
+        shown = "; ".join(r if isinstance(r, str) else f"{r:.6f}" for r in results)
+        row(title, f"{ours:.3g}", peer, f"{theirs:.3g}", f"{theirs / ours:.1f}", shown)
+
+    ours, theirs = (measure("generalized_gamma", tool) for tool in ("jaxlife", "scipy"))
+    title, results = "Censored generalized gamma, 100,000 units", (ours["result"], theirs["result"])
+    report(title, ours["seconds"], "SciPy's Nelder–Mead", theirs["seconds"], *results)
+    if source := released_source():
+        ours, theirs = measure("mcdonald", 7), measure("mcdonald", 2, source=source)
+        for state, own, other in (("first call", 0, 0), ("second call", 1, 1), ("compiled", -1, 1)):
+            times = ours["seconds"][own], "jaxlife 0.1", theirs["seconds"][other]
+            report(
+                f"`McDonald(Weibull)` on the fans, {state}",
+                *times,
+                ours["result"],
+                theirs["result"],
+            )
+    if has_fitdistrplus():
+        path = TURNBULL_DATA
+        if not path.exists():
+            path = Path(new_folder(), "simulated.csv")
+            np.savetxt(path, interval_censored(), delimiter=",", header="lower,upper", comments="")
+        ours, printed = (
+            measure("turnbull", path),
+            subprocess.check_output(["Rscript", HERE / "turnbull.R", path]),
+        )
+        seconds, loglik = map(float, printed.split())
+        report(
+            f"`turnbull` on `{path.name}`",
+            ours["seconds"],
+            "fitdistrplus",
+            seconds,
+            ours["result"],
+            loglik,
+        )
+
+
+def loops() -> None:
+    header("Compiled, 20,000 samples", "µs a fit", "SciPy loop, µs", "Ratio")
+    for name, work in WORKLOADS.items():
+        figures = measure("beside_the_loop", name)
+        ours, loop = 1e6 * figures["jaxlife"], 1e6 * figures["loop"]
+        row(work.title, f"{ours:.1f}", f"{loop:,.0f}", f"{loop / ours:,.0f}")
+        if "short" in figures:
+            share = f"{figures['short'] / figures['jaxlife']:.2f} of the time at n = 50"
+            row("The same at n = 10", f"{1e6 * figures['short']:.1f}", "", share)
+
+
+def device() -> None:
+    header(
+        "Study on one thread", "µs a replication", "Outside compiled code", "Bytes a replication"
+    )
+    for method, censoring in product(("mle", "wlse"), ("complete", "random")):
+        figures = measure("residence", method, censoring)
+        shown = f"{figures['each']:.1f}", f"{figures['outside']:.1%}", f"{figures['bytes']:.0f}"
+        row(f"{method}, {censoring}", *shown)
 
 
 def batches() -> None:
@@ -90,22 +214,17 @@ def batches() -> None:
 
 
 def fitdistrplus(samples: np.ndarray) -> dict[str, Any] | None:
-    probe = ["Rscript", "-e", "library(fitdistrplus)"]
-    if shutil.which("Rscript") is None or subprocess.run(probe, capture_output=True).returncode:
+    if not has_fitdistrplus():
         return None
-    with tempfile.TemporaryDirectory() as folder:
-        given, found = Path(folder, "samples.csv"), Path(folder, "estimates.csv")
-        np.savetxt(given, samples, delimiter=",")
-        seconds = float(
-            subprocess.check_output(["Rscript", str(HERE / "fitdistrplus.R"), given, found])
-        )
-        return {"seconds": seconds, "result": np.loadtxt(found, delimiter=",")}
+    given, found = Path(new_folder(), "samples.csv"), Path(new_folder(), "estimates.csv")
+    np.savetxt(given, samples, delimiter=",")
+    seconds = float(subprocess.check_output(["Rscript", HERE / "fitdistrplus.R", given, found]))
+    return {"seconds": seconds, "result": np.loadtxt(found, delimiter=",")}
 
 
 def design() -> None:
-    began = time.perf_counter()
     ours = measure("design", "jaxlife")
-    seconds, loop = time.perf_counter() - began, measure("design", "scipy")["seconds"]
+    seconds, loop = ours["wait"], measure("design", "scipy")["seconds"]
     header("Kundu and Raqab's design", "jaxlife, cold", "SciPy loop", "Ratio", "Peak MB")
     work = f"{ours['fits']:,.0f} fits, {ours['failed']:,.0f} failed"
     row(
@@ -121,55 +240,16 @@ def single() -> None:
     if not has("surpyval"):
         return
     header("Work", "jaxlife, ms", "surpyval, ms", "Ratio")
-    for title, name, count in (("One fit", "one_fit", 100), ("Fit and bootstrap", "bootstrap", 1)):
-        ours, theirs = (
-            1e3 * measure(name, tool)["seconds"] / count for tool in ("jaxlife", "surpyval")
-        )
-        row(title, f"{ours:.2f}", f"{theirs:,.1f}", f"{theirs / ours:,.0f}")
-
-
-def startup() -> None:
-    if not has("lifelines"):
-        return
-    fans = str(HERE.parent / "jaxlife" / "datasets" / "diesel_fans.csv")
-
-    def seconds(command: list[str], cache: str) -> float:
-        environment, began = NO_CACHE | {"JAX_COMPILATION_CACHE_DIR": cache}, time.perf_counter()
-        with subprocess.Popen(
-            [sys.executable, "-u", *command],
-            env=environment,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-        ) as process:
-            process.stdout.readline()
-            printed = time.perf_counter()
-            process.communicate()
-        if process.returncode:
-            raise RuntimeError(f"{command} failed")
-        return printed - began
-
-    ours, rounds = ["-m", "jaxlife", "fit", "Weibull", fans], []
-    for _ in range(7):
-        with tempfile.TemporaryDirectory() as cache:
-            rounds.append(
-                [seconds(command, cache) for command in (["-c", LIFELINES_FIT, fans], ours, ours)]
-            )
-    theirs, cold, cached = np.median(rounds, axis=0)
-    header("Start to first printed fit", "Seconds", "Multiple of lifelines' time")
-    for title, value in (
-        ("lifelines", theirs),
-        ("jaxlife, no cache", cold),
-        ("jaxlife, cached", cached),
+    (fit, their_fit), (refits, their_refits) = (
+        [measure(name, tool) for tool in ("jaxlife", "surpyval")]
+        for name in ("one_fit", "bootstrap")
+    )
+    for title, ours, theirs in (
+        ("One censored fit, at first", fit["early"] / 100, their_fit["seconds"] / 100),
+        ("The same, compiled", fit["seconds"] / 100, their_fit["seconds"] / 100),
+        ("A fit and 2,000 bootstrap refits", refits["seconds"], their_refits["seconds"]),
     ):
-        row(title, f"{value:.2f}", f"{value / theirs:.2f}")
-
-
-def families() -> None:
-    header("Weibull MLE", "Closed form, µs", "Density only, µs", "Multiple", "Difference")
-    for title, kind in (("Complete", "complete"), ("Type II", "type2")):
-        figures = measure("density_only", kind)
-        twin, bare = (1e6 * figures[name] / SAMPLES for name in ("twin", "bare"))
-        row(title, f"{twin:.1f}", f"{bare:.1f}", f"{bare / twin:.1f}", f"{figures['gap']:.0e}")
+        row(title, f"{1e3 * ours:.1f}", f"{1e3 * theirs:,.0f}", f"{theirs / ours:,.0f}")
 
 
 def scale() -> None:
@@ -190,7 +270,8 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (batches, design, single, startup, families, scale)}
+    every = studies, formulas, startup, hard, loops, device, batches, design, single, scale
+    sections = {section.__name__: section for section in every}
     if not set(sys.argv[1:]) <= set(sections):
         raise SystemExit(__doc__)
     machine = "import jax; print(f'JAX {jax.__version__} on {jax.devices()[0].device_kind}')"

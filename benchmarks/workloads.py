@@ -16,8 +16,8 @@ class Workload(NamedTuple):
     start: Callable[..., Any]
     observed: int = UNITS
 
-    def samples(self) -> np.ndarray:
-        uniform = np.sort(np.random.default_rng(0).random((SAMPLES, UNITS)), axis=1)
+    def samples(self, units: int = UNITS) -> np.ndarray:
+        uniform = np.sort(np.random.default_rng(0).random((SAMPLES, units)), axis=1)
         return self.quantile(uniform)[:, : self.observed]
 
 

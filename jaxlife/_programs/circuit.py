@@ -5,14 +5,16 @@ circuit takes milliseconds to make, and can be run by NumPy at once or handed on
 """
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxlife._programs.folding import simplified
 from jaxlife._programs.memo import lazy
+from jaxlife._programs.node import Node
 
 _CALLS = {
     "jit": "jaxpr",
@@ -22,28 +24,9 @@ _CALLS = {
     "checkpoint": "jaxpr",
 }
 _IDENTITIES = ("stop_gradient", "copy")
-_KEEP_ZERO = (
-    *("neg", "reduce_sum", "cumsum", "reshape", "squeeze", "slice", "transpose", "rev"),
-    *("concatenate", "stack", "convert_element_type"),
-)
+_SYNONYMS = {"add_any": "add", "vectorised_log": "log", "vectorised_log1p": "log1p"}
+_SYMMETRIC = ("add", "mul", "max", "min", "and", "or", "eq", "ne")
 _LONGEST_UNROLLED = 40
-
-
-@dataclass(eq=False, slots=True)
-class Node:
-    """One operation. Its name is a JAX primitive's, or "input", "constant" or "item"."""
-
-    name: str
-    shape: tuple[int, ...]
-    dtype: Any
-    inputs: tuple["Node", ...] = ()
-    params: dict[str, Any] = field(default_factory=dict)
-    primitive: Any = None
-    value: Any = None
-    """A constant's array, or the one number that fills it. For an item, its index."""
-
-    def is_all(self, number: float) -> bool:
-        return self.name == "constant" and self.value.ndim == 0 and self.value == number
 
 
 @dataclass(eq=False)
@@ -154,7 +137,7 @@ class Builder:
     def _equation(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
         primitive, params = equation.primitive, equation.params
         name, results = primitive.name, [variable.aval for variable in equation.outvars]
-        name = name.removeprefix("vectorised_")
+        name = _SYNONYMS.get(name, name)
         if name in _CALLS:
             return self.inline(params[_CALLS[name]], inputs)
         if name in _IDENTITIES:
@@ -187,46 +170,16 @@ class Builder:
         return self.inline(jax.make_jaxpr(lambda rows: rows[index])(example), [node])[0]
 
     def _add(self, node: Node) -> Node:
-        simpler = self._simplified(node)
+        simpler = simplified(node, self._add, self.constant)
         if simpler is not None:
             return simpler
         params = [pair for pair in node.params.items() if pair[1] is not None]
         try:
-            key = node.name, node.inputs, node.value, *params
+            inputs = frozenset(node.inputs) if node.name in _SYMMETRIC else node.inputs
+            key = node.name, inputs, node.value, *params
             return self._made.setdefault(key, node)
         except TypeError:  # a parameter that cannot be compared
             return node
-
-    def _simplified(self, node: Node) -> Node | None:
-        """Zeros and ones fold away. As in JAX's own derivatives, 0 times anything is 0."""
-        name, inputs = node.name, node.inputs
-        if name in ("mul", "add", "add_any"):
-            neutral = 1 if name == "mul" else 0
-            for one, other in (inputs, inputs[::-1]):
-                if one.is_all(neutral) and other.shape == node.shape:
-                    return other
-        elif name in ("sub", "div"):
-            if inputs[1].is_all(1 if name == "div" else 0) and inputs[0].shape == node.shape:
-                return inputs[0]
-        elif name == "select_n":
-            if all(case is inputs[1] for case in inputs[2:]):
-                return inputs[1]
-            if inputs[0].name == "constant" and inputs[0].value.ndim == 0:
-                return inputs[1 + int(inputs[0].value)]
-        elif name == "abs" and inputs[0].name == "neg":
-            return self._add(replace(node, inputs=inputs[0].inputs))
-        elif name in ("convert_element_type", "broadcast_in_dim", "reshape"):
-            source = inputs[0]
-            if (source.shape, source.dtype) == (node.shape, node.dtype):
-                return source
-            if source.name == "constant" and source.value.ndim == 0:
-                return self.constant(source.value.astype(node.dtype), node.shape, node.dtype)
-        vanishes = (
-            (name == "mul" and any(source.is_all(0) for source in inputs))
-            or (name == "div" and inputs[0].is_all(0) and inputs[1].name != "constant")
-            or (name in _KEEP_ZERO and all(source.is_all(0) for source in inputs))
-        )
-        return self.constant(0, node.shape, node.dtype) if vanishes else None
 
 
 def _is_short_loop(equation: Any) -> bool:

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlife._programs.circuit import Circuit, Node, from_program
+from jaxlife._programs.circuit import Circuit, from_program
 from jaxlife._programs.compiled import Program
+from jaxlife._programs.node import Node
 from jaxlife._programs.operations import Operation, in_full, operation
 from jaxlife._programs.replay import replay
 
@@ -55,7 +56,7 @@ def interpret(circuit: Circuit, inputs: Sequence[Any]) -> list[np.ndarray]:
     with np.errstate(all="ignore"):
         if lanes * points <= together:
             found = zip(_run(schedule, inputs), shapes)
-            return [x if x.shape == shape else np.broadcast_to(x, shape) for x, shape in found]
+            return [x if x.shape == shape else _spread(x, shape) for x, shape in found]
         outputs = [np.empty(shape, node.dtype) for shape, node in zip(shapes, circuit.outputs)]
         rows = max(1, together // points)
         for lane, point in product(range(0, lanes, rows), range(0, points, together)):
@@ -73,6 +74,10 @@ def cost_of(circuit: Circuit) -> float:
     return max(1.0, schedule.elements / max(1, schedule.operations))
 
 
+def _spread(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return value.reshape(shape) if shape == (1, 1) else np.broadcast_to(value, shape)
+
+
 def _cut(value: np.ndarray, lanes: slice, points: slice) -> np.ndarray:
     whole = slice(None)
     return value[
@@ -81,10 +86,13 @@ def _cut(value: np.ndarray, lanes: slice, points: slice) -> np.ndarray:
 
 
 def _run(schedule: _Schedule, inputs: Sequence[Any]) -> list[Any]:
-    slots = [*inputs, *schedule.slots]
+    slots = [*(x[0, 0] if x.shape == (1, 1) else x for x in inputs), *schedule.slots]
     read = slots.__getitem__
     for function, sources, target in schedule.steps:
-        slots[target] = function(*map(read, sources))
+        if len(sources) == 2:  # most are, and unpacking takes longer than a small operation
+            slots[target] = function(slots[sources[0]], slots[sources[1]])
+        else:
+            slots[target] = function(*map(read, sources))
     return list(map(read, schedule.results))
 
 
@@ -111,7 +119,7 @@ def _scheduled(circuit: Circuit) -> _Schedule | None:
             if not isinstance(node.value, np.ndarray):
                 return None
             places[node] = len(circuit.inputs) + len(slots)
-            slots.append(node.value[..., None, None] if node.value.ndim else node.value)
+            slots.append(node.value[..., None, None] if node.value.ndim else node.value[()])
             continue
         function = operation(node)
         if node.name in _BRANCHING:

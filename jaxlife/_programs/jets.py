@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxlife._programs.circuit import Builder, Circuit, Node, trace
+from jaxlife._programs.circuit import Builder, Circuit, trace
+from jaxlife._programs.node import Node
 
 Jet = Sequence[Any]
 """A value, its gradient, and the lower triangle of its Hessian in the order of `pairs`."""

@@ -1,9 +1,10 @@
 """JAX's primitives in NumPy.
 
 An array here has a node's own axes, then two batch axes. Any of them may have length 1, and
-stand for a broadcast. A constant that is one number has no axes at all.
+stand for a broadcast. One number for the whole batch may have no axes at all.
 """
 
+import operator
 from collections.abc import Callable
 from functools import partial, reduce
 from importlib import import_module
@@ -12,33 +13,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._programs.circuit import Node
+from jaxlife._programs.node import Node
 
 Operation = Callable[..., Any]
 
-_WORTH_PLANNING = 5000
+_WORTH_PLANNING = 5000  # elements
+_OPERATORS = "add sub mul neg abs eq ne lt le gt ge xor"
 _SAME_NAME = (
-    "add abs sign floor ceil exp exp2 log log1p expm1 sqrt cbrt square sin cos tan sinh cosh tanh "
+    "sign floor ceil exp exp2 log log1p expm1 sqrt cbrt square sin cos tan sinh cosh tanh "
     "asin acos atan atan2 asinh acosh atanh pow nextafter"
 )
-_ELEMENTWISE: dict[str, Operation] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
-    "add_any": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "neg": np.negative,
+_ELEMENTWISE: dict[str, Operation] = {
+    **{name: getattr(np, name) for name in _SAME_NAME.split()},
+    # On single numbers, Python's operators are several times quicker than NumPy's functions.
+    **{name: getattr(operator, name) for name in _OPERATORS.split()},
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
     "rem": np.fmod,
     "max": np.maximum,
     "min": np.minimum,
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-    "and": np.bitwise_and,
-    "or": np.bitwise_or,
-    "xor": np.bitwise_xor,
-    "not": np.invert,
     "shift_left": np.left_shift,
     "is_finite": np.isfinite,
     "rsqrt": lambda x: 1 / np.sqrt(x),
@@ -92,13 +86,13 @@ def _elementwise(node: Node) -> Operation | None:
         return lambda *values: np.asarray(special(*values), dtype)
     match name:
         case "div" if dtype.kind == "f":
-            return np.divide
+            return operator.truediv
         case "div":
             return lambda a, b: (a - np.fmod(a, b)) // b
         case "integer_pow":
             return partial(_integer_power, params["y"])
         case "select_n" if node.inputs[0].dtype == bool:
-            return lambda condition, otherwise, then: np.where(condition, then, otherwise)
+            return _select
         case "select_n":
             return lambda which, *cases: np.choose(which, cases, mode="clip")
         case "convert_element_type":
@@ -162,10 +156,16 @@ def _rearrangement(node: Node) -> Operation | None:
     return None
 
 
+def _select(condition: Any, otherwise: Any, then: Any) -> Any:
+    if condition.ndim == 0:
+        return then if condition else otherwise
+    return np.where(condition, then, otherwise)
+
+
 def _integer_power(power: int, x: Any) -> Any:
     if not 1 <= abs(power) <= 4:
         return np.power(x, power)
-    product = reduce(np.multiply, [x] * abs(power))
+    product = reduce(operator.mul, [x] * abs(power))
     return product if power > 0 else 1 / product
 
 

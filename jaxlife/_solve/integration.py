@@ -26,7 +26,7 @@ from jaxlife._solve.terms import line_density
 
 LANES, POINTS = 128, 16384
 """The most that one compiled call takes."""
-_TILE = 512
+_TILE, _INTERPRETED_POINTS = 512, 1024  # each point reads a whole panel's series
 
 
 def interpreted_tails(
@@ -38,7 +38,12 @@ def interpreted_tails(
         nodes = map(canonical, panels.nodes(span, inner))
         masses = panels.integrate(interpret(line_density(model), [*parameters, *nodes]), np)
         lanes = np.arange(len(parameters[0]))[:, None]
-        return panels.tail_at(masses, inner, lanes, shares, np)
+        width = max(1, _INTERPRETED_POINTS // len(lanes))
+        pieces = [
+            panels.tail_at(masses, inner, lanes, shares[:, first : first + width], np)
+            for first in range(0, shares.shape[1], width)
+        ]
+        return jax.tree.map(lambda *parts: np.hstack(parts), *pieces) if pieces[1:] else pieces[0]
 
     return tails
 

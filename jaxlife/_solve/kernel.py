@@ -36,9 +36,11 @@ from jaxlife._solve.run import Runs, Settings, Task
 from jaxlife._solve.workload import Workload
 
 _USUAL_PASSES = 4
+_STEP_OVERHEAD = 6 * CALL_OVERHEAD  # an interpreted step runs several circuits
 # A solver's program has the Newton step and the queue to compile, besides the objective.
 _WORTH_COMPILING = 4 * WORTH_COMPILING
 _WORTH_COMPILING_PANELS = 5000  # fits
+_MOST_CAREFUL, _MOST_CAREFUL_ALONE = 2, 256  # times in a sample
 _FETCHED_TOGETHER = 8
 
 _INTERPRETED: dict[int, float] = defaultdict(float)
@@ -63,7 +65,12 @@ class Kernel:
 
     @property
     def is_compiled(self) -> bool:
-        if self.is_large or has_accelerator():
+        if has_accelerator():
+            return True
+        if self.capacity == 1 and self._quick_columns > _MOST_CAREFUL_ALONE:
+            # Somewhere among so many, a quick tail gives out, and only the host mends that row.
+            return False
+        if self.is_large:
             return True
         done = 0.0 if self.workload.is_seeded else _INTERPRETED[self._key]
         return done + _USUAL_PASSES * self.workload.samples * self._cost >= _WORTH_COMPILING
@@ -108,7 +115,7 @@ class Kernel:
     def _interpreted(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
         with TAKING_TURNS:
             runs, passes = run_on_host(self._jets, settings, rows, tasks)
-        _INTERPRETED[self._key] += passes.sum() * self._cost + 3 * passes.max() * CALL_OVERHEAD
+        _INTERPRETED[self._key] += passes.sum() * self._cost + passes.max() * _STEP_OVERHEAD
         return runs
 
     def _compiled(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
@@ -132,6 +139,12 @@ class Kernel:
     @lazy
     def _parts(self) -> Any:
         return parts_of(self.estimator, self.data)
+
+    @lazy
+    def _quick_columns(self) -> int:
+        """How many of a sample's times have tails that may need to be done again."""
+        quick = [part for part in self._parts or () if part.traced(self.model).is_quick]
+        return sum(x.shape[1] for part in quick for x in part.times)
 
     @lazy
     def _program(self) -> tuple[Model, Estimator | None]:
@@ -166,7 +179,17 @@ class Kernel:
             array = canonical(filled(self.capacity, array) if len(array) > 1 else array)
             return jax.device_put(array) if has_accelerator() else array
 
-        return jax.tree.map(placed, self._parts or self.data)
+        # For a few times, a quadrature at each costs no more than panels, and is never in doubt.
+        is_few = (
+            self.capacity == 1
+            or self._quick_columns <= _MOST_CAREFUL
+            and self.model.integrates_tails
+        )
+        parts = self._parts and [
+            part.careful if is_few and part.traced(self.model).is_quick else part
+            for part in self._parts
+        ]
+        return jax.tree.map(placed, parts or self.data)
 
 
 @shared

@@ -1,6 +1,6 @@
 """What the host and the device share of an objective: its parts, its panels and its cost."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -31,6 +31,10 @@ class Part:
     @property
     def times(self) -> tuple[Any, ...]:
         return self.row[: self.form.times]
+
+    @property
+    def careful(self) -> "Part":
+        return replace(self, form=self.form._replace(is_careful=True))
 
     def traced(self, model: Model) -> Traced:
         return quick_term(model, self.form)

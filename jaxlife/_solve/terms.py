@@ -37,6 +37,7 @@ class Form(NamedTuple):
     term: Callable[..., Array]
     times: int
     columns: int
+    is_careful: bool = False
 
 
 class Traced(NamedTuple):
@@ -82,6 +83,8 @@ class _QuickLaw:
 
 @shared
 def quick_term(model: Model, form: Form) -> Traced:
+    if form.is_careful:
+        return Traced(careful_term(model, form._replace(is_careful=False)), False, False)
     size, laws = len(model.free), []
     example = Tail((number(),) * jet_length(size), jax.ShapeDtypeStruct((), bool), number())
 

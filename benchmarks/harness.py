@@ -1,0 +1,106 @@
+"""Run a measurement in a fresh process, and print figures as Markdown."""
+
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+HERE = Path(__file__).parent
+RELEASE = "15a0ae0"
+_SCRATCH = tempfile.TemporaryDirectory()
+
+
+def new_folder() -> str:
+    return tempfile.mkdtemp(dir=_SCRATCH.name)
+
+
+def python(*words: Any, cache: str | None = None, source: str | None = None) -> tuple[float, str]:
+    """The seconds from its start to its last line, and that line. The cache is empty by default."""
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k and "BYTECODE" not in k}
+    environment["XDG_CACHE_HOME"] = environment["JAXLIFE_CACHE"] = cache or new_folder()
+    if source is not None:
+        environment["PYTHONPATH"] = source
+    command, began, printed = (
+        [sys.executable, "-u", *map(str, words)],
+        time.perf_counter(),
+        (0.0, ""),
+    )
+    with subprocess.Popen(
+        command, env=environment, cwd=HERE, stdout=subprocess.PIPE, text=True
+    ) as run:
+        for line in run.stdout:
+            printed = time.perf_counter() - began, line
+    if run.returncode:
+        raise RuntimeError(f"{command} failed")
+    return printed
+
+
+def measure(*arguments: Any, **options: Any) -> dict[str, Any]:
+    """The figures of a function in `measure.py`, with the process's whole time as `wait`."""
+    wait, line = python(HERE / "measure.py", *arguments, **options)
+    return json.loads(line) | {"wait": wait}
+
+
+def timed(run: Callable[[], Any], repeats: int = 7, patience: float = 4.0) -> dict[str, Any]:
+    """The first call, which may compile, and the median of the later ones."""
+    seconds: list[float] = []
+    while len(seconds) <= repeats and (len(seconds) < 2 or sum(seconds[1:]) < patience):
+        began = time.perf_counter()
+        result = run()
+        seconds.append(time.perf_counter() - began)
+    later = float(np.median(seconds[1:]))
+    return {"seconds": later, "compile": max(0.0, seconds[0] - later), "result": result}
+
+
+def in_turns(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+    """Median seconds, after a first call of each. Taking turns cancels the machine's drift."""
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(1 + rounds):
+        for name, run in runs.items():
+            began = time.perf_counter()
+            run()
+            seconds[name].append(time.perf_counter() - began)
+    return {name: float(np.median(times[1:])) for name, times in seconds.items()}
+
+
+@cache
+def released_source() -> str | None:
+    """A folder with the first release's package, if this is a clone that has its commit."""
+    command = ["git", "archive", RELEASE, "jaxlife"]
+    archive = subprocess.run(command, cwd=HERE.parent, capture_output=True)
+    if archive.returncode:
+        return None
+    subprocess.run(["tar", "-x", "-C", folder := new_folder()], input=archive.stdout, check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return folder
+
+
+def has(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None
+
+
+def has_fitdistrplus() -> bool:
+    probe = ["Rscript", "-e", "library(fitdistrplus)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+    )
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

@@ -1,0 +1,85 @@
+"""The identities by which a circuit is shortened as it is built. None changes any rounding.
+
+As in JAX's own derivatives, 0 times anything is 0.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from jax import lax
+
+from jaxlife._programs.node import Node
+
+Add = Callable[[Node], Node]
+Constant = Callable[[Any, tuple[int, ...], Any], Node]
+
+_KEEP_ZERO = (
+    *("neg", "reduce_sum", "cumsum", "reshape", "squeeze", "slice", "transpose", "rev"),
+    *("concatenate", "stack", "convert_element_type"),
+)
+_PRIMITIVES = {"neg": lax.neg_p, "add": lax.add_p, "sub": lax.sub_p}
+
+
+def simplified(node: Node, add: Add, constant: Constant) -> Node | None:
+    """A simpler node with the same value, made by the builder's functions, if there is one."""
+    if _vanishes(node):
+        return constant(0, node.shape, node.dtype)
+    if node.name in ("convert_element_type", "broadcast_in_dim", "reshape"):
+        (source,) = node.inputs
+        if (source.shape, source.dtype) == (node.shape, node.dtype):
+            return source
+        if source.name == "constant" and source.value.ndim == 0:
+            return constant(source.value.astype(node.dtype), node.shape, node.dtype)
+    return _one_of_its_inputs(node) or _with_its_sign_outside(node, add)
+
+
+def _vanishes(node: Node) -> bool:
+    name, inputs = node.name, node.inputs
+    return (
+        (name == "mul" and any(source.is_all(0) for source in inputs))
+        or (name == "div" and inputs[0].is_all(0) and inputs[1].name != "constant")
+        or (name in _KEEP_ZERO and all(source.is_all(0) for source in inputs))
+    )
+
+
+def _one_of_its_inputs(node: Node) -> Node | None:
+    name, inputs = node.name, node.inputs
+    if name in ("add", "sub", "mul", "div"):
+        neutral = 0 if name in ("add", "sub") else 1
+        for kept, other in (inputs, inputs[::-1])[: 2 if name in ("add", "mul") else 1]:
+            if other.is_all(neutral) and kept.shape == node.shape:
+                return kept
+    if name == "select_n":
+        which, first, *others = inputs
+        if all(case is first for case in others):
+            return first
+        if which.name == "constant" and which.value.ndim == 0:
+            return inputs[1 + int(which.value)]
+    return None
+
+
+def _with_its_sign_outside(node: Node, add: Add) -> Node | None:
+    """Derivatives are full of negations, most of which then cancel or become subtractions."""
+    negated = [source.name == "neg" for source in node.inputs]
+    if not any(negated) or getattr(node.dtype, "kind", "") != "f":
+        return None
+    bare = tuple(n.inputs[0] if is_neg else n for n, is_neg in zip(node.inputs, negated))
+
+    def make(name: str, *inputs: Node) -> Node:
+        return add(Node(name, node.shape, node.dtype, inputs, {}, _PRIMITIVES[name]))
+
+    match node.name:
+        case "neg":
+            return bare[0]
+        case "abs":
+            return add(replace(node, inputs=bare))
+        case "mul" | "div":
+            product = add(replace(node, inputs=bare))
+            return product if all(negated) else make("neg", product)
+        case "add" | "sub":
+            first, second = negated[0], negated[1] != (node.name == "sub")
+            if first == second:
+                return make("neg", make("add", *bare)) if first else make("add", *bare)
+            return make("sub", *(bare[::-1] if first else bare))
+    return None
