@@ -7,17 +7,16 @@ import numpy as np
 from harness import HERE, timed
 
 FANS = HERE.parent / "jaxlife" / "datasets" / "diesel_fans.csv"
-COMPARED = {
-    "Weibull": "Weibull",
-    "Gamma": "Gamma",
-    "LogNormal": "LogNormal",
-    "LogLogistic": "LogLogistic",
-    "Exponential": "Exponential",
-    "Gompertz": None,
-    "ExponentiatedWeibull": "ExpoWeibull",
-    "GeneralizedGamma": None,
-}
-"""With surpyval's name for each, if it has the family."""
+COMPARED = [
+    "Weibull",
+    "Gamma",
+    "LogNormal",
+    "LogLogistic",
+    "Exponential",
+    "Gompertz",
+    "ExponentiatedWeibull",
+    "GeneralizedGamma",
+]
 
 
 def compare(tool: str) -> dict[str, Any]:
@@ -29,7 +28,7 @@ def compare(tool: str) -> dict[str, Any]:
     import surpyval
 
     times, events = np.loadtxt(FANS, delimiter=",", skiprows=1).T
-    families = [getattr(surpyval, name) for name in COMPARED.values() if name]
+    families = [getattr(surpyval, name.replace("Exponentiated", "Expo")) for name in COMPARED]
     return {
         "fitted": len([family.fit(times, c=(1 - events).astype(int)).aic() for family in families])
     }

@@ -32,7 +32,10 @@ from typed import TYPED
 from workloads import SAMPLES, WORKLOADS
 
 TURNBULL_DATA = HERE.parent.parent / "shared" / "data" / "reports" / "turnbull_large.csv"
-STUDY_COMMAND = "study GeneralizedRayleigh --truth power=0.5,2 rate=1 --n 20 50 --methods mle lse wlse --reps 10000"
+STUDY_COMMAND = (
+    "study GeneralizedRayleigh --truth power=0.5,2 rate=1 --n 20 50 "
+    "--methods mle lse wlse --reps 10000"
+)
 # A label, the module that it needs, the samples that it is given, and its workloads.
 PEERS = {
     "scipy_optimize": ("`scipy.optimize` loop", "scipy", 400, list(WORKLOADS)),
@@ -117,8 +120,8 @@ def startup() -> None:
         for cache in (new_folder() for _ in range(2)):
             rounds.append([measure("compare", tool, cache=cache)["wait"] for tool in tools])
         theirs, cold, again = np.transpose(rounds)
-        report("`compare` of eight families, cold", cold, "surpyval's six", theirs)
-        report("The same, run again", again, "surpyval's six", theirs)
+        report("`compare` of eight families, cold", cold, "surpyval", theirs)
+        report("The same, run again", again, "surpyval", theirs)
     if source := released_source():
         command = "-m", "jaxlife", *STUDY_COMMAND.split()
         rounds = [[python(*command, source=s)[0] for s in (None, source)] for _ in range(2)]

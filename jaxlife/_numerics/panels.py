@@ -22,8 +22,8 @@ from numpy.polynomial import chebyshev, legendre
 ORDER = 16
 _OUTER = 4
 """Panels beyond each end of the sample."""
-# In ranges of the sample: the scale of the first outer panel, and where the last one ends.
-_NEAREST, _FURTHEST = 1 / 12, 32.0
+# In lengths of that side: the scale of the first outer panel, and where the last one ends.
+_NEAREST, _FURTHEST = 1 / 8, 100.0
 _SHORTER_SIDE = 0.2  # the least share of the range on each side of the middle
 _LEAST_RANGE = 1e-6  # for a sample of ties: this share of their distance from 0, or of 1
 # Gauss-Legendre has twice the order of the series, so its relative error is about the square.
@@ -76,7 +76,7 @@ class Tail(NamedTuple):
 
 def inner_panels(length: int) -> int:
     """A longer sample reaches further into the tails, where the density is steeper."""
-    return 8 if length <= 256 else 16 if length <= 2048 else 128
+    return 12 if length <= 256 else 24 if length <= 2048 else 128
 
 
 def node_count(inner: int) -> int:
@@ -85,11 +85,9 @@ def node_count(inner: int) -> int:
 
 def nodes(span: Span, inner: int) -> tuple[Any, Any]:
     """By sample and node: its place on the line, and its speed in its panel's own variable."""
-    below, above = span.middle - span.low, span.high - span.middle
     places, speeds = _rule(inner)
-    return span.middle + below * places[0] + above * places[1], below * speeds[0] + above * speeds[
-        1
-    ]
+    side = (span.middle - span.low) * (places < 0) + (span.high - span.middle) * (places > 0)
+    return span.middle + side * places, side * speeds
 
 
 def integrate(weighted: Any, xp: Any) -> Masses:
@@ -156,16 +154,15 @@ def _chebyshev(t: Any, xp: Any) -> Any:
 
 @cache
 def _rule(inner: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes' places from the middle, and their speeds, in lengths of each of the two sides."""
+    """The nodes' places from the middle, and their speeds, in lengths of their own side."""
     unit, half = (legendre.leggauss(ORDER)[0] + 1) / 2, inner // 2
     within = (np.arange(half)[:, None] + unit).ravel() / half
     step = np.log1p(_FURTHEST / _NEAREST) / _OUTER
     beyond = _NEAREST * np.expm1(step * (np.arange(_OUTER)[:, None] + unit).ravel())
-    speed, none = (beyond + _NEAREST) * step / 2, 0 * within
-    # The upper half, and then the lower as its mirror image, with the sides exchanged.
-    places = np.array([[*none, *beyond], [*within, *(1 + beyond)]])
-    speeds = np.array([[*none, *speed], [*(none + 0.5 / half), *speed]])
-    return np.hstack([-places[::-1, ::-1], places]), np.hstack([speeds[::-1, ::-1], speeds])
+    speed = (beyond + _NEAREST) * step / 2
+    places = np.array([*within, *(1 + beyond)])
+    speeds = np.append(np.full_like(within, 0.5 / half), speed)
+    return np.append(-places[::-1], places), np.append(speeds[::-1], speeds)
 
 
 @cache

@@ -24,7 +24,6 @@ from jaxlife._programs.memo import shared
 
 # The relative error that is allowed in the log of the smaller tail, and the error in a CDF.
 _TAIL_TOLERANCE = 1e-10
-_CDF_TOLERANCE = 1e-11
 _LEAST_LOG_DENSITY = -600.0  # nearer underflow, its derivatives are not to be trusted
 
 
@@ -74,7 +73,7 @@ class _QuickLaw:
             return self._law.cdf(x)
         self.was_asked = True
         mass, is_upper, error = self._at(x)
-        sign = jnp.where(error < _CDF_TOLERANCE, jnp.where(is_upper, -1.0, 1.0), jnp.nan)
+        sign = jnp.where(error < _TAIL_TOLERANCE, jnp.where(is_upper, -1.0, 1.0), jnp.nan)
         return is_upper + sign * mass
 
     def _at(self, x: Array) -> Tail:
