@@ -1,5 +1,7 @@
 """Settings for the tests, and for the examples in docstrings."""
 
+import os
+
 import jax
 import matplotlib
 import pytest
@@ -20,6 +22,12 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--exhaustive"):
         config.hook.pytest_deselected(items=[i for i in items if "exhaustive" in i.keywords])
         items[:] = [item for item in items if "exhaustive" not in item.keywords]
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    """Tests leave nothing in the user's cache folder."""
+    os.environ.setdefault("JAXLIFE_CACHE", str(tmp_path_factory.mktemp("cache")))
 
 
 @pytest.fixture(autouse=True)

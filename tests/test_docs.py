@@ -21,12 +21,17 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # The cache is a setting of the whole process.
-    monkeypatch.setattr(jl, "use_cache", lambda: None)
     namespace = {"__name__": "__main__"}
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), namespace)
     plt.close("all")
+
+
+def test_the_readme_shows_its_example_and_what_that_prints(capsys):
+    example = (ROOT / "docs" / "power_lindley.py").read_text("utf-8")
+    assert blocks(PAGES[0], "python")[0] == example
+    exec(example, {"__name__": "__main__"})
+    assert blocks(PAGES[0], "text")[0].split() == capsys.readouterr().out.split()
 
 
 def test_the_commands_parse():

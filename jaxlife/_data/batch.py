@@ -68,10 +68,10 @@ class Batch:
             )
         return cls(observations, size, capacity, **more)
 
-    @lazy
+    @property
     def xp(self) -> Any:
         """`numpy` on the host, and `jax.numpy` on a device."""
-        return array_module(jax.tree.leaves(self.observations)[0])
+        return array_module(next(filter(None, self.observations), [np.empty(0)])[0])
 
     @property
     def on_host(self) -> "Batch":

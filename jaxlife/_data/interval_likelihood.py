@@ -7,7 +7,7 @@ step projected onto rising cumulative hazards, is quick where they are not, and 
 that EM would drain only slowly. They stop once the conditions for a maximum hold.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,10 +21,10 @@ _MOST_INVERTED = 2000
 class Units(NamedTuple):
     """Each row failed in one of the intervals from `first` to `stop` - 1, seen from `entry` on."""
 
-    entry: np.ndarray
-    first: np.ndarray
-    stop: np.ndarray
-    count: np.ndarray
+    entry: Any
+    first: Any
+    stop: Any
+    weight: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Units":
         return Units(*(field[rows] for field in self))
@@ -32,7 +32,7 @@ class Units(NamedTuple):
 
 def maximise(units: Units, intervals: int) -> tuple[np.ndarray, np.ndarray]:
     """The survival after each interval, and its standard error."""
-    outlasting = _over_spans(units.entry, units.first, units.count, intervals)
+    outlasting = _over_spans(units.entry, units.first, units.weight, intervals)
     # Nothing is known to outlast this interval, so the curve falls to 0 in it.
     last = int(np.argmax(outlasting == 0))
     bounded = units.take(units.stop <= last)
@@ -49,7 +49,7 @@ class _Likelihood:
     def __init__(self, units: Units, outlasting: np.ndarray) -> None:
         self.units, self.outlasting = units, outlasting
         self.size = len(outlasting)
-        self.at_risk = outlasting + _over_spans(units.first, units.stop, units.count, self.size)
+        self.at_risk = outlasting + _over_spans(units.first, units.stop, units.weight, self.size)
 
     def maximum(self) -> np.ndarray:
         hazards = 1 / (1.0 + np.arange(self.size, 0, -1))
@@ -65,10 +65,10 @@ class _Likelihood:
     def value(self, hazards: np.ndarray) -> float:
         with np.errstate(divide="ignore"):
             failing = np.log(-np.expm1(-_spanned(self.units, hazards)))
-        return float((self.units.count * failing).sum() - (self.outlasting * hazards).sum())
+        return float((self.units.weight * failing).sum() - (self.outlasting * hazards).sum())
 
     def slopes(self, hazards: np.ndarray) -> np.ndarray:
-        pull = self.units.count * _odds(self.units, hazards)
+        pull = self.units.weight * _odds(self.units, hazards)
         return _over_spans(self.units.first, self.units.stop, pull, self.size) - self.outlasting
 
     def _minorant_step(self, hazards: np.ndarray) -> np.ndarray:
@@ -109,7 +109,7 @@ def _odds(units: Units, hazards: np.ndarray) -> np.ndarray:
 
 def _curvatures(units: Units, hazards: np.ndarray) -> np.ndarray:
     odds = _odds(units, hazards)
-    return units.count * odds * (1 + odds)
+    return units.weight * odds * (1 + odds)
 
 
 def _variances(units: Units, hazards: np.ndarray) -> np.ndarray:

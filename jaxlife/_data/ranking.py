@@ -47,7 +47,7 @@ def in_order(exact: Block) -> Block:
         x, weight = scatter(owner, len(x), units, np.ones(len(units)), alone=len(x) == 1)
     real = xp.arange(x.shape[1]) < weight.sum(1, keepdims=True)
     if xp is np:
-        ordered = np.sort(np.where(weight > 0, x, np.inf), axis=1)
+        ordered: Any = np.sort(np.where(weight > 0, x, np.inf), axis=1)
     else:
         # These were drawn on the device, in order, so there are only gaps to close.
         sources = jax.vmap(lambda row: jnp.nonzero(row, size=len(row))[0])(weight > 0)

@@ -135,7 +135,8 @@ class Sample:
             np.append(failures, np.asarray(upper)[some]),
             np.append(np.ones(len(failures)), np.asarray(counts)[some]),
         )
-        return with_scheme(sample, scheme)
+        sample._scheme = scheme
+        return sample
 
     @property
     def lower(self) -> np.ndarray:

@@ -31,7 +31,7 @@ def other_tail(tail: Formula, dist: Any, x: Array) -> Array | None:
     """The log of the tail that is not given, if the given one's formula keeps its digits."""
     found = []
 
-    def complement(term: Term) -> Array:
+    def complement(term: Term) -> Any:
         found.append(term.is_exact)
         if term.operation == "log" and term.inputs[0].operation == "one_minus_exp":
             return term.inputs[0].inputs[0].value

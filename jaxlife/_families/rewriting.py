@@ -26,7 +26,8 @@ def read(function: Callable[..., Any], args: Sequence[Any], ranges: Sequence[Ran
 
     def term_of(variable: Any) -> Term:
         if isinstance(variable, Literal):
-            return maker.constant(np.asarray(variable.val, variable.aval.dtype))
+            kind: Any = variable.aval
+            return maker.constant(np.asarray(variable.val, kind.dtype))
         return terms[variable]
 
     for equation in program.eqns:

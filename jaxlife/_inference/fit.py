@@ -17,6 +17,7 @@ from jaxlife._inference.bootstrap import replicates
 from jaxlife._inference.many import Fits
 from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import message
+from jaxlife._programs.notice import waiting
 from jaxlife._solve.engine import Problem, solve
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.workload import is_large
@@ -128,9 +129,10 @@ class Fit:
                 standard error, `"profile"`, or `"bootstrap"` percentiles.
             reps, seed, resample: As for `bootstrap`.
         """
-        ends = intervals.for_parameters(
-            self, intervals.Request(level, method, reps, seed, resample)
-        )
+        with waiting(f"searching for {method} intervals"):
+            ends = intervals.for_parameters(
+                self, intervals.Request(level, method, reps, seed, resample)
+            )
         return {name: (low, high) for name, (low, high) in zip(self.free, ends.tolist())}
 
     def interval(
@@ -148,7 +150,8 @@ class Fit:
         A function that returns an array gets pointwise limits of that shape.
         """
         request = intervals.Request(level, method, reps, seed, resample)
-        return intervals.for_function(self, function, request)
+        with waiting(f"searching for a {method} interval"):
+            return intervals.for_function(self, function, request)
 
     def profile(self, name: str, values: Any) -> np.ndarray:
         """The profile log-likelihood at these values of one parameter."""

@@ -49,7 +49,7 @@ class Fits:
         with waiting(f"fitting {count:,} samples"):
             self._parts = in_order(lambda i: solve(self._problem, chunks[i].batch()), len(chunks))
         self._u = self._joined([part.u for part in self._parts])
-        self.status: np.ndarray = self._joined([part.status for part in self._parts])
+        self.status: np.ndarray = self._joined([part.status for part in self._parts]).astype(int)
         """Each fit's `Status`, as an integer."""
         self.converged: np.ndarray = self.status == Status.CONVERGED
         """Which fits gave an estimate."""

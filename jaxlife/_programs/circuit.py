@@ -75,7 +75,8 @@ class Circuit:
 
 def trace(function: Callable[..., Any], *examples: Any) -> Circuit:
     """The circuit of a function, for arguments of the examples' shapes and types."""
-    program, result = jax.make_jaxpr(function, return_shape=True)(*examples)
+    with jax.disable_jit(False):
+        program, result = jax.make_jaxpr(function, return_shape=True)(*examples)
     return from_program(program, jax.tree.structure(result))
 
 
@@ -126,7 +127,8 @@ class Builder:
 
         def read(variable: Any) -> Node:
             if isinstance(variable, Literal):
-                return self.constant(variable.val, variable.aval.shape, variable.aval.dtype)
+                kind: Any = variable.aval
+                return self.constant(variable.val, kind.shape, kind.dtype)
             return nodes[variable]
 
         for equation in program.eqns:
@@ -140,6 +142,10 @@ class Builder:
         name = _SYNONYMS.get(name, name)
         if name in _CALLS:
             return self.inline(params[_CALLS[name]], inputs)
+        if name == "call_hi_primitive":  # newer releases of JAX spell these out only on request
+            examples = (jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs)
+            traced = jax.jit(lambda *args: primitive.bind(*args, **params)).trace(*examples)
+            return self.inline(traced.lojax.jaxpr, inputs)
         if name in _IDENTITIES:
             return list(inputs)
         if name == "scan" and _is_short_loop(equation):

@@ -50,5 +50,5 @@ class Program:
         def flat(*arrays: Any) -> Any:
             return self.function(*structure.unflatten(arrays))
 
-        with waiting(f"compiling {self._purpose}"):
+        with waiting(f"compiling {self._purpose}"), jax.disable_jit(False):
             return disk.compiled(jax.jit(flat).lower(*leaves), self._options)

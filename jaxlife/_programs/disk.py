@@ -33,10 +33,15 @@ def compiled(lowered: Any, options: dict[str, Any]) -> Any:
     device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
     setting = _machine(), options, device, device.device_kind, device.client.platform_version
     text = lowered.as_text()
+    # Newer releases of JAX keep large constants out of the text, but store them with the program.
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", None)
     # A call back into Python is an address in this process.
-    if "callback" in text:
+    if constants is None or "callback" in text:
         return lowered.compile(options)
-    path = folder / (hashlib.sha256(f"{setting}{text}".encode()).hexdigest() + _SUFFIX)
+    name = hashlib.sha256(f"{setting}{text}".encode())
+    for constant in constants:
+        name.update(np.asarray(constant).tobytes())
+    path = folder / (name.hexdigest() + _SUFFIX)
     with suppress(Exception):  # a damaged entry can fail in any way, and is then written again
         return deserialize_and_load(
             _read(path), lowered.in_tree, lowered.out_tree, device.client, [device]

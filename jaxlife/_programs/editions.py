@@ -5,6 +5,7 @@ user's family or function has an *edition*: a number that changes whenever any o
 that is part of the key of everything traced from it.
 """
 
+import dis
 import sys
 import types
 from collections.abc import Iterator, Mapping
@@ -17,6 +18,7 @@ import numpy as np
 
 _LIBRARIES = {"jax", "jaxlib", "jaxlife", "numpy", "scipy", "pandas", *sys.stdlib_module_names}
 _PLAIN = (bool, int, str, bytes, type(None), types.CodeType)
+_GLOBALS, _ATTRIBUTES = ("LOAD_GLOBAL", "LOAD_NAME"), ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
 _DEEPEST = 12
 _HEAP_TYPE = 1 << 9
 _NUMBERS = count(1)
@@ -75,7 +77,7 @@ def _contents(code: Any) -> list[Any]:
         elif depth < _DEEPEST and (key := (id(value), _is_module(value) and names)) not in visited:
             visited[key] = value
             if isinstance(value, types.FunctionType):
-                names = _names(value.__code__)
+                names = _names(value.__code__, _ATTRIBUTES)
             parts = _parts(value, names)
             found.append(len(parts) if parts else id(value))
             for part in parts:
@@ -98,16 +100,18 @@ def _digest(array: Any) -> Any:
 
 
 @lru_cache(maxsize=1024)
-def _names(code: types.CodeType) -> frozenset[str]:
-    inner = (_names(part) for part in code.co_consts if isinstance(part, types.CodeType))
-    return frozenset(code.co_names).union(*inner)
+def _names(code: types.CodeType, reading: tuple[str, ...]) -> frozenset[str]:
+    """The names that it reads in these ways. `self.shape` does not read a global called `shape`."""
+    own = (step.argval for step in dis.get_instructions(code) if step.opname in reading)
+    inner = (_names(part, reading) for part in code.co_consts if isinstance(part, types.CodeType))
+    return frozenset(own).union(*inner)
 
 
 def _parts(value: Any, names: frozenset[str]) -> list[Any]:
     """What can be reached from a value. Of a module, only the names in the code that reads it."""
 
-    def named(namespace: Mapping[str, Any]) -> list[Any]:
-        return [namespace[name] for name in names if name in namespace]
+    def named(namespace: Mapping[str, Any], wanted: frozenset[str] = names) -> list[Any]:
+        return [namespace[name] for name in wanted if name in namespace]
 
     match value:
         case Mapping():
@@ -133,7 +137,12 @@ def _parts(value: Any, names: frozenset[str]) -> list[Any]:
             return []
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != _EMPTY_CELL]
         defaults = value.__defaults__, value.__kwdefaults__
-        return [value.__code__, *defaults, *cells, *named(value.__globals__)]
+        return [
+            value.__code__,
+            *defaults,
+            *cells,
+            *named(value.__globals__, _names(value.__code__, _GLOBALS)),
+        ]
     if isinstance(value, types.SimpleNamespace) or not _is_library(type(value)):
         slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
         return [type(value), *getattr(value, "__dict__", {}).values(), *slots]

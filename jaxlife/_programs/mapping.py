@@ -13,10 +13,16 @@ from jax import Array, lax
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
 from jaxlife._programs.replay import over_rows
-from jaxlife._programs.routines import WORTH_COMPILING, cost_on_host, has_accelerator, map_on_host
+from jaxlife._programs.routines import (
+    WORTH_COMPILING,
+    canonical,
+    cost_on_host,
+    has_accelerator,
+    map_on_host,
+)
 
 FEWEST_SLOTS = 32
-_SLOTS_WITHOUT_DATA = 256
+_SLOTS_WITHOUT_DATA, _LENGTH_WITHOUT_DATA = 256, 256
 _MOST_LANES = 256
 _CACHED_CELLS = 4096
 
@@ -57,6 +63,18 @@ def filled(slots: int, array: np.ndarray) -> np.ndarray:
     return array if len(array) == slots else array.take(np.arange(slots), 0, mode="clip")
 
 
+def at_capacity(data: Any, capacity: int) -> Any:
+    """The data in the shape of their program, where it runs."""
+
+    def placed(array: Any) -> Any:
+        if not isinstance(array, np.ndarray):
+            return array
+        array = canonical(filled(capacity, array) if len(array) > 1 else array)
+        return jax.device_put(array) if has_accelerator() else array
+
+    return jax.tree.map(placed, data)
+
+
 @dataclass(frozen=True)
 class Mapped:
     """`function(common, sample, task)`, for each task and the row of the data that it names.
@@ -67,6 +85,8 @@ class Mapped:
     function: Callable[[Any, Any, Any], Any]
     purpose: str
     is_large: bool = False
+    capacity: int = 1
+    """The most rows that the data ever have: a power of two."""
 
     def __call__(self, common: Any, tasks: Any, data: Any = None, rows: Any = 0) -> Any:
         count = row_count(tasks)
@@ -75,10 +95,14 @@ class Mapped:
             on_host = _paired(self.function), common, (take_rows(data, rows), tasks)
             if count * cost_on_host(*on_host) < WORTH_COMPILING:
                 return map_on_host(*on_host)
-        slots = _SLOTS_WITHOUT_DATA if data is None else max(FEWEST_SLOTS, row_count(data))
-        width = lanes(longest_row(data), row_count(data)) if data is not None else lanes(512, slots)
+        if data is None:
+            slots, width = _SLOTS_WITHOUT_DATA, lanes(_LENGTH_WITHOUT_DATA, _SLOTS_WITHOUT_DATA)
+        else:
+            slots, width = max(FEWEST_SLOTS, self.capacity), lanes(longest_row(data), self.capacity)
         program = _program(self.function, self.purpose, width)
-        return in_slots(partial(program, common, data), -(-slots // width) * width, (rows, tasks))
+        return in_slots(
+            partial(program, common, at_capacity(data, self.capacity)), slots, (rows, tasks)
+        )
 
 
 @shared

@@ -38,6 +38,8 @@ _ELEMENTWISE: dict[str, Operation] = {
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *terms: reduce(lambda sum_, term: sum_ * x + term, terms[::-1]),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     # Sorting and searching compare this way, with NaN above everything.
     "lt_to": lambda a, b: (a < b) | (a == a) & (b != b),

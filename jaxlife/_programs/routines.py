@@ -18,6 +18,7 @@ import numpy as np
 from jaxlife._programs.circuit import Circuit, trace
 from jaxlife._programs.interpreter import TAKING_TURNS, cost_of, interpret
 from jaxlife._programs.memo import shared
+from jaxlife._programs.notice import waiting
 
 WORTH_COMPILING = 4_000_000
 """Elements."""
@@ -49,27 +50,30 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
 
     jitted, work = jax.jit(unwrapped), defaultdict[Any, float](float)
 
+    def evaluate(args: Any, leaves: list[Any], structure: Any) -> Any:
+        arrays = [np.asarray(leaf, jnp.result_type(float)) for leaf in leaves]
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        key = hash((structure, *(array.shape for array in arrays)))
+        if work[key] >= WORTH_COMPILING or not math.prod(shape):
+            return jitted(*args)
+        try:
+            circuit = _circuit(unwrapped, structure, (((), arrays[0].dtype),) * len(arrays))
+        except jax.errors.TracerArrayConversionError:  # it closes over someone's tracer
+            return jitted(*args)
+        work[key] += math.prod(shape) * cost_of(circuit) + CALL_OVERHEAD
+        if work[key] >= WORTH_COMPILING:
+            with waiting("compiling a function of a distribution"):
+                return jitted(*args)
+        flat = [(x if x.size == 1 else np.broadcast_to(x, shape)).reshape(1, -1) for x in arrays]
+        results = [jax.device_put(x.reshape(shape).copy()) for x in interpret(circuit, flat)]
+        return circuit.structure.unflatten(results)
+
     @wraps(function)
     def run(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        if has_accelerator() or any(isinstance(x, jax.core.Tracer) for x in leaves):
+        if has_accelerator() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return jitted(*args)
-        arrays = [np.asarray(leaf, jnp.result_type(float)) for leaf in leaves]
-        key = hash((structure, *(array.shape for array in arrays)))
-        if work[key] < WORTH_COMPILING:
-            try:
-                circuit = _circuit(unwrapped, structure, (((), arrays[0].dtype),) * len(arrays))
-            except jax.errors.TracerArrayConversionError:  # it closes over someone's tracer
-                return jitted(*args)
-            shape = np.broadcast_shapes(*(array.shape for array in arrays))
-            work[key] += math.prod(shape) * cost_of(circuit) + CALL_OVERHEAD
-            if work[key] < WORTH_COMPILING and math.prod(shape):
-                flat = [x if x.size == 1 else np.broadcast_to(x, shape) for x in arrays]
-                results = interpret(circuit, [x.reshape(1, -1) for x in flat])
-                return circuit.structure.unflatten(
-                    [jax.device_put(x.reshape(shape)) for x in results]
-                )
-        return jitted(*args)
+        return evaluate(args, leaves, structure)
 
     return run
 

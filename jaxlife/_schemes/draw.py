@@ -122,5 +122,5 @@ def _sampler(observe: Any, alike: bool, capacity: int) -> Program:
     return Program(draw, "the sampler")
 
 
-def _shared_counts(drawn: Observations, alike: bool) -> Observations:
+def _shared_counts(drawn: Any, alike: bool) -> Observations:
     return Observations(*(b and b._replace(weight=b.weight[:1]) for b in drawn)) if alike else drawn

@@ -126,10 +126,12 @@ class Replicator:
             return np.nan
         targets = design.target_quantities(design.cells[cell], batch.is_large)
         # A failed fit borrows an estimate, so that its wild point slows no root finder.
-        u = np.where(converged[:, None], solution.u, solution.u[converged.argmax()])
+        u, failed = solution.u.copy(), np.flatnonzero(~converged)
+        u[failed] = u[converged.argmax()]
         if design.level is None:
             found = np.hstack([model.values(u), *(t.values(u) for t in targets)])[..., None]
-            return np.where(converged[:, None, None], found, np.nan)
+            found[failed] = np.nan
+            return found
         covariance = covariances(problem, batch, solution)
         errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) * model.slopes(u)
         pairs = [(model.values(u), errors), *(t.with_stderr(u, covariance) for t in targets)]
@@ -138,7 +140,9 @@ class Replicator:
             np.column_stack([estimate, error, *wald(estimate, error, limits, design.level)])
             for estimate, error, limits in zip(estimates, errors, self._ranges(cell))
         ]
-        return np.where(converged[:, None, None], np.stack(columns, axis=1), np.nan)
+        found = np.stack(columns, axis=1)
+        found[failed] = np.nan
+        return found
 
     def _make_plan(self, index: int) -> tuple[Source, list[Problem]]:
         design, cell = self.design, self.design.cells[index]

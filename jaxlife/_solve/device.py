@@ -58,7 +58,8 @@ def solver_program(model: Model, estimator: Estimator | None) -> Program:
         else:
             jets, length = _whole(whole_objective(model, estimator, data), known, data), 64
         width = lanes(length, row_count(data))
-        return _run_all(jets, Settings(*settings), count, *table, width)
+        rows, tasks = table
+        return _run_all(jets, Settings(*settings), count, rows, tasks, width)
 
     return Program(solve, f"the solver for {model.family.__name__}")
 

@@ -90,7 +90,8 @@ class Ground:
         if self.is_on_device:
             return starts_on_device(atlas, self.batch, support)
         samples = outline(self.batch, support).take(slice(self.batch.size))
-        return samples, *(array[:, 0] for array in starts(atlas, samples))
+        start, unit = starts(atlas, samples)
+        return samples, start[:, 0], unit[:, 0]
 
     @lazy
     def failed(self) -> np.ndarray:

@@ -37,7 +37,7 @@ class External:
     ) -> Solution:
         """It reports no success itself, so its answer counts only where it reaches the optimum."""
         minimiser = _minimiser(self, kernel.model, kernel.estimator)
-        mapped = Mapped(minimiser, "your solver", is_large=True)
+        mapped = Mapped(minimiser, "your solver", True, kernel.capacity)
         u, value = mapped(kernel.fixed, (start, ours.unit), kernel.data, rows)
         reached = (np.abs(u - ours.u) < _AGREEMENT * ours.unit).all(1)
         own = ours.status == Status.CONVERGED

@@ -22,7 +22,7 @@ from jaxlife._programs.interpreter import TAKING_TURNS
 from jaxlife._programs.mapping import (
     FEWEST_SLOTS,
     Mapped,
-    filled,
+    at_capacity,
     in_slots,
     longest_row,
     take_rows,
@@ -103,12 +103,13 @@ class Kernel:
             runs.put(doubted, self._carefully(settings, doubted, _fetched(tasks, doubted)))
         return runs
 
-    def evaluate(self, function: Callable[..., Array], rows: np.ndarray, u: np.ndarray) -> Any:
+    def evaluate(self, function: Callable[..., Any], rows: np.ndarray, u: np.ndarray) -> Any:
         """`function(estimator, build, u, data)` for each row; `build(u)` is a law."""
         mapped = Mapped(
             _evaluation(function, self.model, self.estimator),
             f"the inference for {self.model.family.__name__}",
             self.is_large,
+            self.capacity,
         )
         return mapped(self.fixed, u, self.data, rows)
 
@@ -173,23 +174,17 @@ class Kernel:
 
     @lazy
     def _on_device(self) -> Any:
-        def placed(array: Any) -> Any:
-            if not isinstance(array, np.ndarray):
-                return array
-            array = canonical(filled(self.capacity, array) if len(array) > 1 else array)
-            return jax.device_put(array) if has_accelerator() else array
-
+        if self._parts is None:
+            return at_capacity(self.data, self.capacity)
         # For a few times, a quadrature at each costs no more than panels, and is never in doubt.
-        is_few = (
-            self.capacity == 1
-            or self._quick_columns <= _MOST_CAREFUL
-            and self.model.integrates_tails
-        )
-        parts = self._parts and [
-            part.careful if is_few and part.traced(self.model).is_quick else part
+        is_few = self.model.integrates_tails and self._quick_columns <= _MOST_CAREFUL
+        parts = [
+            part.careful
+            if (is_few or self.capacity == 1) and part.traced(self.model).is_quick
+            else part
             for part in self._parts
         ]
-        return jax.tree.map(placed, parts or self.data)
+        return at_capacity(parts, self.capacity)
 
 
 @shared

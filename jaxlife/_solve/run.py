@@ -4,7 +4,6 @@ The solver moves an *offset* from the start, in units of an ordinary change in e
 Every leaf here is one number, or over a batch one array.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -58,8 +57,8 @@ def packed(tree: Any, xp: Any) -> Any:
     return xp.stack(jax.tree.leaves(tree))
 
 
-def unpacked(like: Any, rows: Sequence[Any]) -> Any:
-    return jax.tree.structure(like).unflatten(list(rows))
+def unpacked(like: Any, rows: Any) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(like), list(rows))
 
 
 def beginning(size: int) -> OptStep:

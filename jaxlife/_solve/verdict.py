@@ -46,7 +46,7 @@ class Solution(NamedTuple):
 
     @classmethod
     def of(cls, runs: Runs, status: Any, unit: np.ndarray, drift: Any = 0) -> "Solution":
-        status, drift = status + np.zeros(len(unit), int), drift + np.zeros(unit.shape, int)
+        status, drift = np.full(len(unit), status, np.int8), np.full(unit.shape, drift, np.int8)
         return cls(runs.u, runs.value, status, drift, unit, runs.hessian)
 
     @classmethod
