@@ -24,6 +24,20 @@ class PowerLindley(jl.Family):
         return jnp.log(a * b**2 / (b + 1) * (1 + x**a) * x ** (a - 1) * jnp.exp(-b * x**a))
 
 
+class OddLogLogistic(jl.Family):
+    gamma: float = jl.positive()
+    rate: float = jl.positive()
+
+    def logcdf(self, x):
+        G = 1 - jnp.exp(-self.rate * x)
+        return jnp.log(G**self.gamma / (G**self.gamma + (1 - G) ** self.gamma))
+
+
+def typed_study(**options):
+    """The design of `formats/version-1/typed-checkpoint`, which has 10 replications."""
+    return jl.study(OddLogLogistic, {"gamma": 0.7, "rate": 1.0}, 20, **options)
+
+
 def arguments(function):
     try:
         parameters = inspect.signature(function).parameters.values()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from released import PowerLindley
-from support import cases, close
+from support import cases, close, values
 
 import jaxlife as jl
 from jaxlife._programs.compiled import Program
@@ -33,16 +33,26 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_a_study_of_a_new_density_compiles_nothing(monkeypatch):
+def test_a_study_of_a_new_density_compiles_two_programs_and_a_fit_none(monkeypatch):
     monkeypatch.setenv("JAXLIFE_CACHE", "off")
     fresh = type("Fresh", (PowerLindley,), {})
     with compilations() as compiled:
-        study = jl.study(fresh, {"alpha": 1.5, "beta": 1.0}, [25, 50, 100, 200], SIX_METHODS)
-        jl.fit(fresh, jl.datasets.diesel_fans()).confint()
+        str(jl.fit(fresh, jl.datasets.diesel_fans()))
         assert len(compiled) == 0
-        jax.jit(lambda x: x + 1)(1.0)
-        assert len(compiled) == 1
-    assert (study.summary()["failed"] == 0).all()
+        study = jl.study(fresh, {"alpha": 1.5, "beta": 1.0}, [25, 50, 100, 200], SIX_METHODS)
+        assert 1 <= len(compiled) <= 2
+    estimates = study.estimates()
+    assert (estimates["status"] == "CONVERGED").all()
+
+    class Twin(PowerLindley):
+        def logsf(self, x):
+            y = self.beta * x**self.alpha
+            return jnp.log1p(y / (self.beta + 1)) - y
+
+    for cell in (0, 3):
+        ours = estimates[(estimates["cell"] == cell) & (estimates["replication"] == 999)]
+        twins = [values(jl.fit(Twin, study.sample(cell, 999), m).params) for m in SIX_METHODS]
+        close(ours["estimate"], np.ravel(twins), 1e-8)
 
 
 class Rounded(jl.Family):

@@ -1,7 +1,9 @@
 """What commit 15a0ae0 released keeps working: names, arguments, flags, samples and estimates."""
 
 import json
+import shutil
 
+import pandas as pd
 import pytest
 import released
 from support import ROOT, close
@@ -36,3 +38,11 @@ def test_a_seed_gives_the_released_samples_and_estimates(name):
 
 def test_a_seed_gives_the_released_bootstraps():
     close(released.bootstraps(), PINNED["bootstraps"], 1e-7)
+
+
+def test_a_released_checkpoint_of_a_typed_formula_resumes(tmp_path):
+    stored = ROOT / "tests" / "formats" / "version-1" / "typed-checkpoint"
+    folder = shutil.copytree(stored, tmp_path / "copy")
+    then = pd.read_parquet(next(stored.glob("*.parquet")))["estimate"]
+    assert released.typed_study(reps=10, checkpoint=folder).estimates()["estimate"].equals(then)
+    close(released.typed_study(reps=15, checkpoint=folder).estimates()["estimate"][:20], then, 1e-7)

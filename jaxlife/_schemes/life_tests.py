@@ -15,6 +15,7 @@ from jaxlife._families.law import Law
 from jaxlife._families.model import support_of
 from jaxlife._families.ranges import LINE
 from jaxlife._numerics.quadrature import restrict
+from jaxlife._programs.routines import call_on_host
 from jaxlife._schemes.independent import Inspections, RandomCensoring
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import (
@@ -340,7 +341,8 @@ def _joined(blocks: list[Block]) -> Block:
 
 def _end(scheme: TypeI | Hybrid, dist: Family) -> float:
     if scheme.time is None:
-        return float(dist.quantile(scheme.fraction))
+        # Always interpreted, so that earlier work has no say in a sample's last digit.
+        return float(call_on_host(type(dist).quantile, dist, scheme.fraction))
     support_of(dist).check(scheme.time, "The test's `time`")
     return scheme.time
 

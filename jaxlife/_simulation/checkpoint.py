@@ -12,6 +12,7 @@ from jaxlife._simulation.replicate import Outcome, Replicator, Span, kept_fields
 
 _KIND, _SPAN_KIND = "jaxlife-checkpoint", "jaxlife-checkpoint-span"
 _SHARES = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-6])
+_BULK = slice(2, -2)
 
 
 class Checkpoint:
@@ -20,7 +21,8 @@ class Checkpoint:
     def __init__(self, path: Any, design: Design, description: dict[str, Any]) -> None:
         self.folder, self.design, self.description = Path(path), design, description
         manifest = self.folder / "design.json"
-        ours = storage.stamped(_KIND, {"design": description, "formula": _fingerprint(design)})
+        content = {"design": description, "formula": _fingerprint(design), "exact_tails": True}
+        ours = storage.stamped(_KIND, content)
         if manifest.exists():
             theirs = storage.unstamped(_KIND, manifest.read_bytes(), manifest)
             self._compare(theirs, storage.unstamped(_KIND, ours, manifest))
@@ -87,7 +89,11 @@ class Checkpoint:
         stored = settings(theirs)
         if changed := [key for key, value in settings(ours).items() if stored.get(key) != value]:
             raise self._refusal(f"is from another design: it differs in {', '.join(changed)}")
-        if not _same(theirs["formula"], ours["formula"], 1e-9):
+        # The first release lost digits in the tails of some typed formulas, such as 1 - G.
+        shares = slice(None) if theirs.get("exact_tails") else _BULK
+        if not _same(
+            *(np.array(side["formula"], float)[..., shares] for side in (theirs, ours)), 1e-9
+        ):
             raise self._refusal(
                 f"was written when {self.description['family']} had another formula"
             )

@@ -20,7 +20,13 @@ from jaxlife._programs.mapping import take_rows
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import canonical
 from jaxlife._solve import run
-from jaxlife._solve.integration import LANES, POINTS, compiled_tails, interpreted_tails
+from jaxlife._solve.integration import (
+    LANES,
+    POINTS,
+    compile_panels,
+    compiled_tails,
+    interpreted_tails,
+)
 from jaxlife._solve.objective import Part, inner_panels, parts_of, span_of, tail_inputs
 from jaxlife._solve.run import Runs, Settings, Task
 from jaxlife._solve.terms import careful_term, whole_objective
@@ -103,6 +109,8 @@ class _Sums:
             self._compiled_together = compiles_panels * min(LANES, POINTS // x.shape[1])
         else:
             self._inner = 0
+        if self._compiled_together >= _FEWEST_COMPILED:
+            compile_panels(model, self._inner)
         self._together = max(1, CACHED_ELEMENTS // longest)
 
     def __call__(self, rows: np.ndarray, point: np.ndarray) -> np.ndarray:

@@ -65,6 +65,15 @@ def compiled_tails(
 
 
 @shared
+def compile_panels(model: Model, inner: int) -> None:
+    """Compile both programs now, rather than in the middle of a run."""
+    one = canonical(np.ones((1, 1)))
+    compiled_tails(
+        model, inner, [one] * len(model.family.parameters), Span(0 * one, one, 2 * one), one
+    )()
+
+
+@shared
 def _density_program(model: Model, inner: int) -> Program:
     def densities(columns: Array) -> list[Array]:
         span = Span(*(columns[:, i, None] for i in range(3)))

@@ -114,8 +114,9 @@ class Kernel:
         return mapped(self.fixed, u, self.data, rows)
 
     def _interpreted(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
+        jets = self._jets  # which may compile, while another thread takes its turn
         with TAKING_TURNS:
-            runs, passes = run_on_host(self._jets, settings, rows, tasks)
+            runs, passes = run_on_host(jets, settings, rows, tasks)
         _INTERPRETED[self._key] += passes.sum() * self._cost + passes.max() * _STEP_OVERHEAD
         return runs
 
