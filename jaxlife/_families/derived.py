@@ -23,8 +23,6 @@ Tail = Callable[[Array], Array]
 
 # Below this probability, the complement of a naive formula has lost too many digits.
 LEAST_COMPLEMENT = math.exp(-9.0)
-# Down to here it still has ten, which one term of an objective can afford.
-LEAST_QUICK_COMPLEMENT = 1e-6
 # Below this log-tail, the difference logpdf - log-tail has lost too many digits.
 _RATIO_FLOOR = -1e3
 _NODES = 112
@@ -95,7 +93,7 @@ def _landmark(law: Law) -> tuple[Array, Array]:
     return jnp.where(highest > -jnp.inf, place, 0.0), highest
 
 
-def complement(given: Array, least: float, otherwise: Any) -> Array:
+def complement(given: Array, least: Any, otherwise: Any) -> Array:
     """The log of the other tail, wherever the given one has the digits for it."""
     reliable = given < -least
     return jnp.where(reliable, log_complement(jnp.where(reliable, given, -1.0)), otherwise)

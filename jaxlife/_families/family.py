@@ -115,12 +115,12 @@ class Family(Properties):
             x, derived.LEAST_COMPLEMENT, lambda: derived.integrated_tails(self._law, x)
         )
 
-    def _quick_tails(self, x: Array) -> Tails:
+    def _quick_tails(self, x: Array, error: Any) -> Tails:
         if self._gives("tails") or not any(map(self._gives, _TAILS)):
             return self._law.tails(x)
-        return self._given_tails(x, derived.LEAST_QUICK_COMPLEMENT, lambda: (jnp.nan, jnp.nan))
+        return self._given_tails(x, jnp.finfo(float).eps / 2 / error, lambda: (jnp.nan, jnp.nan))
 
-    def _given_tails(self, x: Array, least: float, otherwise: Callable[[], Any]) -> Tails:
+    def _given_tails(self, x: Array, least: Any, otherwise: Callable[[], Any]) -> Tails:
         """The closed-form tails. `otherwise()` serves for one that is known to be below `least`."""
         if all(map(self._gives, _TAILS)):
             return self._logcdf(x), self._logsf(x)

@@ -50,9 +50,10 @@ class FamilyLaw(NamedTuple):
         """The CDF to absolute accuracy, which one closed-form tail is enough for."""
         return self.dist._cdf(x)
 
-    def quick_tails(self, x: Array) -> Tails:
-        """The tails without quadrature, if the family gives one. An inaccurate tail is NaN."""
-        return self.dist._quick_tails(x)
+    def quick_tails(self, x: Array, error: Any) -> Tails:
+        """The tails without quadrature, if the family gives one. One that may have more
+        than this relative error is NaN."""
+        return self.dist._quick_tails(x, error)
 
     @property
     def inverts_directly(self) -> bool:

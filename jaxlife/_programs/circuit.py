@@ -4,7 +4,7 @@ XLA would simplify a traced program too, but only while compiling it, which take
 circuit takes milliseconds to make, and can be run by NumPy at once or handed on to XLA.
 """
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,25 +52,6 @@ class Circuit:
             elif node not in ordered:
                 waiting += [(node, True), *((source, False) for source in reversed(node.inputs))]
         return list(ordered)
-
-    def split(self, names: Collection[str], given: Sequence[Node]) -> "tuple[Circuit, Circuit]":
-        """The operations of these names that need only the `given` inputs, and the rest.
-
-        The rest takes the first's outputs as further inputs, so a loop need not repeat them.
-        """
-        early = set(given)
-        for node in self.nodes:
-            if node.inputs and all(n in early or n.name == "constant" for n in node.inputs):
-                early.add(node)
-        hoisted = [node for node in self.nodes if node in early and node.name in names]
-        hoisted = [
-            node for node in hoisted if node.shape == () and node.inputs[0].name != "constant"
-        ]
-        further = [Node("input", node.shape, node.dtype) for node in hoisted]
-        late = Builder().copy(
-            Circuit([*self.inputs, *hoisted], self.outputs), [*self.inputs, *further]
-        )
-        return Circuit(list(given), hoisted), Circuit([*self.inputs, *further], late)
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> Circuit:

@@ -6,7 +6,6 @@ slower one, and nothing returns to the host until every run is over.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -26,12 +25,10 @@ from jaxlife._programs.replay import over_rows, replay, replay_at_points
 from jaxlife._solve import run
 from jaxlife._solve.objective import Part, inner_panels, span_of, tail_inputs
 from jaxlife._solve.run import Runs, Settings, Task
-from jaxlife._solve.terms import line_density, staged_term, whole_objective
+from jaxlife._solve.terms import line_density, whole_objective
 
-Jets = Callable[[Array, Sequence[Array]], tuple[list[Array], Any]]
-"""From the lanes' rows and points to their jets, and whether each needs more care than it got."""
-
-_DOUBTED = -2.0  # in place of a run's error
+Jets = Callable[[Array, Sequence[Array], Array], tuple[list[Array], Any]]
+"""From the lanes' rows, points and tolerances to their jets, and whether each needs more care."""
 
 
 class _Queue(NamedTuple):
@@ -41,14 +38,15 @@ class _Queue(NamedTuple):
     head: Array
     tail: Array
     progress: Array
-    """A packed row for each task."""
+    """A packed row for each task: its progress, and 1 if any of its passes was in doubt."""
 
 
 @shared
 def solver_program(model: Model, estimator: Estimator | None) -> Program:
     """With no estimator, the data are a list of parts, which say all that is needed.
 
-    It returns the runs, and which of them met a tail that must be done carefully on the host.
+    It returns the runs, and which must be done again on the host. A pass whose tails are in doubt
+    is a failed step, which does no harm to a run that goes on to a strict minimum.
     """
 
     def solve(settings: Array, fixed: Array, data: Any, count: Array, table: Any) -> Any:
@@ -68,7 +66,7 @@ def _run_all(
     jets: Jets, settings: Settings, count: Array, rows: Array, tasks: Task, width: int
 ) -> tuple[Runs, Array]:
     slots, size = tasks.start.shape
-    beginning = run.beginning(size)
+    beginning = run.beginning(size), 0.0
 
     def tasks_at(index: Any) -> Task:
         return Task(*(tuple(field[index].T) for field in tasks))
@@ -80,12 +78,15 @@ def _run_all(
             queue.waiting[jnp.minimum(places, queue.tail - 1) % slots],
             places < queue.tail,
         )
-        task, progress = tasks_at(index), run.unpacked(beginning, queue.progress[index].T)
-        jet, is_doubted = jets(rows[index], run.trial_point(task, progress))
+        task, (progress, doubted) = (
+            tasks_at(index),
+            run.unpacked(beginning, queue.progress[index].T),
+        )
+        tolerance = run.tail_tolerance(settings, progress.state.iter_num, jnp)
+        jet, is_doubted = jets(rows[index], run.trial_point(task, progress), tolerance)
         progress, going = run.advance(settings, task, progress, jet)
-        error = jnp.where(is_doubted, _DOUBTED, progress.state.error)
-        moved = run.packed(progress._replace(state=progress.state._replace(error=error)), jnp).T
-        going = going & is_real & ~is_doubted
+        moved = run.packed((progress, jnp.maximum(doubted, is_doubted)), jnp).T
+        going = going & is_real
         queued = jnp.cumsum(going, dtype=count.dtype)
         back = jnp.where(going, (queue.tail + queued - 1) % slots, slots)
         return _Queue(
@@ -98,15 +99,16 @@ def _run_all(
     fresh = jnp.tile(run.packed(beginning, jnp), (slots, 1))
     first = _Queue(jnp.arange(slots, dtype=count.dtype), jnp.zeros_like(count), count, fresh)
     ended = lax.while_loop(lambda queue: queue.head < queue.tail, turn, first).progress
-    progress = run.unpacked(beginning, ended.T)
-    return run.conclude(settings, tasks_at(slice(None)), progress), progress.state.error == _DOUBTED
+    progress, doubted = run.unpacked(beginning, ended.T)
+    runs = run.conclude(settings, tasks_at(slice(None)), progress)
+    return runs, (doubted > 0) & ~runs.strict
 
 
 def _whole(circuit: Circuit, known: list[Array], data: Any) -> Jets:
     def one(point: Sequence[Array], sample: Any) -> list[Array]:
         return replay(circuit, [*point, *known, *jax.tree.leaves(sample)])
 
-    return lambda rows, point: (over_rows(one, point, take_rows(data, rows)), jnp.array(False))
+    return lambda rows, point, _: (over_rows(one, point, take_rows(data, rows)), jnp.array(False))
 
 
 def _sums(model: Model, known: list[Array], parts: list[Part]) -> tuple[Jets, int]:
@@ -114,17 +116,7 @@ def _sums(model: Model, known: list[Array], parts: list[Part]) -> tuple[Jets, in
     inner = inner_panels(model, parts)
     spans = span_of(model, parts, jnp) if inner else None
 
-    def staged(part: Part) -> Part:
-        """With what every pass would compute of its data alone, as further columns."""
-        early = staged_term(model, part.form)[0]
-        further = (
-            over_rows(jax.vmap(lambda *row: replay(early, row)), *part.row) if early.outputs else ()
-        )
-        return replace(part, row=(*part.row, *further))
-
-    parts = list(map(staged, parts))
-
-    def jets(rows: Array, point: Sequence[Array]) -> tuple[list[Array], Array]:
+    def jets(rows: Array, point: Sequence[Array], tolerance: Array) -> tuple[list[Array], Array]:
         if inner:
             span = panels.Span(*take_rows(spans, rows))
             nodes = (array.astype(float) for array in panels.nodes(span, inner))
@@ -132,12 +124,15 @@ def _sums(model: Model, known: list[Array], parts: list[Part]) -> tuple[Jets, in
             masses = panels.integrate(weighted, jnp)
 
         def add_up(part: Part) -> list[Array]:
-            given, tails = part.form.times + part.form.columns, []
-            for x in part.times if part.traced(model).reads_panels else ():
+            traced, inputs = part.traced(model), list(part.row)
+            if traced.is_quick:
+                inputs.append(
+                    jnp.broadcast_to(tolerance[:, None], (len(rows), part.weight.shape[1]))
+                )
+            for x in part.times if traced.reads_panels else ():
                 share, lane = span.share(to_line(model.support, x), jnp), jnp.arange(len(rows))
-                tails += tail_inputs(panels.tail_at(masses, inner, lane[:, None], share, jnp))
-            inputs = *part.row[:given], *tails, *part.row[given:]
-            entries = replay_at_points(staged_term(model, part.form)[1], point, known, *inputs)
+                inputs += tail_inputs(panels.tail_at(masses, inner, lane[:, None], share, jnp))
+            entries = replay_at_points(traced.circuit, point, known, *inputs)
             return [jnp.where(part.weight != 0, part.weight * e, 0.0).sum(1) for e in entries]
 
         totals, is_doubted = [], jnp.array(False)
@@ -147,7 +142,7 @@ def _sums(model: Model, known: list[Array], parts: list[Part]) -> tuple[Jets, in
                 is_doubted |= ~jnp.isfinite(sum(totals[-1]))
         return [sum(entries[1:], entries[0]) for entries in zip(*totals)], is_doubted
 
-    return jets, max(longest_row(parts), inner and panels.node_count(inner))
+    return jets, max(longest_row(parts), inner and panels.node_count(inner) // 4)
 
 
 def _by_tiles(add_up: Callable[[Part], list[Array]], part: Part) -> list[Array]:

@@ -186,7 +186,8 @@ def _first_pass(
             : len(rows)
         ]
     unit = np.asarray(unit)[rows]
-    return kernel.run(rows, _given_start(problem, ground.homes(rows)), unit, _FIRST_STEPS), unit
+    start = _given_start(problem, ground.homes(rows))
+    return kernel.run(rows, start, unit, _FIRST_STEPS, is_far=True), unit
 
 
 def _given_start(problem: Problem, home: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Run the solver on the host, with every circuit interpreted. Nothing waits to be compiled."""
 
+import itertools
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -31,8 +32,8 @@ from jaxlife._solve.objective import Part, inner_panels, parts_of, span_of, tail
 from jaxlife._solve.run import Runs, Settings, Task
 from jaxlife._solve.terms import careful_term, whole_objective
 
-Jets = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From the lanes' rows of the data, and their points by coordinate, to their jets by entry."""
+Jets = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""From the lanes' rows, their points by coordinate, and one tolerance, to their jets by entry."""
 
 _LONGEST_PIECE = 1 << 16  # of one sample's column
 _FEWEST_COMPILED = 16  # fewer lanes than this are sooner interpreted
@@ -47,8 +48,10 @@ def run_on_host(jets: Jets, settings: Settings, rows: np.ndarray, tasks: Task) -
     all_tasks = canonical(np.concatenate(tasks, axis=1, dtype=float).T[:, None].copy())
     ended = canonical(run.packed(run.beginning(size), np)[:, None, None] + np.zeros(count))
     running, task, progress, point = np.arange(count), all_tasks, ended, all_tasks[:size, 0]
+    turns = itertools.count()
     while len(running):
-        jet = jets(rows[running], point)[:, None]
+        tolerance = canonical(run.tail_tolerance(settings, next(turns), np)).reshape(1, 1)
+        jet = jets(rows[running], point, tolerance)[:, None]
         *moved, going = interpret(advance, [*common, *task, *progress, *jet])
         point, progress, going = np.concatenate(moved[:size]), np.array(moved[size:]), going[0]
         if not going.all():
@@ -68,7 +71,7 @@ def _circuits(size: int) -> tuple[Circuit, Circuit]:
         progress, going = run.advance(settings, task, *others)
         return run.trial_point(task, progress), progress, going
 
-    state = Settings(0, 0, 0), Task(*[(0,) * size] * 3), run.beginning(size)
+    state = Settings(0, 0, 0, 0), Task(*[(0,) * size] * 3), run.beginning(size)
     state, jet = jax.tree.map(lambda _: number(), state), (number(),) * jet_length(size)
     return trace(advance, *state, jet), trace(run.conclude, *state)
 
@@ -82,7 +85,7 @@ def jets_on_host(
         return _Sums(model, known, parts, compiles_panels)
     circuit, leaves = whole_objective(model, estimator, data), jax.tree.leaves(data)
 
-    def jets(rows: np.ndarray, point: np.ndarray) -> np.ndarray:
+    def jets(rows: np.ndarray, point: np.ndarray, _: np.ndarray) -> np.ndarray:
         sample = [np.moveaxis(_rows(leaf, rows), 0, -1)[..., None] for leaf in leaves]
         return np.array(interpret(circuit, [*point[..., None], *known, *sample]))[..., 0]
 
@@ -113,7 +116,7 @@ class _Sums:
             compile_panels(model, self._inner)
         self._together = max(1, CACHED_ELEMENTS // longest)
 
-    def __call__(self, rows: np.ndarray, point: np.ndarray) -> np.ndarray:
+    def __call__(self, rows: np.ndarray, point: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
         total = np.zeros((jet_length(len(point)), len(rows)), point.dtype)
         is_compiled = min(len(rows), self._compiled_together) >= _FEWEST_COMPILED
         together = self._compiled_together if is_compiled else self._together
@@ -123,7 +126,9 @@ class _Sums:
                 some = slice(first, first + together)
                 parameters = [*point[:, some, None], *self._known]
                 tails = self._tails(rows[some], parameters, is_compiled)
-                begun.append(partial(self._add_up, total[:, some], rows[some], parameters, tails))
+                begun.append(
+                    partial(self._add_up, total[:, some], rows[some], parameters, tolerance, tails)
+                )
                 if len(begun) > _BLOCKS_AHEAD:
                     begun.popleft()()
             for finish in begun:
@@ -138,11 +143,16 @@ class _Sums:
         return way(self._model, self._inner, parameters, span, shares)
 
     def _add_up(
-        self, total: np.ndarray, rows: np.ndarray, parameters: list[np.ndarray], tails: Any
+        self,
+        total: np.ndarray,
+        rows: np.ndarray,
+        parameters: list[np.ndarray],
+        tolerance: np.ndarray,
+        tails: Any,
     ) -> None:
         tail, column = tails(), 0
         for part, traced in self._parts:
-            weight, integrated = _rows(part.weight, rows), []
+            weight, integrated = _rows(part.weight, rows), [tolerance] * traced.is_quick
             for x in part.times if traced.reads_panels else ():
                 integrated += tail_inputs(tail, slice(column, column := column + x.shape[1]))
             if not weight.any():

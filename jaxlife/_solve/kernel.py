@@ -35,7 +35,7 @@ from jaxlife._solve.objective import cost_of_pass, parts_of
 from jaxlife._solve.run import Runs, Settings, Task
 from jaxlife._solve.workload import Workload
 
-_USUAL_PASSES = 4
+_USUAL_PASSES, _ROUGH_PASSES = 4, 2
 _STEP_OVERHEAD = 6 * CALL_OVERHEAD  # an interpreted step runs several circuits
 # A solver's program has the Newton step and the queue to compile, besides the objective.
 _WORTH_COMPILING = 4 * WORTH_COMPILING
@@ -75,16 +75,19 @@ class Kernel:
         done = 0.0 if self.workload.is_seeded else _INTERPRETED[self._key]
         return done + _USUAL_PASSES * self.workload.samples * self._cost >= _WORTH_COMPILING
 
-    def run(self, rows: Any, start: Any, unit: Any, steps: int, held: Any = False) -> Runs:
+    def run(
+        self, rows: Any, start: Any, unit: Any, steps: int, held: Any = False, is_far: bool = False
+    ) -> Runs:
         """Minimise from each start, for the sample in each row. The result has their shape.
 
-        `unit` is the size of an ordinary change in each coordinate.
+        `unit` is the size of an ordinary change in each coordinate. `is_far` says that the
+        starts are not expected to be near an optimum.
         """
         shape, size = start.shape[:-1], start.shape[-1]
         fields = (start, unit + np.zeros(start.shape), held + np.zeros(start.shape))
         tasks = Task(*(canonical(field).reshape(-1, size) for field in fields))
         rows = (rows + np.zeros(shape)).ravel().astype(np.int32)
-        settings = Settings(steps, self.estimator.floor, self.is_brief)
+        settings = self._settings(steps, is_far)
         runs = (self._compiled if self.is_compiled else self._interpreted)(settings, rows, tasks)
         return Runs(*(field.reshape(shape + field.shape[1:]) for field in runs))
 
@@ -92,9 +95,13 @@ class Kernel:
         """`run` for the first `count` samples, from starts that are already on the device."""
         if len(start) < FEWEST_SLOTS:
             return self.run(
-                np.arange(count), np.array(start)[:count], np.array(unit)[:count], steps
+                np.arange(count),
+                np.array(start)[:count],
+                np.array(unit)[:count],
+                steps,
+                is_far=True,
             )
-        settings = Settings(steps, self.estimator.floor, False)
+        settings = self._settings(steps, is_far=True)
         rows, free = _every_row(start.shape, jax.default_device.value)
         tasks = Task(start, unit, free)
         ended, is_doubted = self._bound(settings)(np.int32(count), (rows, tasks))
@@ -112,6 +119,10 @@ class Kernel:
             self.capacity,
         )
         return mapped(self.fixed, u, self.data, rows)
+
+    def _settings(self, steps: int, is_far: bool) -> Settings:
+        rough = _ROUGH_PASSES if is_far and self._quick_columns else 0
+        return Settings(steps, self.estimator.floor, self.is_brief, rough)
 
     def _interpreted(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
         jets = self._jets  # which may compile, while another thread takes its turn

@@ -15,6 +15,8 @@ from jaxlife._solve.newton import DampedNewton, Expansion, Vector
 
 # Newton's method squares the error, and the last step is taken: so this leaves about 1e-9.
 _TOLERANCE, _SINGLE_PRECISION_TOLERANCE = 3e-5, 3e-3
+# Far from the optimum a pass need only point the way, and there quick tails are at their worst.
+_TAIL_TOLERANCE, _ROUGH_TAIL = 1e-10, 1e-5
 
 
 class Task(NamedTuple):
@@ -30,6 +32,8 @@ class Settings(NamedTuple):
     steps: Any
     floor: Any
     confirm: Any
+    rough: Any
+    """How many of the first passes may have rough tails. No run ends on one of them."""
 
 
 class Runs(NamedTuple):
@@ -64,18 +68,24 @@ def unpacked(like: Any, rows: Any) -> Any:
 def beginning(size: int) -> OptStep:
     """The progress of every run before its first step."""
     origin = (0.0,) * size
-    return OptStep(origin, _newton(Settings(0, 0, False), None).init_state(origin))
+    return OptStep(origin, _newton(Settings(0, 0, False, 0), None).init_state(origin))
 
 
 def trial_point(task: Task, progress: OptStep) -> Vector:
     return tuple(x + unit * move for x, unit, move in zip(task.start, task.unit, progress.params))
 
 
+def tail_tolerance(settings: Settings, passes: Any, xp: Any) -> Any:
+    """The relative error that a quick tail may have in a run's next pass."""
+    return xp.where(passes < settings.rough, _ROUGH_TAIL, _TAIL_TOLERANCE)
+
+
 def advance(settings: Settings, task: Task, progress: OptStep, jet: Jet) -> tuple[OptStep, Any]:
     """One update, given the objective's jet at the trial point; and whether to go on."""
     newton = _newton(settings, lambda _: _in_offsets(task, jet, settings.floor))
     progress = newton.update(*progress)
-    return progress, is_unfinished(newton, progress.state)
+    was_rough = (progress.state.iter_num <= settings.rough) & (progress.state.error >= 0)
+    return progress, is_unfinished(newton, progress.state) | was_rough
 
 
 def conclude(settings: Settings, task: Task, progress: OptStep) -> Runs:

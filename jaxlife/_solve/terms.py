@@ -22,12 +22,7 @@ from jaxlife._programs.circuit import Circuit, trace
 from jaxlife._programs.jets import jet_circuit, jet_length, number, pairs, stand_in
 from jaxlife._programs.memo import shared
 
-# The relative error that is allowed in the log of the smaller tail, and the error in a CDF.
-_TAIL_TOLERANCE = 1e-10
 _LEAST_LOG_DENSITY = -600.0  # nearer underflow, its derivatives are not to be trusted
-
-
-_COSTLY = ("log", "log1p", "exp", "expm1", "pow")
 
 
 class Form(NamedTuple):
@@ -40,7 +35,8 @@ class Form(NamedTuple):
 
 
 class Traced(NamedTuple):
-    """Its inputs are the point, the fixed values, the times and columns, and any panels' tails."""
+    """Its inputs are the point, the fixed values, and the times and columns. A quick one goes on
+    to the relative error that it may leave in a log-tail, and any panels' tails."""
 
     circuit: Circuit
     reads_panels: bool
@@ -51,8 +47,11 @@ class Traced(NamedTuple):
 class _QuickLaw:
     """A law that takes the quickest way to its tails, and notes whether they were asked for."""
 
-    def __init__(self, law: FamilyLaw, integrated: Sequence[tuple[Array, Tail]]) -> None:
+    def __init__(
+        self, law: FamilyLaw, integrated: Sequence[tuple[Array, Tail]], tolerance: Array
+    ) -> None:
         self._law, self._integrated, self.was_asked = law, integrated, False
+        self._tolerance = tolerance
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._law, name)
@@ -60,10 +59,10 @@ class _QuickLaw:
     def tails(self, x: Array) -> Tails:
         self.was_asked = True
         if not self._integrated:
-            return self._law.quick_tails(x)
+            return self._law.quick_tails(x, self._tolerance)
         mass, is_upper, error = self._at(x)
         near, far = log(mass), jnp.log1p(-mass)
-        allowed = _TAIL_TOLERANCE * jnp.minimum(mass, 1 - mass) * (1 - near - far)
+        allowed = self._tolerance * jnp.minimum(mass, 1 - mass) * (1 - near - far)
         doubt = jnp.where(error < allowed, 0.0, jnp.nan)
         near, far = near + doubt, far + doubt
         return jnp.where(is_upper, far, near), jnp.where(is_upper, near, far)
@@ -73,7 +72,7 @@ class _QuickLaw:
             return self._law.cdf(x)
         self.was_asked = True
         mass, is_upper, error = self._at(x)
-        sign = jnp.where(error < _TAIL_TOLERANCE, jnp.where(is_upper, -1.0, 1.0), jnp.nan)
+        sign = jnp.where(error < self._tolerance, jnp.where(is_upper, -1.0, 1.0), jnp.nan)
         return is_upper + sign * mass
 
     def _at(self, x: Array) -> Tail:
@@ -87,24 +86,18 @@ def quick_term(model: Model, form: Form) -> Traced:
     size, laws = len(model.free), []
     example = Tail((number(),) * jet_length(size), jax.ShapeDtypeStruct((), bool), number())
 
-    def term(u: Any, fixed: Any, row: Any, tails: Sequence[Tail]) -> Array:
+    def term(u: Any, fixed: Any, row: Any, tolerance: Array, tails: Sequence[Tail]) -> Array:
         integrated = [tail._replace(mass=stand_in(tail.mass, u)) for tail in tails]
-        laws.append(_QuickLaw(model.law(u, fixed), list(zip(row, integrated))))
+        laws.append(_QuickLaw(model.law(u, fixed), list(zip(row, integrated)), tolerance))
         return form.term(laws[-1], *row)
 
     tails = [example] * form.times if model.integrates_tails else []
-    circuit = jet_circuit(term, size, *_examples(model, form.times + form.columns), tails)
+    circuit = jet_circuit(term, size, *_examples(model, form.times + form.columns), number(), tails)
     reads_panels = laws[0].was_asked and model.integrates_tails
-    if tails and not reads_panels:
-        circuit = Circuit(circuit.inputs[: -len(jax.tree.leaves(tails))], circuit.outputs)
-    return Traced(circuit, reads_panels, reads_panels or laws[0].was_asked and model.gives_one_tail)
-
-
-@shared
-def staged_term(model: Model, form: Form) -> tuple[Circuit, Circuit]:
-    """The quick term's costly operations on the row alone, such as log(x); and what is left."""
-    circuit, parameters = quick_term(model, form).circuit, len(model.family.parameters)
-    return circuit.split(_COSTLY, circuit.inputs[parameters:][: form.times + form.columns])
+    if reads_panels or laws[0].was_asked and model.gives_one_tail:
+        return Traced(circuit, reads_panels, True)
+    unread = 1 + len(jax.tree.leaves(tails))
+    return Traced(Circuit(circuit.inputs[:-unread], circuit.outputs), False, False)
 
 
 @shared

@@ -73,7 +73,7 @@ def search(
     """
     name = kernel.model.family.__name__
     with waiting(f"searching for the optimum of {name}, from {starts.shape[1]} starts"):
-        runs = kernel.run(rows[:, None], starts, unit[:, None], SEARCH_STEPS)
+        runs = kernel.run(rows[:, None], starts, unit[:, None], SEARCH_STEPS, is_far=True)
     best = _best(kernel, runs, home, unit)
     status = np.where(np.isfinite(best.value), Status.CONVERGED, Status.NOT_FINITE)
     solution = Solution.of(best, status, unit)
