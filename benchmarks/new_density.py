@@ -74,7 +74,10 @@ def _compiled(name: str, method: str, variants: dict[str, tuple[str, ...]]) -> d
         fits[label] = jl.fit_many(family, samples, method)
 
     runs = {label: partial(run, label, TYPED[name].family(*v)) for label, v in variants.items()}
-    figures = {label: 1e6 * seconds / _MANY for label, seconds in in_turns(runs, 2).items()}
+    figures = {
+        label: 1e6 * seconds / _MANY
+        for label, seconds in in_turns(runs, 3 if method == "ad" else 1).items()
+    }
     *others, twin = (np.column_stack(list(found.params.values())) for found in fits.values())
     gaps = [np.abs(other / twin - 1).max(1) for other in others]
     disputed = max((np.isnan(other) != np.isnan(twin)).any(1).mean() for other in others)

@@ -63,10 +63,8 @@ def studies() -> None:
     (first, second, *others), cache = TYPED, new_folder()
     work = [(first, None, "cold"), (second, cache, "cold"), (first, cache, "as a second density")]
     for name, folder, state in work + [(name, None, "cold") for name in others]:
-        ours, loop = (
-            measure("study", name, cache=folder),
-            measure("study_by_scipy", name)["seconds"],
-        )
+        before, ours = measure("study_by_scipy", name), measure("study", name, cache=folder)
+        loop = (before["seconds"] + measure("study_by_scipy", name)["seconds"]) / 2
         ratio, failed = f"{loop / ours['wait']:.1f}", f"{ours['failed']:.1%}"
         row(f"{name}, {state}", f"{ours['wait']:.1f}", f"{loop:.0f}", ratio, failed)
 

@@ -80,6 +80,22 @@ def test_intervals_and_late_entry_by_panels():
     close([ours.loglik, *values(ours.stderr)], [closed.loglik, *values(closed.stderr)], 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::jaxlife.FitWarning")
+def test_a_search_is_not_misled_by_rough_passes():
+    """Panels alone are a little out at these optima, and a search starts one run there."""
+
+    def logpdf(self, x):
+        return jl.ExponentiatedWeibull(self.power, self.shape, self.scale).logpdf(x)
+
+    ranges = dict.fromkeys(jl.ExponentiatedWeibull.parameters, jl.positive())
+    bare = type("BareThree", (jl.Family,), ranges | {"logpdf": logpdf})
+    samples = np.random.default_rng(3).weibull(4.0, (12, 60)) ** 0.2
+    samples[:, 0] *= np.geomspace(0.9, 0.05, 12)
+    ours, closed = (jl.fit_many(f, samples, "lse") for f in (bare, jl.ExponentiatedWeibull))
+    assert np.array_equal(ours.status, closed.status)
+    close(values(ours.params), values(closed.params), 1e-6)
+
+
 def odd(xp, r, x):
     G = 1 - xp.exp(-(x**r))
     return G**0.3 / (G**0.3 + (1 - G) ** 0.3)

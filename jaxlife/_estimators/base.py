@@ -60,6 +60,8 @@ class Estimator:
     """A size of objective that counts as ordinary, however near 0 its value comes."""
     solves_equations: ClassVar[bool] = False
     reads_padding: ClassVar[bool] = True
+    reads_tails: ClassVar[bool] = False
+    """Whether it is likely to want tails even of a complete sample."""
 
     @property
     def is_local(self) -> bool:

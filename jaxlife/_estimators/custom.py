@@ -38,7 +38,7 @@ class OwnObjective(Distance):
 
     function: UsersFunction
     floor = 1e-12
-    reads_padding = False
+    reads_padding = reads_tails = False
 
     def sums(self, data: Any) -> None:
         return None

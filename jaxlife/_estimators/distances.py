@@ -32,6 +32,7 @@ class Distance(Estimator):
     """Minimises a weighted sum of discrepancies between failures and their positions."""
 
     takes = Pattern.RIGHT | Pattern.LEFT | Pattern.WITHDRAWN
+    reads_tails = True
     uncertainty = "order-statistic sandwich"
 
     def fewest_failures(self, model: Model) -> int:

@@ -23,6 +23,7 @@ class MaximumSpacing(MaximumLikelihood):
 
     name: str = "mps"
     takes = Pattern.RIGHT | Pattern.LEFT | Pattern.WITHDRAWN
+    reads_tails = True
     uncertainty = "curvature of the log-spacings"
 
     def prepare(self, batch: Batch, model: Model) -> Any:

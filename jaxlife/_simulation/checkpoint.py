@@ -91,9 +91,8 @@ class Checkpoint:
             raise self._refusal(f"is from another design: it differs in {', '.join(changed)}")
         # The first release lost digits in the tails of some typed formulas, such as 1 - G.
         shares = slice(None) if theirs.get("exact_tails") else _BULK
-        if not _same(
-            *(np.array(side["formula"], float)[..., shares] for side in (theirs, ours)), 1e-9
-        ):
+        then, now = (np.array(side["formula"], float)[..., shares] for side in (theirs, ours))
+        if not _same(then, now, 1e-9):
             raise self._refusal(
                 f"was written when {self.description['family']} had another formula"
             )

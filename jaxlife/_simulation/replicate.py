@@ -13,8 +13,10 @@ from jaxlife._inference.covariance import covariances
 from jaxlife._inference.quantities import wald
 from jaxlife._programs.memo import shared
 from jaxlife._schemes.draw import Source
+from jaxlife._schemes.life_tests import Complete
 from jaxlife._simulation.design import Cell, Design
 from jaxlife._solve.engine import Ground, Problem, solve
+from jaxlife._solve.integration import anticipate_panels
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution
 from jaxlife._solve.workload import Workload, group_size, groups_in_a_batch, is_large
@@ -22,6 +24,7 @@ from jaxlife._solve.workload import Workload, group_size, groups_in_a_batch, is_
 FIELDS = ("estimate", "stderr", "lower", "upper")
 
 _SMALLEST_CLASS = 64
+_SHORT, _FEW_REPS = 256, 2000
 # In multiples of a large batch: the work that repays compiling for a class of sizes, and for one.
 _SHARED_PROGRAMS, _OWN_PROGRAMS = 4, 32
 
@@ -91,7 +94,11 @@ def _sharing(design: Design, cell: Cell) -> _Sharing:
     sizes = [other.n for other in alike if _size_class(other) == _size_class(cell)]
     samples = design.reps * len(sizes)
     large = is_large(max(design.reps, samples // _SHARED_PROGRAMS), max(sizes))
-    return _Sharing(samples, large, padded_length(max(sizes)) if large else _size_class(cell) // 2)
+    if large:
+        return _Sharing(samples, True, padded_length(max(sizes)))
+    # The host skips padding, so here one length for all the short cells only spares tracing.
+    short = [other.n for other in alike if other.n <= _SHORT and design.reps <= _FEW_REPS]
+    return _Sharing(samples, False, padded_length(max(short, default=_size_class(cell) // 2)))
 
 
 class Replicator:
@@ -152,6 +159,10 @@ class Replicator:
             Problem(design.model, design.fixed(cell), method, design.solver, workload=workload)
             for method in design.methods.values()
         ]
+        if workload.repays_compiling_panels and design.model.integrates_tails and not large:
+            methods = design.methods.values()
+            if cell.scheme != Complete() or any(method.reads_tails for method in methods):
+                anticipate_panels(design.model, cell.n)
         return cell.source(design.seed, large, length), problems
 
     def _find_ranges(self, index: int) -> list[Range]:

@@ -82,7 +82,7 @@ def _run_all(
             tasks_at(index),
             run.unpacked(beginning, queue.progress[index].T),
         )
-        tolerance = run.tail_tolerance(settings, progress.state.iter_num, jnp)
+        tolerance = run.tail_tolerance(settings, progress)
         jet, is_doubted = jets(rows[index], run.trial_point(task, progress), tolerance)
         progress, going = run.advance(settings, task, progress, jet)
         moved = run.packed((progress, jnp.maximum(doubted, is_doubted)), jnp).T

@@ -1,6 +1,5 @@
 """Run the solver on the host, with every circuit interpreted. Nothing waits to be compiled."""
 
-import itertools
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,7 +32,7 @@ from jaxlife._solve.run import Runs, Settings, Task
 from jaxlife._solve.terms import careful_term, whole_objective
 
 Jets = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-"""From the lanes' rows, their points by coordinate, and one tolerance, to their jets by entry."""
+"""From the lanes' rows, points by coordinate and tolerances, to their jets by entry."""
 
 _LONGEST_PIECE = 1 << 16  # of one sample's column
 _FEWEST_COMPILED = 16  # fewer lanes than this are sooner interpreted
@@ -43,20 +42,19 @@ _BLOCKS_AHEAD = 2  # begun by XLA while the host finishes an earlier one
 def run_on_host(jets: Jets, settings: Settings, rows: np.ndarray, tasks: Task) -> tuple[Runs, Any]:
     """The runs, and how many passes each took. A run leaves the batch as soon as it has ended."""
     count, size = tasks.start.shape
-    advance, conclude = _circuits(size)
+    first_tolerance, advance, conclude = _circuits(size)
     common = [canonical(float(setting)).reshape(1, 1) for setting in settings]
     all_tasks = canonical(np.concatenate(tasks, axis=1, dtype=float).T[:, None].copy())
     ended = canonical(run.packed(run.beginning(size), np)[:, None, None] + np.zeros(count))
     running, task, progress, point = np.arange(count), all_tasks, ended, all_tasks[:size, 0]
-    turns = itertools.count()
+    (tolerance,) = interpret(first_tolerance, [*common, *progress])
     while len(running):
-        tolerance = canonical(run.tail_tolerance(settings, next(turns), np)).reshape(1, 1)
-        jet = jets(rows[running], point, tolerance)[:, None]
-        *moved, going = interpret(advance, [*common, *task, *progress, *jet])
+        jet = jets(rows[running], point, tolerance.T)[:, None]
+        *moved, tolerance, going = interpret(advance, [*common, *task, *progress, *jet])
         point, progress, going = np.concatenate(moved[:size]), np.array(moved[size:]), going[0]
         if not going.all():
             ended[..., running[~going]] = progress[..., ~going]
-            running, point = running[going], point[:, going]
+            running, point, tolerance = running[going], point[:, going], tolerance[:, going]
             task, progress = task.compress(going, -1), progress.compress(going, -1)
     fields = interpret(conclude, [*common, *all_tasks, *ended])
     passes = run.unpacked(run.beginning(size), ended).state.iter_num[0]
@@ -64,16 +62,25 @@ def run_on_host(jets: Jets, settings: Settings, rows: np.ndarray, tasks: Task) -
 
 
 @shared
-def _circuits(size: int) -> tuple[Circuit, Circuit]:
+def _circuits(size: int) -> tuple[Circuit, Circuit, Circuit]:
     """They know nothing of the family or the estimator."""
 
     def advance(settings: Settings, task: Task, *others: Any) -> Any:
         progress, going = run.advance(settings, task, *others)
-        return run.trial_point(task, progress), progress, going
+        return (
+            run.trial_point(task, progress),
+            progress,
+            run.tail_tolerance(settings, progress),
+            going,
+        )
 
     state = Settings(0, 0, 0, 0), Task(*[(0,) * size] * 3), run.beginning(size)
     state, jet = jax.tree.map(lambda _: number(), state), (number(),) * jet_length(size)
-    return trace(advance, *state, jet), trace(run.conclude, *state)
+    return (
+        trace(run.tail_tolerance, state[0], state[2]),
+        trace(advance, *state, jet),
+        trace(run.conclude, *state),
+    )
 
 
 def jets_on_host(
@@ -127,7 +134,9 @@ class _Sums:
                 parameters = [*point[:, some, None], *self._known]
                 tails = self._tails(rows[some], parameters, is_compiled)
                 begun.append(
-                    partial(self._add_up, total[:, some], rows[some], parameters, tolerance, tails)
+                    partial(
+                        self._add_up, total[:, some], rows[some], parameters, tolerance[some], tails
+                    )
                 )
                 if len(begun) > _BLOCKS_AHEAD:
                     begun.popleft()()

@@ -5,7 +5,9 @@ for each estimator and length, they alone are compiled: the family's density at 
 their integration, which knows no family. Those two serve every estimator and length.
 """
 
+import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import jax
@@ -24,7 +26,7 @@ from jaxlife._programs.replay import replay_at_points
 from jaxlife._programs.routines import canonical
 from jaxlife._solve.terms import line_density
 
-LANES, POINTS = 128, 16384
+LANES, POINTS = 128, 32768
 """The most that one compiled call takes."""
 _TILE, _INTERPRETED_POINTS = 512, 1024  # each point reads a whole panel's series
 
@@ -62,6 +64,16 @@ def compiled_tails(
     return lambda: jax.tree.map(
         lambda x: np.asarray(x)[: shape[0] * shape[1]].reshape(shape), found
     )
+
+
+def anticipate_panels(model: Model, length: int) -> None:
+    """Begin compiling, which leaves Python free to do the rest of a study's tracing."""
+
+    def attempt() -> None:
+        with suppress(Exception):  # the first fit meets the same error, and reports it
+            compile_panels(model, panels.inner_panels(length))
+
+    threading.Thread(target=attempt).start()
 
 
 @shared

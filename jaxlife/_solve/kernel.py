@@ -35,11 +35,10 @@ from jaxlife._solve.objective import cost_of_pass, parts_of
 from jaxlife._solve.run import Runs, Settings, Task
 from jaxlife._solve.workload import Workload
 
-_USUAL_PASSES, _ROUGH_PASSES = 4, 2
+_USUAL_PASSES = 4
 _STEP_OVERHEAD = 6 * CALL_OVERHEAD  # an interpreted step runs several circuits
 # A solver's program has the Newton step and the queue to compile, besides the objective.
 _WORTH_COMPILING = 4 * WORTH_COMPILING
-_WORTH_COMPILING_PANELS = 5000  # fits
 _MOST_CAREFUL, _MOST_CAREFUL_ALONE = 2, 256  # times in a sample
 _FETCHED_TOGETHER = 8
 
@@ -121,7 +120,7 @@ class Kernel:
         return mapped(self.fixed, u, self.data, rows)
 
     def _settings(self, steps: int, is_far: bool) -> Settings:
-        rough = _ROUGH_PASSES if is_far and self._quick_columns else 0
+        rough = is_far and self._quick_columns > 0
         return Settings(steps, self.estimator.floor, self.is_brief, rough)
 
     def _interpreted(self, settings: Settings, rows: np.ndarray, tasks: Task) -> Runs:
@@ -181,7 +180,7 @@ class Kernel:
 
     @lazy
     def _jets(self) -> Jets:
-        compiles_panels = self.workload.fits >= _WORTH_COMPILING_PANELS
+        compiles_panels = self.workload.repays_compiling_panels
         return jets_on_host(self.model, self.estimator, self.fixed, self.data, compiles_panels)
 
     @lazy

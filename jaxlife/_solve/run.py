@@ -17,6 +17,10 @@ from jaxlife._solve.newton import DampedNewton, Expansion, Vector
 _TOLERANCE, _SINGLE_PRECISION_TOLERANCE = 3e-5, 3e-3
 # Far from the optimum a pass need only point the way, and there quick tails are at their worst.
 _TAIL_TOLERANCE, _ROUGH_TAIL = 1e-10, 1e-5
+# A run is far in its first passes, and while a step promises this share of the objective.
+_FIRST_PASSES, _FAR_GAIN = 2, 0.02
+# A rough value is raised by this share, so that its error never outbids an accurate one.
+_ROUGH_MARGIN = 1e-3
 
 
 class Task(NamedTuple):
@@ -33,7 +37,7 @@ class Settings(NamedTuple):
     floor: Any
     confirm: Any
     rough: Any
-    """How many of the first passes may have rough tails. No run ends on one of them."""
+    """Whether passes far from the optimum may have rough tails. No run converges on one."""
 
 
 class Runs(NamedTuple):
@@ -75,17 +79,27 @@ def trial_point(task: Task, progress: OptStep) -> Vector:
     return tuple(x + unit * move for x, unit, move in zip(task.start, task.unit, progress.params))
 
 
-def tail_tolerance(settings: Settings, passes: Any, xp: Any) -> Any:
+def tail_tolerance(settings: Settings, progress: OptStep) -> Any:
     """The relative error that a quick tail may have in a run's next pass."""
-    return xp.where(passes < settings.rough, _ROUGH_TAIL, _TAIL_TOLERANCE)
+    return jnp.where(_is_rough(settings, progress), _ROUGH_TAIL, _TAIL_TOLERANCE)
+
+
+def _is_rough(settings: Settings, progress: OptStep) -> Any:
+    proposed, state = progress
+    steps = zip(state.best.gradient, proposed, state.anchor)
+    gain = sum(slope * (old - new) for slope, new, old in steps)
+    is_far = gain > _FAR_GAIN * (jnp.abs(state.best.value) + settings.floor)
+    return (settings.rough > 0) & ((state.iter_num < _FIRST_PASSES) | is_far)
 
 
 def advance(settings: Settings, task: Task, progress: OptStep, jet: Jet) -> tuple[OptStep, Any]:
     """One update, given the objective's jet at the trial point; and whether to go on."""
-    newton = _newton(settings, lambda _: _in_offsets(task, jet, settings.floor))
+    is_rough = _is_rough(settings, progress)
+    value = jet[0] + jnp.where(is_rough, _ROUGH_MARGIN * (jnp.abs(jet[0]) + settings.floor), 0.0)
+    newton = _newton(settings, lambda _: _in_offsets(task, [value, *jet[1:]], settings.floor))
     progress = newton.update(*progress)
-    was_rough = (progress.state.iter_num <= settings.rough) & (progress.state.error >= 0)
-    return progress, is_unfinished(newton, progress.state) | was_rough
+    must_confirm = is_rough & (progress.state.error >= 0) & (progress.state.error <= newton.tol)
+    return progress, is_unfinished(newton, progress.state) | must_confirm
 
 
 def conclude(settings: Settings, task: Task, progress: OptStep) -> Runs:

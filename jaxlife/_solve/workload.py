@@ -7,6 +7,7 @@ from jaxlife._programs.routines import has_accelerator
 # Interpreting a Newton step for a sample costs about as much as a pass over this many units.
 _UNITS_PER_STEP = 40
 _LARGE = 1_000_000
+_MIDDLING = 5000  # fits
 # Stored checkpoints and the nonparametric bootstrap's draws depend on these two.
 _CELLS_IN_A_GROUP, _MOST_IN_A_GROUP = 1 << 18, 2048
 _MANY_GROUPS, _GROUPS_OF_MANY, _GROUPS_ON_AN_ACCELERATOR = 24, 4, 32
@@ -23,6 +24,10 @@ class Workload:
     """How many there will be of this model, by any estimator and at any length."""
     is_seeded: bool = False
     """If so, earlier work has no say in how it is run, and a rerun gives the same last digits."""
+
+    @property
+    def repays_compiling_panels(self) -> bool:
+        return self.fits >= _MIDDLING
 
 
 def group_size(length: int) -> int:
