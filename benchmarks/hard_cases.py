@@ -19,19 +19,26 @@ COMPARED = [
 ]
 
 
-def compare(tool: str) -> dict[str, Any]:
-    if tool == "jaxlife":
-        import jaxlife as jl
+def compare(tool: str, times: str = "1") -> dict[str, Any]:
+    """The seconds that the last of several comparisons takes."""
+    for _ in range(int(times)):
+        began = time.perf_counter()
+        _compare_by_jaxlife() if tool == "jaxlife" else _compare_by_surpyval()
+    return {"seconds": time.perf_counter() - began}
 
-        table = jl.compare([getattr(jl, name) for name in COMPARED], jl.datasets.diesel_fans())
-        return {"fitted": len(table)}
+
+def _compare_by_jaxlife() -> Any:
+    import jaxlife as jl
+
+    return jl.compare([getattr(jl, name) for name in COMPARED], jl.datasets.diesel_fans())
+
+
+def _compare_by_surpyval() -> Any:
     import surpyval
 
     times, events = np.loadtxt(FANS, delimiter=",", skiprows=1).T
     families = [getattr(surpyval, name.replace("Exponentiated", "Expo")) for name in COMPARED]
-    return {
-        "fitted": len([family.fit(times, c=(1 - events).astype(int)).aic() for family in families])
-    }
+    return [family.fit(times, c=(1 - events).astype(int)).aic() for family in families]
 
 
 def generalized_gamma(tool: str) -> dict[str, Any]:

@@ -119,7 +119,9 @@ def startup() -> None:
             rounds.append([measure("compare", tool, cache=cache)["wait"] for tool in tools])
         theirs, cold, again = np.transpose(rounds)
         report("`compare` of eight families, cold", cold, "surpyval", theirs)
-        report("The same, run again", again, "surpyval", theirs)
+        report("The same, in a second process", again, "surpyval", theirs)
+        theirs, ours = (measure("compare", tool, 2)["seconds"] for tool in tools[:2])
+        report("The same, again in one process", [ours], "surpyval", [theirs])
     if source := released_source():
         command = "-m", "jaxlife", *STUDY_COMMAND.split()
         rounds = [[python(*command, source=s)[0] for s in (None, source)] for _ in range(2)]

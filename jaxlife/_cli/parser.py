@@ -97,7 +97,9 @@ def build() -> argparse.ArgumentParser:
     study.add_argument("--intervals", type=float, metavar="LEVEL", help="report coverage too")
     study.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, and resume")
     study.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-    study.add_argument("--workers", type=int, help="the number of threads (default: every core)")
+    study.add_argument(
+        "--workers", type=int, help="the number of threads (default: to suit the work)"
+    )
     study.add_argument(
         "--no-keep-estimates",
         dest="keep_estimates",

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxlife._data.sample import as_sample
+from jaxlife._data.sample import as_sample, rows_of
 from jaxlife._door import display
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import labelled
@@ -15,6 +15,7 @@ from jaxlife._inference.setup import problem_of
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.parallel import in_order
 from jaxlife._solve.status import FitWarning, Status
+from jaxlife._solve.workload import is_large
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -114,7 +115,9 @@ def compare(
         return head | status | criteria | dict(zip(("estimates", "message"), words))
 
     with waiting(f"comparing {len(jobs)} fits"):
-        rows = in_order(row, len(jobs))
+        # Small fits are interpreted, and threads would only get in one another's way.
+        is_compiled = is_large(1, rows_of(sample).shape[1])
+        rows = in_order(row, len(jobs)) if is_compiled else list(map(row, range(len(jobs))))
     rows.sort(key=lambda r: (r["status"] != "CONVERGED", "aic" not in r, r.get("aic", 0.0)))
     columns = ["family", "method", "status", "k", *_CRITERIA, "estimates", "message"]
     return display().Table(rows, columns=columns).astype({"k": "Int64"})

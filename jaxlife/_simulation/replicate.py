@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlife._data.batch import Batch
 from jaxlife._data.observations import padded_length
+from jaxlife._families.law import FamilyLaw
 from jaxlife._families.ranges import Range
 from jaxlife._inference.covariance import covariances
 from jaxlife._inference.quantities import wald
@@ -99,6 +100,12 @@ def _sharing(design: Design, cell: Cell) -> _Sharing:
     # The host skips padding, so here one length for all the short cells only spares tracing.
     short = [other.n for other in alike if other.n <= _SHORT and design.reps <= _FEW_REPS]
     return _Sharing(samples, False, padded_length(max(short, default=_size_class(cell) // 2)))
+
+
+def is_light(design: Design) -> bool:
+    """Whether it is all interpreted, so that threads would only get in one another's way."""
+    is_closed_form = FamilyLaw(design.cells[0].dist).inverts_directly
+    return is_closed_form and not any(_sharing(design, cell).is_large for cell in design.cells)
 
 
 class Replicator:

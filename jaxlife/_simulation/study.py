@@ -17,6 +17,7 @@ from jaxlife._simulation.replicate import (
     Outcome,
     Replicator,
     Span,
+    is_light,
     kept_fields,
     replicate_elsewhere,
     spans,
@@ -67,7 +68,7 @@ def study(
         keep_estimates: False keeps memory constant, but loses medians and `estimates()`.
         checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
         executor: Where to run, such as a Dask client's `get_executor()`.
-        workers: The number of threads without an executor. The default is every core.
+        workers: The number of threads without an executor. The default suits the work.
         progress: Show a progress bar. The default is to, in a terminal or a notebook.
     """
     options = {
@@ -108,7 +109,7 @@ def study(
 def _computed(design: Design, spans: Iterator[Span], executor: Any, workers: int | None) -> Any:
     run: Callable[[Span], Outcome] = Replicator(design)
     if executor is None:
-        return in_threads(run, spans, workers)
+        return in_threads(run, spans, 1 if workers is None and is_light(design) else workers)
     if not isinstance(executor, Executor):
         raise ValueError(
             f"`executor` must be a concurrent.futures.Executor, not {executor!r}. "
