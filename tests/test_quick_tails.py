@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from support import close, values
 from test_compiling import Rounded
+from test_user_families import Gumbel
 
 import jaxlife as jl
 from jaxlife._numerics import panels
@@ -94,6 +95,25 @@ def test_a_search_is_not_misled_by_rough_passes():
     ours, closed = (jl.fit_many(f, samples, "lse") for f in (bare, jl.ExponentiatedWeibull))
     assert np.array_equal(ours.status, closed.status)
     close(values(ours.params), values(closed.params), 1e-6)
+
+
+def test_panels_on_the_real_line_and_between_two_ends():
+    class Kumaraswamy(jl.Family):
+        support = (0, 1)
+        a: float = jl.positive()
+        b: float = jl.positive()
+
+        def logpdf(self, x):
+            return jnp.log(self.a * self.b * x ** (self.a - 1) * (1 - x**self.a) ** (self.b - 1))
+
+    tails = {
+        Gumbel: lambda d, x: -jnp.exp(-(x - d.location) / d.scale),
+        Kumaraswamy: lambda d, x: jnp.log(1 - (1 - x**d.a) ** d.b),
+    }
+    for (bare, logcdf), x in zip(tails.items(), (5 * np.log(TIMES) - 3, TIMES / (0.2 + TIMES))):
+        closed = type("Closed", (bare,), {"logcdf": logcdf})
+        for method in ("lse", "mps"):
+            close(*(values(jl.fit(f, x, method).params) for f in (bare, closed)), 2e-8)
 
 
 def odd(xp, r, x):

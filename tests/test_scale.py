@@ -60,6 +60,14 @@ def test_a_study_resumes_after_an_interruption(tmp_path, monkeypatch, trouble):
     assert sum(span.size > 64 for span in computed) == 4
 
 
+def test_a_large_study_keeps_the_released_spans(tmp_path):
+    whole = exponential(reps=50_000, checkpoint=tmp_path).estimates()
+    assert len(list(tmp_path.glob("*size2048.parquet"))) == 24
+    (tmp_path / "cell0-from10240-size2048.parquet").unlink()
+    pd.testing.assert_frame_equal(exponential(reps=50_000, checkpoint=tmp_path).estimates(), whole)
+    close(exponential().estimates()["estimate"], whole["estimate"][:9000], 1e-9)
+
+
 def test_a_checkpoint_from_other_work_is_refused(tmp_path):
     def family(factor):
         class Mine(jl.Exponential):
