@@ -126,7 +126,7 @@ def startup() -> None:
         command = "-m", "jaxlife", *STUDY_COMMAND.split()
         rounds = [[python(*command, source=s)[0] for s in (None, source)] for _ in range(2)]
         ours, theirs = np.transpose(rounds)
-        report("A study of 120,000 fits", ours, "jaxlife 0.1", theirs)
+        report("A study of 120,000 fits", ours, "the first release", theirs)
 
 
 def hard() -> None:
@@ -142,7 +142,7 @@ def hard() -> None:
     if source := released_source():
         ours, theirs = measure("mcdonald", 7), measure("mcdonald", 2, source=source)
         for state, own, other in (("first call", 0, 0), ("second call", 1, 1), ("compiled", -1, 1)):
-            times = ours["seconds"][own], "jaxlife 0.1", theirs["seconds"][other]
+            times = ours["seconds"][own], "the first release", theirs["seconds"][other]
             report(
                 f"`McDonald(Weibull)` on the fans, {state}",
                 *times,

@@ -30,7 +30,8 @@ from jaxlife._programs.mapping import (
 from jaxlife._programs.memo import lazy, shared
 from jaxlife._programs.routines import CALL_OVERHEAD, WORTH_COMPILING, canonical, has_accelerator
 from jaxlife._solve.device import solver_program
-from jaxlife._solve.host import Jets, jets_on_host, run_on_host
+from jaxlife._solve.host import run_on_host
+from jaxlife._solve.host_jets import Jets, jets_on_host
 from jaxlife._solve.objective import cost_of_pass, parts_of
 from jaxlife._solve.run import Runs, Settings, Task
 from jaxlife._solve.workload import Workload
@@ -93,13 +94,8 @@ class Kernel:
     def run_in_place(self, count: int, start: Array, unit: Array, steps: int) -> Runs:
         """`run` for the first `count` samples, from starts that are already on the device."""
         if len(start) < FEWEST_SLOTS:
-            return self.run(
-                np.arange(count),
-                np.array(start)[:count],
-                np.array(unit)[:count],
-                steps,
-                is_far=True,
-            )
+            on_host = np.array(start)[:count], np.array(unit)[:count]
+            return self.run(np.arange(count), *on_host, steps, is_far=True)
         settings = self._settings(steps, is_far=True)
         rows, free = _every_row(start.shape, jax.default_device.value)
         tasks = Task(start, unit, free)
@@ -165,14 +161,8 @@ class Kernel:
     @lazy
     def _key(self) -> int:
         leaves, structure = jax.tree.flatten(self._parts or self.data)
-        return hash(
-            (
-                *self._program,
-                self.capacity,
-                structure,
-                *(leaf.shape[1:] for leaf in leaves),
-            )
-        )
+        shapes = tuple(leaf.shape[1:] for leaf in leaves)
+        return hash((self._program, self.capacity, structure, shapes))
 
     @lazy
     def _cost(self) -> float:

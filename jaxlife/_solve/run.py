@@ -89,7 +89,8 @@ def _is_rough(settings: Settings, progress: OptStep) -> Any:
     steps = zip(state.best.gradient, proposed, state.anchor)
     gain = sum(slope * (old - new) for slope, new, old in steps)
     is_far = gain > _FAR_GAIN * (jnp.abs(state.best.value) + settings.floor)
-    return (settings.rough > 0) & ((state.iter_num < _FIRST_PASSES) | is_far)
+    is_last = state.iter_num + 1 >= settings.steps
+    return (settings.rough > 0) & ((state.iter_num < _FIRST_PASSES) | is_far) & ~is_last
 
 
 def advance(settings: Settings, task: Task, progress: OptStep, jet: Jet) -> tuple[OptStep, Any]:
@@ -98,7 +99,7 @@ def advance(settings: Settings, task: Task, progress: OptStep, jet: Jet) -> tupl
     value = jet[0] + jnp.where(is_rough, _ROUGH_MARGIN * (jnp.abs(jet[0]) + settings.floor), 0.0)
     newton = _newton(settings, lambda _: _in_offsets(task, [value, *jet[1:]], settings.floor))
     progress = newton.update(*progress)
-    must_confirm = is_rough & (progress.state.error >= 0) & (progress.state.error <= newton.tol)
+    must_confirm = is_rough & (progress.state.error >= 0)
     return progress, is_unfinished(newton, progress.state) | must_confirm
 
 
