@@ -26,7 +26,8 @@ class SurvivalCurve:
 
     def sf(self, x: Any) -> np.ndarray:
         """The estimated survival at x."""
-        return np.append(1.0, self.survival)[np.searchsorted(self.times, x, side="right")]
+        steps = np.append(1.0, self.survival)[np.searchsorted(self.times, x, side="right")]
+        return np.where(np.isnan(np.asarray(x, float)), np.nan, steps)[()]
 
     def cdf(self, x: Any) -> np.ndarray:
         """The estimated CDF at x."""

@@ -73,7 +73,7 @@ def ranks_of(ordered: Block, right: Block | None, n: Any, early: Any, is_alike: 
     log_survival = xp.log1p(-early / (n + 1)) - xp.cumsum(xp.log1p(1 / at_risk), axis=1)
     # The log of E S^2 / (E S)^2, which gives the variance without a subtraction.
     excess = xp.log1p(early / ((n - early + 1) * (n + 2)))
-    excess = excess + xp.cumsum(xp.log1p(1 / (at_risk * (at_risk + 2))), axis=1)
+    excess = excess + xp.cumsum(weight * xp.log1p(1 / (at_risk * (at_risk + 2))), axis=1)
     first_step = (xp.arange(x.shape[1]) == 0) * early / ((n + 0.5) * (n - early + 0.5))
     return Ranks(
         x=x,
