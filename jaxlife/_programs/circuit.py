@@ -24,7 +24,12 @@ _CALLS = {
     "checkpoint": "jaxpr",
 }
 _IDENTITIES = ("stop_gradient", "copy")
-_SYNONYMS = {"add_any": "add", "vectorised_log": "log", "vectorised_log1p": "log1p"}
+_SYNONYMS = {
+    "add_any": "add",
+    "vectorised_log": "log",
+    "vectorised_log1p": "log1p",
+    "running_sum": "cumsum",
+}
 _SYMMETRIC = ("add", "mul", "max", "min", "and", "or", "eq", "ne")
 _LONGEST_UNROLLED = 40
 

@@ -17,7 +17,6 @@ from jaxlife._programs.node import Node
 
 Operation = Callable[..., Any]
 
-_WORTH_PLANNING = 5000  # elements
 _OPERATORS = "add sub mul neg abs eq ne lt le gt ge xor"
 _SAME_NAME = (
     "sign floor ceil exp exp2 log log1p expm1 sqrt cbrt square sin cos tan sinh cosh tanh "
@@ -150,7 +149,7 @@ def _rearrangement(node: Node) -> Operation | None:
         case "argmin" | "argmax":
             return lambda x: getattr(x, name)(params["axes"][0]).astype(node.dtype)
         case "dot_general":
-            return partial(_contract, _contraction(node))
+            return partial(np.einsum, _contraction(node))
         case "dynamic_slice":
             return partial(_dynamic_slice, shape)
         case "gather" if _looks_up_a_vector(node):
@@ -191,11 +190,6 @@ def _contraction(node: Node) -> str:
     alone = [letter for letter in left + right if (letter in left) != (letter in right)]
     result = [left[i] for i in paired[0]] + alone
     return f"{''.join(left)}...,{''.join(right)}...->{''.join(result)}..."
-
-
-def _contract(subscripts: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Planning the product takes time, which only a large one repays."""
-    return np.einsum(subscripts, left, right, optimize=left.size + right.size > _WORTH_PLANNING)
 
 
 def _dynamic_slice(shape: tuple[int, ...], x: np.ndarray, *starts: np.ndarray) -> np.ndarray:

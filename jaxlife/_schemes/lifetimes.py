@@ -7,10 +7,8 @@ from jax import Array
 from jaxlife._data.observations import padded_length
 from jaxlife._families.law import Law
 from jaxlife._numerics.logspace import log, log_failure
+from jaxlife._numerics.running import running_sum
 from jaxlife._schemes.randomness import Key, uniform
-
-# XLA pads a short running sum, and then vectorises nothing that leads up to it.
-_LONGEST_BY_PRODUCT = 64
 
 
 def at_risk_plan(at_risk: np.ndarray, least: int) -> np.ndarray:
@@ -23,9 +21,7 @@ def at_risk_plan(at_risk: np.ndarray, least: int) -> np.ndarray:
 def ordered_lifetimes(law: Law, at_risk: Array, key: Key) -> Array:
     """Failures in order, without a sort: cumulative hazards are sums of exponential spacings."""
     spacings = _exponentials(key, len(at_risk)) / jnp.where(at_risk > 0, at_risk, jnp.inf)
-    if len(at_risk) > _LONGEST_BY_PRODUCT:
-        return _at_hazard(law, jnp.cumsum(spacings))
-    return _at_hazard(law, spacings @ np.tri(len(at_risk)).T)
+    return _at_hazard(law, running_sum(spacings))
 
 
 def lifetimes(law: Law, length: int, key: Key) -> Array:

@@ -25,7 +25,6 @@ from jaxlife._solve.workload import Workload, group_size, groups_in_a_batch, is_
 FIELDS = ("estimate", "stderr", "lower", "upper")
 
 _SMALLEST_CLASS = 64
-_SHORT, _FEW_REPS = 256, 2000
 # In multiples of a large batch: the work that repays compiling for a class of sizes, and for one.
 _SHARED_PROGRAMS, _OWN_PROGRAMS = 4, 32
 
@@ -95,11 +94,8 @@ def _sharing(design: Design, cell: Cell) -> _Sharing:
     sizes = [other.n for other in alike if _size_class(other) == _size_class(cell)]
     samples = design.reps * len(sizes)
     large = is_large(max(design.reps, samples // _SHARED_PROGRAMS), max(sizes))
-    if large:
-        return _Sharing(samples, True, padded_length(max(sizes)))
-    # The host skips padding, so here one length for all the short cells only spares tracing.
-    short = [other.n for other in alike if other.n <= _SHORT and design.reps <= _FEW_REPS]
-    return _Sharing(samples, False, padded_length(max(short, default=_size_class(cell) // 2)))
+    # Interpreted, a cell's padding is its own, so that other cells do not touch its last digits.
+    return _Sharing(samples, large, padded_length(max(sizes)) if large else _size_class(cell) // 2)
 
 
 def is_light(design: Design) -> bool:
