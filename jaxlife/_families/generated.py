@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.ranges import Range
+from jaxlife._families.recipes import Recipe, composed
 from jaxlife._numerics.logspace import Tails
-from jaxlife._programs.memo import shared
 
 
 class Generated(Family):
@@ -61,12 +61,10 @@ class Generated(Family):
         return self._base._invert(*self._unmap(*self._own, log_p, log_q))
 
 
-@shared
-def generate(generator: type[Generated], name: str, base: type[Family]) -> type[Family]:
-    """The same class each time, so that its compiled programs are found again."""
-    title = f"{name}({require_family(base).__name__})"
-    namespace = {"__doc__": generator.__doc__, "__module__": generator.__module__}
-    return type(title, (generator,), namespace, base=base)
+def generate(generator: type[Generated], maker: Any, base: type[Family]) -> type[Family]:
+    """The family that the public function `maker` makes of `base`."""
+    title = f"{maker.__name__}({require_family(base).__name__})"
+    return composed(generator, title, Recipe(maker, (base,)), base=base)
 
 
 def _unused(name: str, base: type[Family]) -> str:

@@ -167,6 +167,17 @@ def _expm1_jvp(primals: Any, tangents: Any) -> Tails:
     return expm1(*primals), jnp.exp(primals[0]) * tangents[0]
 
 
+@jax.custom_jvp
+def exp_excess(t: Array) -> Array:
+    """e^t - 1 - t. Left to autodiff, its slope would be the difference e^t - 1."""
+    return jnp.expm1(t) - t
+
+
+@exp_excess.defjvp
+def _exp_excess_jvp(primals: Any, tangents: Any) -> Tails:
+    return exp_excess(*primals), expm1(*primals) * tangents[0]
+
+
 def from_logit(z: Array) -> Tails:
     """The tails of the probability whose logit is z."""
     return -softplus(-z), -softplus(z)

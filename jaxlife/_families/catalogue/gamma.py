@@ -4,7 +4,7 @@ from jax.scipy.special import gammaln
 
 from jaxlife._families.family import Family
 from jaxlife._families.ranges import positive
-from jaxlife._numerics.logspace import LOG_ROOT_TWO_PI, Tails, log
+from jaxlife._numerics.logspace import LOG_ROOT_TWO_PI, Tails, exp_excess, log
 from jaxlife._numerics.special import gamma_log_quantile, gamma_tails, stirling_error
 
 
@@ -26,7 +26,7 @@ class Gamma(Family):
         # Centred on the mean, so that a large shape does not cancel against its log-gamma.
         t = log(x) + log(self.rate / self.shape)
         constant = log(self.shape) / 2 - LOG_ROOT_TWO_PI - stirling_error(1 / self.shape)
-        return constant - self.shape * (jnp.expm1(t) - t) - log(x)
+        return constant - self.shape * exp_excess(t) - log(x)
 
     @classmethod
     def _integrates_tails(cls) -> bool:

@@ -1,0 +1,61 @@
+"""Families that are made from other families: each is made once, and pickles as its recipe."""
+
+import copyreg
+import threading
+from abc import ABCMeta
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+DEEPEST = 16
+"""How many generators may be nested. Each one multiplies the time that derivatives take."""
+
+
+class Recipe(NamedTuple):
+    """The public call that makes a family."""
+
+    maker: Callable[..., Any]
+    args: tuple[Any, ...]
+    options: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def depth(self) -> int:
+        parts = (*self.args, *dict(self.options).values())
+        return 1 + max((part._recipe.depth for part in parts if _is_composed(part)), default=0)
+
+
+class _Composed(ABCMeta):
+    """Pickle finds a class by its name, which these lack, unless it has a type of its own."""
+
+
+_made: dict[Recipe, Any] = {}
+_lock = threading.RLock()
+
+
+def composed(kind: Any, title: str, recipe: Recipe, **settings: Any) -> Any:
+    """A subclass of `kind`: the same one each time, so that its programs are found again."""
+    if recipe.depth > DEEPEST:
+        raise ValueError(
+            f"{recipe.maker.__name__} would nest {recipe.depth} generators, and the limit is "
+            f"{DEEPEST}. Write the family as one class."
+        )
+    with _lock:
+        if recipe not in _made:
+            namespace = {"__doc__": kind.__doc__, "__module__": kind.__module__, "_recipe": recipe}
+            _made[recipe] = _Composed(title, (kind,), namespace, **settings)
+        return _made[recipe]
+
+
+def _is_composed(value: Any) -> bool:
+    return isinstance(value, _Composed)
+
+
+def _cook(maker: Any, args: tuple[Any, ...], options: tuple[tuple[str, Any], ...]) -> Any:
+    return maker(*args, **dict(options))
+
+
+def _reduce(family: Any) -> Any:
+    # A user's subclass inherits the recipe, but has a name.
+    return (_cook, tuple(family._recipe)) if "_recipe" in vars(family) else family.__qualname__
+
+
+copyreg.pickle(_Composed, _reduce)
