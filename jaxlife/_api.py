@@ -29,6 +29,7 @@ from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
 from jaxlife._inference.many import Fits, fit_many
 from jaxlife._programs.disk import use_cache
+from jaxlife._reading.account import ReadWarning
 from jaxlife._reading.reader import read_sample
 from jaxlife._schemes.independent import Inspections, RandomCensoring
 from jaxlife._schemes.life_tests import Doubly, Hybrid, Progressive, TypeI, TypeII
@@ -41,7 +42,8 @@ __all__ = [
     "Family", "positive", "real", "between", "check_family",
     "Exponentiated", "Kumaraswamy", "Beta", "McDonald", "MarshallOlkin", "Transmuted",
     # Data and schemes
-    "Sample", "read_sample", "datasets", "kaplan_meier", "turnbull", "SurvivalCurve",
+    "Sample", "read_sample", "ReadWarning", "datasets",
+    "kaplan_meier", "turnbull", "SurvivalCurve",
     "TypeI", "TypeII", "Doubly", "Progressive", "Hybrid", "RandomCensoring", "Inspections",
     # Estimators
     "Percentile", "Moments", "LMoments", "PWM", "AndersonDarling", "Objective",

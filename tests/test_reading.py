@@ -70,9 +70,9 @@ def test_respellings_give_the_clean_result(content):
         (coded("d", 1, 0), "'d' .from line 2.*--event", {"event": "d"}),
         (CLEAN[11:], "Line 1 .* no header.*--time", {"time": 1, "event": 2}),
         (
-            "time,age,event\n450.5,3,1\n1150,4,0\n1560.25,5,1\n8750,6,0",
-            "'time' and 'age'.*--time",
-            {"time": "time"},
+            "time,days,event\n450.5,3,1\n1150,4,0\n1560.25,5,1\n8750,6,0",
+            "'time' .* and 'days'.*--time",
+            {"time": "time", "ignore": "days"},
         ),
         (
             "n,time\n7,450.5\n8,1150+\n9,1560.25\n10,8750+",
@@ -107,7 +107,8 @@ def test_a_comma_before_three_digits_is_not_guessed(content):
         (CLEAN.replace("1150", "\n-3"), "negative on line 4"),
         (CLEAN.replace("450.5", "450,5"), "Line 2 has 3 fields"),
         (CLEAN.replace("450.5", "450+"), "Line 2.*disagrees"),
-        (CLEAN + "Total,2\n", "Line 6"),
+        (CLEAN + "Pump 5,1\n", "Line 6"),
+        (CLEAN.replace("1150", '"1150'), "Line 3.*never closed"),
         ("45O\n460\n470\n", "Line 1"),
         (CLEAN.replace("1150", "#DIV/0!"), "Line 3"),
         ("time\nabout 450\n460\n", "Line 2"),

@@ -12,6 +12,8 @@ class RowError(ValueError):
 
     def __init__(self, problem: str, position: int = 0, remedy: str = "", others: int = 0) -> None:
         super().__init__(problem, position, remedy, others)
+        self.positions: Any = [position]
+        """Where all the values like it are."""
 
     @property
     def position(self) -> int:
@@ -30,7 +32,40 @@ def refuse(bad: np.ndarray, problem: Callable[[int], str], remedy: str) -> None:
     """Raise for the first bad row, if there is one."""
     if bad.any():
         first = int(bad.argmax())
-        raise RowError(problem(first), first, remedy, int(bad.sum()) - 1)
+        error = RowError(problem(first), first, remedy, int(bad.sum()) - 1)
+        error.positions = np.flatnonzero(bad)
+        raise error
+
+
+def is_frame(data: Any) -> bool:
+    """Whether it is a table from pandas, polars or Arrow. None of them need be imported."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
+    return bool(libraries & {"pandas", "polars", "pyarrow"}) and hasattr(type(data), "columns")
+
+
+def aligned(**arguments: Any) -> list[Any]:
+    """The arguments, with every pandas Series in the order of the first one's index."""
+    indexes = {
+        name: value.index for name, value in arguments.items() if hasattr(value, "reindex_like")
+    }
+    first, index = next(iter(indexes.items()), ("", None))
+    unlabelled = [n for n, value in arguments.items() if n not in indexes and _is_sequence(value)]
+    for name, other in indexes.items():
+        if other.equals(index) or len(other) != len(indexes[first]):
+            continue
+        same_labels = other.is_unique and indexes[first].is_unique and other.isin(index).all()
+        if unlabelled or not same_labels:
+            reason = f"`{unlabelled[0]}` has none" if same_labels else "their labels do not match"
+            raise ValueError(
+                f"`{first}` and `{name}` have different indexes and {reason}, so their rows cannot "
+                "be paired. Take all from one DataFrame, or pair them by position with .to_numpy()."
+            )
+        arguments[name] = arguments[name].reindex(index)
+    return list(arguments.values())
+
+
+def _is_sequence(value: Any) -> bool:
+    return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
 
 
 def numbers(values: Any, name: str) -> np.ndarray:

@@ -1,12 +1,17 @@
 """`Sample`: observed lifetimes, each known to lie between two bounds."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxlife._data.columns import column, flags, refuse, tallies, whole
+from jaxlife._data.columns import aligned, column, flags, is_frame, refuse, tallies, whole
+from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import LINE
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Plan(NamedTuple):
@@ -27,6 +32,8 @@ class Sample:
         entry: When each unit came under observation; 0 if from new.
         signed: Allow zero and negative values, for a family on the real line.
 
+    pandas Series are paired by their indexes.
+
     >>> Sample([410, 1200, 1200], event=[1, 1, 0], counts=[1, 2, 7])
     Sample(10 units: 3 failures, 7 right-censored)
     """
@@ -38,6 +45,10 @@ class Sample:
     """A scheme or a `Plan`, if one is known."""
     _reading: Sequence[tuple[str, str]] = ()
     """Each column of the file it came from, with the role that it was given."""
+    _notes: Sequence[str] = ()
+    """What else the reader has to say of that file."""
+    _covariates: Mapping[str, Any] = {}
+    """The file's unused columns, each an array with a value for every row."""
 
     def __init__(
         self,
@@ -49,6 +60,9 @@ class Sample:
         entry: Any = None,
         signed: bool = False,
     ) -> None:
+        times, event, censored, counts, entry = aligned(
+            times=times, event=event, censored=censored, counts=counts, entry=entry
+        )
         times = column(times, "times")
         refuse(
             np.isinf(times),
@@ -72,6 +86,7 @@ class Sample:
 
         `upper=inf` is right-censored. `lower=0` is left-censored, or `lower=-inf` if `signed`.
         """
+        lower, upper, counts, entry = aligned(lower=lower, upper=upper, counts=counts, entry=entry)
         lower = column(lower, "lower")
         upper = column(upper, "upper", len(lower))
         sample = object.__new__(cls)
@@ -114,6 +129,7 @@ class Sample:
     @classmethod
     def progressive(cls, failures: Any, removals: Any) -> Self:
         """Failures in order, with the number of running units withdrawn at each."""
+        failures, removals = aligned(failures=failures, removals=removals)
         failures = _some(failures, "failures")
         removals = tallies(removals, "removals", len(failures))
         refuse(
@@ -168,6 +184,41 @@ class Sample:
         """The exactly observed failure times in order, one for each unit."""
         exact = self._rows[0] == self._rows[1]
         return np.sort(np.repeat(self.upper[exact], self.counts[exact]))
+
+    @property
+    def covariates(self) -> "DataFrame":
+        """The columns that `read_sample` did not use, with a row for each row of `lower`."""
+        import pandas as pd
+
+        return pd.DataFrame(dict(self._covariates), index=pd.RangeIndex(self._rows.shape[1]))
+
+    def groups(self, by: str) -> dict[Any, "Sample"]:
+        """A sample for each value of a covariate, in order. Rows with no value are under None."""
+        import pandas as pd
+
+        if by not in self._covariates:
+            if not self._covariates:
+                raise ValueError(f"There is no column {by!r}: this sample has no covariates.")
+            raise unknown_name("covariate", by, list(self._covariates)[:30])
+        index, values = pd.factorize(pd.Series(self._covariates[by]), sort=True)
+        order = np.argsort(index % (len(values) + 1), kind="stable")
+        parts = np.split(order, np.flatnonzero(np.diff(index[order])) + 1)
+        labels = [*values.tolist(), None]
+        return {labels[index[r[0]]]: self._only(r) for r in parts if self._rows[2, r].any()}
+
+    @property
+    def reading(self) -> str | None:
+        """An account of how `read_sample` read it, to be printed. None if it was not read."""
+        if not self._reading:
+            return None
+        columns = (f"  {words}" for words in described_columns(self))
+        return "\n".join([f"Read {self}.", *columns, *self._notes])
+
+    def _only(self, rows: np.ndarray) -> "Sample":
+        part = object.__new__(Sample)
+        part._rows, part._signed = self._rows[:, rows], self._signed
+        part._rows.flags.writeable = False
+        return with_covariates(part, {n: values[rows] for n, values in self._covariates.items()})
 
     def _from_zero(self, values: np.ndarray) -> np.ndarray:
         return values if self._signed else np.maximum(values, 0.0)
@@ -241,8 +292,8 @@ def stated_scheme(sample: Sample) -> Any:
     return sample._scheme
 
 
-def with_reading(sample: Sample, roles: Sequence[tuple[str, str]]) -> Sample:
-    sample._reading = roles
+def with_reading(sample: Sample, roles: Sequence[tuple[str, str]], notes: Sequence[str]) -> Sample:
+    sample._reading, sample._notes = roles, notes
     return sample
 
 
@@ -250,10 +301,26 @@ def reading_of(sample: Sample) -> Sequence[tuple[str, str]]:
     return sample._reading
 
 
+def described_columns(sample: Sample) -> list[str]:
+    """What became of each column of its file, such as "'Hours' as time"."""
+    return [
+        f"{name!r} {role}" if role in ("ignored", "not used") else f"{name!r} as {role}"
+        for name, role in sample._reading
+    ]
+
+
+def with_covariates(sample: Sample, covariates: Mapping[str, Any]) -> Sample:
+    sample._covariates = covariates
+    return sample
+
+
 def as_sample(data: Any, signed: bool = False) -> Sample:
-    """A `Sample` from a sample, a sequence of failure times, or SciPy's `CensoredData`."""
+    """A `Sample` from a sample, failure times, a DataFrame, or SciPy's `CensoredData`."""
     if isinstance(data, Sample):
         return data
+    if _is_for_the_reader(data):
+        # The reader is a layer above samples, so it is reached by its name.
+        return import_module("jaxlife._reading.reader").read_frame(data, signed)
     if type(data).__name__ != "CensoredData":
         return Sample(data, signed=signed)
     start = np.full(len(data._left), -np.inf if signed else 0.0)
@@ -261,6 +328,12 @@ def as_sample(data: Any, signed: bool = False) -> Sample:
     lower = np.concatenate([data._uncensored, start, data._right, data._interval[:, 0]])
     upper = np.concatenate([data._uncensored, data._left, end, data._interval[:, 1]])
     return Sample.from_bounds(lower, upper, signed=signed)
+
+
+def _is_for_the_reader(data: Any) -> bool:
+    """A DataFrame, or a Series of durations."""
+    is_durations = str(getattr(data, "dtype", "")).startswith(("timedelta", "Duration"))
+    return is_frame(data) or is_durations and hasattr(data, "to_frame")
 
 
 def _checked_rows(

@@ -1,18 +1,27 @@
 """`read_sample`."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxlife._data.columns import RowError
-from jaxlife._data.sample import Sample, with_reading
-from jaxlife._families.parametric import unknown_name
-from jaxlife._reading import cells, source, structure
-from jaxlife._reading.cells import FAILURE, LEFT, RIGHT, Column
-from jaxlife._reading.roles import assign, role_of, same_name
-from jaxlife._reading.source import option
+from jaxlife._data.sample import Sample, tally, with_covariates, with_reading
+from jaxlife._reading import (
+    covariates,
+    frames,
+    leftovers,
+    lines,
+    loading,
+    roles,
+    statuses,
+    workbook,
+)
+from jaxlife._reading.account import Account, ignoring, option, places, quoted
+from jaxlife._reading.cast import Cast
+from jaxlife._reading.cells import UnsavedFormula
+from jaxlife._reading.layouts import Layout
+from jaxlife._reading.request import Request, names_lines
 
 Key = str | int | None
 
@@ -27,8 +36,19 @@ def read_sample(
     upper: Key = None,
     count: Key = None,
     entry: Key = None,
+    origin: Key = None,
+    n_failed: Key = None,
+    n_withdrawn: Key = None,
+    at_risk: Key = None,
+    failure_times: Key = None,
+    survivor_times: Key = None,
     ignore: Sequence[str | int] = (),
     failure_code: Any = None,
+    survivor_code: Any = None,
+    left_code: Any = None,
+    as_of: Any = None,
+    date_order: str | None = None,
+    unit: str | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
@@ -36,16 +56,25 @@ def read_sample(
     layout: str | None = None,
     signed: bool = False,
 ) -> Sample:
-    """Read a sample from CSV, TSV, xlsx, or a bare list of numbers.
+    """Read a sample from a DataFrame, CSV, TSV, xlsx, Parquet, JSON, or a list of numbers.
 
-    The usual column names and status codes are recognised. Whatever could be read in two ways
-    raises a `ValueError` that names the line and the option that settles it.
+    Every column and line is used, is plainly harmless, or is named to you. If what is unexplained
+    probably changes the answer, a `ValueError` names it and the option that settles it. Otherwise
+    one `ReadWarning` names what was left out. The sample's `reading` tells how it was read, and its
+    `covariates` are the unused columns.
 
     Args:
-        file: A path, an open file, or "-" for standard input.
+        file: A path, an open file, "-" for standard input, or a pandas or polars DataFrame.
         time, event, censored, lower, upper, count, entry: A column's name, or its number from 1.
-        ignore: Columns to leave out.
-        failure_code: The status that marks a failure, such as 2.
+        origin: The column of dates or readings from which the times are counted.
+        n_failed, n_withdrawn, at_risk: The columns of a life table.
+        failure_times, survivor_times: Two lists of times, side by side.
+        ignore: Columns to leave out, and lines, as in "line 7" or "lines 7-9,12".
+        failure_code, survivor_code, left_code: The status, or list of them, that marks a failure,
+            a survivor or a left-censored unit. "blank" stands for an empty cell.
+        as_of: The date, or the column, at which units with no time were still running.
+        date_order: "dmy", "mdy" or "ymd", if the dates do not show it.
+        unit: The unit to which dates and durations are brought, such as "hours".
         decimal: "." or ",".
         delimiter: The character between fields.
         encoding: The text's encoding.
@@ -57,127 +86,96 @@ def read_sample(
     >>> read_sample(io.StringIO("17.9, 28.9, 33+, <5"))
     Sample(4 units: 2 failures, 1 right-censored, 1 left-censored)
     """
-    keys = {"time": time, "event": event, "censored": censored, "lower": lower, "upper": upper}
-    named = {
-        role: key
-        for role, key in (keys | {"count": count, "entry": entry}).items()
-        if key is not None
-    }
-    if decimal not in (None, ".", ","):
-        raise unknown_name("decimal mark", decimal, ("'.'", "','"))
-    if layout not in (None, "list"):
-        raise unknown_name("layout", layout, ("list",))
-    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f"The delimiter must be one character, or 'tab', not {delimiter!r}.")
-    ignored = [ignore] if isinstance(ignore, str | int) else list(ignore)
+    request, account = Request.of(locals()), Account()
+    is_path = isinstance(file, str | os.PathLike) and file != "-"
+    name = f"{os.fspath(file)}: " if is_path else ""
     try:
-        data = source.content(file)
-        columns, semicolons = _columns(
-            data, named, decimal, delimiter, encoding, sheet, layout == "list"
-        )
-        roles = assign(columns, named, ignored)
-        measured = [
-            roles[role] for role in ("time", "lower", "upper", "count", "entry") if role in roles
-        ]
-        sample = _sample(
-            roles, decimal or cells.decimal_mark(measured, semicolons), failure_code, signed
-        )
+        table = lines.units_only(loading.table_of(file, request, account), request, account)
+        sample, columns = _sample(Cast(table, request), account)
     except ValueError as error:
-        name = f"{os.fspath(file)}: " if isinstance(file, str | os.PathLike) and file != "-" else ""
         raise ValueError(f"{name}{error}") from None
-    used = {id(column): role.replace("flag", "event") for role, column in roles.items()}
-    return with_reading(sample, [(c.name, used.get(id(c), "ignored")) for c in columns if c.name])
+    except MemoryError:
+        raise ValueError(
+            f"{name}It is too large for the memory that is free. Save only the columns that are "
+            "needed, or group equal rows under a count column."
+        ) from None
+    _heed_titles(sample, os.path.basename(name), account)
+    account.warn(name)
+    return with_reading(sample, columns, [*account.notes, *account.cautions])
 
 
-def _columns(
-    data: bytes | str,
-    named: dict[str, Any],
-    decimal: str | None,
-    delimiter: str | None,
-    encoding: str | None,
-    sheet: str | None,
-    is_list: bool,
-) -> tuple[list[Column], bool]:
-    """The columns, and whether semicolons separate them."""
-
-    def knows(name: str) -> bool:
-        return role_of(name) is not None or any(same_name(key, name) for key in named.values())
-
-    if source.is_workbook(data):
-        rows, title, semicolons = source.workbook_rows(data, sheet), "", False
-        if (header := structure.find_header(rows, knows)) and not is_list:
-            return structure.columns_under(header, rows), False
-        rows = [(n, row) for n, row in rows if n > (header.line if header else 0)]
-        if not named:
-            rows = [(n, [cell for cell in row if cell != ""]) for n, row in rows]
-    else:
-        text = structure.uncommented_header(source.decoded(data, encoding), knows)
-        if not is_list and (table := structure.find_table(text, delimiter, knows)):
-            return structure.columns_under(table[1], structure.split(text, table[0])), table[
-                0
-            ] == ";"
-        title, rows = structure.without_header(text, decimal, delimiter, knows)
-        semicolons = ";" in text[:4096]
-    if not any(cells.is_number(cell) for _, row in rows for cell in row):
-        raise ValueError("It holds no numbers.")
-    width = max(len(row) for _, row in rows)
-    worded = width == 2 and cells.is_self_explaining([row[-1] for _, row in rows])
-    if width > 1 and not is_list and (worded or any(str(key).isdigit() for key in named.values())):
-        header = structure.Header(0, [str(i + 1) for i in range(width)], 0)
-        return structure.columns_under(header, rows), semicolons
-    name = title if any(same_name(key, title) for key in named.values()) else "time"
-    return [structure.as_list(rows, name, is_list)], semicolons
-
-
-def _sample(roles: dict[str, Column], decimal: str, failure_code: Any, signed: bool) -> Sample:
-    origin = -np.inf if signed else 0.0
-
-    def plain(role: str, blank: float | None = None) -> Any:
-        if role not in roles:
-            return None
-        values, marks = cells.numbers(roles[role], decimal, blank)
-        if marks is not None:
-            raise roles[role].error(
-                int(np.flatnonzero(marks)[0]), "has a censoring mark; only a time may."
-            )
-        return values
-
-    if "time" in roles:
-        times, marks = cells.numbers(roles["time"], decimal)
-        if np.isinf(times).any():
-            raise roles["time"].error(int(np.isinf(times).argmax()), "is not a finite time.")
-        kinds = _kinds(roles, marks, failure_code)
-        lower, upper = (
-            np.where(kinds == LEFT, origin, times),
-            np.where(kinds == RIGHT, np.inf, times),
-        )
-    else:
-        lower, upper = plain("lower", origin), plain("upper", np.inf)
+def read_frame(frame: Any, signed: bool) -> Sample:
+    """A DataFrame that was given in place of a sample, where there are no options."""
     try:
-        return Sample.from_bounds(
-            lower, upper, plain("count"), plain("entry", origin), signed=signed
+        if frames.is_only_times(frame):
+            return Sample(frame, signed=signed)
+        return read_sample(frame, signed=signed)
+    except ValueError as error:
+        raise ValueError(f"{error} To give options, use jl.read_sample(frame, ...).") from None
+
+
+def _sample(cast: Cast, account: Account) -> tuple[Sample, list[tuple[str, str]]]:
+    """The sample, and what became of each column."""
+    _require_saved_formulas(cast)
+    roles.assign(cast)
+    outcomes = leftovers.judge(cast, account)
+    layout = Layout(cast, account)
+    rows, first = layout.rows(), cast.table.columns[0]
+    try:
+        sample = Sample.from_bounds(
+            rows.lower, rows.upper, rows.counts, rows.entry, signed=cast.request.signed
         )
     except RowError as error:
-        lines = next(iter(roles.values())).lines
-        raise ValueError(error.worded(f"on line {lines[error.position]}")) from None
-
-
-def _kinds(roles: dict[str, Column], marks: Any, failure_code: Any) -> Any:
-    for role, true_means in (("event", FAILURE), ("censored", RIGHT), ("flag", None)):
-        if role not in roles:
-            continue
-        column = roles[role]
-        kinds = cells.kinds(column, cells.noted_meaning(column.name, true_means), failure_code)
-        if marks is None:
-            return kinds
-        if (clash := (marks == RIGHT) & (kinds != RIGHT)).any():
-            raise roles["time"].error(
-                int(clash.argmax()), f"is censored, but {column.name!r} disagrees."
+        line = first.lines[rows.source][error.position]
+        words = error.worded(f"on {first.place} {line}")
+        if not cast.table.is_list:
+            bad = first.lines[rows.source][error.positions].tolist()
+            words += (
+                f" To leave {'them' if bad[1:] else 'it'} out, give {ignoring(bad, first.place)}."
             )
-        return np.where(marks == FAILURE, kinds, marks)
-    if failure_code is not None:
-        raise ValueError(
-            f"There is no status column for the failure code. Name it with {option('event')}."
-        )
-    return np.array(FAILURE) if marks is None else marks
+        raise ValueError(words) from None
+    outcomes |= {column: role.replace("flag", "event") for role, column in cast.roles.items()}
+    columns = [column for column in cast.table.columns if column in outcomes]
+    unused = [column for column in columns if column not in cast.roles.values()]
+    decimal = "," if layout.measures.decimal == "," else cast.request.decimal
+    with_covariates(sample, covariates.kept(unused, rows.source, decimal))
+    if cast.request.ignored_lines:
+        skipped = [key for key in cast.request.ignored if names_lines(key)]
+        account.notes.append(f"Ignored {', '.join(skipped)}.")
+    return sample, [(c.name or f"column {c.number}", outcomes[c]) for c in columns]
+
+
+def _require_saved_formulas(cast: Cast) -> None:
+    """Refuse a formula with no value, unless its column's name shows that it is not needed."""
+    if not cast.table.is_sheet:
+        return
+    has_time = cast.has("time") or cast.named("time")
+    is_complete = has_time and (cast.status or cast.named("event", "failed", "survived"))
+    for column in (*cast.roles.values(), *cast.free):
+        is_aside = column.hints("covariate") or column.hints("identifier") or is_complete
+        matters = column not in cast.free or column.role or column.hints("count") or not is_aside
+        if matters:
+            for cell in column.cells:
+                if isinstance(cell, UnsavedFormula):
+                    raise workbook.unsaved_error(cell)
+
+
+def _heed_titles(sample: Sample, file_name: str, account: Account) -> None:
+    """A title is harmless, unless it tells of censoring that the sample does not have."""
+    kinds = tally(sample)
+    all_failed = kinds["failures"] == sample.n
+    if account.titles:
+        account.notes.append(f"Titles and comments: {places([n for n, _ in account.titles])}.")
+    texts = [(f"Line {line}", text) for line, text in account.titles]
+    for place, text in [*texts, ("The file's name", file_name)]:
+        if re.search(r"left[-_ ]?censor", text, re.IGNORECASE):
+            if kinds["right-censored"] and not kinds["left-censored"]:
+                account.cautions.append(
+                    f"{place} speaks of left censoring, but the censored units were read as "
+                    f"survivors. If they had failed, give their status with {option('left_code')}."
+                )
+        elif place.startswith("Line") and all_failed and statuses.speaks_of_survivors(text):
+            account.cautions.append(
+                f"{place} says {quoted(text)}, but every unit was read as a failure. If that is "
+                f"right, give {option('ignore', place.lower())}."
+            )

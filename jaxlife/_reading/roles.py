@@ -1,143 +1,137 @@
-"""Decide what each column is, from its name."""
+"""Decide which columns make the sample, from their names and their values."""
 
-import re
-from typing import Any
+from jaxlife._reading import evidence, names, statuses
+from jaxlife._reading.account import listed, option
+from jaxlife._reading.cast import Cast
+from jaxlife._reading.cells import code_of
+from jaxlife._reading.grouped import find_life_table, find_side_by_side
+from jaxlife._reading.table import Column, labels
+from jaxlife._reading.times import find_bounds, find_time
 
-from jaxlife._reading.cells import (
-    Column,
-    is_missing,
-    is_number,
-    is_self_explaining,
-    looks_like_flags,
+_STATUS_ROLES = {"event": "event", "failed": "event", "survived": "censored", "flag": "flag"}
+_MOST_CODES = 30
+_LAYOUTS = (
+    {"time", "lower", "count", "entry", "origin", "as_of", "unit", *statuses.ROLES},
+    {"lower", "upper", "count", "entry", "origin", "unit", *statuses.ROLES},
+    {"time", "lower", "n_failed", "n_withdrawn", "at_risk", "origin", "unit"},
+    {"lower", "upper", "n_failed", "n_withdrawn", "at_risk", "origin", "unit"},
+    {"failure_times", "survivor_times", "n_failed", "n_withdrawn"},
 )
-from jaxlife._reading.source import option
-
-ROLES = ("time", "event", "censored", "lower", "upper", "count", "entry")
-_RULES_OUT = {
-    "time": {"lower", "upper"},
-    "event": {"censored", "flag"},
-    "censored": {"event", "flag"},
-    "lower": {"time", "event", "censored", "flag"},
-    "upper": {"time", "event", "censored", "flag"},
-}
-
-_UNITS = "hours|hour|hrs|h|days|weeks|months|years|minutes|min|seconds|cycles|km|miles"
-_NAMES = {
-    "time": rf"((failure|survival|event|exit|run|running|operating|service) ?)?(times?|{_UNITS})"
-    rf"( (in )?({_UNITS}))?|t|x|life|life ?times?|duration|age|exit|ttf|time to (failure|event)|"
-    "futime|values?|strength|distance|mileage",
-    "event": r"(is )?(events?|status|state|failed|failure|fail|dead|death|died|delta|observed)"
-    r"( (flag|indicator|code|status|observed))?|f ?(or )?s",
-    "censored": r"(is |right )?(censored|suspended|suspension)( (flag|indicator))?",
-    "lower": r"(lower|left|low|lo)( (bound|limit|time))?",
-    "upper": r"(upper|right|high|hi)( (bound|limit|time))?",
-    "count": r"counts?|freq|frequency|quantity|qty|number of units|number in state",
-    "entry": r"entry( (time|age))?|age at entry|entered|(left )?truncation( time)?",
-    # In R's data sets a `cens` of 1 is a failure, and elsewhere a survivor.
-    "flag": r"(cens|censor|censoring)( (flag|indicator|code|status))?",
-    "doubtful": r"n|number|num|units|weights?|start( time)?|removals|removed",
-}
+"""The roles that can go together."""
 
 
-def role_of(name: str) -> str | None:
-    plain = _plain(name)
-    return next((role for role, names in _NAMES.items() if re.fullmatch(names, plain)), None)
+def assign(cast: Cast) -> None:
+    """Fill the roles that the user left open."""
+    may_have_status = cast.status or _status_candidates(cast) or _worded_statuses(cast)
+    if not find_side_by_side(cast, bool(may_have_status)):
+        find_life_table(cast, has_status=bool(cast.status or _worded_statuses(cast)))
+        if not cast.has("n_failed", "n_withdrawn"):
+            _find_status(cast)
+        find_bounds(cast)
+        find_time(cast)
+        if not cast.has("n_failed", "n_withdrawn"):
+            _find_count(cast)
+            cast.take_only("entry", [c for c in cast.named("entry") if not evidence.holds_dates(c)])
+        _find_unit(cast)
+    _check_combination(cast)
 
 
-def same_name(first: Any, second: str) -> bool:
-    return str(first).strip().casefold() == second.strip().casefold()
+def _status_candidates(cast: Cast) -> list[tuple[str, Column]]:
+    found = [(_STATUS_ROLES[column.role or ""], column) for column in cast.named(*_STATUS_ROLES)]
+    if any(column.name in ("T", "t") for column in cast.table.columns):  # as lifelines names them
+        found += [("event", column) for column in cast.free if column.name == "E"]
+    return [(role, column) for role, column in found if _could_be_codes(column)]
 
 
-def assign(columns: list[Column], named: dict[str, Any], ignore: list[Any]) -> dict[str, Column]:
-    """Columns by role. One that might matter is never passed over in silence."""
-    roles = {role: _find(columns, key) for role, key in named.items()}
-    taken = [*roles.values(), *(_find(columns, key) for key in ignore)]
-    rest = [
-        c
-        for c in columns
-        if not any(c is t for t in taken) and (role_of(c.name) or not all(map(is_missing, c.cells)))
-    ]
-    settled = {*named}
-    for given in named:
-        settled |= _RULES_OUT.get(given, set())
-    for role in (*ROLES, "flag"):
-        matches = [column for column in rest if role_of(column.name) == role]
-        if len(matches) > 1 and role not in settled:
-            names = " and ".join(repr(column.name) for column in matches)
-            wanted = "event" if role == "flag" else role
+def _could_be_codes(column: Column) -> bool:
+    if evidence.holds_times(column):
+        are_digits = all(len(code.lstrip("-")) < 2 for code in column.codes)
+        return evidence.holds_flags(column) or are_digits and not evidence.is_identifier(column)
+    return len(column.codes) <= _MOST_CODES and not evidence.holds_dates(column)
+
+
+def _worded_statuses(cast: Cast) -> list[Column]:
+    """The columns whose values are words for a unit's fate, whatever their names."""
+
+    def qualifies(column: Column) -> bool:
+        if column.hints("covariate") and not column.hints("status") or column.role == "time":
+            return False
+        if column.hints("mode") and _is_explained(column, "flag"):
+            return True
+        is_expected = column.hints("status") or len(cast.table.columns) == 2
+        if not statuses.explain_themselves(column.codes, plainly=not is_expected):
+            return False
+        # Letters stand for much else, so they must show both fates.
+        both = "f" in column.codes and len(column.codes) > 1
+        return is_expected or both or min(map(len, column.codes)) > 1
+
+    return list(filter(qualifies, cast.free))
+
+
+def _is_explained(column: Column, role: str) -> bool:
+    return bool(column.codes) and column.codes <= statuses.meanings_of(column, role).keys()
+
+
+def _find_status(cast: Cast) -> None:
+    if cast.status:
+        return
+    named = _status_candidates(cast)
+    worded = [("flag", column) for column in _worded_statuses(cast)]
+    if given := {code_of(c) for codes in cast.request.codes.values() for c in codes}:
+        others = [("flag", c) for c in cast.free if _could_be_codes(c) and c.filled]
+        holding = [(role, c) for role, c in named or others if given - {"blank"} <= c.codes]
+        if len(holding) == 1:
+            return cast.take(*holding[0])
+    explained = [(role, c) for role, c in named if _is_explained(c, role)]
+    if not explained and len(worded) == 1:
+        explained = worded
+    if len(named) > 1 and not explained:
+        raise ValueError(
+            f"Columns {listed(c.shown for _, c in named)} could each say which units failed. "
+            f"Choose with {option('event')} if 1 is a failure, or with {option('censored')}."
+        )
+    # If there are others, `leftovers` checks that they agree.
+    for role, column in (explained or named)[:1]:
+        if names.words_of(column.name) == ("failures",) and column.codes == {"0", "1"}:
             raise ValueError(
-                f"Columns {names} could each be the {wanted}. Choose with {option(wanted)}."
+                f"Column {column.shown} may count failures, or say which units failed. If a 0 is a "
+                f"survivor give {option('event', column.key)}, and if it is no unit at all, "
+                f"{option('n_failed', column.key)}."
             )
-        if matches and role not in settled:
-            roles[role] = matches[0]
-    rest = [column for column in rest if not any(column is used for used in roles.values())]
-
-    flagged = roles.keys() & {"event", "censored", "flag"}
-    if not roles.keys() & {"time", "lower", "upper"}:
-        numeric = [c for c in rest if is_number(c.cells[0]) and not looks_like_flags(c.cells)]
-        if len(numeric) != 1:
-            listed = ", ".join(repr(column.name) for column in columns)
-            raise ValueError(
-                f"Which of the columns {listed} holds the times? Name it with {option('time')}."
-            )
-        roles["time"] = numeric[0]
-        rest = [column for column in rest if column is not numeric[0]]
-    for column in rest:
-        if "time" in roles and not flagged and looks_like_flags(column.cells):
-            if len(columns) == 2 and is_self_explaining(column.cells):
-                roles["event"] = column
-                continue
-            raise _doubt(column, "say which units failed", ("event", "censored"))
-        if role_of(column.name) == "doubtful" and not {"count", "entry"} & named.keys():
-            raise _doubt(column, "be a count or an entry time", ("count", "entry"))
-    _check_combination(roles)
-    return roles
+        cast.take(role, column)
 
 
-def _check_combination(roles: dict[str, Column]) -> None:
-    def names(*wanted: str) -> str:
-        return " and ".join(repr(roles[role].name) for role in wanted if role in roles)
+def _find_count(cast: Cast) -> None:
+    found = cast.named("count")
+    if cast.status:
+        # The `reliability` package counts the units of every row as its "number of events".
+        events = [c for c in cast.named("n_failed") if "events" in names.words_of(c.name)]
+        found += [column for column in events if "0" not in column.codes]
+    if not found:
+        found = list(filter(evidence.resembles_counts, cast.named("number")))
+    cast.take_only("count", found)
 
-    flags = [role for role in ("event", "censored", "flag") if role in roles]
-    bounds = [role for role in ("lower", "upper") if role in roles]
+
+def _find_unit(cast: Cast) -> None:
+    cast.take_only("unit", list(filter(evidence.holds_units, cast.free))[:1])
+
+
+def _check_combination(cast: Cast) -> None:
+    roles = cast.roles
+    flags = [roles[role] for role in statuses.ROLES if role in roles]
     if len(flags) > 1:
         raise ValueError(
-            f"Columns {names(*flags)} both say which units failed. Choose with "
-            f"{option('event')} or "
-            f"{option('censored')}."
+            f"Columns {labels(flags)} both say which units failed. Choose with "
+            f"{option('event')} or {option('censored')}."
         )
-    if len(bounds) == 1:
+    if not any(roles.keys() <= layout for layout in _LAYOUTS):
+        parts = listed(f"{column.label} as {role}" for role, column in roles.items())
         raise ValueError(
-            f"Column {names(*bounds)} is one bound, and the other is missing. Name it with "
-            f"{option('lower')} or {option('upper')}, or name a time with {option('time')}."
+            f"Columns {parts} do not go together. Use a time with a status, both bounds, or a life "
+            f"table, and leave out the rest with {option('ignore')}."
         )
-    if bounds and (flags or "time" in roles):
+    if cast.request.codes and not flags:
         raise ValueError(
-            f"Columns {names('time', *flags, *bounds)} do not go together. Use a time with a "
-            f"flag, or both bounds, and leave out the rest with {option('ignore')}."
+            f"There is no status column for the {next(iter(cast.request.codes)).replace('_', ' ')}."
+            f" Name it with {option('event')}."
         )
-
-
-def _doubt(column: Column, purpose: str, roles: tuple[str, str]) -> ValueError:
-    return ValueError(
-        f"Column {column.name!r} (from line {column.lines[0]}) may {purpose}. Name it with "
-        f"{option(roles[0])} or {option(roles[1])}, or leave it out with {option('ignore')}."
-    )
-
-
-def _find(columns: list[Column], key: Any) -> Column:
-    matches = [column for column in columns if same_name(key, column.name)]
-    if not matches and str(key).isdigit() and 1 <= int(key) <= len(columns):
-        return columns[int(key) - 1]
-    if len(matches) != 1:
-        listed = ", ".join(repr(column.name) for column in columns)
-        raise ValueError(
-            f"{key!r} is not exactly one of the columns {listed}. Give a name, or a number from 1."
-        )
-    return matches[0]
-
-
-def _plain(name: str) -> str:
-    """Lower-case words, without a unit or a note in brackets."""
-    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"[(\[].*?[)\]]", "", name))
-    return " ".join(re.findall(r"[^\W_]+", name.lower()))

@@ -1,17 +1,16 @@
-"""Get a file's content: decoded text, or the rows of a workbook."""
+"""Get a file's content, and decode it if it is text."""
 
 import codecs
-import io
+import os
 import sys
-import zipfile
 from pathlib import Path
 from typing import Any
 
+from jaxlife._reading.account import option
+
 MOST_BYTES = 10**9
 MOST_LINES = 50_000_000
-
-Row = tuple[int, list[Any]]
-"""A line's number, and its cells: text, or a workbook's numbers."""
+_PIECE = 1 << 24
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,22 +21,24 @@ _MARKS = (
 )
 
 
-def option(name: str, value: Any = ...) -> str:
-    """An option as it is spelled in Python and on the command line."""
-    flag = f"--{name.replace('_', '-')}"
-    return f"{name}= ({flag})" if value is ... else f"{name}={value!r} ({flag} {value})"
-
-
 def content(source: Any) -> bytes | str:
     """From a path, an open file, or "-" for standard input."""
     if isinstance(source, str) and source == "-":
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if hasattr(source, "read"):
-        data = source.read(MOST_BYTES + 1)
-        _require_small(len(data))
-        return data
-    path = Path(source).expanduser()
-    _require_small(path.stat().st_size)
+        # In pieces, since one read of the whole limit would reserve that much memory.
+        pieces = [source.read(_PIECE)]
+        while pieces[-1]:
+            require_small(sum(map(len, pieces)))
+            pieces.append(source.read(_PIECE))
+        return pieces[0][:0].join(pieces)
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(
+            f"read_sample takes a path, an open file or a DataFrame, not a {type(source).__name__}."
+            " For an array of times, use jl.Sample."
+        )
+    path = Path(os.path.expanduser(source))
+    require_small(path.stat().st_size)
     with path.open("rb") as file:
         return content(file)
 
@@ -63,39 +64,8 @@ def is_workbook(data: bytes | str) -> bool:
     return data[:4] == b"PK\x03\x04"
 
 
-def workbook_rows(data: Any, sheet: str | None) -> list[Row]:
-    import openpyxl
-
-    try:
-        _require_small(sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError):
-        raise ValueError("This is not a readable xlsx workbook. Save it as xlsx or CSV.") from None
-    if sheet is not None and sheet not in book.sheetnames:
-        raise ValueError(f"There is no sheet {sheet!r}. The sheets are {book.sheetnames}.")
-    sheets = {}
-    for page in book.worksheets if sheet is None else [book[sheet]]:
-        # The size that a workbook declares is often wrong, and would hide rows.
-        page.reset_dimensions()
-        rows = [(n, list(map(_cell, row))) for n, row in enumerate(page.values, start=1)]
-        sheets[page.title] = [(n, cells) for n, cells in rows if any(c != "" for c in cells)]
-    filled = {title: rows for title, rows in sheets.items() if rows}
-    numeric = {
-        title: rows
-        for title, rows in filled.items()
-        if any(isinstance(cell, float) for _, cells in rows for cell in cells)
-    }
-    if len(chosen := numeric or filled) > 1:
-        raise ValueError(
-            f"Several sheets hold data: {list(chosen)}. Choose with {option('sheet')}."
-        )
-    return next(iter(chosen.values()), [])
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else str(value).strip()
+def is_parquet(data: bytes | str) -> bool:
+    return data[:4] == b"PAR1"
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
@@ -114,7 +84,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
     return data.decode("cp1252", errors="replace")
 
 
-def _require_small(size: int) -> None:
+def require_small(size: int) -> None:
     if size > MOST_BYTES:
         raise ValueError(
             f"It is over the limit of {MOST_BYTES / 1e9:g} GB. Group equal rows under a count "

@@ -1,0 +1,140 @@
+"""Tables whose columns are already apart: DataFrames, Parquet and JSON."""
+
+import io
+import json
+import math
+import re
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxlife._reading.account import Account, listed, quoted
+from jaxlife._reading.names import role_of
+from jaxlife._reading.source import require_small
+from jaxlife._reading.table import Column, Table, require_few_cells
+
+
+def from_frame(frame: Any) -> Table:
+    """From pandas, polars or Arrow."""
+    import pandas as pd
+
+    if hasattr(frame, "collect"):
+        frame = frame.collect()
+    if not isinstance(frame, pd.DataFrame | pd.Series):
+        frame = frame.to_pandas()
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("time" if frame.name is None else frame.name)
+    require_few_cells(frame.size)
+    series = [(name, frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
+    # An index with a name was a column once, and may be the times.
+    for level, name in enumerate(frame.index.names):
+        if name is not None and name not in frame.columns:
+            series.append((name, frame.index.get_level_values(level).to_series()))
+    rows = np.arange(1, len(frame) + 1)
+    return Table([_column(*named, rows, number) for number, named in enumerate(series, start=1)])
+
+
+def is_only_times(frame: Any) -> bool:
+    """Whether it is one column of numbers, and not the counts or status of times in its index."""
+    if getattr(frame, "shape", ())[1:] != (1,) or np.asarray(frame).dtype.kind in "mM":
+        return False
+    levels = getattr(getattr(frame, "index", None), "names", ())
+    has_times = any(role_of(str(level)) == "time" for level in levels)
+    return not has_times or role_of(str(frame.columns[0])) in ("time", "weak time", None)
+
+
+def from_parquet(data: Any) -> Table:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(io.BytesIO(data), page_checksum_verification=True)
+        layout = file.metadata
+        require_few_cells(layout.num_rows * layout.num_columns)
+        require_small(
+            sum(layout.row_group(i).total_byte_size for i in range(layout.num_row_groups))
+        )
+        return from_frame(file.read(use_threads=False).to_pandas(use_threads=False))
+    except (pa.ArrowException, OSError, KeyError, UnicodeError, json.JSONDecodeError):
+        raise ValueError("This Parquet file is damaged or cut short. Write it again.") from None
+
+
+def is_json(text: str) -> bool:
+    return re.match(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', text[:4096]) is not None
+
+
+def from_json(text: str, account: Account) -> Table:
+    """From records, in a list or one to a line, or from an object of columns."""
+    try:
+        try:
+            content = json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            content = [json.loads(line) for line in text.splitlines() if line.strip()]
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"It begins as JSON, but cannot be read as JSON: {error}.") from None
+    if isinstance(content, dict):
+        content = _unwrapped(content, account)
+    if isinstance(content, list) and all(isinstance(record, dict) for record in content):
+        keys = dict.fromkeys(key for record in content for key in record)
+        require_few_cells(len(keys) * len(content))
+        content = {key: [record.get(key) for record in content] for key in keys}
+    if not isinstance(content, dict) or not content:
+        raise ValueError('This JSON is not a table. Write records: [{"time": 120, "event": 1}].')
+    rows = np.arange(1, max(map(len, content.values())) + 1)
+    return Table(
+        [
+            Column(name, [*map(_cell, values), *[""] * (len(rows) - len(values))], rows, n, "row")
+            for n, (name, values) in enumerate(content.items(), start=1)
+        ]
+    )
+
+
+def _unwrapped(content: dict[str, Any], account: Account) -> Any:
+    """The records or columns in an object, in any of the arrangements that pandas writes."""
+    if all(isinstance(value, dict) for value in content.values()):
+        if all(key.isdigit() for key in content):
+            return list(content.values())
+        index = dict.fromkeys(key for column in content.values() for key in column)
+        require_few_cells(len(index) * len(content))
+        return {name: [column.get(key) for key in index] for name, column in content.items()}
+    lists = {key: value for key, value in content.items() if isinstance(value, list) and value}
+    if {"columns", "data"} <= lists.keys() and all(isinstance(r, list) for r in lists["data"]):
+        if any(len(row) != len(lists["columns"]) for row in lists["data"]):
+            raise ValueError("In this JSON, a row of 'data' is not as long as 'columns'.")
+        return [dict(zip(map(str, lists["columns"]), row)) for row in lists["data"]]
+    records = [key for key, value in lists.items() if isinstance(value[0], dict)]
+    if len(records) > 1:
+        raise ValueError(f"This JSON holds the tables {listed(map(quoted, records))}. Save one.")
+    if others := [key for key in content if key not in (records or lists) and key != "schema"]:
+        account.cautions.append(f"Left out the JSON's {listed(map(quoted, others))}.")
+    return lists[records[0]] if records else lists
+
+
+def _column(name: Any, series: Any, rows: np.ndarray, number: int) -> Column:
+    import pandas as pd
+
+    name = " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    original, unit = series.array.copy(), None
+    if series.dtype == object and pd.api.types.infer_dtype(series) == "timedelta":
+        series = pd.to_timedelta(series)
+    if series.dtype.kind == "m":
+        series, unit = series / pd.Timedelta(days=1), "days"
+    cells: Any
+    if series.dtype.kind in "iuf" and not series.hasnans:
+        cells = series.to_numpy(dtype=float, copy=True)
+    elif series.dtype.kind == "b" and not series.hasnans:
+        cells = np.array(["False", "True"], object)[series.to_numpy(dtype=int)].tolist()
+    else:
+        cells = list(map(_cell, series.astype(object).where(series.notna(), None)))
+    return Column(name.strip(), cells, rows, number, "row", unit, original)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            return "" if math.isnan(value) else float(value)
+    return "" if value is None else str(value)

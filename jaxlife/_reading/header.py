@@ -1,0 +1,141 @@
+"""Find the row of names among a file's rows, and gather the columns under it."""
+
+from array import array
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._reading import names
+from jaxlife._reading.account import Account, ignoring, option
+from jaxlife._reading.cells import UnsavedFormula, is_missing, is_number, is_value
+from jaxlife._reading.request import Request
+from jaxlife._reading.table import Column, Row, require_few_cells
+from jaxlife._reading.units import unit_named
+from jaxlife._reading.workbook import unsaved_error
+
+HEAD = 200
+"""The rows that are searched for a header."""
+
+
+class Header(NamedTuple):
+    line: int
+    names: list[str]
+    recognised: int = 0
+
+
+def find_header(rows: Iterable[Row], request: Request) -> Header | None:
+    """The row of names that comes just before values. Titles may stand above it."""
+    head = list(islice(rows, HEAD))
+    best, is_tentative = None, False
+    for index, (line, cells) in enumerate(head[:-1]):
+        if any(map(_is_listed_value, cells)) or all(map(is_missing, cells)):
+            continue
+        titles, (next_line, following) = [str(cell).strip() for cell in cells], head[index + 1]
+        if best is not None and line == best.line:
+            continue
+        if _are_units(following, titles) and index + 2 < len(head):
+            titles = list(map(_with_unit, titles, following))
+            line, following = next_line, head[index + 2][1]
+        header = Header(line, titles, sum(map(request.knows, titles)))
+        before_data = any(map(is_value, following)) or all(map(is_missing, following))
+        # A later row of words is a damaged row of data, unless it has more of our names.
+        better = best is None or header.recognised > best.recognised - is_tentative
+        if better and (before_data or header.recognised > 1):
+            best, is_tentative = header, not before_data
+    return best
+
+
+def note_titles(header: Header, rows: Iterable[Row], account: Account) -> None:
+    """Account for the rows above the header, which must not be data."""
+    above = [(n, [c for c in cells if str(c).strip()]) for n, cells in rows if n < header.line]
+    width = sum(map(bool, header.names))
+    numeric = [line for line, cells in above if cells and is_number(cells[0])]
+    for line, cells in above:
+        if isinstance(cells[0], UnsavedFormula) and len(cells) >= width:
+            raise unsaved_error(cells[0])
+        numbers = sum(map(is_number, cells))
+        if numbers >= max(2, width) or line in numeric and (len(cells) > 1 or len(numeric) > 1):
+            lines = [n for n, _ in above]
+            raise ValueError(
+                f"Line {line} holds data, above the header on line {header.line}. Move it below, "
+                f"or leave out what is above with {ignoring(lines)}."
+            )
+        if not all(any(str(cell).strip() in name for name in header.names) for cell in cells):
+            account.titles.append((line, " ".join(map(str, cells))))
+
+
+def columns_under(header: Header, rows: Iterable[Row]) -> list[Column]:
+    width, lines = len(header.names), array("q")
+    flat: list[Any] = []
+    for line, cells in rows:
+        if line <= header.line:
+            continue
+        if len(cells) != width:
+            cells = _fitted(cells, line, header)
+            require_few_cells(len(flat))
+        flat += cells
+        lines.append(line)
+    return columns_of(header, flat, np.asarray(lines))
+
+
+def columns_of(header: Header, flat: list[Any], lines: np.ndarray) -> list[Column]:
+    """From the cells in reading order."""
+    width = len(header.names)
+    return [Column(name, flat[i::width], lines, i + 1) for i, name in enumerate(header.names)]
+
+
+def transposed(rows: list[Row], request: Request) -> list[Column] | None:
+    """The columns of a table that has a line for each variable, with its name in front."""
+    firsts = [cells[0] for _, cells in rows]
+    if not 1 < len(rows) < HEAD or any(map(is_value, firsts)):
+        return None
+    known = [name for name in firsts if request.knows(name)]
+    lists = [[cell for cell in cells[1:] if not is_missing(cell)] for _, cells in rows]
+    if not (len(set(known)) == len(known) > 1 and lists[0] and all(map(is_value, lists[0]))):
+        return None
+    if min(map(len, lists)) < 2 or {names.role_of(name) for name in known} <= {
+        "failed",
+        "survived",
+    }:
+        return None
+    length = max(len(cells) for _, cells in rows)
+    positions = np.arange(2, length + 1)
+    return [
+        Column(cells[0].strip(), (cells + [""] * length)[1:length], positions, number, "field")
+        for number, (_, cells) in enumerate(rows, start=1)
+    ]
+
+
+def _is_listed_value(cell: Any) -> bool:
+    """A value, even if the punctuation of a list clings to it."""
+    return is_value(cell) or is_number(cell.strip().rstrip(",;."))
+
+
+def _fitted(cells: list[Any], line: int, header: Header) -> list[Any]:
+    width = len(header.names)
+    if not any(str(cell).strip() for cell in cells[width:]):
+        return (cells + [""] * width)[:width]
+    if not is_value(cells[0]) and sum(map(is_value, cells)) < len(cells) / 3:
+        return [" ".join(cells), *[""] * (width - 1)]  # a sentence, cut at its commas or spaces
+    raise ValueError(
+        f"Line {line} has {len(cells)} fields, but the header (line {header.line}) has {width}. "
+        f"Quote numbers that hold a comma, set {option('delimiter')}, or leave the line out with "
+        f"{ignoring([line])}."
+    )
+
+
+def _are_units(cells: list[Any], titles: list[str]) -> bool:
+    """Whether a row gives the units of the names above it."""
+    if len(cells) != len(titles) or len(cells) < 2 or any(map(is_value, cells)):
+        return False
+    if not all(title or is_missing(unit) for title, unit in zip(titles, cells)):
+        return False
+    words = [cell.strip() for cell in cells if not is_missing(cell)]
+    units = [word for word in words if unit_named(word.strip("()[]"))]
+    return bool(units) and all(word in units or word[0] in "([°" for word in words)
+
+
+def _with_unit(title: str, unit: str) -> str:
+    return title if is_missing(unit) else f"{title} ({unit.strip().strip('()[]')})"

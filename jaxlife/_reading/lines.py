@@ -1,0 +1,194 @@
+"""Take out the rows of a table that are not units: totals, footnotes and repeated headers."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxlife._reading import cells, evidence, statuses
+from jaxlife._reading.account import Account, option, places, quoted
+from jaxlife._reading.request import Request
+from jaxlife._reading.table import Column, Table
+
+_TOTAL = "(grand |sub-? ?)?totals?|overall|sum|summe|gesamt|somme|totaal|totale|suma|σ"
+_STATISTIC = (
+    r"mean|average|avg|mittelwert|moyenne|median|std|st\.? ?dev|std\.? dev\w*|sd|"
+    "standard deviation|variance|mtbf|mttf"
+)
+_SUMMARY = re.compile(rf"\W*(?:(?:{_TOTAL}|{_STATISTIC})\b\D*|.+ (?:sub)?total\W*)", re.IGNORECASE)
+# These are also names of people, grades and units, so they count only beside the others.
+_LESSER_SUMMARY = re.compile(r"\W*(min(imum)?|max(imum)?|count|n|all|range)\W*", re.IGNORECASE)
+_TAIL = 30
+_ROUNDING = 5e-3
+
+
+def units_only(table: Table, request: Request, account: Account) -> Table:
+    columns = table.columns
+    if not columns or not len(columns[0].cells):
+        raise ValueError("It holds no numbers.")
+    ignored = np.zeros(len(columns[0].lines), bool)
+    for span in request.ignored_lines:
+        ignored |= (columns[0].lines >= span.start) & (columns[0].lines < span.stop)
+    columns = _without(columns, np.flatnonzero(ignored).tolist())
+    if not table.is_list:
+        for rows_to_drop in (_repeated_headers, _footnotes, _summaries):
+            columns = _without(columns, rows_to_drop(columns, request, account))
+    return table._replace(columns=columns)
+
+
+def is_summary(label: str) -> bool:
+    return _SUMMARY.fullmatch(label[:80]) is not None
+
+
+def check_last_time(column: Column, times: np.ndarray, is_named: bool, account: Account) -> None:
+    """A total may have no label, and then only its value gives it away."""
+    if len(times) < 5 or column.lines[-1] == column.lines[-2]:
+        return
+    # Small whole numbers add up by chance.
+    is_chance = times[-1] < 100 and bool((times == np.round(times)).all())
+    if is_chance or not np.isclose(times[-1], times[:-1].sum(), rtol=1e-9, atol=0):
+        return
+    words = f"is the sum of the times above it. If it is a total, give {column.leaving_out(-1)}."
+    if not is_named:
+        raise column.error(-1, f"{words} If it is a unit, give {option('time', column.key)}.")
+    account.cautions.append(str(column.error(-1, words)))
+
+
+def _without(columns: list[Column], rows: list[int]) -> list[Column]:
+    if not rows:
+        return columns
+    kept = np.ones(len(columns[0].lines), bool)
+    kept[rows] = False
+    if not kept.any():
+        raise ValueError("It holds no numbers, apart from the lines that were left out.")
+    return [column.only(kept) for column in columns]
+
+
+def _row(columns: list[Column], index: int) -> list[Any]:
+    return [column.cells[index] for column in columns if not cells.is_missing(column.cells[index])]
+
+
+def _repeated_headers(columns: list[Column], request: Request, account: Account) -> list[int]:
+    named = [column for column in columns if column.name and not column.name.isdigit()]
+    if not named or isinstance(named[0].cells, np.ndarray) or named[0].name not in named[0].cells:
+        return []
+    rows = [
+        index
+        for index, cell in enumerate(named[0].cells)
+        if cell == named[0].name and all(str(c.cells[index]).strip() == c.name for c in named)
+    ]
+    if rows:
+        lines = columns[0].lines[rows].tolist()
+        account.cautions.append(
+            f"The header comes again on {places(lines)}; all the parts were read as one sample. "
+            f"To confirm, give {columns[0].leaving_out(rows)}."
+        )
+    return rows
+
+
+def _footnotes(columns: list[Column], request: Request, account: Account) -> list[int]:
+    """The last rows, if each holds only a sentence."""
+    first, rows = columns[0], []
+    for index in range(len(first.cells) - 1, max(0, len(first.cells) - _TAIL), -1):
+        row = _row(columns, index)
+        text = ", ".join(map(str, row))
+        words = re.findall(r"[^\W\d]{2,}", text)
+        starts_row = any(str(column.cells[index]).strip() for column in columns[:2])
+        is_prose = len(words) > 1 and (len(row) == 1 or " " in str(row[0]).strip())
+        if not (starts_row and is_prose) or any(map(cells.is_value, row)):
+            break
+        holder = next(column for column in columns if not cells.is_missing(column.cells[index]))
+        if len(words) < 3 and not evidence.holds_times(holder) and not re.search("[:*]", text):
+            break  # the name of a unit whose values are missing
+        if len(row) > 1 and not evidence.holds_times(holder) and ":" not in text:
+            break
+        if re.search(r"\d", text) and statuses.speaks_of_survivors(text):
+            raise holder.error(
+                index,
+                "may describe units that are not in the table. Add a row for them, and leave "
+                f"this one out with {first.leaving_out(index)}.",
+            )
+        rows.append(index)
+    if rows:
+        note = quoted(_row(columns, rows[-1])[0])
+        account.leave_out(first.lines[rows].tolist(), f"a note: {note}", first.place)
+    return rows
+
+
+def _summaries(columns: list[Column], request: Request, account: Account) -> list[int]:
+    """Rows with a label such as Total or Mean, which their numbers or their place bear out."""
+    first, length = columns[0], len(columns[0].cells)
+    labels: dict[int, Column] = {}
+    for column in columns:
+        found = {c for c in column.filled if isinstance(c, str) and is_summary(c)}
+        if found:
+            labels |= {i: column for i, cell in enumerate(column.cells) if cell in found}
+    if _lacks_only_last_name(first):
+        labels.setdefault(length - 1, first)
+    if not labels or len(labels) > length / 2 + 2:
+        return []
+    values = np.array([list(map(cells.rough_value, column.cells)) for column in columns]).T
+    end = length
+    while end and (end - 1 in labels or _is_lesser_summary(_row(columns, end - 1))):
+        end -= 1
+    foot = [index for index in range(end, length) if index in labels]
+    is_unit = np.arange(length) < end
+    is_unit[list(labels)] = False
+
+    rows: list[int] = []
+    for index, column in sorted(labels.items()):
+        above = np.flatnonzero(is_unit[:index])
+        since = above[above > max(rows, default=-1)]
+        parts = values[above], values[since], values[is_unit]
+        is_worded = not cells.is_missing(column.cells[index])
+        among_numbers = is_worded and column.mostly(cells.is_value) and end <= index
+        if among_numbers or any(_sums_up(values[index], part, index >= end) for part in parts):
+            rows.append(index)
+    if set(foot) & set(rows):
+        rows = sorted({*rows, *range(end, length)})
+    elif foot and _is_only_at_foot(labels, foot[0], request):
+        column = labels[foot[0]]
+        raise column.error(
+            foot[0],
+            "may mark a total or another summary, though the numbers do not add up to it. If so, "
+            f"give {first.leaving_out(np.arange(foot[0], length))}. If it is a unit, give "
+            f"{option('ignore', column.key)}.",
+        )
+    if rows:
+        label = next(labels[index].cells[index] for index in rows if index in labels)
+        what = "a total or summary of the others" + f": {quoted(label)}" * bool(label.strip())
+        account.leave_out(first.lines[rows].tolist(), what, first.place)
+    return rows
+
+
+def _lacks_only_last_name(column: Column) -> bool:
+    """Whether it names every row but the last, which may be a summary with no label."""
+    blanks = list(map(cells.is_missing, column.glimpse))
+    is_last = blanks[-1] and sum(blanks) == 1 and len(blanks) > 3
+    return is_last and column.role is None and len(set(column.glimpse)) == len(blanks)
+
+
+def _is_lesser_summary(row: list[Any]) -> bool:
+    return bool(row) and isinstance(row[0], str) and bool(_LESSER_SUMMARY.fullmatch(row[0]))
+
+
+def _is_only_at_foot(labels: dict[int, Column], index: int, request: Request) -> bool:
+    """A word that also occurs higher up is a category, such as the grade "average"."""
+    column = labels[index]
+    if cells.is_missing(column.cells[index]):
+        return False
+    return column.key not in request.ignored and column.cells.count(column.cells[index]) == 1
+
+
+def _sums_up(row: np.ndarray, others: np.ndarray, is_at_foot: bool) -> bool:
+    """Whether a number in the row is the sum of its column or, at the foot, its centre."""
+    for value, column in zip(row, others.T):
+        column = column[np.isfinite(column)]
+        if len(set(column)) < 3 and not (len(column) == 2 and value > 2):
+            continue
+        found = [column.sum()]
+        if is_at_foot:
+            found += [column.mean(), np.median(column), column.std(ddof=1)]
+        if np.isclose(value, found, rtol=_ROUNDING, atol=0).any():
+            return True
+    return False

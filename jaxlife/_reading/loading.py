@@ -1,0 +1,62 @@
+"""Get the table out of whatever `read_sample` was given."""
+
+from typing import Any
+
+from jaxlife._data.columns import is_frame
+from jaxlife._reading import delimited, frames, header, pasted, source, workbook
+from jaxlife._reading.account import Account
+from jaxlife._reading.cells import is_missing, is_value
+from jaxlife._reading.request import Request, names_lines
+from jaxlife._reading.table import Row, Table, find
+
+
+def table_of(file: Any, request: Request, account: Account) -> Table:
+    if is_frame(file) or hasattr(file, "to_frame"):
+        return _listed(frames.from_frame(file), request, account)
+    data = source.content(file)
+    if source.is_parquet(data):
+        return _listed(frames.from_parquet(data), request, account)
+    if source.is_workbook(data):
+        rows = workbook.rows_of(data, request.sheet, account)
+        return _sheet(rows, request, account)._replace(is_sheet=True)
+    text = source.decoded(data, request.encoding)
+    del data
+    if frames.is_json(text):
+        return _listed(frames.from_json(text, account), request, account)
+    text = delimited.tidied(text, request, account)
+    table = None if request.is_list else delimited.table_of(text, request, account)
+    if table is None or _is_grid(table):
+        return pasted.from_text(text, request, account)
+    return table
+
+
+def _listed(table: Table, request: Request, account: Account) -> Table:
+    """The table, or all its cells as one list if that is what was asked for."""
+    if not request.is_list or len(table.columns) < 2:
+        return table
+    ignored = [find(table.columns, key) for key in request.ignored if not names_lines(key)]
+    cells = zip(*(column.cells for column in table.columns if column not in ignored))
+    rows = [(n, [c for c in row if not is_missing(c)]) for n, row in enumerate(cells, start=1)]
+    return pasted.from_rows(rows, request, account)
+
+
+def _sheet(rows: list[Row], request: Request, account: Account) -> Table:
+    rows = [(line, cells) for line, cells in rows if not request.ignores_line(line)]
+    if not request.is_list:
+        if columns := header.transposed(rows, request):
+            return Table(columns)
+        if found := header.find_header(rows, request):
+            table = Table(header.columns_under(found, rows))
+            if not _is_grid(table):
+                header.note_titles(found, rows[: header.HEAD], account)
+                return table
+    return pasted.from_rows(rows, request, account)
+
+
+def _is_grid(table: Table) -> bool:
+    """Whether the header is only a title, over several columns of nothing but numbers."""
+    filled = [column for column in table.columns if column.filled]
+    titled = [column.number for column in table.columns if column.name]
+    if len(filled) < 3 or titled != [filled[0].number]:
+        return False
+    return all(all(map(is_value, column.filled)) for column in filled)

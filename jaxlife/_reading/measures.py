@@ -1,0 +1,134 @@
+"""The columns of times in a table, as numbers in one unit, counted from each unit's origin."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxlife._reading import cells, dates, evidence
+from jaxlife._reading.account import Account, option, quoted
+from jaxlife._reading.cast import Cast
+from jaxlife._reading.quantities import Durations, Numbers, decimal_mark, numbers, written
+from jaxlife._reading.table import Column
+from jaxlife._reading.units import SECONDS
+
+_TIMES = ("time", "lower", "upper", "entry", "origin", "as_of", "failure_times", "survivor_times")
+_COUNTS = ("count", "n_failed", "n_withdrawn", "at_risk")
+
+
+class Measures:
+    """Reads the cells of the columns that have roles."""
+
+    def __init__(self, cast: Cast, account: Account) -> None:
+        self.columns, self._request = dict(cast.roles), cast.request
+        if "unit" in self.columns:
+            self._append_units(self.columns.pop("unit"))
+        if "time" in self.columns and "lower" not in self.columns:
+            self._split_spans(self.columns["time"])
+        times = [self.columns[role] for role in _TIMES if role in self.columns]
+        counts = [self.columns[role] for role in _COUNTS if role in self.columns]
+        self.decimal = self._request.decimal or decimal_mark(times + counts, cast.table.delimiter)
+        self._are_dates = "origin" in self.columns and evidence.holds_dates(self.columns["origin"])
+        if self._are_dates:
+            self._order = self._request.date_order or dates.order_of(times)
+            self._unit = self._request.unit or "days"
+            account.notes.append(f"Times are {self._unit} since {self.columns['origin'].label}.")
+        else:
+            self._durations = Durations(times, self.decimal, self._request.unit, account)
+        self._origin: np.ndarray | float = 0.0
+        if "origin" in self.columns:
+            self._origin = self._readings(self.columns["origin"], may_be_blank=False).values
+
+    def marked_times(self, role: str, may_be_blank: bool = False) -> Numbers:
+        column = self.columns[role]
+        values, marks = self._readings(column, may_be_blank)
+        if "origin" not in self.columns:
+            return Numbers(values, marks)
+        if (early := values < self._origin).any():
+            raise column.error(
+                int(early.argmax()),
+                f"is before its {self.columns['origin'].label}. Correct it, or leave it out with "
+                f"{column.leaving_out(early)}.",
+            )
+        return Numbers(self._since_origin(values), marks)
+
+    def times(self, role: str, blank: float) -> np.ndarray:
+        """A column in which no time carries a censoring mark."""
+        values, marks = self.marked_times(role, may_be_blank=True)
+        self._require_unmarked(role, marks)
+        return np.where(np.isnan(values), blank, values)
+
+    def counts(self, role: str, blank: float | None = None) -> np.ndarray:
+        values, marks = numbers(self.columns[role], self.decimal, may_be_blank=blank is not None)
+        self._require_unmarked(role, marks)
+        return values if blank is None else np.where(np.isnan(values), blank, values)
+
+    def as_of(self) -> np.ndarray | None:
+        """Each unit's age when the survivors were last known to be running."""
+        if "as_of" in self.columns:
+            return self.times("as_of", np.nan)
+        if (given := self._request.as_of) is None:
+            return None
+        if not self._are_dates:
+            raise ValueError(
+                f"{option('as_of')} is {quoted(given)}, but there is no such column, and the times "
+                "are not dates. Leave the option out."
+            )
+        return self._since_origin(dates.as_of_seconds(given, self._request.date_order))
+
+    def _since_origin(self, values: np.ndarray | float) -> np.ndarray:
+        return np.asarray(values - self._origin) / (SECONDS[self._unit] if self._are_dates else 1)
+
+    def _readings(self, column: Column, may_be_blank: bool) -> Numbers:
+        if not self._are_dates:
+            return self._durations.read(column, may_be_blank)
+        values = dates.column_seconds(column, self._order)
+        if not may_be_blank and (blank := np.isnan(values)).any():
+            raise column.error(
+                int(blank.argmax()),
+                f"is a missing date. Fill it in, or leave it out with {column.leaving_out(blank)}."
+                + f" If that unit was still running, say when with {option('as_of')}."
+                * (column is self.columns.get("time")),
+            )
+        return Numbers(values)
+
+    def _require_unmarked(self, role: str, marks: np.ndarray | None) -> None:
+        if marks is not None:
+            first = int(np.flatnonzero(marks)[0])
+            raise self.columns[role].error(first, "has a censoring mark; only a time may.")
+
+    def _append_units(self, units: Column) -> None:
+        if len(units.codes) == 1 and self._request.unit is None:
+            return
+        mark = self._request.decimal or "."
+        for role in self.columns.keys() & _TIMES:
+            column = self.columns[role]
+            texts = [
+                cell if cells.is_missing(cell) else f"{written(cell, mark)} {str(unit).lower()}"
+                for cell, unit in zip(column.cells, units.cells)
+            ]
+            self.columns[role] = replace(column, cells=texts)
+
+    def _split_spans(self, time: Column) -> None:
+        """Turn cells such as 100-200, <100 and 300+ into two columns of bounds."""
+
+        def ends(cell: float | str) -> tuple[float | str, float | str]:
+            if isinstance(cell, float):
+                return cell, cell
+            text, unit = cells.without_unit(cell)
+            if span := cells.SPAN.fullmatch(text):
+                return f"{span[1]} {unit or ''}", f"{span[2]} {unit or ''}"
+            if (match := cells.NUMBER.fullmatch(text)) and (mark := cells.mark_of(match)):
+                end = f"{match['body']} {unit or ''}"
+                return (end, "") if mark == cells.RIGHT else ("", end)
+            if cells.is_missing(cell):
+                return f"({cell})", f"({cell})"  # so that it is refused, and is not an open end
+            return cell, cell
+
+        texts = [cells.without_unit(cell)[0] for cell in time.filled if isinstance(cell, str)]
+        if any(cells.SPAN.fullmatch(text) and cells.is_duration(text) for text in texts):
+            lower, upper = map(list, zip(*map(ends, time.cells)))
+            del self.columns["time"]
+            self.columns |= {
+                "lower": replace(time, cells=lower),
+                "upper": replace(time, cells=upper),
+            }

@@ -1,0 +1,214 @@
+"""What a column's name says, judged by its words.
+
+A name has a *role* if all of its words belong to that role, as in "Cycles to failure". It only
+*hints* at one if some do, as in "Cycles since overhaul". The values must then bear it out.
+"""
+
+import re
+import unicodedata
+from functools import lru_cache
+from typing import Any
+
+from jaxlife._reading import units
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+CONNECTIVES = _set("of in at to or the is and for until till before were was are a an on with")
+_TIME = _set(
+    "time times life lives lifetime lifetimes lifespan duration durations ttf tbf futime "
+    "runtime uptime followup distance mileage odometer zeit laufzeit lebensdauer dauer "
+    "betriebsstunden temps duree tiempo tempo"
+)
+_CLOCK = _TIME | units.WORDS - _set("s d y std mi mo min rev ops operations")
+_TIME_QUALIFIERS = _set(
+    "survival exit run running operating operation service test elapsed observed follow up state "
+    "end f s fatigue million millions thousand thousands min"
+)
+# These often name a covariate, so they give way to any other name for a time.
+_WEAK_TIME = _set("age x value values strength exit week day month year cycle survival")
+_FAILED = _set(
+    "fail fails failed failure failures failing event events dead death deaths died broken broke "
+    "ausfall ausfalle ausgefallen defekt panne fallo falla"
+)
+_WITHDRAWN = _set("removal removals removed withdrawn withdrawal withdrawals lost")
+_SURVIVED = _WITHDRAWN | _set(
+    "censored suspended suspension suspensions susp survived survivor survivors surviving alive "
+    "running working unfailed runout runouts zensiert censure censurado"
+)
+# In R's data sets a `cens` of 1 is a failure, and elsewhere a survivor.
+_CENSORING = _set("cens censor censoring cnsr")
+_STATUS = _set("status state delta observed zustand statut etat estado")
+_STATUS_QUALIFIERS = _set("flag indicator code type unit vital right still has")
+_COUNT = _set(
+    "count counts freq frequency frequencies quantity qty pcs pieces multiplicity anzahl stuck "
+    "stueck stuckzahl menge haufigkeit nombre quantite effectif cantidad frecuencia aantal antal"
+)
+_NUMBER = _set("n no nr num number numbers")
+_THINGS = _set(
+    "units items parts specimens samples devices components systems subjects patients cases "
+    "observations obs"
+)
+_IDENTIFIER = _set(
+    "id serial sn index idx row rownames unnamed name unit item part specimen sample device "
+    "component subject patient case obs observation rank order i vin tag asset"
+)
+_COVARIATE = _set(
+    "group sex gender batch lot treatment trt arm dose temperature temp celsius voltage volts kv "
+    "stress load pressure humidity speed site location plant line supplier vendor manufacturer "
+    "model design material stage grade level operator shift machine rig position cost price side "
+    "region country kg lb lbs mm mpa score"
+)
+_OTHER_TIMES = _set("repair down downtime ttr dwell cure curing wait lead soak per setup hold")
+# Things that are counted for each unit, and are not units.
+_PER_UNIT = _set(
+    "repairs overhauls starts visits inspections previous prior priors children nodes cylinders "
+    "layers plies shifts replaced per"
+)
+_COUNT_PHRASES = (_set("total"), _set("sample size"), _set("case weight"), _set("subgroup size"))
+_SIDES = {
+    "lower": _set("lower left low lo lb"),
+    "upper": _set("upper right high hi ub"),
+    "start": _set("start starting from begin beginning tstart l xl von"),
+    "end": _set("end ending to stop finish tstop u r xr bis"),
+}
+_ENTRY = _set("entry entered enter truncation truncated trunc tl")
+_HINTS = {
+    "status": _FAILED
+    | _SURVIVED
+    | _CENSORING
+    | _STATUS
+    | _set("outcome result condition disposition mode cause reason ok pass passed c ergebnis"),
+    "censoring": _CENSORING | _ENTRY | _set("censored exclude excluded omit valid invalid"),
+    "count": _COUNT | _THINGS | _set("many tested inspected repeats replicates"),
+    "failed": _FAILED | _set("returns returned claims"),
+    "withdrawn": _SURVIVED | _CENSORING | _set("remaining r ri"),
+    "start": _ENTRY
+    | {"0"}
+    | _SIDES["start"] - {"l"}
+    | _set("lower left last previous prior initial first install installed installation min")
+    | _set("enrolment enrollment onset"),
+    "end": _SIDES["end"] - {"to", "r", "u"} | _set("upper right next max"),
+    "cumulative": _set("cumulative cum cumul accumulated percent pct fraction proportion"),
+    "mode": _set("mode cause mechanism"),
+    "identifier": _IDENTIFIER | _NUMBER,
+    "covariate": _COVARIATE,
+    "date": _set("date datum fecha"),
+}
+
+
+@lru_cache(maxsize=1 << 15)
+def words_of(name: str) -> tuple[str, ...]:
+    """Lower-case words without accents, and without a unit or a note in brackets."""
+    name = re.sub(r"[(\[][^(\[]*?[)\]]", " ", name[:200]).replace("#", " number ")
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.replace("%", " percent "))
+    letters = unicodedata.normalize("NFKD", name.lower())
+    return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub("[\u0300-\u036f]", "", letters)))
+
+
+@lru_cache(maxsize=1 << 15)
+def role_of(name: str) -> str | None:
+    """One of the options' roles, or one that the other columns must settle.
+
+    Those are "weak time", "flag", "inspected", "start", "end", "number", "failed" and "survived".
+    """
+    every = frozenset(words_of(name))
+    words = every - CONNECTIVES or every
+    rest = words - _CLOCK - {"age", "t"}
+    if not words or _numbers_something(words_of(name)):
+        return None
+    if words & {"last", "previous"} and words & _set("inspected inspection checked check ok good"):
+        return "inspected"
+    for side, known in _SIDES.items():
+        if (bare := rest - _set("bound limit interval point")) and bare <= known:
+            return side
+    if rest == {"0"} != words:  # as in t0
+        return "start"
+    if every & {"to"} and every - _CLOCK == {"to"}:
+        return "end"
+    if rest & _ENTRY and rest <= _ENTRY | {"left", "delayed"}:
+        return "entry"
+    if rest == words:
+        return _counting_role(words, "in" in every) or _status_role(words) or _weak_time(words)
+    survived = _SURVIVED - {"running", "working"} | _CENSORING
+    if rest & survived and not rest & _FAILED and rest <= survived | {"right"}:
+        return "survivor_times"
+    if rest <= _TIME_QUALIFIERS | _FAILED | survived | _NUMBER:
+        return _weak_time(words) or "time"
+    return None
+
+
+def hints(name: str, kind: str) -> bool:
+    words = frozenset(words_of(name))
+    if kind == "count" and words & _PER_UNIT:
+        return False
+    if kind == "count" and (_NUMBER.intersection(words_of(name)[:1]) or words in _COUNT_PHRASES):
+        return True
+    if kind == "covariate":  # its unit may tell, as in "Weight (kg)"
+        words |= set(re.findall(r"\w+", name[:200].lower()))
+    if kind == "time":
+        joined = any(word.endswith(("time", "hours", "days", "zeit")) for word in words)
+        timely = joined or words & _CLOCK or unit_of(name)
+        return bool(timely and not words & _OTHER_TIMES)
+    if kind == "status" and any(word.startswith("cens") for word in words):
+        return True
+    return bool(words & _HINTS[kind])
+
+
+def is_withdrawal(name: str) -> bool:
+    return bool(_WITHDRAWN.intersection(words_of(name)))
+
+
+def unit_of(name: str) -> str | None:
+    """The unit that a name states, as in "Time (h)" or "Hours"."""
+    words = [*re.findall(r"[(\[](\w+)\.?[)\]]", name), *(w for w in words_of(name) if len(w) > 1)]
+    return next(filter(None, map(units.unit_named, words)), None)
+
+
+def same_name(first: Any, second: str) -> bool:
+    return str(first).strip().casefold() == second.strip().casefold()
+
+
+def _numbers_something(words: tuple[str, ...]) -> bool:
+    """As "Failure no." does, where "No. of failures" counts."""
+    return len(words) == 2 and words[1] in _NUMBER - {"n"} and words[0] in ("failure", "event")
+
+
+def _counting_role(words: frozenset[str], is_number_in: bool) -> str | None:
+    rest = words - _COUNT - _NUMBER - _THINGS
+    if rest == {"risk"} or rest == {"entering"}:
+        return "at_risk"
+    if words == {"group", "size"}:
+        return "count"
+    if rest == words or words in ({"no", "failure"}, {"no", "event"}):
+        return None
+    if not rest:
+        return "count" if words & _COUNT or words & _THINGS and len(words) > 1 else "number"
+    if rest in ({"state"}, {"group"}) and (words & _COUNT or is_number_in):
+        return "count"
+    if rest <= _FAILED:
+        return "n_failed"
+    return "n_withdrawn" if rest <= _SURVIVED | _CENSORING | {"right"} else None
+
+
+def _status_role(words: frozenset[str]) -> str | None:
+    rest = words - _STATUS_QUALIFIERS
+    if not rest:
+        return None
+    if rest - _STATUS and rest - _STATUS <= _CENSORING:
+        return "flag"
+    if rest - _STATUS and rest - _STATUS <= _SURVIVED:
+        return "survived"
+    if rest <= _FAILED:
+        return "failed"
+    if rest <= _FAILED | _STATUS or rest - _STATUS in ({"f", "s"}, {"fs"}):
+        return "event"
+    return None
+
+
+def _weak_time(words: frozenset[str]) -> str | None:
+    if words - units.WORDS == {"age"} or len(words) == 1 and words <= _WEAK_TIME:
+        return "weak time"
+    return None

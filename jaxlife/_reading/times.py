@@ -1,0 +1,214 @@
+"""Find the columns that hold the lifetimes: a time, two bounds, or two dates."""
+
+from contextlib import suppress
+from itertools import permutations
+
+import numpy as np
+
+from jaxlife._reading import cells, dates, evidence, names
+from jaxlife._reading.account import listed, option
+from jaxlife._reading.cast import Cast
+from jaxlife._reading.table import Column, labels
+
+MOST_SEARCHED = 1000
+"""Columns, past which the times are not sought by their values."""
+_IF_A_LIST = f" If every value is a time from one sample, give {option('layout', 'list')}."
+
+
+def find_bounds(cast: Cast) -> None:
+    def usable(*roles: str) -> list[Column]:
+        return [c for c in cast.named(*roles) if evidence.holds_times(c) or not c.filled]
+
+    if not cast.was_given("entry", "origin") or cast.has("time"):
+        cast.take_only("lower", [c for c in usable("inspected") if c.filled])
+    if cast.has("time"):
+        return
+    lowers, uppers = usable("lower"), usable("upper")
+    if cast.has("lower", "upper"):
+        cast.take_only("lower", lowers or usable("start"))
+        if cast.was_given("upper") or not (usable("time") and not uppers):
+            cast.take_only("upper", uppers or usable("end") * (cast.status is None))
+    elif lowers and uppers:
+        if times := [column for column in usable("time") if column.filled]:
+            raise ValueError(
+                f"Column {times[0].shown} could be the time, or {labels(lowers + uppers)} its "
+                f"bounds. Choose with {option('time')}, or with {option('lower')} and "
+                f"{option('upper')}."
+            )
+        cast.take_only("lower", lowers)
+        cast.take_only("upper", uppers)
+    elif not (cast.has("entry", "origin") or usable("time")):
+        starts, ends = usable("start") or lowers, usable("end") or uppers
+        if len(starts) == len(ends) == 1:
+            _settle_start_and_end(cast, starts[0], ends[0])
+    if cast.has("upper") and not cast.has("lower"):
+        raise _lone_bound(cast.roles["upper"])
+
+
+def _settle_start_and_end(cast: Cast, start: Column, end: Column) -> None:
+    """They may be bounds, a span of observation, or two readings of a clock."""
+    is_open = evidence.has_blanks(end) or bool(np.isinf(end.rough).any())
+    is_counted = cast.has("count", "n_failed") or cast.named("count", "number")
+    has_ties = bool((start.rough == end.rough).any()) or evidence.has_blanks(start)
+    if cast.status and not is_open:
+        if "stop" in end.name.lower():  # the counting-process form of R and lifelines
+            cast.take("entry", start)
+            return cast.take("time", end)
+    elif (is_open or is_counted or has_ties) and not evidence.holds_years(start):
+        cast.take("lower", start)
+        return cast.take("upper", end)
+    raise ValueError(
+        f"Columns {start.shown} and {end.shown} may be bounds. Give {option('time', end.key)} and "
+        f"one of: {option('lower', start.key)} if units failed between the two; "
+        f"{option('entry', start.key)} if they were watched from the first; "
+        f"{option('origin', start.key)} if the lifetime is the difference."
+    )
+
+
+def find_time(cast: Cast) -> None:
+    if cast.has("time", "upper"):
+        if any(evidence.holds_dates(cast.roles[r]) for r in ("time", "upper") if cast.has(r)):
+            _find_dates(cast)
+        return
+    dated = list(filter(evidence.holds_dates, cast.free))
+    candidates, is_sure = _time_candidates(cast)
+    origin = cast.roles.get("origin") or cast.roles.get("entry")
+    wants_dates = cast.request.date_order or origin and evidence.holds_dates(origin)
+    wants_dates = wants_dates or cast.request.as_of is not None and not cast.has("as_of")
+    is_unsure = len(dated) > 1 and not is_sure and not _is_their_difference(candidates, dated)
+    if dated and (wants_dates or is_unsure or not candidates):
+        return _find_dates(cast, candidates)
+    if not candidates:
+        if bound := cast.roles.get("lower") or next(iter(cast.named("lower", "upper")), None):
+            raise _lone_bound(bound)
+        raise ValueError(
+            f"Which of the columns {labels(cast.table.columns)} holds the times? Name it with "
+            f"{option('time')}."
+        )
+    cast.take_only("time", candidates, _other_readings(candidates, cast))
+
+
+def _other_readings(candidates: list[Column], cast: Cast) -> str:
+    """What rivals for the time might be, other than one time and a covariate."""
+    if len({column.name for column in candidates}) < len(candidates):
+        return f" Their numbers are {listed(str(column.number) for column in candidates)}."
+    pairs = [pair for pair in permutations(candidates[:5], 2) if evidence.never_above(*pair)]
+    words = ""
+    if len(pairs) == 1:
+        early, late = pairs[0]
+        words = (
+            f" If {late.label} is the time, and {early.label} its lower bound, entry time or "
+            f"origin, add {option('lower')}, {option('entry')} or {option('origin')}."
+        )
+    all_alike = all(evidence.holds_times(c) and not evidence.holds_flags(c) for c in cast.free)
+    return words + _IF_A_LIST * (all_alike and not cast.roles)
+
+
+def _time_candidates(cast: Cast) -> tuple[list[Column], bool]:
+    """The likeliest columns, and whether their names say plainly that they are durations."""
+    if len(cast.table.columns) == 1 and not any(map(evidence.holds_dates, cast.free)):
+        return cast.free[:], True
+    numeric = [column for column in cast.free if evidence.holds_times(column)]
+    if sure := [column for column in numeric if column.role == "time"]:
+        return sure, True
+    if ends := [column for column in numeric if column.role == "end" and column.hints("time")]:
+        return ends, True
+    if damaged := [c for c in cast.named("time") if not evidence.holds_dates(c)]:
+        return damaged[:1], True
+    if len(cast.table.columns) > MOST_SEARCHED and not cast.named("weak time"):
+        raise ValueError(
+            f"It has {len(cast.table.columns):,} columns, and past the limit of {MOST_SEARCHED:,} "
+            f"the times must be named. Give {option('time')}.{_IF_A_LIST}"
+        )
+    numeric = [
+        c for c in numeric if not (evidence.holds_years(c) and ("year" in c.name.lower() or c.role))
+    ]
+    weak = [column for column in numeric if column.role == "weak time"]
+    unnamed = [
+        column
+        for column in numeric
+        if column.role in (None, "failed", "event", "end", "survivor_times")
+        and not evidence.holds_flags(column)
+        and (column.hints("time") or not column.hints("count"))
+    ]
+    hinted = [
+        column
+        for column in unnamed
+        if column.hints("time") or evidence.has_marks(column) or evidence.has_units(column)
+    ]
+    if weak or hinted:
+        return weak + hinted, not weak
+    rest = [column for column in unnamed if not evidence.is_identifier(column)]
+    if len(rest) > 1 or not cast.has("n_failed") and cast.status is None:
+        rest = [c for c in rest if not (c.hints("identifier") and evidence.holds_tallies(c))]
+    return rest or [c for c in unnamed if c.name and not c.hints("identifier")], False
+
+
+def _is_their_difference(candidates: list[Column], dated: list[Column]) -> bool:
+    """Whether the only candidate is the time between two of the dates, in some unit."""
+    if len(candidates) != 1 or len(dated[0].cells) != len(dated[0].glimpse):
+        return False
+    for order in ("dmy", "mdy"):
+        with suppress(ValueError):
+            moments = [dates.column_seconds(column, order) for column in dated[:4]]
+            for gaps in (late - early for early in moments for late in moments):
+                known = (gaps > 0) & (candidates[0].rough > 0)
+                ratios = gaps[known] / candidates[0].rough[known]
+                if len(ratios) > 1 and ratios.max() < 1.2 * ratios.min():
+                    return True
+    return False
+
+
+def _find_dates(cast: Cast, rivals: list[Column] | None = None) -> None:
+    """Dates are read only at the user's word, since they give no unit and hide the survivors."""
+    roles, request = cast.roles, cast.request
+    is_confirmed = cast.has("origin") or request.unit or request.date_order or request.as_of
+    if cast.has("entry") and not cast.has("origin") and evidence.holds_dates(roles["entry"]):
+        roles["origin"] = roles.pop("entry")
+    dated = sorted(filter(evidence.holds_dates, cast.free), key=_lateness)
+    wanted = ["origin"] * (not cast.has("origin")) + ["time"] * (not cast.has("time", "upper"))
+    every = [column for column in cast.table.columns if evidence.holds_dates(column)]
+    problem = (
+        f"{'Columns' if every[1:] else 'Column'} {listed((c.shown for c in every), 4)} "
+        f"{'hold' if every[1:] else 'holds'} dates, and a lifetime is a duration."
+    )
+    if rivals:
+        problem += f" If there is one among {labels(rivals)}, name it with {option('time')}."
+    if wanted and len(dated) != len(wanted):
+        raise ValueError(
+            f"{problem} To count between dates, name the column in which lives begin with "
+            f"{option('origin')} and the one in which they end with {option('time')}. If survivors "
+            f"have no end, give the date or column on which they were running with "
+            f"{option('as_of')}."
+        )
+    for role, column in zip(wanted, dated):
+        cast.take(role, column)
+    if not is_confirmed:
+        end = roles.get("time") or roles["upper"]
+        needed = (
+            f"the date on which the units with no end were still running, with {option('as_of')}"
+            if cast.has("time") and evidence.has_blanks(end)
+            else f"its unit, as in {option('unit', 'days')}"
+        )
+        raise ValueError(
+            f"{problem} To count from {roles['origin'].label} to {end.label}, give {needed}."
+        )
+
+
+def _lateness(column: Column) -> tuple[bool, float]:
+    """Orders the start before the end, which is later and may be blank."""
+    moments = []
+    for cell in filter(cells.is_date, column.glimpse):
+        for order in ("dmy", "mdy"):
+            with suppress(ValueError):
+                moments.append(dates.seconds(cell, order))
+    is_end = column.hints("end") or column.hints("status") or evidence.has_blanks(column)
+    is_start = names.role_of(column.name.lower().replace("date", "")) == "start"
+    return is_end and not is_start, float(np.mean(moments)) if moments else 0.0
+
+
+def _lone_bound(column: Column) -> ValueError:
+    return ValueError(
+        f"Column {column.label} is one bound, and the other is missing. Name it with "
+        f"{option('lower')} or {option('upper')}, or name a time with {option('time')}."
+    )

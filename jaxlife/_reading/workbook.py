@@ -1,0 +1,154 @@
+"""The rows of an xlsx workbook, with the stored values of its formulas."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from jaxlife._reading.account import Account, listed, option, places, quoted
+from jaxlife._reading.cells import UnsavedFormula, is_value
+from jaxlife._reading.source import require_small
+from jaxlife._reading.table import Row, require_few_cells
+
+_MOST_ROWS = 1_048_576  # as in Excel
+_MOST_CELLS = 20_000_000
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+_HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row (?=[^>]*hidden="(?:1|true)")[^>]*?\br="(\d+)"')
+
+
+def rows_of(data: Any, sheet: str | None, account: Account) -> list[Row]:
+    with _damage_refused():
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    require_small(sum(item.file_size for item in archive.infolist()))
+    opened = _opened(data, formulas=False)
+    with _damage_refused():
+        parts = {page.name: link.target for page, link in opened.parser.find_sheets()}
+        recalculates = b'fullCalcOnLoad="1"' in archive.read(opened.parser.workbook_part_name)
+    book = opened.wb
+    titles = [page.title for page in book.worksheets]
+    if sheet is not None and sheet not in titles:
+        raise ValueError(
+            f"There is no sheet {quoted(sheet)}. The sheets are {listed(map(quoted, titles))}."
+        )
+    sheets, hidden = {}, {}
+    for title in titles if sheet is None else [sheet]:
+        with _damage_refused():
+            markup = archive.read(parts[title])
+        hidden[title] = {int(number) for number in _HIDDEN_ROW.findall(markup)}
+        stored = _filled_cells(book[title])
+        values = {place: _cell(cell.value) for place, cell in stored.items()}
+        if _FORMULA.search(markup):
+            values |= _unsaved(_opened(data, formulas=True).wb[title], stored, recalculates)
+        sheets[title] = _as_rows(values)
+
+    title = _chosen(sheets)
+    if len(titles) > 1:
+        account.notes.append(f"The sheet is {quoted(title)}, of {listed(map(quoted, titles))}.")
+    if unseen := [line for line, _ in sheets[title] if line in hidden[title]]:
+        account.cautions.append(f"The sheet hides {places(unseen)}, which were read all the same.")
+    return sheets[title]
+
+
+def unsaved_error(cell: UnsavedFormula) -> ValueError:
+    return ValueError(
+        f"Cell {cell} (line {cell.lstrip('ABCDEFGHIJKLMNOPQRSTUVWXYZ')}) holds a formula with no "
+        "stored value. Open the workbook in a spreadsheet program and save it, so that its "
+        f"formulas are calculated, or leave out the column or line with {option('ignore')}."
+    )
+
+
+@contextmanager
+def _damage_refused() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            # They are about styles and extensions, which hold no data.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            yield
+    except MemoryError:
+        raise
+    except Exception:  # a damaged archive or sheet can fail in any way
+        raise ValueError(
+            "This is not a readable xlsx workbook: it is damaged, cut short, or of another kind. "
+            "Save it again as xlsx or CSV."
+        ) from None
+
+
+def _opened(data: bytes, formulas: bool) -> Any:
+    from openpyxl.reader.excel import ExcelReader
+
+    with _damage_refused():
+        reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=not formulas)
+        reader.read()
+    return reader
+
+
+def _filled_cells(page: Any) -> dict[tuple[int, int], Any]:
+    """By line and column. A formula whose stored result is empty text counts as filled."""
+    # The size that a workbook declares is often wrong, and would hide rows.
+    page.reset_dimensions()
+    found, seen = {}, 0
+    with _damage_refused():
+        for line, row in enumerate(page.iter_rows(), start=1):
+            seen += len(row)
+            if line > _MOST_ROWS or seen > _MOST_CELLS:
+                break
+            for column, cell in enumerate(row):
+                if cell.value is not None or cell.data_type == "str":
+                    found[line, column] = cell
+        else:
+            return found
+    raise ValueError(
+        f"Sheet {quoted(page.title)} is over the limit of {_MOST_ROWS:,} rows or "
+        f"{_MOST_CELLS:,} cells. Save the data as CSV."
+    )
+
+
+def _unsaved(page: Any, stored: dict[Any, Any], recalculates: bool) -> dict[Any, UnsavedFormula]:
+    formulas = {p: cell for p, cell in _filled_cells(page).items() if cell.data_type == "f"}
+    # Some writers store 0 for every formula, and ask for them to be calculated on opening.
+    placeholders = recalculates and all(p in stored and stored[p].value == 0 for p in formulas)
+    return {
+        place: UnsavedFormula(cell.coordinate)
+        for place, cell in formulas.items()
+        if placeholders or place not in stored
+    }
+
+
+def _as_rows(values: dict[tuple[int, int], Any]) -> list[Row]:
+    filled = {place: value for place, value in values.items() if value != ""}
+    width = max((column + 1 for _, column in filled), default=0)
+    lines = sorted({line for line, _ in filled})
+    require_few_cells(width * len(lines))
+    rows: dict[int, list[Any]] = {line: [""] * width for line in lines}
+    for (line, column), value in filled.items():
+        rows[line][column] = value
+    return list(rows.items())
+
+
+def _chosen(sheets: dict[str, list[Row]]) -> str:
+    """The sheet with data. The others may hold only words."""
+
+    def holding(test: Any) -> list[str]:
+        return [t for t, rows in sheets.items() if any(any(map(test, row)) for _, row in rows)]
+
+    stored = holding(lambda cell: isinstance(cell, float | UnsavedFormula))
+    titles = stored or holding(is_value) or holding(bool) or list(sheets)[:1]
+    if len(titles) != 1:
+        raise ValueError(
+            f"Several sheets hold data: {listed(map(quoted, titles))}. Choose with "
+            f"{option('sheet')}."
+        )
+    return titles[0]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix(".000000")
+    return "" if value is None else str(value).strip().removesuffix(" 00:00:00")
