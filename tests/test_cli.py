@@ -137,3 +137,120 @@ def test_float32_is_respected_and_warned_of(monkeypatch):
     )
     assert "float32" in result.stderr
     close(float(result.stdout), 1.058446, 1e-3)
+
+
+GROUPED = "Hours,Status,Lot,Site\n1,F,a,n\n3,F,a,w\n2,F,b,n\n6,S,b,w\n5,S,c,w\n"
+FAMILY = (
+    "import jaxlife as jl\nclass Mine(jl.Family):\n  rate: float = jl.positive()\n"
+    "  def logsf(self, x):\n    return -self.rate * x\n"
+)
+STUDY = 'family = "Exponential"\nn = 5\nreps = 5\ntruth = {rate = 1}\n'
+
+
+def test_each_group_is_fitted(run, tmp_path):
+    (tmp_path / "lots.csv").write_text(GROUPED)
+    command = ["fit", "Exponential", "lots.csv", "--by"]
+    code, out, err = run(*command, "lot", "--json", "--out", "fits.csv", "--plot", "fits.png")
+    groups = json.loads(out)["groups"]
+    assert (code, [group["group"] for group in groups]) == (0, ["a", "b", "c"])
+    close([group["fit"]["params"]["rate"] for group in groups[:2]], [2 / 4, 1 / 8], 1e-8)
+    assert (groups[2]["fit"], "no failure" in groups[2]["message"]) == (None, True)
+    assert "warning: lots.csv: Left out column 'Site'." in err
+    assert "b,CONVERGED,rate,0.12" in (tmp_path / "fits.csv").read_text()
+    assert (tmp_path / "fits.png").stat().st_size
+    assert "Lot = b\nExponential by mle" in run(*command, 3)[1]
+    for column, words in (("Status", "a column that it needs"), ("Plant", "not exactly one")):
+        code, out, err = run(*command, column)
+        assert (code, out, words in err) == (2, "", True)
+
+
+def test_reader_flags(run, tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "In,Out,Why\n2021-01-01,2021-01-03,1\n2021-01-01,2021-01-07,2\n2021-01-01,,0\nx,y,z\n"
+    )
+    flags = "--as-of 2021-01-13 --event Why --fail 1,2 --unit days --ignore".split()  # noqa: SIM905
+    _, out, err = run("fit", "Exponential", "a.csv", "--json", *flags, "line 5")
+    close(json.loads(out)["params"]["rate"], 2 / 20, 1e-8)
+    assert "Times are days since 'In'." in err
+
+
+@pytest.fixture
+def no_work(monkeypatch):
+    for module, name in ((jl, "fit"), (jl, "compare"), (jl, "study"), (jl.papers, "reproduce")):
+        monkeypatch.setattr(module, name, lambda *_, **__: pytest.fail("the work was begun"))
+
+
+@pytest.mark.parametrize(
+    "command, words",
+    [
+        ("fit Weibull data.csv --out data.csv", "overwrite the input data.csv"),
+        ("fit Weibull ~/data.csv --out folder.csv/../data.csv", "overwrite the input"),
+        ("compare data.csv --out soft.csv", "overwrite the input data.csv"),
+        ("compare soft.csv --out hard.csv", "overwrite the input soft.csv"),
+        ("fit Weibull data.csv --plot data", "overwrite the input data.csv"),
+        ("fit Weibull - --out data.csv", "overwrite the input -"),
+        ("fit Exponentiated(mine.py:Mine) data.csv --out code.md", "overwrite the input mine.py"),
+        ("compare data.csv --families mine.py:Mine --out code.md", "overwrite the input mine.py"),
+        ("study design.toml --out design.md", "overwrite the input design.toml"),
+        ("study design.toml --checkpoint . --out design.json", "overwrite the checkpoint"),
+        ("fit Weibull data.csv --out new.csv --plot new.png", "overwrite --out new.csv"),
+        ("fit Weibull data.csv --out folder.csv", "cannot be written"),
+        ("fit Weibull data.csv --plot nowhere/fit.png", "does not exist"),
+        ("fit Weibull data.csv --plot fit.doc", "must end in"),
+        (f"compare data.csv --out {'long' * 80}.csv", "cannot be written"),
+        ("study design.toml --out folder.csv", "cannot be written"),
+        ("reproduce hassan-2014 --out data.csv/tables", "cannot be written"),
+    ],
+    ids=lambda text: text[:50],
+)
+def test_outputs_are_checked_before_the_work(run, no_work, tmp_path, monkeypatch, command, words):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    files = {"data.csv": "1\n2\n4\n", "mine.py": FAMILY, "design.toml": STUDY}
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    links = {"soft.csv": "data.csv", "data.png": "data.csv", "new.png": "new.csv"}
+    for name, target in (links | {"code.md": "mine.py", "design.md": "design.toml"}).items():
+        (tmp_path / name).symlink_to(target)
+    (tmp_path / "hard.csv").hardlink_to("data.csv")
+    (tmp_path / "folder.csv").mkdir()
+    with (tmp_path / "data.csv").open() as data:
+        monkeypatch.setattr(sys, "stdin", data)
+        code, out, err = run(*command.split())
+    assert (code, out, words in err) == (2, "", True), err
+    assert {name: (tmp_path / name).read_text() for name in files} == files
+    assert not (tmp_path / "new.csv").exists()
+
+
+def test_home_is_expanded_in_every_path(run, tmp_path, monkeypatch):
+    (home := tmp_path / "home").mkdir()
+    monkeypatch.setenv("HOME", str(home))
+    (home / "data.csv").write_text("1\n2\n4\n")
+    (home / "mine.py").write_text(FAMILY)
+    (home / "design.toml").write_text(f'checkpoint = "~/first"\n{STUDY}')
+    assert run("fit", "~/mine.py:Mine", "~/data.csv", "--out=~/a.csv", "--plot=~/a.png")[0] == 0
+    assert run("study", "~/design.toml", "--out", "~/a.parquet")[0] == 0
+    assert run("study", "~/design.toml", "--checkpoint", "~/second")[0] == 0
+    assert {"a.csv", "a.png", "a.parquet", "first", "second"} <= {p.name for p in home.iterdir()}
+    assert list(tmp_path.rglob("~")) == []
+
+
+@pytest.mark.parametrize("depth", [30, 2000])
+def test_deep_nesting_gets_a_short_refusal(run, no_work, tmp_path, depth):
+    family = "Exponentiated(" * depth + "Weibull" + ")" * depth
+    scheme = "RandomCensoring(" * depth + "1" + ")" * depth
+    study = ["study", "Exponential", "--truth", "rate=1", "--n", 5]
+    files = [
+        STUDY.replace("Exponential", family),
+        f'{STUDY}censoring = "{scheme}"',
+        f"{STUDY}known = {'[' * depth}{']' * depth}",
+    ]
+    for number, text in enumerate(files):
+        (tmp_path / f"{number}.toml").write_text(text)
+    for words in (
+        ["fit", family, "diesel_fans"],
+        [*study, "--censoring", scheme],
+        [*study, "--targets", f"sf({'-' * 5000}1)"],
+        *(["study", f"{number}.toml"] for number in range(len(files))),
+    ):
+        code, _, err = run(*words)
+        assert (code, "nested too deeply: the limit is" in err, len(err) < 300) == (2, True, True)

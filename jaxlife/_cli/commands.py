@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxlife as jl
-from jaxlife._cli import values
+from jaxlife._cli import outputs, values
+from jaxlife._cli.groups import GroupFits
 from jaxlife._cli.study_file import study_options
 from jaxlife._families.lookup import FAMILIES, GENERATORS
 from jaxlife._report import fit_report, study_report
@@ -19,32 +20,43 @@ from jaxlife._simulation.result import record_of
 from jaxlife._simulation.summary import summary_columns
 
 NO_ESTIMATE = 3
+_PLOT_DPI = 150
 _USUAL_FAMILIES = ["Exponential", "Weibull", "Gamma", "LogNormal", "LogLogistic"]
 _WRITERS = {".csv": "to_csv", ".md": "to_markdown", ".tex": "to_latex", ".json": None}
 
 
 def fit(arguments: Namespace) -> int:
-    _check_output(arguments.out, _WRITERS)
-    family, method = values.family(arguments.family), values.method(arguments.method)
+    inputs = [values.data_file(arguments)]
+    family, method = values.family(arguments.family, inputs), values.method(arguments.method)
+    outputs.check_files(arguments.out, _WRITERS, inputs, arguments.plot)
     fixed, start = values.assignments(arguments.fixed), values.assignments(arguments.start)
-    sample = values.sample(arguments, signed=family.support[0] < 0)
-    with warnings.catch_warnings():
-        # The printout says the same.
-        warnings.filterwarnings("ignore", f"{re.escape(family.__name__)}: ", jl.FitWarning)
-        result = jl.fit(family, sample, method, fixed, start)
+    sample = values.sample(arguments, signed=family.support[0] < 0, by=arguments.by)
+
+    def fitted(sample: jl.Sample) -> jl.Fit:
+        with warnings.catch_warnings():
+            # The printout says the same.
+            warnings.filterwarnings("ignore", f"{re.escape(family.__name__)}: ", jl.FitWarning)
+            return jl.fit(family, sample, method, fixed, start)
+
+    if arguments.by is not None:
+        return _emit_groups(
+            arguments, GroupFits(sample, arguments.by, fitted, bool(arguments.plot))
+        )
+    result = fitted(sample)
     _emit(arguments, result, str(result), fit_report.record(result), _WRITERS)
     if arguments.plot:
         from matplotlib.figure import Figure
 
         figure = Figure(layout="constrained")
         result.plot(ax=figure.subplots())
-        figure.savefig(arguments.plot, dpi=150)
+        figure.savefig(arguments.plot, dpi=_PLOT_DPI)
     return 0 if result.converged else NO_ESTIMATE
 
 
 def compare(arguments: Namespace) -> int:
-    _check_output(arguments.out, _WRITERS)
-    families = [values.family(name) for name in arguments.families or _USUAL_FAMILIES]
+    inputs = [values.data_file(arguments)]
+    families = [values.family(name, inputs) for name in arguments.families or _USUAL_FAMILIES]
+    outputs.check_files(arguments.out, _WRITERS, inputs)
     methods = {text: values.method(text) for text in arguments.methods or ["mle"]}
     sample = values.sample(arguments, signed=any(family.support[0] < 0 for family in families))
     table = jl.compare(families, sample, methods, values.assignments(arguments.fixed))
@@ -60,8 +72,10 @@ def compare(arguments: Namespace) -> int:
 
 def study(arguments: Namespace) -> int:
     writers = _WRITERS | {".parquet": "save"}
-    _check_output(arguments.out, writers)
-    options = study_options(arguments)
+    inputs: list[Path] = []
+    options = study_options(arguments, inputs)
+    outputs.check_apart_from_checkpoint(arguments.out, options.get("checkpoint"))
+    outputs.check_files(arguments.out, writers, inputs)
     with _executor(arguments.scheduler) as executor:
         result = jl.study(**options, executor=executor)
     summary = summary_columns(record_of(result), common=False)
@@ -72,6 +86,7 @@ def study(arguments: Namespace) -> int:
 
 
 def reproduce(arguments: Namespace) -> int:
+    outputs.check_folder(arguments.out)
     report = jl.papers.reproduce(arguments.name, arguments.reps, arguments.out, arguments.seed or 0)
     tables = {name: _rows(table) for name, table in report.tables.items()}
     where = (
@@ -111,12 +126,12 @@ def _executor(scheduler: str | None) -> Iterator[Any]:
         yield client.get_executor()
 
 
-def _check_output(path: str | None, writers: dict[str, Any]) -> None:
-    """Refuse a bad path before the work, not after it."""
-    if path is not None and Path(path).suffix.lower() not in writers:
-        raise ValueError(f"--out {path} must end in one of {', '.join(writers)}.")
-    if path is not None and not Path(path).parent.is_dir():
-        raise ValueError(f"--out {path} is in a folder that does not exist.")
+def _emit_groups(arguments: Namespace, fits: GroupFits) -> int:
+    record = _document("groups", by=fits.by, groups=fits.records())
+    _emit(arguments, arguments.out and fits.table(), str(fits), record, _WRITERS)
+    if arguments.plot:
+        fits.figure().savefig(arguments.plot, dpi=_PLOT_DPI)
+    return 0 if fits.converged else NO_ESTIMATE
 
 
 def _emit(

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 from jaxlife._cli import parser
 
 BAD_INPUT, INTERRUPTED = 2, 130
+_LONGEST_MESSAGE = 1800
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser.build().parse_args(argv)
+    arguments = parser.parse(sys.argv[1:] if argv is None else argv)
     try:
         with _collector_paused():
             from jaxlife._cli import commands
@@ -22,11 +23,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (ValueError, OSError) as error:
-        print(f"jaxlife: {error}", file=sys.stderr)
+        print(f"jaxlife: {_shortened(str(error))}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         print("jaxlife: interrupted", file=sys.stderr)
         return INTERRUPTED
+
+
+def _shortened(message: str) -> str:
+    """A message may quote its input, which can be of any length. The advice is at its end."""
+    if len(message) <= _LONGEST_MESSAGE:
+        return message
+    return f"{message[: _LONGEST_MESSAGE // 6]} ... {message[-_LONGEST_MESSAGE // 3 :]}"
 
 
 @contextmanager

@@ -1,6 +1,8 @@
 """The command line's arguments. Nothing here imports JAX."""
 
 import argparse
+import os
+from collections.abc import Sequence
 from typing import Any
 
 from jaxlife import __version__
@@ -13,13 +15,25 @@ READER_OPTIONS = {
     "upper": "the column of upper bounds",
     "count": "the column of counts",
     "entry": "the column of left-truncation times",
-    "failure_code": "the status that marks a failure, such as 2",
+    "origin": "the column of dates or readings from which the times are counted",
+    "n_failed": "a life table's column of numbers failed",
+    "n_withdrawn": "a life table's column of numbers withdrawn",
+    "at_risk": "a life table's column of numbers at risk",
+    "failure_times": "a column that lists the times of failures",
+    "survivor_times": "a column that lists the times of survivors",
+    "failure_code": "the status that marks a failure, such as 2; commas give several",
+    "survivor_code": "the status that marks a survivor, or blank",
+    "left_code": "the status that marks a left-censored unit",
+    "as_of": "the date, or the column, at which units with no time were still running",
+    "date_order": "dmy, mdy or ymd",
+    "unit": "the unit to which dates and durations are brought, such as hours",
     "decimal": "the decimal mark: . or ,",
     "delimiter": "the character between fields, or tab",
     "encoding": "the text's encoding, such as cp1251",
     "sheet": "the name of a workbook's sheet",
     "layout": "list, if every value is a time however they are arranged",
 }
+_ABBREVIATED = {"--failure-code": "--fai", "--upper": "--u", "--out": "--o"}
 _FAMILY = "a name such as Weibull, 'Exponentiated(Weibull)', or file.py:Class"
 _METHODS = (
     "mle, mle-corrected, unbiased, lse, wlse, percentile, moments, l-moments, pwm, mps, cvm, ad, "
@@ -29,6 +43,21 @@ _EXIT_CODES = """exit codes:
   0  success
   2  bad input
   3  no estimate: the fit failed, or every fit of a comparison or study did"""
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    if words and words[0] in ("fit", "compare"):
+        words = [_spelled_out(word, words[0]) for word in words]
+    return build().parse_args(words)
+
+
+def _spelled_out(word: str, command: str) -> str:
+    """An abbreviation keeps its meaning when a later flag begins in the same way."""
+    start, equals, value = word.partition("=")
+    for flag, shortest in _ABBREVIATED.items():
+        if start.startswith(shortest) and flag.startswith(start):
+            return flag + equals + value
+    return "--failure-code" + equals + value if (command, start) == ("fit", "--fa") else word
 
 
 def build() -> argparse.ArgumentParser:
@@ -57,13 +86,17 @@ def build() -> argparse.ArgumentParser:
         "fit one family to a sample",
         "fit Weibull diesel_fans",
         "fit ExponentiatedGamma fans.csv --method wlse --fixed rate=0.001",
+        "fit Weibull fans.csv --by supplier",
         "fit my_family.py:Maxwell fans.xlsx --time hours --event status --failure-code 2",
     )
     fit.add_argument("family", help=_FAMILY)
     _data_arguments(fit)
     fit.add_argument("--method", default="mle", help=f"{_METHODS} (default: mle)")
     _many(fit, "--start", "NAME=VALUE", "starting values; none are needed")
-    fit.add_argument("--plot", metavar="FILE", help="save a plot of the fit over the data")
+    fit.add_argument("--by", metavar="COLUMN", help="fit each group that this column defines")
+    fit.add_argument(
+        "--plot", metavar="FILE", type=_path, help="save a plot of the fit over the data"
+    )
 
     compare = command(
         "compare",
@@ -95,7 +128,9 @@ def build() -> argparse.ArgumentParser:
     _many(study, "--censoring", "SCHEME", "such as none or 'TypeI(time=100)'")
     _many(study, "--targets", "CALL", "more to estimate, such as 'sf(100)' or 'quantile(0.1)'")
     study.add_argument("--intervals", type=float, metavar="LEVEL", help="report coverage too")
-    study.add_argument("--checkpoint", metavar="DIR", help="keep finished work here, and resume")
+    study.add_argument(
+        "--checkpoint", metavar="DIR", type=_path, help="keep finished work here, and resume"
+    )
     study.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     study.add_argument(
         "--workers", type=int, help="the number of threads (default: to suit the work)"
@@ -120,13 +155,15 @@ def build() -> argparse.ArgumentParser:
         "al-babtain-2015",
     )
     reproduce.add_argument(
-        "--out", metavar="DIR", help="write the tables, figures and studies here"
+        "--out", metavar="DIR", type=_path, help="write the tables, figures and studies here"
     )
     for sub, default in ((study, "1000"), (reproduce, "the paper's")):
         sub.add_argument("--reps", type=int, help=f"replications in each cell (default: {default})")
         sub.add_argument("--seed", type=int, help="the seed (default: 0)")
     for sub, more in ((fit, ""), (compare, ""), (study, ", .parquet")):
-        sub.add_argument("--out", metavar="FILE", help=f"also write .csv, .md, .tex{more} or .json")
+        sub.add_argument(
+            "--out", metavar="FILE", type=_path, help=f"also write .csv, .md, .tex{more} or .json"
+        )
 
     command("families", "list the built-in families and generators", "families")
     return parser
@@ -135,14 +172,20 @@ def build() -> argparse.ArgumentParser:
 def _data_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data",
-        help="a CSV, TSV or xlsx file, - for standard input, or one of aarset_devices, "
-        "ball_bearings, diesel_fans, glass_fibres and mceg_simulated",
+        type=_path,
+        help="a CSV, TSV, xlsx, Parquet or JSON file, - for standard input, or one of "
+        "aarset_devices, ball_bearings, diesel_fans, glass_fibres and mceg_simulated",
     )
     _many(parser, "--fixed", "NAME=VALUE", "parameters to hold")
     group = parser.add_argument_group("reading the file (needed only if it is ambiguous)")
     for name, words in READER_OPTIONS.items():
         group.add_argument(f"--{name.replace('_', '-')}", help=words)
-    _many(group, "--ignore", "COLUMN", "columns to leave out")
+    _many(group, "--ignore", "COLUMN", "columns to leave out, or lines, as in 'line 7'")
+
+
+def _path(word: str) -> str:
+    """A shell leaves `~` alone inside quotes, and after `--out=`."""
+    return os.path.expanduser(word)
 
 
 def _many(parser: Any, flag: str, metavar: str, words: str) -> None:

@@ -1,5 +1,6 @@
 """The arguments of a study, from a TOML file and from flags."""
 
+import os
 import tomllib
 from argparse import Namespace
 from pathlib import Path
@@ -15,15 +16,19 @@ _KEYS = (
 )
 
 
-def study_options(arguments: Namespace) -> dict[str, Any]:
-    """Keyword arguments for `study`. Paths in a file are relative to it."""
+def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
+    """Keyword arguments for `study`. Paths in a file are relative to it.
+
+    The files that are read are added to `inputs`.
+    """
     flags = {key: value for key in _KEYS if (value := getattr(arguments, key, None)) is not None}
     options, folder = {}, Path()
     if arguments.family.lower().endswith(".toml"):
-        path = Path(flags.pop("family"))
+        path = Path(os.path.expanduser(flags.pop("family")))
+        inputs.append(path)
         options, folder = _read(path), path.parent
-        if "checkpoint" in options:
-            options["checkpoint"] = folder / str(options["checkpoint"])
+        if "checkpoint" in options and "://" not in str(options["checkpoint"]):
+            options["checkpoint"] = folder / os.path.expanduser(str(options["checkpoint"]))
     if "truth" in flags:
         grid = options["truth"] if isinstance(options.get("truth"), dict) else {}
         flags["truth"] = grid | values.assignments(flags["truth"], several=True)
@@ -35,7 +40,7 @@ def study_options(arguments: Namespace) -> dict[str, Any]:
         if key not in options:
             raise ValueError(f"A study needs its {key}. See jaxlife study --help.")
 
-    options["family"] = values.family(str(options["family"]), folder)
+    options["family"] = values.family(str(options["family"]), inputs, folder)
     if "censoring" in options:
         options["censoring"] = [values.scheme(text) for text in _listed(options["censoring"])]
     for key, parse in (("methods", values.method), ("targets", values.target)):
@@ -56,9 +61,27 @@ def _read(path: Path) -> dict[str, Any]:
         options = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except ValueError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
+    except RecursionError:
+        raise _too_deep(path) from None
+    if not _is_shallow(options, values.MOST_NESTED):
+        raise _too_deep(path)
     for key in options:
         if key not in _KEYS:
             raise unknown_name(f"key in {path}:", key, _KEYS)
     if (version := options.pop("version", 1)) != VERSION:
         raise ValueError(f"{path} is a version {version} study file; this jaxlife reads {VERSION}.")
     return options
+
+
+def _is_shallow(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return True
+    parts = value.values() if isinstance(value, dict) else value
+    return levels > 0 and all(_is_shallow(part, levels - 1) for part in parts)
+
+
+def _too_deep(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} is nested too deeply: the limit is {values.MOST_NESTED} levels. See the example "
+        "in the manual."
+    )

@@ -2,10 +2,13 @@
 
 import ast
 import importlib.util
+import os
 import sys
 import traceback
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +16,12 @@ import jax.numpy as jnp
 
 import jaxlife as jl
 from jaxlife._cli.parser import READER_OPTIONS
-from jaxlife._data.sample import reading_of
+from jaxlife._data.sample import described_columns
 from jaxlife._families.family import require_family
 from jaxlife._families.lookup import FAMILIES, family_named
 from jaxlife._families.model import check_traceable
 from jaxlife._families.parametric import unknown_name
+from jaxlife._families.recipes import DEEPEST
 from jaxlife._schemes.life_tests import SCHEMES
 
 _ESTIMATORS = {
@@ -25,27 +29,59 @@ _ESTIMATORS = {
     for kind in (jl.Percentile, jl.Moments, jl.LMoments, jl.PWM, jl.AndersonDarling)
 }
 _TRANSFORMS = {"square": jnp.square, "sqrt": jnp.sqrt, "log": jnp.log}
+MOST_NESTED = DEEPEST
+"""Brackets within brackets, in a family or any other expression."""
+_MOST_COLUMNS_SHOWN = 30
 
 
-def family(text: str, folder: Path = Path()) -> type[jl.Family]:
-    return family_named(text, lambda name: _from_file(name, folder) if ".py:" in name else None)
+def family(text: str, inputs: list[Path], folder: Path = Path()) -> type[jl.Family]:
+    """A file that it is read from is added to `inputs`."""
+
+    def from_file(name: str) -> type[jl.Family] | None:
+        if ".py:" not in name:
+            return None
+        file, _, title = name.rpartition(":")
+        inputs.append(folder / os.path.expanduser(file))
+        return _from_file(inputs[-1], title)
+
+    _require_shallow(text, "family")
+    return family_named(text, from_file)
 
 
-def sample(arguments: Namespace, signed: bool) -> jl.Sample:
-    """Read the data, and say on standard error how they were read."""
+def data_file(arguments: Namespace) -> Path:
+    """The file behind the data, even if they are bundled."""
+    if _is_bundled(arguments.data):
+        return Path(jl.datasets.__file__).with_name(f"{arguments.data.replace('-', '_')}.csv")
+    return Path(arguments.data)
+
+
+def sample(arguments: Namespace, signed: bool, by: str | None = None) -> jl.Sample:
+    """Read the data, and say on standard error how they were read. `by` is a column of groups."""
     name = arguments.data
-    if name != "-" and not Path(name).expanduser().exists():
-        if name.replace("-", "_") not in jl.datasets.__all__:
-            bundled = ", ".join(jl.datasets.__all__)
-            raise ValueError(f"There is no file {name!r}. The bundled data sets are {bundled}.")
+    if _is_bundled(name):
         return getattr(jl.datasets, name.replace("-", "_"))()
+    if name != "-" and not os.path.exists(name):
+        bundled = ", ".join(jl.datasets.__all__)
+        raise ValueError(f"There is no file {name!r}. The bundled data sets are {bundled}.")
     options = {option: getattr(arguments, option) for option in READER_OPTIONS}
-    read = jl.read_sample(name, ignore=arguments.ignore or (), signed=signed, **options)
-    roles = ", ".join(
-        f"{c!r} {r}" if r == "ignored" else f"{c!r} as {r}" for c, r in reading_of(read)
-    )
-    print(f"Read {read} ({roles}).", file=sys.stderr)
+    ignore = [*(arguments.ignore or ()), *([] if by is None else [by])]
+    with warnings.catch_warnings(record=True) as cautions:
+        warnings.simplefilter("always", jl.ReadWarning)
+        read = jl.read_sample(name, ignore=ignore, signed=signed, **options)
+    columns = described_columns(read)
+    if len(columns) > _MOST_COLUMNS_SHOWN:
+        columns = [*(words for words in columns if "' as " in words), "..."][:_MOST_COLUMNS_SHOWN]
+    print(f"Read {read} ({', '.join(columns)}).", file=sys.stderr)
+    for note in str(read.reading).splitlines():
+        if note.startswith("Times are"):
+            print(note, file=sys.stderr)
+    for caution in cautions:
+        print(f"jaxlife: warning: {caution.message}", file=sys.stderr)
     return read
+
+
+def _is_bundled(name: str) -> bool:
+    return name.replace("-", "_") in jl.datasets.__all__ and not os.path.exists(name)
 
 
 def assignments(words: list[str] | None, several: bool = False) -> dict[str, Any]:
@@ -97,24 +133,42 @@ def _call(text: Any, what: str, callables: Mapping[str, Any]) -> Any:
             try:
                 return ast.literal_eval(node)
             except ValueError:
-                raise SyntaxError(f"{ast.unparse(node)} is not a plain value") from None
+                raise SyntaxError(f"{ast.unparse(node)[:80]} is not a plain value") from None
         if (name := ast.unparse(node.func)) not in known:
             raise unknown_name("family" if known is FAMILIES else what, name, known)
         options = {str(keyword.arg): value(keyword.value, FAMILIES) for keyword in node.keywords}
         return known[name](*(value(argument, FAMILIES) for argument in node.args), **options)
 
+    _require_shallow(str(text), what)
     try:
         tree = ast.parse(str(text).strip(), mode="eval").body
         if not isinstance(tree, ast.Call):
             raise SyntaxError(f"write a call of one of {', '.join(callables)}")
         return value(tree, callables)
     except (SyntaxError, TypeError) as error:
-        raise ValueError(f"Cannot read the {what} {text!r}: {error.args[0]}.") from None
+        raise ValueError(f"Cannot read the {what} {_excerpt(text)}: {error.args[0]}.") from None
+    except (RecursionError, MemoryError):  # as the parser does on a long chain of signs or sums
+        raise _too_deep(text, what) from None
 
 
-def _from_file(text: str, folder: Path) -> type[jl.Family]:
-    file, _, name = text.rpartition(":")
-    path = folder / Path(file).expanduser()
+def _require_shallow(text: str, what: str) -> None:
+    depths = accumulate((c in "([{") - (c in ")]}") for c in text)
+    if max(depths, default=0) > MOST_NESTED:
+        raise _too_deep(text, what)
+
+
+def _too_deep(text: Any, what: str) -> ValueError:
+    return ValueError(
+        f"The {what} {_excerpt(text)} is nested too deeply: the limit is {MOST_NESTED} levels. "
+        "Write a simpler one."
+    )
+
+
+def _excerpt(text: Any) -> str:
+    return repr(text if len(str(text)) <= 80 else f"{str(text)[:80]}...")
+
+
+def _from_file(path: Path, name: str) -> type[jl.Family]:
     if not path.is_file():
         raise ValueError(f"There is no file {str(path)!r}.")
     # Left out of sys.modules, so that the class travels to a cluster by value.
