@@ -1,7 +1,7 @@
 """What the reader tells the user: its account of a file, and the wording of its messages."""
 
+import inspect
 import shlex
-import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -35,7 +35,7 @@ class Account:
         """Issue one warning, from the user's own line of code."""
         if not self.cautions:
             return
-        frame: Any = sys._getframe()
+        frame: Any = inspect.currentframe()
         level = 1
         while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxlife."):
             frame, level = frame.f_back, level + 1

@@ -60,7 +60,7 @@ def find_life_table(cast: Cast, has_status: bool) -> None:
     at_risk = [column for column in tallies if column.role == "at_risk"]
     if len(failed) == 1 and not at_risk:
         gone = sum(np.nan_to_num(column.rough) for column in (*failed, *withdrawn))
-        at_risk = [c for c in tallies if c not in withdrawn and _counts_the_rest(c, gone)]
+        at_risk = [c for c in tallies if c not in failed + withdrawn and _counts_the_rest(c, gone)]
     if not is_given:
         others = [c for c in cast.free if c not in (*failed, *withdrawn, *at_risk)]
         has_times = cast.has("time", "lower", "upper") or any(map(evidence.holds_times, others))
