@@ -12,6 +12,7 @@ from jaxlife._estimators.options import (
     Percentile,
 )
 from jaxlife._families import catalogue
+from jaxlife._families.accuracy import AccuracyWarning
 from jaxlife._families.catalogue import *  # noqa: F403
 from jaxlife._families.check import check_family
 from jaxlife._families.family import Family
@@ -39,7 +40,7 @@ from jaxlife._solve.status import FitWarning, Status
 
 __all__ = [
     # Families
-    "Family", "positive", "real", "between", "check_family",
+    "Family", "positive", "real", "between", "check_family", "AccuracyWarning",
     "Exponentiated", "Kumaraswamy", "Beta", "McDonald", "MarshallOlkin", "Transmuted",
     # Data and schemes
     "Sample", "read_sample", "ReadWarning", "datasets",

@@ -131,6 +131,7 @@ def test_naive_formulas_hold_where_their_products_overflow():
         lambda r, x: jax.lax.cond(x > 1, jnp.exp, jax.nn.softplus, r * x) + jnp.log(2**r * x**3),
     ],
 )
+@pytest.mark.filterwarnings("ignore::jaxlife.AccuracyWarning")  # one is NaN, as typed
 def test_rearranging_logarithms_changes_no_value(formula):
     dist, x = family_with(logpdf=lambda self, x: formula(self.rate, x))(1.5), np.array([0.3, 2.0])
     close(dist.logpdf(x), [formula(1.5, at) for at in x], 1e-13)

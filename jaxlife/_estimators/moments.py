@@ -16,7 +16,7 @@ from jaxlife._families.expectation import Points, place_quickly
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
-from jaxlife._families.properties import shifted_legendre
+from jaxlife._families.summaries import shifted_legendre
 from jaxlife._numerics.linear import solve
 from jaxlife._numerics.logspace import from_probability
 from jaxlife._numerics.quadrature import QUICK, Rule, nodes, restrict

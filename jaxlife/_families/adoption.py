@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxlife._families.algebra import Algebra
 from jaxlife._families.ranges import UNIT
-from jaxlife._families.rewriting import read
+from jaxlife._families.rewriting import Reading
 from jaxlife._families.terms import Term, log_one_minus_exp
 from jaxlife._programs.editions import running
 
@@ -22,7 +24,7 @@ def adopted(name: str, formula: Formula) -> Formula:
 
     @wraps(formula)
     def run(dist: Any, x: Array) -> Array:
-        return _broadcast(lambda term: term.value, name, formula, dist, x)
+        return through_terms(lambda reading: reading.result.value, name, formula, dist, x)
 
     return run
 
@@ -31,17 +33,41 @@ def other_tail(tail: Formula, dist: Any, x: Array) -> Array | None:
     """The log of the tail that is not given, if the given one's formula keeps its digits."""
     found = []
 
-    def complement(term: Term) -> Any:
-        found.append(term.is_exact)
-        if term.operation == "log" and term.inputs[0].operation == "one_minus_exp":
-            return term.inputs[0].inputs[0].value
-        return log_one_minus_exp(term, -1.0)[0] if term.is_exact else jnp.nan
+    def complement(reading: Reading) -> Any:
+        value = _log_complement(reading, reading.result)
+        found.append(value is not None)
+        return jnp.nan if value is None else value
 
-    value = _broadcast(complement, "tail", getattr(tail, "__wrapped__", tail), dist, x)
+    value = through_terms(complement, "tail", getattr(tail, "__wrapped__", tail), dist, x)
     return value if found[0] else None
 
 
-def _broadcast(use: Callable[[Term], Any], name: str, formula: Formula, dist: Any, x: Any) -> Array:
+def _log_complement(reading: Reading, log_p: Term) -> Any:
+    if log_p.is_constant:
+        with np.errstate(all="ignore"):
+            return float(np.log(-np.expm1(log_p.bounds[0])))
+    if log_p.operation == "where":
+        otherwise, then = (_log_complement(reading, branch) for branch in log_p.inputs[1:])
+        is_known = otherwise is not None and then is not None
+        return jnp.where(log_p.inputs[0].value, then, otherwise) if is_known else None
+    if log_p.operation == "log" and log_p.inputs[0].operation == "one_minus_exp":
+        return log_p.inputs[0].inputs[0].value
+    if log_p.is_exact:
+        return log_one_minus_exp(log_p, -1.0)[0]
+    if log_p.operation == "log" and (rest := reading.complement(log_p.inputs[0])).is_exact:
+        return reading.algebra.make("log", rest).value
+    return None
+
+
+def through_terms(
+    use: Callable[[Reading], Any],
+    name: str,
+    formula: Formula,
+    dist: Any,
+    x: Any,
+    algebra: Algebra | None = None,
+) -> Array:
+    """`use` of the formula's terms, for each x and each set of parameters."""
     family = type(dist)
     ranges = [UNIT if name == "quantile" else family._range, *family._ranges.values()]
 
@@ -52,7 +78,7 @@ def _broadcast(use: Callable[[Term], Any], name: str, formula: Formula, dist: An
         return jnp.asarray(value, dtype=float)
 
     def rearranged(*args: Array) -> Array:
-        return jnp.asarray(use(read(scalar, args, ranges)), dtype=float)
+        return jnp.asarray(use(Reading(scalar, args, ranges, algebra)), dtype=float)
 
     with running(family), _advice(formula.__qualname__):
         return jnp.vectorize(rearranged)(x, *dist.params.values())

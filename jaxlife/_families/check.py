@@ -1,6 +1,7 @@
 """`check_family`: find the inconsistencies in a family's formulas."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
@@ -10,16 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife._families import derived
+from jaxlife._families import derived, diagnosis, integrated
+from jaxlife._families.accuracy import AccuracyWarning, warn
+from jaxlife._families.cancellation import Cancellations
+from jaxlife._families.diagnosis import underlying_cause
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model, checked_values
 from jaxlife._families.properties import Properties
+from jaxlife._numerics.logspace import from_logit
 from jaxlife._programs.routines import elementwise, map_on_host
 
 _TOLERANCE = 1e-6
 _SHARES = np.array([0.001, 0.02, 0.2, 0.5, 0.8, 0.98, 0.999])
 _TRIALS = (0.4, -0.5, 0.9, 0.15, -0.25, 0.7, 1.1)
+_EXTREME = 5.0  # in the log of a positive parameter: about 150 times larger or smaller
+_GROSS = 1e-4  # of the mass: more than the rounding of a constant explains, even there
+# From the middle outward, to tails of 1e-12.
+_FAR_LOGITS, _BULK = np.array([0.0, -3, 3, -7, 7, -14, 14, -21, 21, -27.6, 27.6]), 10.0
 _ARGUMENTS: dict[str, tuple[Any, ...]] = {"moment": (2,), "central_moment": (2,), "l_moment": (2,)}
 _SUMMARIES = ("mean", "median", "variance", "std", "skewness", "kurtosis", "entropy", *_ARGUMENTS)
 _FUNCTIONS = ("pdf", "cdf", "sf", "hazard", "cumulative_hazard", "reversed_hazard")
@@ -30,22 +39,75 @@ def check_family(family: type[Family], params: Mapping[str, float] | None = None
     """Raise a `ValueError` that says what is inconsistent, if anything is.
 
     It checks that the density integrates to 1, that every closed form agrees with what the
-    density implies, and that first and second derivatives are finite.
+    density implies, and that first and second derivatives are finite. Digits that are lost only
+    far out in a tail, or only at extreme parameters, get an `AccuracyWarning`.
 
     Args:
         family: The class to check.
-        params: Values at which to check. The others take three ordinary values each.
+        params: Values at which to check. The others take three ordinary values each, and then
+            very small and very large ones.
     """
     given = checked_values(require_family(family), params, "params")
-    model = Model(family, family.parameters)
-    for trial in range(1 if len(given) == len(model.free) else 3):
-        u = np.resize(np.roll(_TRIALS, -trial), len(model.free))
+    if not family.parameters:
+        raise ValueError(f"{family.__name__} has no parameters.{family._on_constants()}")
+    formulas = [Cancellations(name, formula) for name, formula in family._typed_formulas().items()]
+    concern = None
+    for dist, is_ordinary in _trials(family, given):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            x = np.asarray(map_on_host(_at_logit, dist._hasty._law, _FAR_LOGITS))
+            x = np.where(dist._range.contains(x), x, x[dist._range.contains(x).argmax()])
+            losses = sorted(filter(None, (formula.first_loss(dist, x) for formula in formulas)))
+            problems = list(islice(_problems(dist) if is_ordinary else _gross_problems(dist, x), 4))
+            cause = underlying_cause(dist) if problems else None
+        if losses and not cause:
+            if is_ordinary and problems:
+                raise ValueError(f"{dist} is inconsistent: {losses[0].message}")
+            concern = concern or f"In {dist}, {losses[0].message}"
+        elif problems:
+            raise ValueError(
+                "\n- ".join([f"{dist} is inconsistent:", *([cause] if cause else problems)])
+            )
+    if concern:
+        warn(concern)
+
+
+def _trials(family: type[Family], given: dict[str, float]) -> Iterator[tuple[Family, bool]]:
+    """Distributions to try, each with whether it is an ordinary one."""
+    model, size = Model(family, family.parameters), len(family.parameters)
+    is_free = np.array([name not in given for name in family.parameters])
+    ordinary = [np.resize(np.roll(_TRIALS, -k), size) for k in range(3 if is_free.any() else 1)]
+    moves: Any = np.unique([*np.eye(size)[is_free], is_free], axis=0) if is_free.any() else []
+    extreme = [ordinary[0] + sign * _EXTREME * move for move in moves for sign in (-1, 1)]
+    for place, u in enumerate(ordinary + extreme):
         values = dict(zip(model.free, model.values(u).tolist())) | given
-        dist = family(**values)
-        with np.errstate(all="ignore"):
-            problems = list(islice(_problems(dist), 4))
-        if problems:
-            raise ValueError("\n- ".join([f"{dist} is inconsistent:", *problems]))
+        yield family(**values), place < len(ordinary)
+
+
+def _at_logit(law: FamilyLaw, logit: Array) -> Array:
+    return law.inverse(*from_logit(logit))
+
+
+def _on_mass(dist: Family, total: float) -> str:
+    return (
+        f"the density integrates to {total:.7g}, not 1, over {dist.support}: check its "
+        "normalising constant, and the `support`."
+    )
+
+
+def _gross_problems(dist: Family, x: np.ndarray) -> Iterator[str]:
+    """At extreme parameters, only what is shown in spite of a quadrature's own error."""
+    total, error = map(float, _total_mass(dist._hasty._law))
+    if not error < _TOLERANCE / 100 or total == 0:
+        return
+    if abs(total - 1) > _GROSS:
+        yield _on_mass(dist, total)
+    elif dist._gives("logpdf") and abs(total - 1) < _TOLERANCE:
+        x = x[np.abs(_FAR_LOGITS) < _BULK]
+        for name, implied in zip(("logcdf", "logsf"), _integrated_tails(dist._hasty._law, x)):
+            yield from _disagreement(
+                name, "the density's integral", x, getattr(dist, name)(x), implied
+            )
 
 
 def _problems(dist: Family) -> Iterator[str]:
@@ -56,10 +118,14 @@ def _problems(dist: Family) -> Iterator[str]:
         return
     total = masses.sum()
     if not abs(total - 1) < _TOLERANCE:
-        yield (
-            f"the density integrates to {total:.7g}, not 1, over {dist.support}: check its "
-            "normalising constant, and the `support`."
-        )
+        # One grid cannot resolve a jump, or modes that are far apart.
+        surveyed = float(_total_mass(dist._hasty._law)[0])
+        if abs(surveyed - 1) < _TOLERANCE and not underlying_cause(dist):
+            yield from _gross_problems(
+                dist, np.asarray(dist.quantile(1 / (1 + np.exp(-_FAR_LOGITS))))
+            )
+        else:
+            yield _on_mass(dist, total)
         return
     cumulative = masses[0] + np.append(0.0, np.cumsum(masses[1:-1]))
     index = np.minimum(np.searchsorted(cumulative, _SHARES), len(x) - 1)
@@ -78,7 +144,7 @@ def _problems(dist: Family) -> Iterator[str]:
             at = arguments[0] if arguments else None
             yield from _disagreement(name, "the density", at, own, implied)
     for name, finite in zip(
-        ("logpdf", "logcdf", "logsf"), map_on_host(_finite_derivatives, dist, x).T
+        ("logpdf", "logcdf", "logsf"), map_on_host(_finite_derivatives, dist._hasty, x).T
     ):
         if not finite.all():
             yield (
@@ -106,7 +172,7 @@ def _dense_integral(dist: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     low, high = derived.line_limits(dist._range)
     for _ in range(3):
         z = np.linspace(low, high, 40_001)
-        heights = np.asarray(_heights(FamilyLaw(dist), z))
+        heights = np.asarray(diagnosis.heights(FamilyLaw(dist), z))
         heights = np.where(np.isfinite(heights), heights, -np.inf)
         alive = np.flatnonzero(heights >= heights.max() - 30)
         low, high = z[max(alive[0] - 1, 0)], z[min(alive[-1] + 1, len(z) - 1)]
@@ -120,16 +186,17 @@ def _dense_integral(dist: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return z[::2], heights, np.concatenate([[beyond(0, 100)], panels, [beyond(-1, -101)]])
 
 
-_heights = elementwise(derived.line_logpdf)
+_total_mass = elementwise(integrated.total_mass)
+_integrated_tails = elementwise(integrated.checked_tails)
 
 
 def _finite_derivatives(dist: Family, x: Array) -> Array:
     def values(at: Array) -> Array:
-        moved = dist._of(list(at))
+        moved = dist._of(list(at), is_hasty=True)
         return jnp.stack([moved._logpdf(x), *moved._tails(x)])
 
     at = jnp.array(list(dist.params.values()), dtype=float)
     # Reverse mode is the one that lets NaN out of an unused branch.
-    gradient = jax.grad(lambda moved: dist._of(list(moved))._logpdf(x))(at)
+    gradient = jax.grad(lambda moved: dist._of(list(moved), is_hasty=True)._logpdf(x))(at)
     hessians = jax.jacfwd(jax.jacfwd(values))(at)
     return jnp.isfinite(hessians).all((1, 2)) & jnp.isfinite(gradient).all()

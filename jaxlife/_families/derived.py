@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,12 +10,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxlife._families.guards import with_limits
-from jaxlife._families.law import Law, broadcast, broadcast_nodes
+from jaxlife._families.law import FamilyLaw, Law, broadcast, broadcast_nodes
 from jaxlife._families.ranges import Range
 from jaxlife._numerics.derivatives import value_and_slope
-from jaxlife._numerics.logspace import Tails, log, log_complement
+from jaxlife._numerics.logspace import log, log_complement
 from jaxlife._numerics.roots import invert
-from jaxlife._numerics.tails import log_tails
 from jaxlife._programs.routines import elementwise
 
 Tail = Callable[[Array], Array]
@@ -25,7 +23,6 @@ Tail = Callable[[Array], Array]
 LEAST_COMPLEMENT = math.exp(-9.0)
 # Below this log-tail, the difference logpdf - log-tail has lost too many digits.
 _RATIO_FLOOR = -1e3
-_NODES = 112
 _LANDMARKS = (-100.0, -50.0, -30.0, *(2.5 * k for k in range(-9, 10)), 30.0, 50.0, 100.0)
 
 
@@ -49,10 +46,11 @@ def line_logpdf(law: Law, z: Array) -> Array:
     return law.log_density(x) + support.log_slope(exact)
 
 
-def line_limits(support: Range) -> tuple[float, float]:
-    """How far along the line a formula is trusted: to 1e+-100, or to where x rounds to an end."""
+def line_limits(support: Range, share: float = 0.325) -> tuple[float, float]:
+    """How far along the line a formula is trusted: to a share of float64's range, which by default
+    is 1e+-100, or to where x rounds to an end."""
     width = support.high - support.low if support.is_bounded else 1.0
-    furthest = 0.325 * math.log(jnp.finfo(float).max)
+    furthest = share * math.log(jnp.finfo(float).max)
 
     def limit(end: float) -> float:
         return furthest if end == 0 or math.isinf(end) else 25.0 - math.log(abs(end) / width)
@@ -71,23 +69,14 @@ def log_density(logcdf: Tail | None, logsf: Tail | None, x: Array) -> Array:
     return from_below if len(found) == 1 else jnp.where(log_p < log_q, from_below, from_above)
 
 
-@jax.jit
-def integrated_tails(law: Law, x: Array) -> Tails:
-    z = to_line(law.support, broadcast(law, x))
-    height, slope = stop_gradient(value_and_slope(partial(line_logpdf, law), z))
-    # Far below the landmark the mass lies toward it, whatever a ripple or an overflow suggests.
-    landmark, summit = _landmark(law)
-    upward = jnp.where(
-        jnp.isfinite(height + slope) & (height > summit - 10), slope < 0, z > landmark
-    )
-    return log_tails(partial(line_logpdf, law), z, upward, line_limits(law.support), _NODES)
-
-
-def _landmark(law: Law) -> tuple[Array, Array]:
+def landmark(law: Law, check_tails: bool = False) -> tuple[Array, Array]:
     """The highest point of the density on a coarse grid along the line, and its height."""
-    grid = broadcast_nodes(law, jnp.asarray(_LANDMARKS))
-    heights = line_logpdf(stop_gradient(law), grid)
-    heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
+    grid, law = broadcast_nodes(law, jnp.asarray(_LANDMARKS)), stop_gradient(law)
+    heights = line_logpdf(law, grid)
+    is_valid = jnp.isfinite(heights)
+    if check_tails:  # past an end that was not declared, a formula may give any density
+        is_valid &= jnp.maximum(*law.tails(from_line(law.support, grid))) <= 0
+    heights = jnp.where(is_valid, heights, -jnp.inf)
     highest = heights.max(0)
     place = jnp.where(heights == highest, grid, -jnp.inf).max(0)
     return jnp.where(highest > -jnp.inf, place, 0.0), highest
@@ -100,11 +89,11 @@ def complement(given: Array, least: Any, otherwise: Any) -> Array:
 
 
 @jax.jit
-def quantile(law: Law, log_p: Array, log_q: Array, rough: Array | None = None) -> Array:
+def quantile(law: FamilyLaw, log_p: Array, log_q: Array, rough: Array | None = None) -> Array:
     """Invert the CDF, starting from a `rough` quantile if there is one."""
     support, target = law.support, broadcast(law, log_p - log_q)
     limit = math.log(jnp.finfo(float).max) - 2
-    guess = jnp.broadcast_to(_landmark(law)[0], target.shape)
+    guess = jnp.broadcast_to(landmark(law, not law.integrates_anywhere)[0], target.shape)
     if rough is not None:
         given = stop_gradient(to_line(support, rough))
         guess = jnp.where(jnp.abs(given) < limit, given, guess)

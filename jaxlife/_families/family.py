@@ -3,19 +3,20 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlife._families import derived
+from jaxlife._families import derived, integrated
 from jaxlife._families.adoption import adopted, other_tail
 from jaxlife._families.guards import as_floats, public
 from jaxlife._families.law import broadcast
 from jaxlife._families.properties import Properties
 from jaxlife._families.ranges import POSITIVE, Range, between
-from jaxlife._numerics.logspace import Tails, from_probability
+from jaxlife._numerics.logspace import LOG_HALF, Tails, from_probability, log_complement
 
 _TAILS = ("logcdf", "logsf")
 _DEFINING = ("logpdf", *_TAILS)
@@ -73,9 +74,17 @@ class Family(Properties):
     @classmethod
     def _forget_inherited_formulas(cls) -> None:
         """A subclass that rewrites a built-in formula is no longer described by the others."""
-        for name in ("_tails", "_invert", "_inverts_directly", "_power"):
+        for name in (
+            "_tails",
+            "_invert",
+            "_inverts_directly",
+            "_power",
+            "_is_hasty",
+            "_shape_moments",
+        ):
             setattr(cls, name, getattr(Family, name))
-        cls._integrates_tails = vars(Family)["_integrates_tails"]  # type: ignore[method-assign]
+        for name in ("_integrates_tails", "_integrates_anywhere"):
+            setattr(cls, name, vars(Family)[name])
         for name in (*_FORMULAS, "moment"):
             owner = next(base for base in cls.__mro__ if name in vars(base))
             if _is_built_in(owner):
@@ -91,10 +100,20 @@ class Family(Properties):
         """Whether the family has its own version of a formula."""
         return getattr(cls, f"_{name}") is not getattr(Family, f"_{name}")
 
+    @classmethod
+    def _typed_formulas(cls) -> dict[str, Any]:
+        """Those that a user wrote, as written."""
+        formulas = {name: getattr(cls, f"_{name}") for name in _DEFINING}
+        return {name: f.__wrapped__ for name, f in formulas.items() if hasattr(f, "__wrapped__")}
+
     def _logpdf(self, x: Array) -> Array:
         """The log-density at x."""
-        tails = (getattr(self, f"_{name}") if self._gives(name) else None for name in _TAILS)
-        return derived.log_density(next(tails), next(tails), broadcast(self, x))
+        tails = [getattr(self, f"_{name}") if self._gives(name) else None for name in _TAILS]
+        if None in tails and not self._is_hasty:
+            # The slope of the given tail underflows far out in the other.
+            other = partial(other_tail, self._given_tail, self)
+            tails[tails.index(None)] = None if other(x) is None else other
+        return derived.log_density(tails[0], tails[1], broadcast(self, x))
 
     def _logcdf(self, x: Array) -> Array:
         """log P(X <= x), accurate in both tails."""
@@ -110,35 +129,59 @@ class Family(Properties):
 
     def _tails(self, x: Array) -> Tails:
         if not any(map(self._gives, _TAILS)):
-            return derived.integrated_tails(self._law, x)
-        return self._given_tails(
-            x, derived.LEAST_COMPLEMENT, lambda: derived.integrated_tails(self._law, x)
-        )
+            integrate = integrated.quick_tails if self._is_hasty else integrated.checked_tails
+            return integrate(self._hasty._law, x)
+
+        def remainder(side: int, given: Array) -> Array:
+            if self._is_hasty:
+                return integrated.quick_tails(self._law, x)[side]
+            return integrated.checked_remainder(self._hasty._law, x, side, given)
+
+        return self._given_tails(x, derived.LEAST_COMPLEMENT, remainder)
 
     def _quick_tails(self, x: Array, error: Any) -> Tails:
         if self._gives("tails") or not any(map(self._gives, _TAILS)):
             return self._law.tails(x)
-        return self._given_tails(x, jnp.finfo(float).eps / 2 / error, lambda: (jnp.nan, jnp.nan))
+        return self._given_tails(x, jnp.finfo(float).eps / 2 / error, None)
 
-    def _given_tails(self, x: Array, least: Any, otherwise: Callable[[], Any]) -> Tails:
-        """The closed-form tails. `otherwise()` serves for one that is known to be below `least`."""
+    def _given_tails(self, x: Array, least: Any, remainder: Callable[..., Array] | None) -> Tails:
+        """The closed-form tails. One that is known to be below `least` is the `remainder`."""
         if all(map(self._gives, _TAILS)):
             return self._logcdf(x), self._logsf(x)
         missing = int(self._gives("logcdf"))
-        formula = type(self)._logcdf if missing else type(self)._logsf
-        given, other = formula(self, x), other_tail(formula, self, x)
-        if other is None:
-            other = derived.complement(given, least, otherwise()[missing])
-        return (given, other) if missing else (other, given)
+        given, other = self._given_tail(self, x), other_tail(self._given_tail, self, x)
+        if other is None and remainder is None:
+            other = derived.complement(given, least, jnp.nan)
+        elif other is None and remainder is not None:
+            other = derived.complement(given, least, remainder(missing, given))
+            # Beside 1 the formula has only absolute accuracy, and generators need more.
+            is_far = (given >= -least) & (other < LOG_HALF)
+            given = jnp.where(is_far, log_complement(jnp.where(is_far, other, -1.0)), given)
+        return (given, other) if missing else (other, given)  # type: ignore[return-value]
+
+    @property
+    def _given_tail(self) -> Callable[..., Array]:
+        return type(self)._logcdf if self._gives("logcdf") else type(self)._logsf
+
+    @property
+    def _hasty(self) -> "Family":
+        return self._of(self.params.values(), is_hasty=True)
 
     @classmethod
     def _integrates_tails(cls) -> bool:
         """Whether its tails take a quadrature at each point, while its density takes none."""
         return not any(map(cls._gives, (*_TAILS, "tails")))
 
+    @classmethod
+    def _integrates_anywhere(cls) -> bool:
+        return cls._integrates_tails()
+
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         """The quantile, given both log-tails. A family's own cannot reach them from p alone."""
         rough = self._quantile(jnp.exp(log_p)) if self._gives("quantile") else None
+        if not (self._is_hasty or any(map(self._gives, (*_TAILS, "tails")))):
+            # The checks cost more than the quadrature, so they are kept for the last step.
+            rough = jax.lax.stop_gradient(self._hasty._invert(log_p, log_q))
         return derived.quantile(self._law, log_p, log_q, rough)
 
     def _cdf(self, x: Array) -> Array:

@@ -42,13 +42,17 @@ class Generated(Family):
     def _integrates_tails(cls) -> bool:
         return cls._map_integrates and not cls._base_family._integrates_tails()
 
+    @classmethod
+    def _integrates_anywhere(cls) -> bool:
+        return cls._map_integrates or cls._base_family._integrates_anywhere()
+
     @property
     def _own(self) -> list[Array]:
         return list(self.params.values())[: len(self._added)]
 
     @property
     def _base(self) -> Family:
-        return self._base_family._of(list(self.params.values())[len(self._added) :])
+        return self._base_family._of(list(self.params.values())[len(self._added) :], self._is_hasty)
 
     def logpdf(self, x: Array) -> Array:
         base = self._base

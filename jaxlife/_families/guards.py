@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxlife._families.accuracy import ACCURACY, reported
 from jaxlife._families.law import FamilyLaw, Law, broadcast, broadcast_nodes
 from jaxlife._numerics.logspace import Tails
 from jaxlife._programs.routines import elementwise
@@ -26,13 +27,18 @@ _OUTSIDE = {
 def public(name: str, formula: Formula) -> Callable[..., Array]:
     """The method that users call in place of the formula called `name`."""
     guard = _quantile if name == "quantile" else partial(_log_function, name)
-    guarded = elementwise(partial(guard, lambda law, x: formula(law.dist, x)))
+
+    @elementwise
+    def guarded(law: FamilyLaw, x: Array) -> tuple[Array, Array]:
+        value = guard(lambda law, x: formula(law.dist, x), law, x)
+        is_valid = (x >= 0) & (x <= 1) if name == "quantile" else ~jnp.isnan(x)
+        return value, jnp.isnan(value) & is_valid & ~jnp.isnan(sum(jax.tree.leaves(law), 0.0))
 
     def method(self: Any, x: Any) -> Array:
-        return guarded(FamilyLaw(self), as_floats(x))
+        return reported(self, name, *guarded(FamilyLaw(self), as_floats(x)))
 
     def quantile(self: Any, p: Any) -> Array:
-        return guarded(FamilyLaw(self), as_floats(p))
+        return method(self, p)
 
     chosen: Any = quantile if name == "quantile" else method
     chosen.__name__, chosen.__doc__, chosen.is_guarded = name, formula.__doc__, True
@@ -51,10 +57,12 @@ def guarded_tails(law: Law, x: Array) -> Tails:
     )
 
 
-def where_valid(formula: Formula, law: Law, x: Array, valid: Array, safe: Any) -> Array:
+def where_valid(formula: Formula, law: Any, x: Array, valid: Array, safe: Any) -> Array:
     """Evaluate a formula so that no invalid element can leak NaN into a gradient."""
-    shielded = jax.tree.map(lambda value: jnp.where(valid, value, stop_gradient(value)), law)
-    return formula(shielded, broadcast(law, jnp.where(valid, x, safe)))
+    # A shield gives each point parameters of its own, and would give each its own survey.
+    if not law.integrates_anywhere or law.dist._is_hasty:
+        law = jax.tree.map(lambda value: jnp.where(valid, value, stop_gradient(value)), law)
+    return formula(law, broadcast(law, jnp.where(valid, x, safe)))
 
 
 def with_limits(formula: Formula, law: Law, x: Array, outside: tuple[float, float]) -> Array:
@@ -98,7 +106,20 @@ def _log_function(name: str, formula: Formula, law: Law, x: Array) -> Array:
     return jnp.where(inside, value, outside)
 
 
-def _quantile(formula: Formula, law: Law, p: Array) -> Array:
+def _quantile(formula: Formula, law: Any, p: Array) -> Array:
     inside = (p > 0) & (p < 1)
     ends = jnp.where(p == 0, law.support.low, jnp.where(p == 1, law.support.high, jnp.nan))
-    return jnp.where(inside, where_valid(formula, law, p, inside, 0.5), ends)
+    x = where_valid(formula, law, p, inside, 0.5)
+    if not law.inverts_directly:
+        x += jnp.where(_is_level(stop_gradient(law), stop_gradient(x), p), jnp.nan, 0.0)
+    return jnp.where(inside, x, ends)
+
+
+def _is_level(law: Law, x: Array, p: Array) -> Array:
+    """Whether the CDF is so level at x, as between two modes, that rounding decides its root."""
+    support = law.support
+    reach = jnp.maximum(jnp.abs(x), 1.0 if support.low < 0 else 0.0)
+    log_density = law.log_density(jnp.where(support.contains(x), x, support.constrain(0.0)))
+    slope = jnp.exp(log_density + jnp.log(reach) - jnp.log(jnp.minimum(p, 1 - p)))
+    is_checked = support.contains(x) & (jnp.finfo(float).bits == 64)
+    return is_checked & (slope < 4 * jnp.finfo(float).eps / ACCURACY)

@@ -61,6 +61,11 @@ class FamilyLaw(NamedTuple):
         return self.dist._inverts_directly
 
     @property
+    def integrates_anywhere(self) -> bool:
+        """Whether its tails take a quadrature, in it or in a family that it is made from."""
+        return self.dist._integrates_anywhere()
+
+    @property
     def exponentiation(self) -> "tuple[Array, FamilyLaw] | None":
         """The power and the base, if the CDF is a power of another."""
         name = self.dist._power

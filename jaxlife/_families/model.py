@@ -31,6 +31,8 @@ class Model:
         """The model, and its fixed values in declared order."""
         family, values = require_family(family), checked_values(family, fixed, "fixed")
         free = tuple(name for name in family.parameters if name not in values)
+        if not family.parameters:
+            raise ValueError(f"{family.__name__} has no parameters.{family._on_constants()}")
         if not free:
             raise ValueError(f"Every parameter of {family.__name__} is fixed: leave one free.")
         return cls(family, free), np.array(list(values.values()), dtype=float)
@@ -62,16 +64,16 @@ class Model:
         family = self.family
         return not family._gives("tails") and family._gives("logcdf") != family._gives("logsf")
 
-    def at(self, values: Any, fixed: Any) -> Family:
+    def at(self, values: Any, fixed: Any, is_hasty: bool = False) -> Family:
         """The distribution whose free parameters have these values."""
         named = {name: values[i] for i, name in enumerate(self.free)}
         named |= {name: fixed[i] for i, name in enumerate(self.known)}
-        return self.family._of([named[name] for name in self.family.parameters])
+        return self.family._of([named[name] for name in self.family.parameters], is_hasty)
 
     def law(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
         """The law at an unconstrained point."""
         values = [limits.constrain(u[i]) for i, limits in enumerate(self.ranges)]
-        return FamilyLaw(self.at(values, fixed))
+        return FamilyLaw(self.at(values, fixed, is_hasty=True))
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """The free parameters at unconstrained points, which run along the last axis."""

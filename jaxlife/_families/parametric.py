@@ -28,6 +28,8 @@ class Parametric:
     _ranges: ClassVar[dict[str, Range]] = {}
     parameters: ClassVar[tuple[str, ...]] = ()
     """The parameters' names, in declared order."""
+    _is_hasty = False
+    """Whether a quadrature is spared its checks, as it is on the way to an optimum."""
 
     def __init_subclass__(cls) -> None:
         declared = {
@@ -36,7 +38,9 @@ class Parametric:
             if isinstance(value, Range) and not name.startswith("_")
         }
         cls._declare({**cls._ranges, **declared})
-        jax.tree_util.register_pytree_with_keys(cls, _flatten, lambda _, values: cls._of(values))
+        jax.tree_util.register_pytree_with_keys(
+            cls, _flatten, lambda static, values: cls._of(values, static[1])
+        )
 
     @classmethod
     def _declare(cls, ranges: dict[str, Range]) -> None:
@@ -50,17 +54,20 @@ class Parametric:
         self._check_names(kwargs)
         given = dict(zip(names, args), **kwargs)
         if len(given) != len(args) + len(kwargs) or len(given) != len(names):
+            wanted = f"one value for each of {', '.join(names)}" if names else "no values"
             raise ValueError(
-                f"{family} takes one value for each of {', '.join(names)}, but got "
-                f"{len(args) + len(kwargs)} for: {', '.join(given) or 'none'}."
+                f"{family} takes {wanted}, but got {len(args) + len(kwargs)} for: "
+                f"{', '.join(given) or 'none'}.{self._on_constants()}"
             )
         self.__dict__.update({name: self._checked(name, given[name]) for name in names})
 
     @classmethod
-    def _of(cls, values: Iterable[Any]) -> Self:
+    def _of(cls, values: Iterable[Any], is_hasty: bool = False) -> Self:
         """An instance from values in declared order, unchecked."""
         instance = object.__new__(cls)
         instance.__dict__.update(zip(cls.parameters, values))
+        if is_hasty:
+            instance.__dict__["_is_hasty"] = True
         return instance
 
     @classmethod
@@ -71,8 +78,26 @@ class Parametric:
     @classmethod
     def _check_names(cls, names: Iterable[str]) -> None:
         for name in names:
+            if name in cls._constants():
+                raise ValueError(f"{cls.__name__} has no parameter {name!r}.{cls._on_constants()}")
             if name not in cls._ranges:
                 raise unknown_name(f"{cls.__name__} parameter", name, cls.parameters)
+
+    @classmethod
+    def _constants(cls) -> dict[str, Any]:
+        """The plain numbers in its body, which a user may have meant as parameters."""
+        found = {name: getattr(cls, name, None) for name in dir(cls) if not name.startswith("_")}
+        return {name: value for name, value in found.items() if isinstance(value, int | float)}
+
+    @classmethod
+    def _on_constants(cls) -> str:
+        if not (constants := cls._constants()):
+            return ""
+        lines = ", ".join(f"`{name} = {value}`" for name, value in constants.items())
+        return (
+            f" In its class, {lines} makes a constant. For a parameter, write "
+            f"{next(iter(constants))} = jl.positive(), jl.real() or jl.between(lo, hi)."
+        )
 
     @classmethod
     def _checked(cls, name: str, value: Any) -> Any:
@@ -113,4 +138,5 @@ class Parametric:
 
 def _flatten(instance: Parametric) -> tuple[list[tuple[Any, Any]], Any]:
     key = jax.tree_util.GetAttrKey
-    return [(key(name), value) for name, value in instance.params.items()], instance._edition()
+    leaves = [(key(name), value) for name, value in instance.params.items()]
+    return leaves, (instance._edition(), "_is_hasty" in vars(instance))

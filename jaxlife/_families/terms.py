@@ -27,6 +27,8 @@ Signed = tuple[Any, Any]
 
 UNKNOWN = 0.0
 _SOURCES = ("exp", "pow", "one_minus_exp")
+_CHOICES = ("where", "patched")
+_LOST_BESIDE_ONE = -36.0
 _PRODUCTS = ("mul", "div", "neg", "sqrt", "integer_pow")
 
 
@@ -35,6 +37,8 @@ class Term:
     """An operation on other terms. A "leaf" is a number, and any operation that is not rearranged.
 
     A subtraction is the sum with a negation, and a power of a positive base is an exponential.
+    A "where" has a condition, and its terms for false and for true. So has a "patched", whose two
+    terms are equal but for rounding.
     """
 
     operation: str
@@ -63,6 +67,11 @@ class Term:
     def is_constant(self) -> bool:
         return self.operation == "leaf" and self.bounds[0] == self.bounds[1]
 
+    @property
+    def is_input(self) -> bool:
+        """Whether it is x, a parameter or a constant, and so has no rounding error of its own."""
+        return self.operation == "leaf" and self.is_given
+
     @lazy
     def beside_one(self) -> "Term | None":
         """t, if this is 1 + t."""
@@ -80,6 +89,11 @@ class Term:
                 return 1.0 if self.bounds[0] >= 0 else -1.0 if self.bounds[1] <= 0 else UNKNOWN
             case "exp":
                 return 1.0
+            case "patched":
+                return signs[1] or signs[2]
+            case "where":
+                known = {term.sign for term in self.inputs[1:] if not term.is_number(0)}
+                return known.pop() if len(known) == 1 else UNKNOWN
             case "mul" | "div":
                 return signs[0] * signs[1]
             case "neg" | "one_minus_exp":
@@ -108,6 +122,8 @@ class Term:
                 return self.inputs[0].sign
             case "one_minus_exp":
                 return -1.0
+            case "patched":
+                return self.inputs[1].log_sign
             case "add" if self.beside_one:
                 return self.beside_one.sign
         signs = {power * term.log_sign for term, power in self._factors}
@@ -131,6 +147,10 @@ class Term:
                 return self.is_given
             case "log":
                 return self.inputs[0].has_exact_log
+            case "patched":
+                return self.inputs[2].is_exact
+            case "where":
+                return all(term.is_exact for term in self.inputs[1:])
             case "add" if self.inputs[0].sign * self.inputs[1].sign <= 0:
                 return False
         return all(term.is_exact for term in self.inputs)
@@ -145,6 +165,8 @@ class Term:
                 return self.inputs[0].is_exact
             case "one_minus_exp":
                 return True
+            case "patched":
+                return self.inputs[1].has_exact_log
             case "add":
                 return self.beside_one is not None and self.beside_one.is_exact
         return bool(self.log_sign) and all(term.has_exact_log for term, _ in self._factors)
@@ -157,7 +179,11 @@ class Term:
             # A factor of unknown sign may pass through 0, where its log has no derivative.
             return bool(risky) and all(term.sign or term._is_source for term in risky)
         if self.operation == "log":
+            if (beside := self.inputs[0].beside_one) and self.varies:
+                return beside.is_risky and bool(beside.sign)
             return self.inputs[0].operation == "one_minus_exp" and self.sign < 0
+        if self.operation in _CHOICES:
+            return bool(risky)
         return self.operation in _SOURCES or self.operation in _PRODUCTS and bool(risky)
 
     @property
@@ -176,6 +202,9 @@ class Term:
         return _ARITHMETIC[self.operation](*values)
 
     def _log(self) -> Any:
+        if self.operation in _CHOICES:
+            condition, otherwise, then = self.inputs
+            return jnp.where(condition.value, then._log(), otherwise._log())
         if self.sign > 0:
             return self.signed[0]
         if self.is_risky:
@@ -203,6 +232,16 @@ class Term:
                 return first.value, 1.0
             case "one_minus_exp":
                 return log_one_minus_exp(first, first.sign)
+            case "where" | "patched":
+                pairs = zip(self.inputs[2].signed, self.inputs[1].signed)
+                size, sign = (jnp.where(first.value, *pair) for pair in pairs)
+                return size, sign
+            case "log" if first.beside_one:
+                size, sign = first.beside_one.signed
+                is_tiny = size < _LOST_BESIDE_ONE
+                return jnp.where(
+                    is_tiny, size, log(jnp.where(is_tiny, 1.0, sign * self.value))
+                ), sign
             case "log":
                 return log_neg_log(self.value, first.inputs[0].value), -1.0
         size, sign = first.signed
@@ -232,6 +271,10 @@ _ARITHMETIC: dict[str, Any] = {
     "pow": jnp.power,
     "sqrt": jnp.sqrt,
     "one_minus_exp": lambda y: -expm1(y),
+    "smaller": lambda a, b: jnp.abs(a) < jnp.abs(b),
+    **dict.fromkeys(
+        _CHOICES, lambda condition, otherwise, then: jnp.where(condition, then, otherwise)
+    ),
 }
 
 

@@ -1,10 +1,12 @@
 """Forward-mode derivatives, which let padding and unused branches hold anything."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 
 def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -15,3 +17,36 @@ def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array
 def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     jacobian, value = jax.jacfwd(lambda y: (function(y),) * 2, has_aux=True)(x)
     return value, jacobian
+
+
+def for_each(function: Callable[..., Any], *args: Any) -> Any:
+    """Broadcast a function of pytrees of single numbers. A result's own axes come last.
+
+    It is differentiated in forward mode, whichever is asked for, so it may hold a `while_loop`.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    leaves = jnp.broadcast_arrays(*(jnp.asarray(leaf, float) for leaf in leaves))
+    mapped = _in_forward_mode(lambda *numbers: function(*jax.tree.unflatten(structure, numbers)))
+    for _ in range(leaves[0].ndim):
+        mapped = jax.vmap(mapped)
+    return mapped(*leaves)
+
+
+def _in_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def with_slopes(*numbers: Array) -> Any:
+            def moved(some: Array) -> Any:
+                changed = dict(zip(moving, some))
+                return (function(*(changed.get(i, x) for i, x in enumerate(numbers))),) * 2
+
+            return jax.jacfwd(moved, has_aux=True)(jnp.stack([numbers[i] for i in moving]))
+
+        slopes, value = _in_forward_mode(with_slopes)(*primals)
+        direction = jnp.stack([tangents[i] for i in moving])
+        return value, jax.tree.map(lambda slope: (slope * direction).sum(-1), slopes)
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped

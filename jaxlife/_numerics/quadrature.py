@@ -26,8 +26,6 @@ class Rule(NamedTuple):
     stretch: float = 2.0
 
 
-FINE = Rule(step=1 / 32, reach=1e5)
-"""For a distribution's properties: heavy tails, high moments, an MGF near its pole."""
 MEDIUM = Rule(step=1 / 16, reach=60.0)
 """For information, whose integrands are close to powers of log p."""
 QUICK = Rule(step=1 / 8, reach=300.0)

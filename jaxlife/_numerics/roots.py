@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,42 +12,68 @@ Logs = Callable[[Any, Array], tuple[Array, Array, Array]]
 """A distribution's log-density and both log-tails, given its parameters and a point."""
 
 _MAX_STEPS = 120
+_LAST_STEP = 1e-6  # after a Newton step this short, what is left is of the order of its square
+_STEEPEST = 1e13  # beyond this logit, the slope has cancelled
+
+
+class _Search(NamedTuple):
+    steps: Array
+    z: Array
+    low: Array
+    high: Array
+    is_low_sure: Array
+    """Whether the function was seen to be below its target there, and not merely NaN."""
+    is_high_sure: Array
+    last_step: Array
+    done: Array
+    found: Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def invert(function: Logs, limit: float, args: Any, target: Array, guess: Array) -> Array:
     """The z in [-limit, limit] at which the logit of the CDF equals `target`.
 
-    `target` and `guess` have the shape of the result. A root beyond the range gives its end.
+    `target` and `guess` have the shape of the result. A root beyond the range gives its end. If
+    the function neither meets its target nor is seen to cross it, the result is NaN.
     """
     tolerance = jnp.finfo(guess.dtype).eps
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, z, low, high, last_step, done = state
+    def refine(state: _Search) -> _Search:
+        count, z, low, high, is_low_sure, is_high_sure, last_step, done, found = state
         value, slope = _logit_and_slope(function, args, z)
         # asinh makes a doubly exponential tail linear, where Newton's method would crawl.
         gap = jnp.arcsinh(value) - jnp.arcsinh(target)
         # A formula gives NaN only far out, so that counts as having gone too far.
-        above = jnp.where(jnp.isnan(gap), z > jnp.clip(guess, low, high), gap > 0)
+        is_sure = ~jnp.isnan(gap)
+        above = jnp.where(is_sure, gap > 0, z > jnp.clip(guess, low, high))
         low, high = jnp.where(above, low, z), jnp.where(above, z, high)
-        newton = z - gap * jnp.hypot(1.0, value) / jnp.where(jnp.abs(value) < 1e13, slope, jnp.nan)
-        arrived = jnp.abs(gap) < 0.1 * jnp.sqrt(tolerance)
+        is_low_sure = jnp.where(above, is_low_sure, is_sure)
+        is_high_sure = jnp.where(above, is_sure, is_high_sure)
+        usable_slope = jnp.where(jnp.abs(value) < _STEEPEST, slope, jnp.nan)
+        newton = z - gap * jnp.hypot(1.0, value) / usable_slope
+        # Between two modes the CDF is level, and being near its target is not enough.
+        is_level = jnp.abs(newton - z) > _LAST_STEP * (1 + jnp.abs(z))
+        arrived = (jnp.abs(gap) < 0.1 * jnp.sqrt(tolerance)) & ~is_level | (gap == 0)
         shrinking = (count < 6) | (jnp.abs(newton - z) < 0.7 * last_step)
         trusted = (newton > low) & (newton < high) & (shrinking | arrived)
         middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
+        middle = jnp.where(high - low < _LAST_STEP * jnp.abs(z), (low + high) / 2, middle)
         # Trying the end of the range settles at once a root that lies beyond it.
         end = jnp.where(above, low, high)
         escaping = (jnp.abs(end) == limit) & (jnp.abs(newton) > limit) & (count > 2)
         middle = jnp.where(escaping & (z * end > 0), end * (1 - 4 * tolerance), middle)
         moved = jnp.where(trusted, newton, jnp.where(arrived, z, middle))
-        closed = high - low <= 8 * tolerance * jnp.abs(z)
-        step = jnp.abs(moved - z)
-        return count + 1, jnp.where(done, z, moved), low, high, step, done | arrived | closed
+        closed = high - low <= 8 * tolerance * jnp.maximum(jnp.abs(z), tolerance)
+        found = jnp.where(done, found, arrived | closed & is_low_sure & is_high_sure)
+        return _Search(
+            *(count + 1, jnp.where(done, z, moved), low, high, is_low_sure, is_high_sure),
+            *(jnp.abs(moved - z), done | arrived | closed, found),
+        )
 
-    edge = jnp.full_like(guess, limit)
-    start: tuple[Array, ...] = (jnp.array(0), guess, -edge, edge, edge, jnp.isnan(target))
-    root = lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & ~s[-1].all(), refine, start)[1]
-    return jnp.where(jnp.isnan(target), jnp.nan, root)
+    edge, yes = jnp.full_like(guess, limit), jnp.ones_like(guess, bool)
+    start = _Search(jnp.array(0), guess, -edge, edge, yes, yes, edge, jnp.isnan(target), ~yes)
+    end = lax.while_loop(lambda s: (s.steps < _MAX_STEPS) & ~s.done.all(), refine, start)
+    return jnp.where(end.found, end.z, jnp.nan)
 
 
 @invert.defjvp

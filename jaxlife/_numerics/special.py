@@ -53,6 +53,13 @@ def log_beta(a: Array, b: Array) -> Array:
     return LOG_ROOT_TWO_PI - shares - 0.5 * jnp.log(a + b) + errors
 
 
+@jax.jit
+def log_rising(a: Array, step: ArrayLike) -> Array:
+    """log(Gamma(a + step) / Gamma(a)), without the cancellation of two large log-gammas."""
+    errors = stirling_error(1 / (a + step)) - stirling_error(1 / a)
+    return (a - 0.5) * jnp.log1p(step / a) + step * (jnp.log(a + step) - 1) + errors
+
+
 def loggamma_logpdf(q: Array, w: Array) -> Array:
     """Log-density of W = log(q^2 G) / q, with G ~ Gamma(1 / q^2). At q = 0 it is the normal's."""
     return -w * w * exp_remainder(q * w) - LOG_ROOT_TWO_PI - stirling_error(q * q)

@@ -126,7 +126,7 @@ def _scheduled(circuit: Circuit) -> _Schedule | None:
             parts = [_scheduled(from_program(part)) for part in _parts(node)]
             if None in parts:
                 return None
-            function = partial(_BRANCHING[node.name], node, *parts)
+            function = _remembering(partial(_BRANCHING[node.name], node, *parts))
             for part in filter(None, parts):
                 width, operations = max(width, part.width), operations + part.operations
                 elements += part.elements * (_USUAL_TURNS if node.name == "while" else 1)
@@ -154,6 +154,22 @@ def _parts(node: Node) -> Sequence[Any]:
     return (
         params["branches"] if node.name == "cond" else (params["cond_jaxpr"], params["body_jaxpr"])
     )
+
+
+def _remembering(function: Operation) -> Operation:
+    """A loop that reads only what a batch shares is run once, and not for each piece of it."""
+    last: list[Any] = [(None, None)]
+
+    def run(*values: Any) -> Any:
+        if any(value.shape[-2:] not in ((), (1, 1)) for value in values):
+            return function(*values)
+        key, (known, result) = [value.tobytes() for value in values], last[0]
+        if key != known:
+            result = function(*values)
+            last[0] = key, result
+        return result
+
+    return run
 
 
 def _while(node: Node, test: _Schedule, body: _Schedule, *values: Any) -> list[Any]:

@@ -34,3 +34,10 @@ class BirnbaumSaunders(Family):
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         return self.scale * jnp.exp(2 * jnp.arcsinh(self.shape * normal_quantile(log_p, log_q) / 2))
+
+    def _shape_moments(self) -> tuple[Array, Array, Array]:
+        shape = self.shape + jnp.zeros_like(self.scale)
+        square, spread = shape**2, 5 * shape**2 + 4
+        skewness = 4 * shape * (11 * square + 6) / spread**1.5
+        kurtosis = 3 + 6 * square * (93 * square + 40) / spread**2
+        return self.scale * shape * jnp.sqrt(spread) / 2, skewness, kurtosis

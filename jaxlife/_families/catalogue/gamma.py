@@ -1,11 +1,10 @@
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxlife._families.family import Family
 from jaxlife._families.ranges import positive
 from jaxlife._numerics.logspace import LOG_ROOT_TWO_PI, Tails, exp_excess, log
-from jaxlife._numerics.special import gamma_log_quantile, gamma_tails, stirling_error
+from jaxlife._numerics.special import gamma_log_quantile, gamma_tails, log_rising, stirling_error
 
 
 class Gamma(Family):
@@ -39,6 +38,9 @@ class Gamma(Family):
         return jnp.exp(gamma_log_quantile(self.shape, log_p, log_q)) / self.rate
 
     def moment(self, order: float) -> Array:
-        log_ratio = gammaln(self.shape + order) - gammaln(self.shape)
-        value = jnp.exp(log_ratio - order * jnp.log(self.rate))
-        return jnp.where(self.shape + order > 0, value, jnp.inf)
+        log_value = log_rising(self.shape, order) - order * jnp.log(self.rate)
+        return jnp.where(self.shape + order > 0, jnp.exp(log_value), jnp.inf)
+
+    def _shape_moments(self) -> tuple[Array, Array, Array]:
+        root = jnp.sqrt(self.shape + 0 * self.rate)
+        return root / self.rate, 2 / root, 3 + 6 / root**2

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlife._families.family import Family
@@ -22,6 +23,12 @@ class InverseGaussian(Family):
     mu: Array = positive()
     shape: Array = positive()
 
+    _is_hasty = True  # its density is smooth and has one mode
+
     def logpdf(self, x: Array) -> Array:
         exponent = self.shape * (x / self.mu - 1) * (1 / self.mu - 1 / x) / 2
         return (log(self.shape) - 3 * log(x)) / 2 - LOG_ROOT_TWO_PI - exponent
+
+    def _shape_moments(self) -> tuple[Array, Array, Array]:
+        variation = jnp.sqrt(self.mu / self.shape)
+        return self.mu * variation, 3 * variation, 3 + 15 * variation**2

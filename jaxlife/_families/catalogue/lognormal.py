@@ -35,3 +35,9 @@ class LogNormal(Family):
 
     def moment(self, order: float) -> Array:
         return jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
+
+    def _shape_moments(self) -> tuple[Array, Array, Array]:
+        square = self.sigma**2 + 0 * self.mu
+        w, variation = jnp.exp(square), jnp.sqrt(jnp.expm1(square))
+        std = jnp.exp(self.mu + square) * jnp.sqrt(-jnp.expm1(-square))
+        return std, (w + 2) * variation, w**4 + 2 * w**3 + 3 * w**2 - 3

@@ -1,0 +1,130 @@
+"""The tails of a family that has no formula for them, and the checks on that quadrature.
+
+The quick rule runs downhill from x. It has every digit of a far tail, but assumes a smooth density
+with no distant mode. So its answer is held against a rule with more nodes, and against an adaptive
+survey of the whole density, which takes its place wherever they differ.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxlife._families.accuracy import ACCURACY, LEAST_MASS
+from jaxlife._families.derived import landmark, line_limits, line_logpdf, to_line
+from jaxlife._families.law import Law, broadcast
+from jaxlife._families.line import Continued, Line
+from jaxlife._numerics import adaptive
+from jaxlife._numerics.derivatives import for_each, value_and_slope
+from jaxlife._numerics.logspace import Tails, log_complement
+from jaxlife._numerics.tails import log_tails
+
+_NODES, _FINER_NODES, _FINER_REACH = 112, 150, 0.9
+_AGREEMENT = 1e-10  # closer than is promised, since a quantile can magnify it
+_FOOTHILLS = 10.0  # further below the summit than this, a slope is not trusted to point away
+_ROUNDINGS = 30.0  # the error, in roundings, of a closed-form probability near 1
+
+
+@partial(jax.jit, static_argnums=2)
+def quick_tails(law: Law, x: Array, is_finer: bool = False) -> Tails:
+    z = to_line(law.support, broadcast(law, x))
+    height, slope = stop_gradient(value_and_slope(partial(line_logpdf, law), z))
+    # Far below the landmark the mass lies toward it, whatever a ripple or an overflow suggests.
+    place, summit = landmark(law)
+    upward = jnp.where(
+        jnp.isfinite(height + slope) & (height > summit - _FOOTHILLS), slope < 0, z > place
+    )
+    limits = line_limits(law.support, _FINER_REACH) if is_finer else line_limits(law.support)
+    return log_tails(
+        partial(line_logpdf, law), z, upward, limits, _FINER_NODES if is_finer else _NODES
+    )
+
+
+@jax.jit
+def checked_tails(law: Law, x: Array) -> Tails:
+    """NaN where neither rule can be relied on."""
+    x = broadcast(law, x)
+    survey = for_each(_survey, law)
+    line = Line(law.support.low, law.support.high)
+    density = Continued(law, line, survey.limit, survey.slope, survey.slope)
+    z = line.z(x)
+    below, above = survey.high <= z[..., None], survey.low > z[..., None]
+
+    def total(chosen: Array, values: Array) -> Array:
+        return jnp.where(chosen, values, 0.0).sum(-1)
+
+    is_upper = total(above, survey.mass) < total(below, survey.mass)
+    own, outside = ~below & ~above, jnp.where(is_upper[..., None], above, below)
+    low = jnp.where(is_upper, z, total(own, survey.low))
+    high = jnp.where(is_upper, total(own, survey.high), z)
+    part = adaptive.log_mass_within(lambda at: density.at(at).height, low, high)
+    mass = total(outside, survey.mass) + jnp.where(part > -jnp.inf, jnp.exp(part), 0.0)
+    error = jnp.sqrt(total(outside | own, stop_gradient(survey.error) ** 2))
+
+    quick, is_sound = _confirmed(law, x, is_upper, mass, error + 2 * mass * survey.defect)
+    is_sure = error < ACCURACY * mass
+    near = jnp.log(jnp.where(is_sure & ~is_sound, mass, 0.5))
+    far = log_complement(near)
+    surveyed = jnp.where(is_upper, far, near), jnp.where(is_upper, near, far)
+    doubt = jnp.where((is_sound | is_sure) & (survey.defect < LEAST_MASS), 0.0, jnp.nan)
+    log_p, log_q = (jnp.where(is_sound, *pair) + doubt for pair in zip(quick, surveyed))
+    return log_p, log_q
+
+
+@partial(jax.jit, static_argnums=2)
+def checked_remainder(law: Law, x: Array, side: int, given: Array) -> Array:
+    """A far tail, 0 for the lower and 1 for the upper, beside the closed form of the other."""
+    rest, rounding = -jnp.expm1(given), _ROUNDINGS * jnp.finfo(float).eps
+    quick, is_sound = _confirmed(law, x, jnp.array(side == 1), rest, rounding)
+    is_sure = rounding < _ROUNDINGS * ACCURACY * rest / 4
+    plain = jnp.log(jnp.where(is_sure, rest, 1.0)) + jnp.where(is_sure, 0.0, jnp.nan)
+    return jnp.where(is_sound, quick[side], plain)
+
+
+def _confirmed(law: Law, x: Array, is_upper: Array, mass: Array, error: Any) -> tuple[Tails, Array]:
+    """The quick rule's tails, and whether a finer rule and this estimate of one bear them out."""
+    quick = quick_tails(law, x)
+    finer = quick_tails(stop_gradient(law), stop_gradient(x), True)
+    ours, other = (jnp.where(is_upper, log_q, log_p) for log_p, log_q in (quick, finer))
+    is_steady = (ours == other) | (jnp.abs(ours - other) < ACCURACY / 2 * (1 - ours / 100))
+    return quick, is_steady & (jnp.abs(jnp.exp(ours) - mass) <= _AGREEMENT * mass + error)
+
+
+def total_mass(law: Law) -> tuple[Array, Array]:
+    """The integral of the density, and its error."""
+    survey = for_each(_survey, law)
+    return survey.mass.sum(-1), survey.error.sum(-1)
+
+
+class _Survey(NamedTuple):
+    """The panels of a density, on a last axis, and what is needed to read it within one."""
+
+    low: Array
+    high: Array
+    mass: Array
+    error: Array
+    limit: Array
+    slope: Array
+    defect: Array
+    """How far the mass is from 1."""
+
+
+def _survey(law: Law) -> _Survey:
+    density = Continued.of(law, Line(law.support.low, law.support.high))
+
+    def integrand(z: Array) -> adaptive.Integrands:
+        point = density.at(z)
+        fields = point.height, jnp.ones_like(z), density.doubt(point)
+        return adaptive.Integrands(*(field[None] for field in fields))
+
+    panels = adaptive.integrate(integrand, 1, 0.0)
+    unit, defect = jnp.exp(panels.scale[0]), jnp.abs(panels.log_mass)
+    return _Survey(
+        *(panels.low, panels.high, unit * panels.value[0], unit * panels.error[0]),
+        *(density.limit, jnp.maximum(density.slope, -math.sqrt(jnp.finfo(float).max))),
+        defect=defect,
+    )

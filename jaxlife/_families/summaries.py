@@ -1,0 +1,134 @@
+"""The integrals behind a distribution's properties. Each gives its value, and whether it failed."""
+
+import math
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife._families.averages import Value, averages, log_probability
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.line import Point
+from jaxlife._numerics.derivatives import for_each
+from jaxlife._numerics.logspace import polynomial
+from jaxlife._programs.routines import elementwise
+
+Checked = tuple[Any, Array]
+
+
+def summary(function: Callable[..., Checked]) -> Callable[..., Checked]:
+    """From a function of one distribution and single numbers, to one that broadcasts.
+
+    The result is NaN where it failed. That is no failure if an argument was NaN.
+    """
+
+    def checked(*args: Any) -> Checked:
+        value, doubt = function(*args)
+        is_asked = ~jnp.isnan(sum((jnp.abs(leaf) for leaf in jax.tree.leaves(args)), 0.0))
+        value = jax.tree.map(lambda part: part * jnp.where(doubt > 0, jnp.nan, 1.0), value)
+        return value, jnp.where(is_asked, doubt, 0.0)
+
+    @wraps(function)
+    def run(*args: Any) -> Checked:
+        # What was static has been unwrapped, and must not be taken for a number to trace.
+        fixed = {i: arg for i, arg in enumerate(args) if type(arg) in (int, float) or callable(arg)}
+
+        def with_fixed(*others: Any) -> Checked:
+            return checked(*(fixed.get(i, arg) for i, arg in enumerate(others)))
+
+        return for_each(with_fixed, *(None if i in fixed else arg for i, arg in enumerate(args)))
+
+    return elementwise(run)
+
+
+def shifted_legendre(degree: int, p: Array) -> Array:
+    """The weight of the quantile function in the L-moment of order `degree` + 1."""
+    terms = [math.comb(degree, k) * math.comb(degree + k, k) for k in range(degree + 1)]
+    return polynomial([(-1.0) ** (degree - k) * c for k, c in enumerate(terms)] + [0.0], p)
+
+
+def power(point: Point, order: Any, centre: Any = 0.0, side: float = 1.0) -> Value:
+    """(side (x - centre))^order."""
+    sign = jax.lax.stop_gradient((-1.0) ** order)
+    is_negative = side * (point.x - centre) < 0
+    return Value(order * point.log_distance(centre), jnp.where(is_negative, sign, 1.0))
+
+
+def mean_of(law: FamilyLaw, function: Callable[[Point], Value], *ends: Any) -> Checked:
+    (mean,) = averages(law, lambda point: [function(point)], *ends)
+    return mean.number, mean.doubt
+
+
+@summary
+def moment(law: FamilyLaw, order: Array) -> Checked:
+    return mean_of(law, partial(power, order=order))
+
+
+@summary
+def central(law: FamilyLaw, mean: Array, order: Array) -> Checked:
+    """The central moment of this order, the standard deviation, and the standardised moment.
+
+    The mean is rounded, which matters in a narrow distribution. The first moment about it says by
+    how much, and corrects the others.
+    """
+    exists = jnp.isfinite(mean)
+    centre, orders = jnp.where(exists, mean, 0.0), (1.0, 2.0, jnp.maximum(order - 1, 0.0), order)
+    found = averages(law, lambda point: [power(point, k, centre) for k in orders])
+    first, second, previous, last = found
+    shift = (
+        order * Value(first.log + previous.log - last.log, first.factor * previous.factor).number
+    )
+    factor = jnp.where(jnp.isfinite(last.factor), last.factor - shift, last.factor)
+    results = (
+        Value(last.log, factor),
+        Value(second.log / 2, jnp.sqrt(second.factor)),
+        Value(last.log - order / 2 * second.log, factor / second.factor ** (order / 2)),
+    )
+    otherwise: Any = jnp.abs(mean), jnp.abs(mean), jnp.nan
+    doubt = jnp.where(jnp.isfinite(last.factor), sum(value.doubt for value in found), second.doubt)
+    values = tuple(jnp.where(exists, a.number, b) for a, b in zip(results, otherwise))
+    return values, jnp.where(exists, doubt, 0.0)
+
+
+@summary
+def l_moment(law: FamilyLaw, order: int, mean: Array) -> Checked:
+    # The weights sum to 0, so centring costs nothing and saves digits.
+    centre = jnp.where(jnp.isfinite(mean), mean, 0.0)
+
+    def weighted(point: Point) -> Value:
+        log, sign, _ = power(point, 1.0, centre)
+        return Value(log, sign * shifted_legendre(order - 1, jnp.exp(point.tails(law)[0])))
+
+    return mean_of(law, weighted)
+
+
+@summary
+def weighted_moment(law: FamilyLaw, r: Array, s: Array, order: Array) -> Checked:
+    def weighted(point: Point) -> Value:
+        log, sign, _ = power(point, order)
+        logs = (jnp.where(k == 0, 0.0, k * tail) for k, tail in zip((r, s), point.tails(law)))
+        return Value(log + sum(logs), sign)
+
+    return mean_of(law, weighted)
+
+
+@summary
+def mgf(law: FamilyLaw, t: Array) -> Checked:
+    return mean_of(law, lambda point: Value(t * point.x))
+
+
+@summary
+def entropy(law: FamilyLaw) -> Checked:
+    return mean_of(law, lambda point: Value(factor=-point.log_density))
+
+
+@summary
+def moment_beyond(law: FamilyLaw, side: float, order: Array, t: Array, centre: Array) -> Checked:
+    """E((side (X - centre))^order), given that X lies on that side of t."""
+    ends = (t, None) if side > 0 else (None, t)
+    value, doubt = mean_of(law, partial(power, order=order, centre=centre, side=side), *ends)
+    is_possible = log_probability(law, *ends) != -jnp.inf
+    return jnp.where(is_possible, value, jnp.nan), jnp.where(is_possible, doubt, 0.0)
