@@ -1,16 +1,20 @@
 import csv
 import io
 import json
+import re
 import shutil
 import subprocess
 
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 from support import close, values
 
 import jaxlife as jl
+from jaxlife._report.render import Grid
 
 FANS, BEARINGS = jl.datasets.diesel_fans(), jl.datasets.ball_bearings()
 HOSTILE = r"=1+1 <b>|$x_1$ & 50% \bad"
@@ -38,6 +42,32 @@ def test_labels_stay_text(study):
         in study.to_latex()
     )
     assert next(csv.DictReader(io.StringIO(study.to_csv())))["method"] == f"'{HOSTILE}"
+
+
+def labelled_everywhere(study, label):
+    table = study.summary()[["method", "mse"]].head(1).assign(method=label)
+    return table.rename(columns={"mse": label}, index={0: label}).rename_axis(label)
+
+
+def test_no_label_is_a_formula_in_a_workbook(study, tmp_path):
+    table, path = labelled_everywhere(study, "=1+1"), tmp_path / "table.xlsx"
+    table.to_excel(path)
+    with pd.ExcelWriter(path, mode="a", if_sheet_exists="overlay") as writer:
+        writer.book.create_sheet("mine")["H9"] = "=2+2"
+        table.to_excel(writer, sheet_name="mine")
+    book = openpyxl.load_workbook(path)
+    for sheet in book:
+        assert [c.data_type for row in sheet for c in row if c.value == "=1+1"] == ["s"] * 4
+    assert book["mine"]["H9"].data_type == "f"
+
+
+@pytest.mark.parametrize("label", ["a\r=1+1", "a\n=1+1", "\n=1+1", " @SUM(1)", "a;=1+1", "a\t+1"])
+def test_no_label_is_a_formula_in_csv(study, label):
+    for text in (labelled_everywhere(study, label).to_csv(), Grid([label], [[label]]).csv()):
+        rows = list(csv.reader(io.StringIO(text, newline="")))
+        assert len(rows) == 2 and rows[1][0].replace("'", "") == label
+        cells = [part for row in rows for cell in row for part in re.split("[;\t]", cell)]
+        assert not [cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))]
 
 
 def test_the_papers_layout(study):

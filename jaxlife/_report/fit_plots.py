@@ -1,11 +1,12 @@
 """Plots that set a fit beside its data."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlife._data.nonparametric import SurvivalCurve, turnbull
-from jaxlife._data.sample import as_sample, is_complete, is_signed, rows_of
+from jaxlife._data.sample import as_sample, distinct_rows, is_complete, is_signed, rows_of
 from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.fit import Fit
 from jaxlife._report.curves import POINTS, axes, finish, literal
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DATA = "0.35"
+_MOST_BINS = 60
 _PAPER_TICKS = np.array([1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 0.95, 0.999])
 
 
@@ -36,9 +38,9 @@ def fitted(fits: Any, kind: str | None = None, ax: "Axes | None" = None) -> "Axe
         raise ValueError('A histogram would misrepresent censored data. Use kind="survival".')
     ax, x = axes(ax), _grid(fits[0])
     if kind == "density":
-        edges = np.histogram_bin_edges(sample.failures, "auto")
-        bins = min(len(edges) - 1, 60)
-        heights: Any = ax.hist(sample.failures, bins, density=True, color="0.85", edgecolor="w")[0]
+        times, _, counts, _ = distinct_rows(sample)
+        style: Any = {"density": True, "color": "0.85", "edgecolor": "w"}
+        heights: Any = ax.hist(times, _bins(times, counts), weights=counts, **style)[0]
         for fit in fits:
             ax.plot(x, fit.dist.pdf(x), label=_label(fit, fits))
         ax.set_ylim(0, min(ax.get_ylim()[1], 2 * heights.max()))
@@ -140,6 +142,14 @@ def _listed(fits: Any) -> "list[Fit]":
 def _label(fit: Fit, fits: "list[Fit]") -> str:
     method = f" ({fit.method})" if len({other.method for other in fits}) > 1 else ""
     return literal(fit.family.__name__ + method + ("" if fit.converged else f" [{fit.status}]"))
+
+
+def _bins(times: np.ndarray, counts: np.ndarray) -> int:
+    """The more of Sturges's number and Freedman and Diaconis's, for ordered times with counts."""
+    n = counts.sum()
+    low, high = times[np.searchsorted(np.cumsum(counts), [n / 4, 3 * n / 4])]
+    by_spread = np.ptp(times) * np.cbrt(n) / (2 * (high - low)) if high > low else 0.0
+    return math.ceil(min(_MOST_BINS, max(np.log2(n) + 1, min(by_spread, 2 * np.sqrt(n)))))
 
 
 def _grid(fit: Fit) -> np.ndarray:

@@ -1,12 +1,19 @@
 """`Table`: a DataFrame that exports for a paper. Importing this module imports pandas."""
 
+import csv
+from collections.abc import Callable
+from contextlib import nullcontext
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxlife._files import destination
 from jaxlife._report.render import Grid, deliver, html_block, inert
 from jaxlife._solve.status import Status
+
+_WRITER_OPTIONS = ("engine", "engine_kwargs", "storage_options")
 
 
 class Table(pd.DataFrame):
@@ -26,13 +33,52 @@ class Table(pd.DataFrame):
         """The table for LaTeX's booktabs. With a caption it needs longtable too."""
         return deliver(self._grid(digits).latex(caption), path)
 
-    def to_csv(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+    def to_csv(self, path_or_buf: Any = None, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         """As pandas does, but with no label that a spreadsheet would run, and no bare index."""
-        frame = pd.DataFrame(self).rename(columns=inert, index=inert)
+        defaults: dict[str, Any] = {"index": any(self.index.names)}
+        # Python leaves a carriage return unquoted, and a spreadsheet starts a new row at it.
+        if any("\r" in label for label in self._labels()):
+            defaults["quoting"] = csv.QUOTE_NONNUMERIC
+        is_new = options.get("mode", "w").startswith("w")
+        with destination(path_or_buf) if is_new else nullcontext(path_or_buf) as target:
+            return self._relabelled(inert).to_csv(target, *args, **defaults | options)
+
+    def to_excel(self, excel_writer: Any, *args: Any, **options: Any) -> None:  # type: ignore[override]
+        """As pandas does, but a label such as `=1+1` is text, and not a formula."""
+        if not isinstance(excel_writer, pd.ExcelWriter):
+            own = {name: options.pop(name) for name in _WRITER_OPTIONS if name in options}
+            with destination(excel_writer) as target, pd.ExcelWriter(target, **own) as writer:
+                return self.to_excel(writer, *args, **options)
+        if excel_writer.engine != "openpyxl":
+            return self._relabelled(_not_a_formula).to_excel(excel_writer, *args, **options)
+        pd.DataFrame(self).to_excel(excel_writer, *args, **options)
+        if risky := {label for label in self._labels() if label.startswith(("=", "#"))}:
+            sheet = excel_writer.sheets[args[0] if args else options.get("sheet_name", "Sheet1")]
+            for cell in chain.from_iterable(sheet.iter_rows()):
+                if cell.value in risky:
+                    cell.data_type, cell.quotePrefix = "s", True
+
+    def _relabelled(self, change: Callable[[Any], Any]) -> pd.DataFrame:
+        """With every label changed: in the cells, along both axes, and in the axes' names."""
+        frame = pd.DataFrame(self).rename(columns=change)
+        if not pd.api.types.is_numeric_dtype(frame.index):
+            frame = frame.rename(index=change)
+        frame = frame.rename_axis(index=change, columns=change)
         for position, dtype in enumerate(frame.dtypes):
             if not pd.api.types.is_numeric_dtype(dtype):
-                frame.isetitem(position, frame.iloc[:, position].map(inert))
-        return frame.to_csv(*args, **{"index": any(self.index.names), **options})
+                frame.isetitem(position, frame.iloc[:, position].map(change))
+        return frame
+
+    def _labels(self) -> set[str]:
+        found = set()
+
+        def note(value: Any) -> Any:
+            if isinstance(value, str):
+                found.add(value)
+            return value
+
+        self._relabelled(note)
+        return found
 
     def _grid(self, digits: int = 6) -> Grid:
         frame = pd.DataFrame(self.reset_index() if any(self.index.names) else self).astype(object)
@@ -41,6 +87,10 @@ class Table(pd.DataFrame):
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()  # type: ignore[misc]
         return table and html_block(table)
+
+
+def _not_a_formula(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "{=")) else value
 
 
 def status_column(codes: np.ndarray) -> Any:

@@ -7,9 +7,12 @@ import math
 import re
 from collections.abc import Sequence
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxlife._files import as_path, atomically
+
+# Where a spreadsheet may begin a cell: in many countries it splits lines at semicolons.
+_FORMULA_START = re.compile(r"(?:^|(?<=[;\t]))(?=\s*[=+\-@])|^(?= *[\t\r])")
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -22,6 +25,7 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "\n": " ",
+    "\r": " ",
 }
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
@@ -48,7 +52,7 @@ class Grid(NamedTuple):
     def markdown(self) -> str:
         def escaped(cell: str) -> str:
             marked = re.sub(r"[\\`*|\[\]$~]|(?<!\w)_|_(?!\w)", r"\\\g<0>", cell)
-            return html.escape(marked, quote=False).replace("\n", " ")
+            return re.sub(r"[\r\n]", " ", html.escape(marked, quote=False))
 
         header, *rows = ([escaped(cell) for cell in row] for row in self._cells())
         rule = ["---:" if right else ":---" for right in self._numeric()]
@@ -80,12 +84,13 @@ class Grid(NamedTuple):
         return f"<table><thead>{row(header, 'th')}</thead><tbody>{body}</tbody></table>"
 
     def csv(self) -> str:
-        buffer = io.StringIO()
-        rows = (
-            [None if _is_blank(v) else inert(v) for v in row] for row in (self.header, *self.rows)
-        )
-        csv.writer(buffer, lineterminator="\n").writerows(rows)
-        return buffer.getvalue()
+        def line(row: Sequence[Any]) -> str:
+            # Written with both line endings, so that a label which holds either is quoted.
+            buffer = io.StringIO()
+            csv.writer(buffer).writerow([None if _is_blank(v) else inert(v) for v in row])
+            return buffer.getvalue().removesuffix("\r\n") + "\n"
+
+        return "".join(map(line, (self.header, *self.rows)))
 
     def _cells(self) -> list[list[str]]:
         return [[self._cell(value) for value in row] for row in (self.header, *self.rows)]
@@ -110,10 +115,7 @@ def latex_text(text: str) -> str:
 
 def inert(value: Any) -> Any:
     """Mark as text a label that a spreadsheet would run as a formula."""
-    risky = isinstance(value, str) and value.lstrip(" ").startswith(
-        ("=", "+", "-", "@", "\t", "\r")
-    )
-    return f"'{value}" if risky else value
+    return _FORMULA_START.sub("'", value) if isinstance(value, str) else value
 
 
 def html_block(*parts: str) -> str:
@@ -130,7 +132,8 @@ def deliver(text: str, path: Any) -> str:
     if hasattr(path, "write"):
         path.write(text)
     elif path is not None:
-        Path(path).write_text(text, encoding="utf-8")
+        with atomically(as_path(path)) as scratch:
+            scratch.write_text(text, encoding="utf-8")
     return text
 
 

@@ -4,10 +4,11 @@ Each module here is a short declaration, meant to be copied for a paper of your 
 """
 
 from importlib import import_module as _import_module
-from pathlib import Path
+from tempfile import TemporaryFile as _TemporaryFile
 from typing import Any
 
 from jaxlife._families.parametric import unknown_name as _unknown_name
+from jaxlife._files import as_path as _as_path
 from jaxlife._report.document import Report
 
 __all__ = ["NAMES", "Report", "reproduce"]
@@ -36,7 +37,9 @@ def reproduce(name: str, reps: int | None = None, out: Any = None, seed: int = 0
     report = Report(paper.TITLE)
     if out is not None:
         # Before the work, so that a folder that cannot be written wastes none of it.
-        Path(out).mkdir(parents=True, exist_ok=True)
+        folder = _as_path(out, "out")
+        folder.mkdir(parents=True, exist_ok=True)
+        _TemporaryFile(dir=folder).close()
     paper.reproduce(report, paper.REPS if reps is None else reps, seed)
     if out is not None:
         report.save(out)
