@@ -29,7 +29,7 @@ from jaxlife._inference.comparison import LikelihoodRatio, compare, lr_test
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
 from jaxlife._inference.many import Fits, fit_many
-from jaxlife._programs.disk import use_cache
+from jaxlife._programs.jax_cache import use_cache
 from jaxlife._reading.account import ReadWarning
 from jaxlife._reading.reader import read_sample
 from jaxlife._schemes.independent import Inspections, RandomCensoring

@@ -90,6 +90,13 @@ def test_programs_run_without_the_cache(folder, monkeypatch, trouble):
     assert not list(folder.parent.rglob("*.program"))
 
 
+def test_a_sum_of_matrix_products_is_compiled_correctly():
+    """JAX 0.10.2 gets this wrong on a CPU, under its own options."""
+    rows, matrix = np.arange(3.0 * 20_000).reshape(-1, 3), np.diag([1.0, 2.0, 3.0])
+    lengths = Program(jax.vmap(lambda row: ((matrix @ row) ** 2).sum()), "a test")
+    close(lengths(rows), ((rows @ matrix) ** 2).sum(1), 1e-14)
+
+
 FACTOR, TABLE, ARRAY, SETTINGS = 1.0, {"k": 1.0}, np.ones(1), types.SimpleNamespace(k=1.0)
 
 

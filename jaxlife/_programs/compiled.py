@@ -7,7 +7,9 @@ from typing import Any
 import jax
 
 from jaxlife._programs import disk
+from jaxlife._programs.forks import FORK_REMEDY, has_lost_threads
 from jaxlife._programs.notice import waiting
+from jaxlife._programs.settings import usual_settings
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -36,6 +38,7 @@ class Program:
         self._executables: dict[Any, Any] = {}
         self._locks: dict[Any, threading.Lock] = {}
 
+    @usual_settings()
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         kinds = tuple((x.shape, x.dtype) if hasattr(x, "shape") else type(x) for x in leaves)
@@ -50,5 +53,9 @@ class Program:
         def flat(*arrays: Any) -> Any:
             return self.function(*structure.unflatten(arrays))
 
-        with waiting(f"compiling {self._purpose}"), jax.disable_jit(False):
+        if has_lost_threads():
+            raise RuntimeError(
+                f"This process was forked after JAX had started, so cannot compile. {FORK_REMEDY}"
+            )
+        with waiting(f"compiling {self._purpose}"):
             return disk.compiled(jax.jit(flat).lower(*leaves), self._options)

@@ -7,6 +7,7 @@ compiler and machine. So an edited formula cannot meet a stale entry: it has ano
 import hashlib
 import os
 import platform
+import re
 import uuid
 from contextlib import suppress
 from functools import cache
@@ -18,9 +19,12 @@ import jaxlib
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from jaxlife._programs.jax_cache import cache_place, use_cache, user_folder
+
 MOST_BYTES = 256 << 20
 _OFF = ("0", "off", "false", "no")
 _SUFFIX = ".program"
+_OURS = re.compile(r"([0-9a-f]{64}|partial-[0-9a-f]{32})\.program")
 _CHECKSUM_BYTES = 32
 
 
@@ -53,30 +57,6 @@ def compiled(lowered: Any, options: dict[str, Any]) -> Any:
     return executable
 
 
-def use_cache(folder: Any = None) -> Path:
-    """Turn on JAX's own disk cache, for jaxlife and all other JAX code. Returns the folder.
-
-    jaxlife keeps its programs on disk without this. The default folder is JAX's own setting if it
-    has one, and otherwise the user's cache folder. A cache holds code, so it must not be a folder
-    that others can write to.
-    """
-    from jax.experimental.compilation_cache import compilation_cache
-
-    path = Path(folder or jax.config.values["jax_compilation_cache_dir"] or _user_folder())
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    # JAX's default leaves out whatever compiles in under a second, which is most of ours.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    compilation_cache.reset_cache()
-    return path
-
-
-def _user_folder() -> Path:
-    from platformdirs import user_cache_path
-
-    return user_cache_path("jaxlife")
-
-
 def _folder() -> Path | None:
     """None if the cache is off, cannot be made, is open to others, or JAX's own is in use."""
     chosen = os.environ.get("JAXLIFE_CACHE", "")
@@ -84,7 +64,11 @@ def _folder() -> Path | None:
         return None
     try:
         is_path = chosen.lower() not in ("", "1", "on", "true", "yes")
-        folder = (Path(chosen).expanduser() if is_path else _user_folder()) / "programs"
+        place = cache_place(chosen) if is_path else user_folder()
+        if isinstance(place, str):  # a URL, which only JAX's own cache can reach
+            use_cache(place)
+            return None
+        folder = place / "programs"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except (OSError, RuntimeError):
@@ -131,7 +115,7 @@ def _write(path: Path, content: bytes) -> None:
 
 def _trim(folder: Path) -> None:
     """Drop the entries that were used longest ago, until the rest fit."""
-    entries = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+    entries = [(path.stat(), path) for path in folder.iterdir() if _OURS.fullmatch(path.name)]
     total = 0
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         total += status.st_size

@@ -8,6 +8,7 @@ that is part of the key of everything traced from it.
 import dis
 import sys
 import types
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache, partial
@@ -22,11 +23,24 @@ _GLOBALS, _ATTRIBUTES = ("LOAD_GLOBAL", "LOAD_NAME"), ("LOAD_ATTR", "LOAD_METHOD
 _DEEPEST = 12
 _HEAP_TYPE = 1 << 9
 _NUMBERS = count(1)
+_CLASS_EDITIONS: Counter[tuple[str, str]] = Counter()
+"""How many there have been under each name."""
 
 
 class _Watch:
     def __init__(self, code: Any) -> None:
-        self.seen, self.edition = _contents(code), next(_NUMBERS)
+        self.seen, self.edition = _contents(code), _new_edition(code)
+
+
+def _new_edition(code: Any) -> int:
+    if isinstance(code, type):
+        _CLASS_EDITIONS[code.__module__, code.__qualname__] += 1
+    return next(_NUMBERS)
+
+
+def redefinitions() -> int:
+    """How often a user's class has been changed, or replaced by another of the same name."""
+    return _CLASS_EDITIONS.total() - len(_CLASS_EDITIONS)
 
 
 _watch = lru_cache(maxsize=512)(_Watch)
@@ -38,7 +52,7 @@ def edition(code: Any) -> int:
         return 0
     watch, now = _watch(code), _contents(code)
     if now != watch.seen:
-        watch.seen, watch.edition = now, next(_NUMBERS)
+        watch.seen, watch.edition = now, _new_edition(code)
     return watch.edition
 
 

@@ -20,6 +20,7 @@ from jaxlife._programs.routines import (
     has_accelerator,
     map_on_host,
 )
+from jaxlife._programs.settings import usual_settings
 
 FEWEST_SLOTS = 32
 _SLOTS_WITHOUT_DATA, _LENGTH_WITHOUT_DATA = 256, 256
@@ -88,6 +89,7 @@ class Mapped:
     capacity: int = 1
     """The most rows that the data ever have: a power of two."""
 
+    @usual_settings()
     def __call__(self, common: Any, tasks: Any, data: Any = None, rows: Any = 0) -> Any:
         count = row_count(tasks)
         rows = np.broadcast_to(rows, count).astype(np.int32)

@@ -1,29 +1,83 @@
-"""Two ways of computing something once."""
+"""Two ways of computing something once, and the freeing of what redefined families leave."""
 
+import gc
 import threading
+import weakref
 from collections.abc import Callable
-from functools import lru_cache, wraps
+from functools import wraps
 from typing import Any, Generic, TypeVar
 
 import jax
 
+from jaxlife._programs.editions import redefinitions
+from jaxlife._programs.settings import usual_settings
+
 Result = TypeVar("Result")
+
+_MOST_KEPT = 256
+_REDEFINITIONS_IN_A_GENERATION = 4
+
+
+class _Store:
+    """Results by their arguments, with the latest used last, and the generation of that use."""
+
+    generation = 0
+    everywhere: "weakref.WeakSet[_Store]" = weakref.WeakSet()
+    listing = threading.Lock()
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.entries: dict[Any, tuple[Any, int]] = {}
+        with _Store.listing:
+            _Store.everywhere.add(self)
+
+    def drop_unused(self) -> None:
+        """Waiting for a store that is building could deadlock, so that one is left for later."""
+        if self.lock.acquire(blocking=False):
+            self.entries = {k: v for k, v in self.entries.items() if v[1] >= _Store.generation}
+            self.lock.release()
 
 
 def shared(build: Callable[..., Result]) -> Callable[..., Result]:
     """Cache a builder by its arguments, so that threads never hold two copies of its result."""
-    lock = threading.RLock()
-
-    @lru_cache(maxsize=256)
-    def cached(in_float64: bool, *args: Any) -> Result:
-        return build(*args)
+    store = _Store()
 
     @wraps(build)
     def get(*args: Any) -> Result:
-        with lock:
-            return cached(jax.enable_x64.value, *args)
+        key = jax.enable_x64.value, *args
+        with store.lock:
+            if (entry := store.entries.pop(key, None)) is not None:
+                result = entry[0]
+            else:
+                _free_after_redefinitions()
+                with usual_settings():
+                    result = build(*args)
+            store.entries[key] = result, _Store.generation
+            if len(store.entries) > _MOST_KEPT:
+                del store.entries[next(iter(store.entries))]
+            return result
 
     return get
+
+
+def _free_after_redefinitions() -> None:
+    """JAX never lets go of a family's class, so nothing traced from it is freed by itself.
+
+    After every few redefinitions, what has not been used since the last time is dropped. Whatever
+    is wanted again is only traced again.
+    """
+    generation = redefinitions() // _REDEFINITIONS_IN_A_GENERATION
+    if generation == _Store.generation:
+        return
+    with _Store.listing:
+        stores = list(_Store.everywhere)
+    for store in stores:
+        store.drop_unused()
+    _Store.generation = generation
+    jitted: Any = type(jax.jit(abs))
+    for function in [found for found in gc.get_objects() if type(found) is jitted]:
+        if str(function.__module__).startswith(("jaxlife._families", "jaxlife._programs.routines")):
+            function.clear_cache()
 
 
 class lazy(Generic[Result]):

@@ -1,0 +1,77 @@
+"""Refuse work that would not fit in memory, before any is taken."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+UNCHECKED_BYTES = 32 << 20
+"""Less than this is not worth the time that it takes to ask."""
+
+# Compiling, and each new thread's stack and heap, reserve addresses that they never fill.
+_RESERVED_ADDRESSES = 512 << 20
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# The files of a group's limit and use, and the name of the cached files that it would give back.
+_CGROUP_V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
+_CGROUP_V2 = "memory.max", "memory.current", "inactive_file"
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    if size > UNCHECKED_BYTES and size > (free := free_memory()):
+        raise ValueError(
+            f"{what} would take about {_gigabytes(size)} GB of memory, and "
+            f"{_gigabytes(free)} GB is free. {remedy}."
+        )
+
+
+def how_many_fit(size: float, wanted: int) -> int:
+    """How many pieces of work of this size can be done at once: from 1 to `wanted`."""
+    if size * wanted <= UNCHECKED_BYTES:
+        return wanted
+    return int(max(1, min(wanted, free_memory() // size)))
+
+
+def free_memory() -> int:
+    """The least of what the machine, the container or job, and `ulimit` leave."""
+    import psutil
+
+    limits = [psutil.virtual_memory().available, *_left_in_cgroups(), *_left_by_ulimit()]
+    return max(0, min(limits))
+
+
+def _left_by_ulimit() -> Iterator[int]:
+    import psutil
+
+    try:
+        import resource
+    except ImportError:  # Windows
+        return
+    used = psutil.Process().memory_info()
+    for kind, taken in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left = limit - getattr(used, taken, 0)
+            yield max(left - _RESERVED_ADDRESSES, left // 2)
+
+
+def _left_in_cgroups() -> Iterator[int]:
+    """A limit may be set on this process's own group, or on any above it."""
+    with suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            own = Path(group.lstrip("/"))
+            for level in (own, *own.parents):
+                with suppress(OSError, ValueError):  # no such level, or a limit of "max"
+                    names = _CGROUP_V1 if controllers else _CGROUP_V2
+                    yield _left_in(_CGROUPS / controllers / level, *names)
+
+
+def _left_in(group: Path, limit: str, usage: str, cached: str) -> int:
+    left = int((group / limit).read_text()) - int((group / usage).read_text())
+    with suppress(OSError, KeyError):
+        left += int(dict(map(str.split, (group / "memory.stat").read_text().splitlines()))[cached])
+    return left
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.1f}" if size < 1e18 else f"{size / 1e9:.1e}"
