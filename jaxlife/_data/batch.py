@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxlife._data.observations import Block, Observations
-from jaxlife._data.ranking import Ranks, array_module, in_order, ranks_of
+from jaxlife._data.ranking import Ordered, Ranks, array_module, in_order, ranks_of
 from jaxlife._programs.mapping import filled, row_count
 from jaxlife._programs.memo import lazy
 
@@ -117,15 +117,28 @@ class Batch:
         )
 
     @lazy
-    def ordered(self) -> Block:
-        """The failures in order, one column for each unit."""
-        none = Block(self.xp.ones((row_count(self.observations), 1)), self.xp.zeros((1, 1)))
-        return in_order(self.observations.exact or none)
+    def ordered(self) -> Ordered:
+        return in_order(self._exact)
 
     @lazy
     def ranks(self) -> Ranks:
+        return self._ranked(self.ordered)
+
+    @property
+    def ranks_of_every_unit(self) -> Ranks:
+        """With a column for each failure, however many are tied."""
+        if not self.ordered.is_grouped:
+            return self.ranks
+        return self._ranked(in_order(self._exact, unit_by_unit=True))
+
+    @property
+    def _exact(self) -> Block:
+        none = Block(self.xp.ones((row_count(self.observations), 1)), self.xp.zeros((1, 1)))
+        return self.observations.exact or none
+
+    def _ranked(self, ordered: Ordered) -> Ranks:
         _, right, left, *_ = self.observations
-        return ranks_of(self.ordered, right, self.n, self.total(left), self.is_alike)
+        return ranks_of(ordered, right, self.n, self.total(left), self.is_alike)
 
 
 def extent(block: Block | None) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.observations import Block, scatter
+from jaxlife._data.ties import most_representatives, representative_ranks
+from jaxlife._programs.memory import require_memory
 
 # Up to this many columns, comparing every pair of times is quicker on a device than sorting.
 _MOST_COMPARED = 256
+# Ties are grouped in a sample of more failures than this, if that saves this factor of work.
+_MOST_LISTED, _WORTH_GROUPING = 1 << 16, 2
+_BYTES_PER_UNIT = 400
+
+
+class Ordered(NamedTuple):
+    """Each sample's failures in order, with the number of units that each column stands for."""
+
+    x: Any
+    weight: Any
+    grouped_rank: Any = None
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.grouped_rank is not None
+
+    @property
+    def rank(self) -> Any:
+        """Among the failures, from 0."""
+        if self.is_grouped:
+            return self.grouped_rank
+        return array_module(self.x).arange(self.x.shape[1])
 
 
 class Ranks(NamedTuple):
@@ -26,6 +50,8 @@ class Ranks(NamedTuple):
     """The variance of the step in cumulative hazard that ends at each failure."""
     at_risk: Any
     n: Any
+    gap: Any
+    """How many ranks each column lies after the one before. None if each is one unit."""
 
     def positions(self, offset: float) -> Any:
         """(i - offset) / (n + 1 - 2 offset), at each failure's expected rank i."""
@@ -36,15 +62,28 @@ def array_module(array: Any) -> Any:
     return np if isinstance(array, np.ndarray) else jnp
 
 
-def in_order(exact: Block) -> Block:
-    """The failures in order, one column for each unit, and then the padding."""
+def in_order(exact: Block, unit_by_unit: bool = False) -> Ordered:
+    """The failures in order, and then the padding.
+
+    Each has a column, unless there are so many ties that a few ranks must stand for the rest.
+    """
     x, weight = exact
     xp = array_module(x)
     if xp is np and weight.max() > 1:
-        repeats = np.broadcast_to(weight, x.shape).astype(np.int64)
+        counts = np.broadcast_to(weight, x.shape)
+        units = counts.sum()
+        is_many = counts.sum(1).max() > _MOST_LISTED
+        if is_many and not unit_by_unit and _WORTH_GROUPING * most_representatives(counts) < units:
+            return _grouped(x, counts)
+        require_memory(
+            _BYTES_PER_UNIT * units,
+            f"Listing {units:,.0f} failures one by one, as this method must,",
+            'Use "mle", which takes the counts as they are',
+        )
+        repeats = counts.astype(np.int64)
         owner = np.repeat(np.arange(len(x)), repeats.sum(1))
-        units = np.repeat(x.ravel(), repeats.ravel())
-        x, weight = scatter(owner, len(x), units, np.ones(len(units)), alone=len(x) == 1)
+        times = np.repeat(x.ravel(), repeats.ravel())
+        x, weight = scatter(owner, len(x), times, np.ones(len(times)), alone=len(x) == 1)
     real = xp.arange(x.shape[1]) < weight.sum(1, keepdims=True)
     if xp is np:
         ordered: Any = np.sort(np.where(weight > 0, x, np.inf), axis=1)
@@ -53,27 +92,43 @@ def in_order(exact: Block) -> Block:
         sources = jax.vmap(lambda row: jnp.nonzero(row, size=len(row))[0])(weight > 0)
         ordered = jnp.take_along_axis(x, sources, 1, mode="promise_in_bounds")
     filler = xp.where(real[:, :1], ordered[:, :1], x[:, :1])
-    return Block(xp.where(real, ordered, filler), real.astype(float))
+    return Ordered(xp.where(real, ordered, filler), real.astype(float))
 
 
-def ranks_of(ordered: Block, right: Block | None, n: Any, early: Any, is_alike: bool) -> Ranks:
+def _grouped(x: np.ndarray, counts: np.ndarray) -> Ordered:
+    order = np.argsort(x, axis=1)
+    x, counts = np.take_along_axis(x, order, 1), np.take_along_axis(counts, order, 1)
+    row, rank, weight = representative_ranks(counts.ravel())
+    rank += (np.cumsum(counts, axis=1) - counts).ravel()[row]
+    owner = row // x.shape[1]
+    x, rank, weight = scatter(owner, len(x), x.ravel()[row], rank, weight, alone=len(x) == 1)
+    return Ordered(x, weight, rank)
+
+
+def ranks_of(ordered: Ordered, right: Block | None, n: Any, early: Any, is_alike: bool) -> Ranks:
     """Exact for Type II and progressive censoring; Herd and Johnson's product limit otherwise.
 
     Survival falls at each failure by an independent Beta(at risk, 1) factor. `early` units failed
     before any of these. If the samples are alike in their counts, the first is ranked for all.
+    Within a tie the factors' moments telescope, so a column may lie any `gap` after the last.
     """
-    (x, weight), xp = ordered, array_module(ordered.x)
+    x, weight, xp = ordered.x, ordered.weight, array_module(ordered.x)
     rows = slice(1 if is_alike else None)
-    to_fail = weight.sum(1, keepdims=True) - xp.arange(x.shape[1])
+    failures, gap = weight.sum(1, keepdims=True), 1
+    if ordered.is_grouped:
+        failures = ordered.rank.max(1, keepdims=True) + 1
+        gap = xp.where(weight > 0, xp.diff(ordered.rank, axis=1, prepend=-1), 1.0)
     others = 0.0 if right is None else _outlasting(x[rows], Block(right.x[rows], right.weight))
-    at_risk = xp.where(weight > 0, to_fail + others, 1.0)
-    if xp is np and all((part == part[:1]).all() for part in (at_risk, n, early, weight)):
+    at_risk = xp.where(weight > 0, failures - ordered.rank + others, 1.0)
+    is_listed = xp is np and not ordered.is_grouped
+    if is_listed and all((part == part[:1]).all() for part in (at_risk, n, early, weight)):
         at_risk, n, early, weight = at_risk[:1], n[:1], early[:1], weight[:1]
 
-    log_survival = xp.log1p(-early / (n + 1)) - xp.cumsum(xp.log1p(1 / at_risk), axis=1)
+    log_survival = xp.log1p(-early / (n + 1)) - xp.cumsum(xp.log1p(gap / at_risk), axis=1)
     # The log of E S^2 / (E S)^2, which gives the variance without a subtraction.
     excess = xp.log1p(early / ((n - early + 1) * (n + 2)))
-    excess = excess + xp.cumsum(weight * xp.log1p(1 / (at_risk * (at_risk + 2))), axis=1)
+    steps = xp.log1p(gap / (at_risk * (at_risk + (gap + 1))))
+    excess = excess + xp.cumsum(xp.where(weight > 0, steps, 0.0), axis=1)
     first_step = (xp.arange(x.shape[1]) == 0) * early / ((n + 0.5) * (n - early + 0.5))
     return Ranks(
         x=x,
@@ -83,6 +138,7 @@ def ranks_of(ordered: Block, right: Block | None, n: Any, early: Any, is_alike: 
         hazard_variance=weight * (1 / at_risk**2 + first_step),
         at_risk=at_risk,
         n=n,
+        gap=gap if ordered.is_grouped else None,
     )
 
 

@@ -13,6 +13,7 @@ from jaxlife._data.observations import TILE
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
 from jaxlife._programs.editions import edition, running
+from jaxlife._programs.pickling import picklable
 
 Build = Callable[[Array], FamilyLaw]
 """The law at an unconstrained point."""
@@ -123,6 +124,10 @@ class UsersFunction:
 
     def __repr__(self) -> str:
         return repr(self.function)
+
+    def __reduce__(self) -> Any:
+        """Loaded elsewhere, it takes an edition of that process."""
+        return UsersFunction, (picklable(self.function),)
 
 
 def transformed(transform: UsersFunction | None, x: Any) -> Any:

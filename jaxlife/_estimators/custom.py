@@ -30,6 +30,7 @@ class _Data(NamedTuple):
     p: Any
     hazard_variance: Any
     n: Any
+    units: None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,7 +45,7 @@ class OwnObjective(Distance):
         return None
 
     def prepare(self, batch: Batch, model: Model) -> Any:
-        ranks = batch.ranks
+        ranks = batch.ranks_of_every_unit
         return _Data(ranks.x, ranks.mean, ranks.hazard_variance, ranks.n[:, 0])
 
     def objective(self, law: FamilyLaw, data: Any) -> Array:

@@ -17,6 +17,9 @@ from jaxlife._numerics.derivatives import value_and_slope
 from jaxlife._numerics.linear import inverse_of
 from jaxlife._numerics.logspace import log_failure
 
+_FEW_FAILED = 1e-4  # of the units
+_SMALL_HAZARD = 1e-4
+
 
 class Ranked(NamedTuple):
     """Ordered failures, with the plotting position and the weight of each."""
@@ -25,6 +28,8 @@ class Ranked(NamedTuple):
     p: Any
     weight: Any
     hazard_variance: Any
+    units: Any
+    """How many tied units each stands for, or None if one each."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,7 +47,9 @@ class Distance(Estimator):
         return ranks.mean
 
     def _weights(self, ranks: Ranks) -> Any:
-        return ranks.weight
+        """Where very few units failed, gaps in F are tiny, and are scaled up clear of `floor`."""
+        failed = ranks.weight.sum(1, keepdims=True).clip(1) / ranks.n
+        return ranks.weight / (failed / _FEW_FAILED).clip(None, 1.0) ** 2
 
     @property
     def discrepancy(self) -> Callable[..., Array]:
@@ -51,7 +58,9 @@ class Distance(Estimator):
 
     def prepare(self, batch: Batch, model: Model) -> Any:
         ranks = batch.ranks
-        return Ranked(ranks.x, self._positions(ranks), self._weights(ranks), ranks.hazard_variance)
+        units = None if ranks.gap is None else ranks.weight
+        positions, weights = self._positions(ranks), self._weights(ranks)
+        return Ranked(ranks.x, positions, weights, ranks.hazard_variance, units)
 
     def sums(self, data: Any) -> list[Sum] | None:
         return [Sum(self.discrepancy, (data.x,), data.weight, (data.p,))]
@@ -74,7 +83,12 @@ class Distance(Estimator):
         )
         ideal = data._replace(x=x)
         bread = inverse_of(jax.jacfwd(jax.jacfwd(lambda at: self.objective(build(at), ideal)))(u))
-        influence = jnp.cumsum(self._pull(build, u, data, x, spacing)[::-1], axis=0)[::-1] @ bread
+        pull = self._pull(build, u, data, x, spacing)
+        moved = jnp.cumsum(pull[::-1], axis=0)[::-1]
+        if data.units is not None:
+            # Half of the other units that a column stands for have already failed.
+            moved -= pull * jnp.where(data.units > 0, (1 - 1 / data.units) / 2, 0.0)[:, None]
+        influence = moved @ bread
         return influence.T @ (data.hazard_variance[:, None] * influence)
 
 
@@ -125,4 +139,6 @@ def _both_tails(law: FamilyLaw, x: Array, p: Array) -> Array:
 
 def _right_tail(law: FamilyLaw, x: Array, p: Array) -> Array:
     log_p, log_q = law.tails(x)
-    return -2 * (jnp.exp(log_p) + (1 - p) * log_q)
+    # F + log S cancels where F is small, and there its series in log S is used.
+    series = -(log_q**2) * (1 / 2 + log_q * (1 / 6 + log_q / 24))
+    return -2 * (jnp.where(log_q > -_SMALL_HAZARD, series, jnp.exp(log_p) + log_q) - p * log_q)

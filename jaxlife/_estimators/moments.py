@@ -141,8 +141,8 @@ class LinearMatching(Matching):
 
     def prepare(self, batch: Batch, model: Model) -> Any:
         xp = batch.xp
-        x, weight = batch.ordered
-        values, n, rank = transformed(self.transform, x), batch.n, xp.arange(x.shape[1])
+        x, weight, _ = batch.ordered
+        values, n, rank = transformed(self.transform, x), batch.n, batch.ordered.rank
         with np.errstate(all="ignore"):
             # Hahn's polynomials: the finite-sample counterpart of the shifted Legendre weights.
             weights = [xp.ones((1, 1)), (2 * rank - n + 1) / (n - 1)]
@@ -185,8 +185,8 @@ class WeightedMatching(Matching):
 
     def prepare(self, batch: Batch, model: Model) -> Any:
         xp = batch.xp
-        (x, weight), n, (_, right, left, *_) = batch.ordered, batch.n, batch.observations
-        p = (batch.total(left) + xp.arange(x.shape[1]) + 0.65) / n
+        (x, weight, _), n, (_, right, left, *_) = batch.ordered, batch.n, batch.observations
+        p = (batch.total(left) + batch.ordered.rank + 0.65) / n
         weights = [weight * p ** self._exponent(k) / n for k in range(len(model.free))]
         moments = xp.stack([(w * x).sum(1) for w in weights], axis=1)
         sizes = xp.stack([(w * xp.abs(x)).sum(1) for w in weights], axis=1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jaxlife._estimators.moments import CentralMatching, LinearMatching, Weighte
 from jaxlife._estimators.percentile import PercentileDistance
 from jaxlife._families.family import Family
 from jaxlife._families.parametric import unknown_name
+from jaxlife._programs.pickling import picklable
 
 Transform = Callable[[Any], Any]
 
@@ -31,6 +32,13 @@ class Options:
 
     def _estimator(self) -> Estimator:
         raise NotImplementedError
+
+    def __reduce__(self) -> Any:
+        return type(self), tuple(picklable(getattr(self, field.name)) for field in fields(self))
+
+    def __copy__(self) -> Self:
+        """`copy` would otherwise be handed the stand-ins that are meant for `pickle`."""
+        return self
 
     def __repr__(self) -> str:
         changed = [

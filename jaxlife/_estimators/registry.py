@@ -20,6 +20,7 @@ from jaxlife._estimators.options import (
 from jaxlife._estimators.spacings import MaximumSpacing
 from jaxlife._families.model import Model
 from jaxlife._families.parametric import unknown_name
+from jaxlife._schemes.scheme import brief
 
 METHODS: dict[str, Estimator] = {
     repr(estimator): estimator
@@ -52,7 +53,7 @@ def as_estimator(method: Any) -> Estimator:
         return Objective(method)._estimator()
     if isinstance(method, str) and method.lower() in METHODS:
         return METHODS[method.lower()]
-    raise unknown_name("method", method, METHODS)
+    raise unknown_name("method", method if isinstance(method, str) else brief(method), METHODS)
 
 
 def labelled(methods: Any) -> dict[str, Estimator]:

@@ -27,7 +27,7 @@ class MaximumSpacing(MaximumLikelihood):
     uncertainty = "curvature of the log-spacings"
 
     def prepare(self, batch: Batch, model: Model) -> Any:
-        (x, weight), xp, low = batch.ordered, batch.xp, model.support.low
+        (x, weight, _), xp, low = batch.ordered, batch.xp, model.support.low
         # Each failure with the one before it. The first has none, and so no weight here.
         previous = xp.concatenate([x[:, :1], x[:, :-1]], axis=1)
         weight = weight * (xp.arange(x.shape[1]) > 0)

@@ -1,5 +1,8 @@
 """Replicate samples for the bootstrap, as batches for the ordinary kernel."""
 
+from functools import partial
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from jaxlife._data.batch import Batch
@@ -9,11 +12,18 @@ from jaxlife._data.sample import Sample, distinct_rows
 from jaxlife._families.family import Family
 from jaxlife._families.model import support_of
 from jaxlife._families.parametric import unknown_name
+from jaxlife._families.ranges import Range
 from jaxlife._inference.many import Chunk, Layout, chunked
-from jaxlife._schemes.draw import Source
+from jaxlife._programs.memory import require_memory
+from jaxlife._schemes.draw import MOST_SAMPLES, Source, bytes_to_simulate
+from jaxlife._schemes.independent import Inspections
+from jaxlife._schemes.lifetimes import COUNTLESS, LONG_TEST
 from jaxlife._schemes.randomness import seed_key
 from jaxlife._schemes.recognise import scheme_of
+from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._solve.workload import is_large
+
+_BYTES_PER_FIT_AND_PARAMETER = 150
 
 
 def replicates(
@@ -22,30 +32,73 @@ def replicates(
     """Parametric wherever the sample's scheme is known, unless `resample` says otherwise."""
     if resample not in (None, "parametric", "nonparametric"):
         raise unknown_name("resample", resample, ("parametric", "nonparametric"))
-    places, seed = np.arange(whole(reps, "reps", 1)), whole(seed, "seed", 0)
+    places, seed = _places(dist, whole(reps, "reps", 1)), whole(seed, "seed", 0)
     scheme = scheme_of(sample)
     if scheme is None and resample == "parametric":
         raise ValueError(
             "A parametric bootstrap repeats the sample's censoring scheme, but this sample is "
             'truncated or inspected unit by unit. Use resample="nonparametric".'
         )
-    if scheme is not None and resample != "nonparametric":
-        source = Source(dist, scheme, sample.n, seed_key(seed), is_large(reps, sample.n))
-
-        def draw(some: np.ndarray, layout: Layout) -> Batch:
-            return source.batch(some[0], len(some), layout.capacity, layout.groups)
-
-        return chunked(places, sample.n, draw)
-
-    rows = distinct_rows(sample)
-
-    def build(some: np.ndarray, layout: Layout) -> Batch:
-        generator = np.random.default_rng([seed, some[0]])
-        drawn = np.tile(rows, len(some))
-        drawn[2] = generator.multinomial(sample.n, rows[2] / sample.n, len(some)).ravel()
-        owner = np.repeat(np.arange(len(some)), rows.shape[1])
-        packed = pack(drawn, owner, len(some), support_of(dist))
-        return Batch.of(packed, len(some), schemes=[scheme], **layout._asdict())
-
+    if scheme is None or resample == "nonparametric":
+        rows = distinct_rows(sample)
+    elif isinstance(scheme, Inspections) and sample.n >= COUNTLESS:
+        rows = _expected_rows(dist, scheme, sample.n)
+    else:
+        return _simulated(dist, scheme, sample.n, places, seed)
     exact = rows[0] == rows[1]
-    return chunked(places, int(rows[2, exact].sum() + (~exact).sum()), build, in_single_groups=True)
+    length = int(rows[2, exact].sum() + (~exact).sum())
+    counts = _Counts(rows, sample.n, support_of(dist), scheme, seed)
+    # Each batch seeds its own counts, so batches must be cut alike on every machine.
+    return chunked(places, length, counts.batch, in_single_groups=True)
+
+
+def _places(dist: Family, reps: int) -> np.ndarray:
+    if reps > MOST_SAMPLES:
+        raise ValueError(f"`reps` is {reps:,}, and can be at most {MOST_SAMPLES:,}. Lower it.")
+    size = reps * _BYTES_PER_FIT_AND_PARAMETER * len(dist.parameters)
+    require_memory(size, f"A bootstrap of {reps:,} samples", "Lower reps")
+    return np.arange(reps)
+
+
+def _simulated(dist: Family, scheme: Scheme, n: int, places: np.ndarray, seed: int) -> list[Chunk]:
+    size = bytes_to_simulate(dist, scheme, n)
+    require_memory(
+        size,
+        f"Simulating a sample of {n:,} units",
+        'Use resample="nonparametric", which draws only the counts; or for a test, reps=0',
+    )
+    length = rule_of(scheme).lifetimes_drawn(dist, n) if n > LONG_TEST else n
+    source = Source(dist, scheme, n, seed_key(seed), is_large(len(places), length))
+    chunks = chunked(places, length, partial(_drawn, source))
+    return [chunk._replace(working_bytes=size) for chunk in chunks]
+
+
+def _drawn(source: Source, places: np.ndarray, layout: Layout) -> Batch:
+    return source.batch(places[0], len(places), layout.capacity, layout.groups)
+
+
+def _expected_rows(dist: Family, scheme: Inspections, n: int) -> np.ndarray:
+    """The intervals between inspections, with the number of units expected in each."""
+    edges = np.array([-np.inf, *scheme.times, np.inf])
+    cdf, sf = np.asarray(dist.cdf(edges)), np.asarray(dist.sf(edges))
+    chances = np.maximum(np.where(cdf[1:] < 0.5, np.diff(cdf), -np.diff(sf)), 0.0)
+    no_entry = np.full(len(chances), -np.inf)
+    return np.stack([edges[:-1], edges[1:], n * chances / chances.sum(), no_entry])
+
+
+class _Counts(NamedTuple):
+    """Samples that have these rows, with n units dealt out in proportion to their counts."""
+
+    rows: np.ndarray
+    n: int
+    support: Range
+    scheme: Any
+    seed: int
+
+    def batch(self, places: np.ndarray, layout: Layout) -> Batch:
+        generator, samples = np.random.default_rng([self.seed, places[0]]), len(places)
+        drawn = np.tile(self.rows, samples)
+        drawn[2] = generator.multinomial(self.n, self.rows[2] / self.n, samples).ravel()
+        owner = np.repeat(np.arange(samples), self.rows.shape[1])
+        packed = pack(drawn, owner, samples, self.support)
+        return Batch.of(packed, samples, schemes=[self.scheme], **layout._asdict())

@@ -33,16 +33,17 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
     kernel = replace(problem.likelihood(batch), data=edges)
     log_p, log_q = kernel.evaluate(_tails, np.arange(batch.size), solution.u)
 
-    n, real = batch.each(batch.n), real[: batch.size]
-    falls = np.cumprod(np.where(ranks.weight > 0, 1 - 1 / ranks.at_risk, 1.0), axis=1)
+    n, real, units = batch.each(batch.n), real[: batch.size], ranks.weight[: batch.size]
+    gap = 1 if ranks.gap is None else ranks.gap
+    falls = np.cumprod(np.where(ranks.weight > 0, 1 - gap / (ranks.at_risk + gap - 1), 1.0), axis=1)
     steps = 1 - (1 - early / batch.n) * np.pad(falls, ((0, 0), (1, 0)), constant_values=1.0)
     steps = steps[: batch.size]
     with np.errstate(all="ignore"):
         plain = _distances(log_p, log_q, steps, n)
         scores = np.where(log_p < log_q, ndtri_exp(log_p), -ndtri_exp(log_q))
         inner = np.where(real, scores[:, 1:-1], 0.0)
-        mean = inner.sum(1, keepdims=True) / n[:, None]
-        spread = np.sqrt((real * (inner - mean) ** 2).sum(1, keepdims=True) / (n[:, None] - 1))
+        mean = (units * inner).sum(1, keepdims=True) / n[:, None]
+        spread = np.sqrt((units * (inner - mean) ** 2).sum(1, keepdims=True) / (n[:, None] - 1))
         scores = (scores - mean) / spread
         _, w, a = _distances(log_ndtr(scores), log_ndtr(-scores), steps, n)
     return np.column_stack([*plain, w * (1 + 0.5 / n), a * (1 + 0.75 / n + 2.25 / n**2)])

@@ -11,10 +11,12 @@ from jaxlife._families.family import Family
 from jaxlife._families.model import Model, check_names, is_one_distribution
 from jaxlife._inference.covariance import inverse
 from jaxlife._programs.routines import call_on_host
+from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.scheme import rule_of
 
 
+@usual_settings()
 def information(
     dist: Family, censoring: Any = None, n: int | None = None, *, known: Iterable[str] = ()
 ) -> np.ndarray:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,11 @@ from jaxlife._data.sample import Sample, as_sample, rows_of
 from jaxlife._door import display
 from jaxlife._estimators.registry import require_meaning
 from jaxlife._families.family import Family
+from jaxlife._families.ranges import Range
 from jaxlife._inference.covariance import covariances, log_likelihoods
 from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import tally
+from jaxlife._programs.memory import require_memory
 from jaxlife._programs.notice import waiting
 from jaxlife._schemes.life_tests import Complete
 from jaxlife._solve.engine import Problem, solve
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 
 
 _SHORTEST_GROUP = 32
+_BYTES_PER_UNIT, _PACKED_GROWTH = 100, 1.25
 
 
 class Chunk(NamedTuple):
@@ -38,6 +41,8 @@ class Chunk(NamedTuple):
 
     places: np.ndarray
     batch: Callable[[], Batch]
+    working_bytes: int = 0
+    """The memory that fitting it takes, if that is known to be much."""
 
 
 class Fits:
@@ -47,7 +52,7 @@ class Fits:
         count = sum(len(chunk.places) for chunk in chunks)
         self._problem, self._chunks = replace(problem, workload=Workload(count, count)), chunks
         with waiting(f"fitting {count:,} samples"):
-            self._parts = in_order(lambda i: solve(self._problem, chunks[i].batch()), len(chunks))
+            self._parts = self._by_chunk(lambda i: solve(self._problem, chunks[i].batch()))
         self._u = self._joined([part.u for part in self._parts])
         self.status: np.ndarray = self._joined([part.status for part in self._parts]).astype(int)
         """Each fit's `Status`, as an integer."""
@@ -90,7 +95,11 @@ class Fits:
         def run(i: int) -> np.ndarray:
             return function(self._problem, self._chunks[i].batch(), self._parts[i])
 
-        return self._joined(in_order(run, len(self._chunks)))
+        return self._joined(self._by_chunk(run))
+
+    def _by_chunk(self, function: Callable[[int], Any]) -> list[Any]:
+        largest = max(chunk.working_bytes for chunk in self._chunks)
+        return in_order(function, len(self._chunks), largest)
 
     def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         joined = np.concatenate(parts)
@@ -166,24 +175,47 @@ def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
     if not times.size:
         return []
     require_meaning(problem.estimator, problem.model, Pattern.COMPLETE, "these samples")
+    working = _BYTES_PER_UNIT * times.shape[1]
+    what = f"Fitting {len(times):,} samples of {times.shape[1]:,}"
+    require_memory(_PACKED_GROWTH * times.nbytes + working, what, "Fit fewer at a time")
+    chunks = chunked(np.arange(len(times)), times.shape[1], _Matrix(times, support).batch)
+    return [chunk._replace(working_bytes=working) for chunk in chunks]
 
-    # Kept, because standard errors are computed on request, when the array may have changed.
-    @cache
-    def packed(first: int, size: int) -> Observations:
-        rows = times[first : first + size]
+
+class _Matrix:
+    """Rows are copied when first fitted, as the array may change before standard errors are due."""
+
+    def __init__(self, times: np.ndarray, support: Range) -> None:
+        self._times, self._support, self._units = times, support, times.shape[1]
+        self._packed: dict[int, Observations] = {}
+
+    def batch(self, places: np.ndarray, layout: Layout) -> Batch:
+        first, size = int(places[0]), len(places)
+        if first not in self._packed:
+            self._packed[first] = pack_complete(self._checked(self._times[first : first + size]))
+        about: dict[str, Any] = layout._asdict() | {"schemes": [Complete()], "units": self._units}
+        return Batch.of(self._packed[first], size, **about)
+
+    def _checked(self, rows: np.ndarray) -> np.ndarray:
+        times, support = self._times, self._support
         if not (rows.min() > support.low and rows.max() < support.high):
             row, position = np.argwhere(~support.contains(times))[0]
             raise ValueError(
                 f"The time at position {position} of sample {row} is {times[row, position]:g}; it "
                 f"must be {support}. For censored or unequal samples, pass a list of jl.Sample."
             )
-        return pack_complete(rows)
+        return rows
 
-    def build(places: np.ndarray, layout: Layout) -> Batch:
-        rows, about = packed(places[0], len(places)), layout._asdict()
-        return Batch.of(rows, len(places), schemes=[Complete()], units=times.shape[1], **about)
+    def __getstate__(self) -> dict[str, Any]:
+        """By the time that there is a result to pickle, every row has been copied."""
+        return vars(self) | {"_times": None}
 
-    return chunked(np.arange(len(times)), times.shape[1], build)
+
+def _listed_batch(
+    problem: Problem, samples: list[Sample], places: np.ndarray, layout: Layout
+) -> Batch:
+    labels = places.tolist()
+    return batch_of(problem, [samples[i] for i in labels], labels, **layout._asdict())
 
 
 def _list_chunks(problem: Problem, given: Any) -> list[Chunk]:
@@ -199,10 +231,7 @@ def _list_chunks(problem: Problem, given: Any) -> list[Chunk]:
         except ValueError as error:
             raise ValueError(f"In sample {index}: {error}") from None
 
-    def build(places: np.ndarray, layout: Layout) -> Batch:
-        labels = places.tolist()
-        return batch_of(problem, [samples[i] for i in labels], labels, **layout._asdict())
-
+    build = partial(_listed_batch, problem, samples)
     lengths, which = np.unique(
         [rows_of(sample).shape[1] for sample in samples], return_inverse=True
     )

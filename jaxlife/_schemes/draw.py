@@ -20,9 +20,16 @@ from jaxlife._numerics.logspace import from_logit
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
+from jaxlife._programs.settings import usual_settings
+from jaxlife._schemes.independent import Inspections
+from jaxlife._schemes.lifetimes import LONG_TEST
 from jaxlife._schemes.randomness import fold_in
 from jaxlife._schemes.scheme import Scheme, rule_of
 
+MOST_SAMPLES = 2**32 - 2**16
+"""From one key, into which a sample's index is folded as 32 bits."""
+
+_BYTES_PER_LIFETIME = 400
 _TABLE_NODES, _TABLE_REACH = 2049, float(np.arcsinh(60.0))
 
 
@@ -58,6 +65,12 @@ def _height(law: FamilyLaw, logit: Array) -> Array:
     return jnp.clip(to_line(law.support, law.inverse(*from_logit(logit))), -700.0, 700.0)
 
 
+def bytes_to_simulate(dist: Family, scheme: Scheme, n: int) -> int:
+    """The memory that drawing and fitting one sample takes, by the most demanding estimator."""
+    comparisons = len(scheme.times) if isinstance(scheme, Inspections) else 0
+    return (_BYTES_PER_LIFETIME + 8 * comparisons) * rule_of(scheme).lifetimes_drawn(dist, n)
+
+
 class Source:
     """The samples of n units from one distribution, under one scheme and one key.
 
@@ -65,6 +78,7 @@ class Source:
     same `length` share that program.
     """
 
+    @usual_settings()
     def __init__(
         self,
         dist: Family,
@@ -78,7 +92,7 @@ class Source:
         self._scheme, self._rule, self._n, self._is_large = scheme, rule_of(scheme), n, is_large
         self._is_signed = law.support.low < 0
         law = law if law.inverts_directly else _tabulated(dist, jax.tree.structure(dist))
-        self._recipe = law, self._rule.draw_plan(dist, n, length), key
+        self._recipe = law, self._rule.draw_plan(dist, n, length if n <= LONG_TEST else 0), key
         if is_large:
             self._recipe = jax.device_put(self._recipe)
 
@@ -91,6 +105,7 @@ class Source:
             drawn = _shared_counts(map_on_host(_drawer(observe), self._recipe, indices), alike)
         return Batch(drawn, size, capacity, [self._scheme], self._is_large, self._n, alike, groups)
 
+    @usual_settings()
     def sample(self, index: int) -> Sample:
         exact, right, left, interval, _ = self.batch(index, 1, 1).on_host.observations
         parts = [

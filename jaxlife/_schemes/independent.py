@@ -20,7 +20,7 @@ from jaxlife._numerics.quadrature import MEDIUM, nodes, restrict
 from jaxlife._schemes.lifetimes import at_risk_plan, lifetimes, ordered_lifetimes
 from jaxlife._schemes.population import weighted_quantiles
 from jaxlife._schemes.randomness import Key, fold_in, uniform
-from jaxlife._schemes.scheme import Scheme
+from jaxlife._schemes.scheme import Scheme, brief
 
 
 def _censor(lives: Array, limits: Array, real: Array) -> Observations:
@@ -39,7 +39,7 @@ class RandomCensoring(Scheme):
         if not is_one_distribution(self.dist):
             raise ValueError(
                 f"RandomCensoring takes one distribution, such as jl.Exponential(rate=0.1), "
-                f"not {self.dist!r}."
+                f"not {brief(self.dist)}."
             )
 
     def _pattern(self, n: int) -> Pattern:

@@ -15,9 +15,10 @@ from jaxlife._families.law import Law
 from jaxlife._families.model import support_of
 from jaxlife._families.ranges import LINE
 from jaxlife._numerics.quadrature import restrict
+from jaxlife._programs.memory import require_memory
 from jaxlife._programs.routines import call_on_host
 from jaxlife._schemes.independent import Inspections, RandomCensoring
-from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
+from jaxlife._schemes.lifetimes import LONG_TEST, at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import (
     Window,
     before_rank,
@@ -27,7 +28,9 @@ from jaxlife._schemes.population import (
     window_population,
 )
 from jaxlife._schemes.randomness import Key
-from jaxlife._schemes.scheme import Scheme
+from jaxlife._schemes.scheme import Scheme, brief
+
+_MOST_FOLLOWED, _BYTES_PER_CHANCE = 1_000_000, 64
 
 
 class _Stop(NamedTuple):
@@ -80,8 +83,12 @@ class TypeI(Scheme):
     def _pattern(self, n: int) -> Pattern:
         return Pattern.COMPLETE if self.fraction == 1 else Pattern.RIGHT
 
+    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
+        return _most_failures_by_the_end(self, dist, n)
+
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        return _Stop(at_risk_plan(np.arange(n, 0, -1), least), _end(self, dist), 0, n)
+        at_risk = np.arange(n, n - self._lifetimes_drawn(dist, n), -1)
+        return _Stop(at_risk_plan(at_risk, least), _end(self, dist), 0, n)
 
     def _population_plan(self, n: int | None) -> Any:
         above = None if self.fraction in (None, 1) else 1 - (self.fraction or 0)
@@ -117,6 +124,9 @@ class _ByRank(Scheme):
     def _pattern(self, n: int) -> Pattern:
         below, above = self._censored(n)
         return Pattern(Pattern.LEFT * (below > 0) + Pattern.RIGHT * (above > 0))
+
+    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
+        return n - self._censored(n)[1]
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         below, above = self._censored(n)
@@ -164,7 +174,7 @@ class TypeII(_ByRank):
 
     def __post_init__(self) -> None:
         _one_of(self, "failures", "fraction")
-        failures = None if self.failures is None else whole(self.failures, "failures", 1)
+        failures = None if self.failures is None else _count(self.failures)
         self._set(failures=failures, fraction=_share(self.fraction, "fraction"))
 
     def _censored(self, n: int) -> tuple[int, int]:
@@ -221,7 +231,10 @@ class Progressive(Scheme):
 
     def _at_risk(self, n: int | None) -> np.ndarray:
         if n not in (None, self.n):
-            raise ValueError(f"{self} puts {self.n} units on test, but n is {n}. Use n={self.n}.")
+            raise ValueError(
+                f"Progressive({brief(self.removals)}) puts {self.n} units on test, but n is {n}. "
+                f"Use n={self.n}."
+            )
         return np.cumsum(np.add(self.removals, 1)[::-1])[::-1]
 
     def _pattern(self, n: int) -> Pattern:
@@ -230,6 +243,9 @@ class Progressive(Scheme):
             return Pattern.WITHDRAWN
         return Pattern.RIGHT if self.removals[-1] else Pattern.COMPLETE
 
+    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
+        return len(self.removals)
+
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         return at_risk_plan(self._at_risk(n), least), at_risk_plan(np.array(self.removals), least)
 
@@ -237,7 +253,14 @@ class Progressive(Scheme):
         """Follow all n lifetimes in order, and the chance that each is of a unit still on test."""
         from scipy.stats import binom
 
+        if self.n > _MOST_FOLLOWED:
+            raise ValueError(
+                f"The expected information of a progressive test is limited to {_MOST_FOLLOWED:,} "
+                f'units, and this has {self.n:,}. Use "mle", with its observed information.'
+            )
         at_risk, rule = self._at_risk(n), rank_nodes(self.n)
+        size = _BYTES_PER_CHANCE * self.n * len(rule.log_p)
+        require_memory(size, f"The average sample of {self.n:,} units", 'Use "mle" instead')
         so_far = np.eye(1, len(at_risk))[0]
         shares = np.zeros((2, self.n))
         for rank in range(self.n):
@@ -277,20 +300,25 @@ class Hybrid(Scheme):
     def __post_init__(self) -> None:
         _one_of(self, "time", "fraction")
         if self.kind not in (1, 2):
-            raise ValueError(f"`kind` is {self.kind!r}; use 1 (the earlier) or 2 (the later).")
+            raise ValueError(f"`kind` is {brief(self.kind)}; use 1 (the earlier) or 2 (the later).")
         if self.fraction == 1:
             raise ValueError("With fraction=1 the time never comes: use jl.TypeII, or no scheme.")
-        self._set(failures=whole(self.failures, "failures", 1), time=_time(self.time))
+        self._set(failures=_count(self.failures), time=_time(self.time))
         self._set(fraction=_share(self.fraction, "fraction"), kind=int(self.kind))
 
     def _pattern(self, n: int) -> Pattern:
         _feasible(self, self.failures, n)
         return Pattern.RIGHT
 
+    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
+        ends = _feasible(self, self.failures, n), _most_failures_by_the_end(self, dist, n)
+        return min(ends) if self.kind == 1 and n > LONG_TEST else max(ends)
+
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         failures = _feasible(self, self.failures, n)
         fewest, most = (0, failures) if self.kind == 1 else (failures, n)
-        return _Stop(at_risk_plan(np.arange(n, 0, -1), least), _end(self, dist), fewest, most)
+        at_risk = np.arange(n, n - self._lifetimes_drawn(dist, n), -1)
+        return _Stop(at_risk_plan(at_risk, least), _end(self, dist), fewest, most)
 
     def _population_plan(self, n: int | None) -> Any:
         if n is None:
@@ -330,7 +358,8 @@ def as_scheme(censoring: Any) -> Scheme:
         return Complete()
     if not isinstance(censoring, Scheme):
         raise ValueError(
-            f"`censoring` is {censoring!r}; give a scheme such as jl.TypeII(fraction=0.8), or None."
+            f"`censoring` is {brief(censoring)}; give a scheme such as jl.TypeII(fraction=0.8), "
+            "or None."
         )
     return censoring
 
@@ -347,9 +376,26 @@ def _end(scheme: TypeI | Hybrid, dist: Family) -> float:
     return scheme.time
 
 
+def _most_failures_by_the_end(scheme: TypeI | Hybrid, dist: Family, n: int) -> int:
+    """A count that is passed with a chance below 1e-40, by Bernstein's inequality.
+
+    Lifetimes are drawn in order, so leaving out the later ones changes no sample.
+    """
+    if n <= LONG_TEST:
+        return n
+    expected = n * float(scheme.fraction or dist.cdf(scheme.time))
+    return min(n, math.ceil(expected + 14 * math.sqrt(expected) + 64))
+
+
 def _one_of(scheme: Scheme, first: str, second: str) -> None:
     if (getattr(scheme, first) is None) == (getattr(scheme, second) is None):
         raise ValueError(f"{type(scheme).__name__} takes exactly one of {first}= and {second}=.")
+
+
+def _count(value: Any) -> int:
+    if isinstance(value, list | tuple | dict):
+        raise ValueError(f"`failures` is {brief(value)}; give one whole number in each scheme.")
+    return whole(value, "failures", 1)
 
 
 def _time(value: Any) -> float | None:

@@ -10,6 +10,11 @@ from jaxlife._numerics.logspace import log, log_failure
 from jaxlife._numerics.running import running_sum
 from jaxlife._schemes.randomness import Key, uniform
 
+LONG_TEST = 1 << 16
+"""With more units than this, only the lifetimes that a test can see are drawn."""
+COUNTLESS = 100_000_000
+"""From this many units, a bootstrap does not list them one by one if it can help it."""
+
 
 def at_risk_plan(at_risk: np.ndarray, least: int) -> np.ndarray:
     """The units at risk before each failure, padded with zeros to at least some length."""

@@ -13,6 +13,8 @@ from jaxlife._numerics.logspace import Tails, from_probability
 from jaxlife._numerics.quadrature import MEDIUM, Nodes, nodes, restrict, unit_nodes
 from jaxlife._numerics.special import beta_tails, log_beta
 
+MOST_RANKED = 100_000_000
+
 
 class Window(NamedTuple):
     """In a very large test: the shares censored on each side, or the time of stopping."""
@@ -58,5 +60,10 @@ def before_rank(rank: Array, n: Array, at: Any) -> tuple[Array, Array]:
 
 def rank_nodes(n: int) -> Nodes:
     """Nodes close enough to resolve the density of one order statistic of n."""
+    if n > MOST_RANKED:
+        raise ValueError(
+            f"The exact information of a test that stops at a rank is limited to {MOST_RANKED:,} "
+            f'units, and this has {n:,}. Use "mle", or give information a fraction and no n.'
+        )
     refinement = 2 ** max(0, math.ceil(math.log2(n / 20) / 2))
     return Nodes(*unit_nodes(MEDIUM._replace(step=MEDIUM.step / refinement)))  # type: ignore

@@ -3,9 +3,13 @@
 import numpy as np
 
 from jaxlife._data.sample import Plan, Sample, distinct_rows, stated_scheme
+from jaxlife._programs.memory import require_memory
 from jaxlife._schemes.independent import Inspections, ObservedCensoring
 from jaxlife._schemes.life_tests import SCHEMES, Complete, Doubly, Progressive, TypeI, TypeII
+from jaxlife._schemes.lifetimes import COUNTLESS
 from jaxlife._schemes.scheme import Scheme
+
+_BYTES_PER_REMOVAL = 50
 
 
 def scheme_of(sample: Sample) -> Scheme | None:
@@ -35,9 +39,11 @@ def scheme_of(sample: Sample) -> Scheme | None:
         return TypeII(failures=int(counts[exact].sum()))
     if right.sum() == 1 and lower[right][0] > failures[-1]:
         return TypeI(time=lower[right][0])
-    if np.isin(lower[right], failures).all():
-        removals = np.zeros(int(counts[exact].sum()))
-        removals[np.searchsorted(sample.failures, lower[right], side="right") - 1] = counts[right]
+    if np.isin(lower[right], failures).all() and (failed := counts[exact].sum()) < COUNTLESS:
+        what = f"The progressive scheme of {failed:,.0f} failures"
+        require_memory(_BYTES_PER_REMOVAL * failed, what, "Use Wald or profile intervals")
+        last_ranks, removals = np.cumsum(counts[exact]).astype(int) - 1, np.zeros(int(failed))
+        removals[last_ranks[np.searchsorted(failures, lower[right])]] = counts[right]
         return Progressive(removals)
     # Kaplan-Meier with the roles reversed. Rows are in order, each failure ahead of its ties.
     at_risk = np.cumsum(counts[::-1])[::-1]

@@ -1,5 +1,6 @@
 """What every censoring scheme provides."""
 
+import reprlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
@@ -19,6 +20,8 @@ class Rule(NamedTuple):
 
     pattern: Callable[[int], Pattern]
     """How its samples of n units are incomplete."""
+    lifetimes_drawn: Callable[[Family, int], int]
+    """How many of n units' lifetimes a sample needs, which decides the memory that it takes."""
     draw_plan: Callable[[Family, int, int], Any]
     """For n units of a distribution, with arrays padded to at least some length."""
     observe: Callable[[Law, Any, Key], Observations]
@@ -40,6 +43,9 @@ class Scheme:
 
     def _pattern(self, n: int) -> Pattern:
         raise NotImplementedError
+
+    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
+        return n
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         raise NotImplementedError
@@ -68,9 +74,17 @@ class Scheme:
         return f"{name[1]}({', '.join(f'{key}={value!r}' for key, value in options)})"
 
 
+def brief(value: Any) -> str:
+    """A value for a message, however long or deeply nested it is."""
+    shortener = reprlib.Repr()
+    shortener.maxlevel, shortener.maxother = 2, 80
+    return shortener.repr(value)
+
+
 def rule_of(scheme: Scheme) -> Rule:
     return Rule(
         pattern=scheme._pattern,
+        lifetimes_drawn=scheme._lifetimes_drawn,
         draw_plan=scheme._draw_plan,
         observe=scheme._observe,
         population_plan=scheme._population_plan,

@@ -1,13 +1,16 @@
 """Run one of jaxopt's other solvers, or an optax optimiser, in place of the default."""
 
 import dataclasses
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
 from jaxlife._estimators.base import Estimator
@@ -16,6 +19,8 @@ from jaxlife._families.parametric import unknown_name
 from jaxlife._numerics.derivatives import value_and_jacobian
 from jaxlife._programs.mapping import Mapped
 from jaxlife._programs.memo import shared
+from jaxlife._programs.pickling import picklable
+from jaxlife._schemes.scheme import brief
 from jaxlife._solve.backend import IterativeSolver, OptStep, jaxopt
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.run import is_unfinished
@@ -23,6 +28,11 @@ from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution
 
 _NAMED = {"newton": None, "bfgs": jaxopt.BFGS, "lbfgs": jaxopt.LBFGS}
+_CHOICES = (
+    "Pass jaxopt.BFGS, jaxopt.LBFGS or another of jaxopt's gradient minimisers, or an optax "
+    "optimiser such as optax.adam(0.05)."
+)
+_LONGEST_REASON = 120
 _AGREEMENT = 1e-3  # of an ordinary change: what a first-order method can be asked to reach
 
 
@@ -38,52 +48,93 @@ class External:
         """It reports no success itself, so its answer counts only where it reaches the optimum."""
         minimiser = _minimiser(self, kernel.model, kernel.estimator)
         mapped = Mapped(minimiser, "your solver", True, kernel.capacity)
-        u, value = mapped(kernel.fixed, (start, ours.unit), kernel.data, rows)
+        u, value = mapped(kernel.fixed, (start, ours.unit, ours.value), kernel.data, rows)
         reached = (np.abs(u - ours.u) < _AGREEMENT * ours.unit).all(1)
         own = ours.status == Status.CONVERGED
-        status = np.select(
-            [~own, reached, np.isfinite(value)],
-            [ours.status, Status.CONVERGED, Status.STEP_LIMIT],
-            Status.NOT_FINITE,
-        )
+        # Where there is an optimum, a run that leaves the finite numbers is the solver's failure.
+        status = np.select([~own, reached], [ours.status, Status.CONVERGED], Status.STEP_LIMIT)
         value = np.where(own, np.where(np.isfinite(value), value, np.inf), ours.value)
         return ours._replace(u=np.where(own[:, None], u, ours.u), value=value, status=status)
 
-    def minimise(self, objective: Callable[[Array], Array], size: int) -> Array:
-        """jaxopt's own `run` unrolls the first update, and so would compile it twice."""
-        # Forward mode, because padding may hold values whose reverse derivative is NaN.
-        solver, start = self._configured(partial(value_and_jacobian, objective)), jnp.zeros(size)
+    def minimise(self, objective: Callable[[Array], Array], size: int, least: Any) -> Array:
+        """`least` is the objective's minimum, which Polyak's step size needs to know.
+
+        jaxopt's own `run` unrolls the first update, and so would compile it twice.
+        """
+        solver, start = self._configured(objective, least), jnp.zeros(size)
+        beginning = OptStep(start, solver.init_state(start))
         # One flat vector compiles into far fewer kernels than a state of many small arrays.
-        first, restore = ravel_pytree(OptStep(start, solver.init_state(start)))
+        first, restore = _flattened(beginning)
         ended = lax.while_loop(
             lambda flat: is_unfinished(solver, restore(flat).state),
-            lambda flat: ravel_pytree(solver.update(*restore(flat)))[0],
+            lambda flat: _flattened(solver.update(*restore(flat)))[0],
             first,
         )
         return restore(ended).params
 
-    def _configured(self, fun: Callable[[Array], Any]) -> Any:
-        given, ours = self.given, {"fun": fun, "value_and_grad": True}
+    def _configured(self, objective: Callable[[Array], Array], least: Any) -> Any:
+        def excess(at: Array) -> Array:
+            return objective(at) - least
+
+        given = self.given
+        minimised = excess if _kind(given) is jaxopt.PolyakSGD else objective
+        # Forward mode, because padding may hold values whose reverse derivative is NaN.
+        ours = {"fun": partial(value_and_jacobian, minimised), "value_and_grad": True}
         if isinstance(given, IterativeSolver):
             return dataclasses.replace(given, **ours)
         if _is_optax(given):
-            return jaxopt.OptaxSolver(opt=given, tol=1e-8, maxiter=10_000, **ours)
+            return jaxopt.OptaxSolver(opt=_shown(given, excess), tol=1e-8, maxiter=10_000, **ours)
         # jaxopt's own tolerance, 1e-3, is too loose for an estimate.
         return given(**{"tol": 1e-8, **getattr(given, "keywords", {}), **ours})
+
+    def __reduce__(self) -> Any:
+        return External, (picklable(self.given),)
+
+
+def _flattened(progress: OptStep) -> tuple[Any, Callable[[Any], OptStep]]:
+    """A state that holds a random key is left as it is."""
+    kinds = (jnp.asarray(leaf).dtype for leaf in jax.tree.leaves(progress))
+    if any(jnp.issubdtype(kind, jax.dtypes.prng_key) for kind in kinds):
+        return progress, lambda same: same
+    return ravel_pytree(progress)
+
+
+def _shown(optimiser: Any, objective: Callable[[Array], Array]) -> Any:
+    """An optax optimiser that is also handed the objective, as its line searches ask."""
+    import optax
+
+    @jax.custom_jvp
+    def value_fn(at: Array) -> Array:
+        return objective(at)
+
+    @value_fn.defjvp
+    def in_forward_mode(at: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = value_and_jacobian(objective, at[0])
+        return value, (gradient * move[0]).sum()
+
+    def update(gradient: Array, state: Any, at: Array) -> Any:
+        seen = {"value": objective(at), "grad": gradient, "value_fn": value_fn}
+        return optimiser.update(gradient, state, at, **seen)
+
+    if not isinstance(optimiser, optax.GradientTransformationExtraArgs):
+        return optimiser
+    return optax.GradientTransformation(optimiser.init, update)
 
 
 @shared
 def _minimiser(solver: External, model: Model, estimator: Estimator) -> Callable[..., Any]:
     def minimise(fixed: Array, data: Any, task: Any) -> tuple[Array, Array]:
-        start, unit = task
+        start, unit, least = task
 
         def objective(offset: Array) -> Array:
             return estimator.objective(model.law(start + unit * offset, fixed), data)
 
-        offset = solver.minimise(objective, len(start))
+        offset = solver.minimise(objective, len(start), least)
         return start + unit * offset, objective(offset)
 
-    return minimise
+    # Under `vmap` a loop's condition is computed twice. In a line search the two can differ by
+    # rounding, and then the loop neither moves nor ends. So the samples take turns.
+    return sequential_vmap(minimise)
 
 
 def as_solver(solver: Any) -> External | None:
@@ -94,15 +145,37 @@ def as_solver(solver: Any) -> External | None:
         solver = _NAMED[name]
     if solver is None:
         return None
-    kind = solver.func if isinstance(solver, partial) else solver
-    kind = kind if isinstance(kind, type) else type(kind)
-    takes_gradient = issubclass(kind, IterativeSolver) and hasattr(kind, "value_and_grad")
-    if not (takes_gradient or _is_optax(solver)):
+    kind = _kind(solver)
+    if _is_optax(solver):
+        name = "this optax optimiser"
+    elif issubclass(kind, IterativeSolver) or kind.__module__.startswith("jaxopt"):
+        name = f"{kind.__module__.partition('.')[0]}.{kind.__name__}"
+        if not (issubclass(kind, IterativeSolver) and hasattr(kind, "value_and_grad")):
+            raise ValueError(f"{name} is not a solver that jaxlife can run. {_CHOICES}")
+    else:
+        shown = getattr(solver, "__name__", None) or brief(solver)
+        raise ValueError(f"{shown} is not a solver. {_CHOICES}")
+    try:
+        _rehearse(External(solver))
+    except Exception as error:  # it is someone else's code
+        reason = textwrap.shorten(str(error), _LONGEST_REASON)
         raise ValueError(
-            f"{solver!r} is not a solver. Pass jaxopt.BFGS, jaxopt.LBFGS or another of jaxopt's "
-            "gradient minimisers, or an optax optimiser such as optax.adam(0.05)."
-        )
+            f"jaxlife cannot run {name}, which must minimise a function with no bounds, "
+            f"constraints or further arguments ({reason}). {_CHOICES}"
+        ) from error
     return External(solver)
+
+
+@shared
+def _rehearse(solver: External) -> None:
+    """Trace it on a bowl, so that what it lacks is found before a family can be blamed."""
+    if solver.given not in _NAMED.values():
+        jax.eval_shape(lambda: solver.minimise(lambda at: ((at - 1) ** 2).sum(), 2, 0.0))
+
+
+def _kind(solver: Any) -> type:
+    made = solver.func if isinstance(solver, partial) else solver
+    return made if isinstance(made, type) else type(made)
 
 
 def _is_optax(solver: Any) -> bool:

@@ -1,31 +1,42 @@
-"""Spread work over threads and devices, or over any executor, with a bounded amount in flight."""
+"""Spread work over threads and devices."""
 
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from itertools import count, islice
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import count
 from typing import Any, TypeVar
 
 import jax
 
 from jaxlife._data.columns import whole
+from jaxlife._programs.memory import how_many_fit
+from jaxlife._programs.settings import usual_settings
+from jaxlife._solve.executors import in_executor
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def in_threads(
-    function: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    workers: int | None = None,
+    bytes_each: float = 0,
 ) -> Iterator[tuple[Item, Result]]:
-    """Each item with its result, as it finishes. XLA does not spread this work over cores."""
+    """Each item with its result, as it finishes. XLA does not spread this work over cores.
+
+    No more are begun at once than there is memory for.
+    """
     devices = jax.local_devices()
     if workers is None:
         # One to spare keeps the cores busy while another thread is between programs.
         workers = (
             max(_cores() + 1, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
         )
-    turns, thread = count(), threading.local()
+    workers = how_many_fit(bytes_each, whole(workers, "workers", 1))
+    turns, thread, function = count(), threading.local(), in_callers_precision(function)
 
     def run(item: Item) -> Result:
         if len(devices) == 1:
@@ -35,35 +46,28 @@ def in_threads(
         with jax.default_device(thread.device):
             return function(item)
 
-    with ThreadPoolExecutor(whole(workers, "workers", 1)) as pool:
+    with ThreadPoolExecutor(workers) as pool:
         yield from in_executor(pool, run, items, window=2 * workers)
 
 
-def in_order(function: Callable[[int], Result], length: int) -> list[Result]:
+def in_order(function: Callable[[int], Result], length: int, bytes_each: float = 0) -> list[Result]:
     if length == 1:
-        return [function(0)]
-    results = dict(in_threads(function, range(length)))
+        return [_run_with(jax.enable_x64.value, function, 0)]
+    results = dict(in_threads(function, range(length), None, bytes_each))
     return [results[index] for index in range(length)]
 
 
-def in_executor(
-    executor: Executor, function: Callable[[Item], Result], items: Iterable[Item], window: int
-) -> Iterator[tuple[Item, Result]]:
-    waiting = iter(items)
-    running: dict[Future[Any], Item] = {}
-    try:
-        while True:
-            for item in islice(waiting, window - len(running)):
-                running[executor.submit(function, item)] = item
-            if not running:
-                return
-            finished, _ = wait(running, return_when=FIRST_COMPLETED)
-            # Hand over what succeeded before raising what did not.
-            for future in sorted(finished, key=lambda done: done.exception() is not None):
-                yield running.pop(future), future.result()
-    finally:
-        for future in running:
-            future.cancel()
+def in_callers_precision(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """Another thread or process has settings of its own, and float32 draws other samples."""
+    return partial(_run_with, jax.enable_x64.value, function)
+
+
+def _run_with(in_float64: bool, function: Callable[[Any], Result], item: Any) -> Result:
+    with usual_settings():
+        if jax.enable_x64.value == in_float64:
+            return function(item)
+        with jax.enable_x64(in_float64):
+            return function(item)
 
 
 def _cores() -> int:
