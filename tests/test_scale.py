@@ -12,7 +12,6 @@ import pytest
 from support import ROOT, close
 
 import jaxlife as jl
-from jaxlife._simulation import storage
 from jaxlife._simulation.replicate import Replicator
 
 
@@ -37,7 +36,7 @@ def exponential(family=jl.Exponential, **changes):
 
 @pytest.mark.parametrize("trouble", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
 def test_a_study_resumes_after_an_interruption(tmp_path, monkeypatch, trouble):
-    original, calls = storage.os.fsync, []
+    original, calls = os.fsync, []
 
     def failing(descriptor):
         calls.append(descriptor)
@@ -46,7 +45,7 @@ def test_a_study_resumes_after_an_interruption(tmp_path, monkeypatch, trouble):
         original(descriptor)
 
     with monkeypatch.context() as patch, pytest.raises(type(trouble)):
-        patch.setattr(storage.os, "fsync", failing)
+        patch.setattr(os, "fsync", failing)
         exponential(checkpoint=tmp_path)
     finished = sorted(tmp_path.glob("*.parquet"))
     assert len(finished) == len(list(tmp_path.iterdir())) - 1 == 2

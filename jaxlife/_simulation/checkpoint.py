@@ -1,70 +1,162 @@
-"""A folder of finished spans, from which an interrupted study resumes."""
+"""A folder of finished spans, from which an interrupted study resumes.
+
+`design.json` says whose folder it is. Each other file is a *part*, which names its folder, its
+span, and the code that computed it. A part that is damaged or out of place is computed again.
+"""
 
 import re
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, suppress
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._simulation import storage
+from jaxlife._files import as_path, atomically
 from jaxlife._simulation.design import Design
-from jaxlife._simulation.replicate import Outcome, Replicator, Span, kept_fields, stored_spans
+from jaxlife._simulation.fingerprints import BULK, code_digests, formula_values
+from jaxlife._simulation.header import checksum, stamped, unstamped
+from jaxlife._simulation.replicate import Outcome, Span, kept_fields, stored_spans
+from jaxlife._simulation.rows import StoredRows, decoding, rows_checksum, write_rows
+from jaxlife._solve.status import Status
 
-_KIND, _SPAN_KIND = "jaxlife-checkpoint", "jaxlife-checkpoint-span"
-_SHARES = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-6])
-_BULK = slice(2, -2)
+_KIND, _PART_KIND, _MANIFEST = "jaxlife-checkpoint", "jaxlife-checkpoint-span", "design.json"
+_PART_NAME = re.compile(r"cell(\d+)-from(\d+)-size(\d+)\.parquet")
+# What file managers, file servers and interrupted writes leave in a folder.
+_LITTER = re.compile(r"\..*|.*\.partial|thumbs\.db|desktop\.ini|icon\r|lost\+found|@eadir|__macosx")
+_SPOT_CHECK = 64  # replications of each cell
+_FORMULAS_AGREE, _ESTIMATES_AGREE = 1e-9, 1e-5
+_MOST_OTHER_VERDICTS = 0.1  # a sample on the edge between two may go either way on another machine
+
+Compute = Callable[[Iterable[Span]], Any]
+"""A generator of each span with its outcome."""
+
+
+class _Part(NamedTuple):
+    outcome: Outcome
+    has_other_code: bool
 
 
 class Checkpoint:
     """Opening one refuses a folder that another design, or another formula, has written to."""
 
     def __init__(self, path: Any, design: Design, description: dict[str, Any]) -> None:
-        self.folder, self.design, self.description = Path(path), design, description
-        manifest = self.folder / "design.json"
-        content = {"design": description, "formula": _fingerprint(design), "exact_tails": True}
-        ours = storage.stamped(_KIND, content)
-        if manifest.exists():
-            theirs = storage.unstamped(_KIND, manifest.read_bytes(), manifest)
-            self._compare(theirs, storage.unstamped(_KIND, ours, manifest))
-            self._recompute_one(design)
-            return
-        if self.folder.is_file() or any(p.suffix != ".partial" for p in self.folder.glob("*")):
-            raise ValueError(f"{self.folder} is not a checkpoint. Give a new or empty folder.")
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with storage.atomically(manifest) as scratch:
-            scratch.write_text(ours, encoding="utf-8")
+        self.folder = as_path(path, "checkpoint")
+        self._design, self._description = design, description
+        content = {"design": description, "formula": formula_values(design), "exact_tails": True}
+        ours = stamped(_KIND, content | {"id": uuid.uuid4().hex})
+        self._codes, manifest = code_digests(design), self.folder / _MANIFEST
+        self._claim(ours)
+        theirs = unstamped(_KIND, manifest.read_bytes(), manifest)
+        with decoding(manifest):
+            objection = _objection(theirs, unstamped(_KIND, ours, manifest))
+        if objection:
+            raise self._refusal(objection)
+        self._owner, self._takes_version_1 = checksum(theirs), theirs["version"] == 1
 
-    def read(self, span: Span) -> Outcome | None:
-        """The stored outcome, or None if any of it is absent or damaged and must be computed."""
-        parts = [self._read_file(piece) for piece in stored_spans(self.design, span)]
-        if any(part is None for part in parts):
-            return None
-        return Outcome(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts)))
+    def verify(self, compute: Compute) -> None:
+        """Refuse the folder, before adding to it, unless this study gives the estimates in it.
+
+        A few replications of each cell are compared, and all that other code computed.
+        """
+        wanted = dict(self._spans_to_compare())
+        with closing(compute(wanted)) as outcomes:
+            for span, outcome in outcomes:
+                if (part := self._read(wanted[span])) is not None:
+                    self._require_agreement(span, part.outcome, outcome)
+                    if part.has_other_code and span == wanted[span]:
+                        self._write(span, outcome)
+
+    def split(self, span: Span) -> Iterator[tuple[Span, Outcome | None]]:
+        """The span in pieces, each with its stored outcome, or None if it must be computed."""
+        parts = [(piece, self._read(piece)) for piece in stored_spans(self._design, span)]
+        for is_usable, run in groupby(parts, lambda p: bool(p[1] and not p[1].has_other_code)):
+            pieces, found = zip(*run)
+            if is_usable:
+                yield from zip(pieces, (part.outcome for part in found))
+            else:
+                yield pieces[0]._replace(size=sum(piece.size for piece in pieces)), None
 
     def write(self, span: Span, outcome: Outcome) -> None:
-        for piece in stored_spans(self.design, span):
+        for piece in stored_spans(self._design, span):
             first = piece.first - span.first
-            self._write_file(piece, Outcome(*(a[:, first : first + piece.size] for a in outcome)))
+            ours = Outcome(*(array[:, first : first + piece.size] for array in outcome))
+            # Another study may be running in this folder, and have got here first.
+            if (part := self._read(piece)) is not None:
+                self._require_agreement(piece, part.outcome, ours)
+            self._write(piece, ours)
 
-    def _read_file(self, span: Span) -> Outcome | None:
-        path, described = self._path(span), self.description
-        if not path.exists():
-            return None
-        status = np.empty((1, len(described["methods"]), span.size), np.int8)
-        shape = *status.shape, len(described["quantities"]), len(kept_fields(described["level"]))
-        outcome = Outcome(status, np.empty(shape))
-        try:
-            storage.fill(outcome, described, storage.read_rows(path, _SPAN_KIND)[1], path, span)
-        except (ValueError, OSError):
-            return None
-        return Outcome(outcome.status[0], outcome.values[0])
-
-    def _write_file(self, span: Span, outcome: Outcome) -> None:
-        try:
-            metadata = storage.stamped(_SPAN_KIND, span._asdict())
-            storage.write_rows(
-                self._path(span), self.description, metadata, iter([(span, outcome)])
+    def _claim(self, manifest: str) -> None:
+        """Of several studies that start together, the first to write its design has the folder."""
+        if self.folder.is_file():
+            raise ValueError(f"{self.folder} is a file, not a checkpoint. Give a folder.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        names = sorted(path.name for path in self.folder.iterdir())
+        if (self.folder / _MANIFEST).exists():
+            return
+        if others := [name for name in names if not _LITTER.fullmatch(name.lower())]:
+            raise ValueError(
+                f"{self.folder} is not a checkpoint: it holds {others[0]}, and no {_MANIFEST}. "
+                "Give a new or empty folder."
             )
+        with (
+            suppress(FileExistsError),
+            atomically(self.folder / _MANIFEST, replace=False) as scratch,
+        ):
+            scratch.write_text(manifest, encoding="utf-8")
+
+    def _spans_to_compare(self) -> Iterator[tuple[Span, Span]]:
+        """Each with the span of the part that holds it."""
+        checked_cells = set()
+        for whole in self._stored():
+            is_first = whole.cell not in checked_cells
+            if not (is_first or self._names_other_code(whole)) or not (part := self._read(whole)):
+                continue
+            checked_cells.add(whole.cell)
+            size = whole.size if part.has_other_code else min(whole.size, _SPOT_CHECK)
+            yield whole._replace(size=size), whole
+
+    def _stored(self) -> list[Span]:
+        """The spans that the folder's names claim, if this design could have written them."""
+        names = filter(None, (_PART_NAME.fullmatch(path.name) for path in self.folder.iterdir()))
+        spans = sorted(Span(*map(int, name.groups())) for name in names)
+        return [
+            span
+            for span in spans
+            if span.cell < len(self._codes) and next(stored_spans(self._design, span), None) == span
+        ]
+
+    def _names_other_code(self, span: Span) -> bool:
+        with suppress(ValueError, OSError), self._path(span).open("rb") as source:
+            return self._is_other_code(span, StoredRows(source, self._path(span), _PART_KIND))
+        return False
+
+    def _is_other_code(self, span: Span, rows: StoredRows) -> bool:
+        """Version 1 does not name its code."""
+        return rows.header.get("code") not in (None, self._codes[span.cell])
+
+    def _read(self, span: Span) -> _Part | None:
+        """None if the part is absent, damaged, or belongs elsewhere."""
+        path, described = self._path(span), self._description
+        with suppress(ValueError, OSError), path.open("rb") as source:
+            rows = StoredRows(source, path, _PART_KIND)
+            is_old = rows.header["version"] == 1
+            is_ours = self._takes_version_1 if is_old else rows.header["owner"] == self._owner
+            if is_ours and tuple(map(rows.header.get, Span._fields)) == span:
+                status = np.empty((1, len(described["methods"]), span.size), np.int8)
+                sizes = len(described["quantities"]), len(kept_fields(described["level"]))
+                outcome = Outcome(status, np.empty(status.shape + sizes))
+                rows.fill(outcome, described, span)
+                return _Part(Outcome(status[0], outcome.values[0]), self._is_other_code(span, rows))
+        return None
+
+    def _write(self, span: Span, outcome: Outcome) -> None:
+        content = span._asdict() | {"owner": self._owner, "code": self._codes[span.cell]}
+        header = stamped(_PART_KIND, content | {"rows_checksum": rows_checksum(outcome)})
+        try:
+            write_rows(self._path(span), self._description, header, [(span, outcome)])
         except OSError as error:
             raise OSError(
                 error.errno,
@@ -80,50 +172,47 @@ class Checkpoint:
             f"The checkpoint {self.folder} {reason}. Give another path, or delete it."
         )
 
-    def _compare(self, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
-        def settings(content: dict[str, Any]) -> dict[str, Any]:
-            # More replications only add spans. Truths are computed, so they may differ by rounding.
-            cells = [cell | {"truths": None} for cell in content["design"]["cells"]]
-            return content["design"] | {"reps": None, "cells": cells}
-
-        stored = settings(theirs)
-        if changed := [key for key, value in settings(ours).items() if stored.get(key) != value]:
-            raise self._refusal(f"is from another design: it differs in {', '.join(changed)}")
-        # The first release lost digits in the tails of some typed formulas, such as 1 - G.
-        shares = slice(None) if theirs.get("exact_tails") else _BULK
-        then, now = (np.array(side["formula"], float)[..., shares] for side in (theirs, ours))
-        if not _same(then, now, 1e-9):
-            raise self._refusal(
-                f"was written when {self.description['family']} had another formula"
-            )
-
-    def _recompute_one(self, design: Design) -> None:
-        """Objectives, transforms and targets are code too: only their results can be compared."""
-        for path in sorted(self.folder.glob("cell*-from*-size*.parquet")):
-            span = Span(*map(int, re.findall(r"\d+", path.stem)))
-            if (stored := self._read_file(span)) is None:
-                continue
-            again = Replicator(design)(span._replace(size=min(span.size, 64)))
-            status, values = (array[:, : again.status.shape[1]] for array in stored)
-            both = (status == 0) & (again.status == 0)
-            if (status != again.status).mean() > 0.1 or not _same(
-                values[both], again.values[both], 1e-5
+    def _require_agreement(self, span: Span, stored: Outcome, again: Outcome) -> None:
+        for method, label in enumerate(self._description["method_order"]):
+            status, values = (array[method, : span.size] for array in stored)
+            both = (status == Status.CONVERGED) & (again.status[method] == Status.CONVERGED)
+            other_verdicts = (status != again.status[method]).mean()
+            if other_verdicts > _MOST_OTHER_VERDICTS or not _agree(
+                values[both], again.values[method, both]
             ):
                 raise self._refusal(
-                    "holds other estimates: a method, target or formula has changed"
+                    f"holds other estimates by {label!r} in cell {span.cell}: a method, target or "
+                    "formula has changed"
                 )
-            return
 
 
-def _fingerprint(design: Design) -> list[Any]:
-    """Values of the formulas, which unlike their text stay the same from one JAX to the next."""
-    prints = []
-    for dist in dict.fromkeys(cell.dist for cell in design.cells):
-        x = dist.quantile(_SHARES)
-        prints.append(np.stack([x, dist.pdf(x), dist.logsf(x)]).tolist())
-    return prints
+def _objection(theirs: dict[str, Any], ours: dict[str, Any]) -> str | None:
+    def settings(header: dict[str, Any]) -> dict[str, Any]:
+        # More replications only add spans. Truths are computed, so they may differ by rounding.
+        cells = [cell | {"truths": None} for cell in header["design"]["cells"]]
+        return header["design"] | {"reps": None, "cells": cells}
+
+    stored = settings(theirs)
+    if changed := [key for key, value in settings(ours).items() if stored.get(key) != value]:
+        return f"is from another design: it differs in {', '.join(changed)}"
+    # The first release lost digits in the tails of some typed formulas, such as 1 - G.
+    shares = slice(None) if theirs.get("exact_tails") else BULK
+    then, now = (np.array(side["formula"], float)[..., shares] for side in (theirs, ours))
+    if not np.allclose(then, now, _FORMULAS_AGREE, 0.0, equal_nan=True):
+        return f"was written when {ours['design']['family']} had another formula"
+    then, now = (
+        np.array([cell["truths"] for cell in side["design"]["cells"]], float)
+        for side in (theirs, ours)
+    )
+    if not _agree(then, now):
+        return "holds other true values: a target or formula has changed"
+    return None
 
 
-def _same(first: Any, second: Any, tolerance: float) -> bool:
-    first, second = np.array(first, dtype=float), np.array(second, dtype=float)
-    return np.allclose(first, second, rtol=tolerance, atol=0.0, equal_nan=True)
+def _agree(then: np.ndarray, now: np.ndarray) -> bool:
+    """A value that happens to lie near 0 is judged by the usual size of those in its column."""
+    if not len(now):
+        return True
+    usual = np.median(np.abs(np.nan_to_num(now, posinf=0.0, neginf=0.0)), axis=0)
+    near = np.isclose(then, now, _ESTIMATES_AGREE, 1e-2 * _ESTIMATES_AGREE * usual, equal_nan=True)
+    return bool(near.all())

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -18,8 +19,10 @@ from jaxlife._inference.quantities import Quantity, critical_value
 from jaxlife._schemes.draw import Source
 from jaxlife._schemes.life_tests import Progressive, as_scheme
 from jaxlife._schemes.randomness import seed_key
-from jaxlife._schemes.scheme import Scheme, rule_of
+from jaxlife._schemes.scheme import Scheme, brief, rule_of
 from jaxlife._solve.external import External, as_solver
+
+MOST_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -91,14 +94,14 @@ def design_of(
     unused = {size for size in _listed(n, "n") if size is not None} - {size for size, _ in tests}
     if unused:
         raise ValueError(f"No progressive scheme puts n={min(unused)} units on test; leave n out.")
+    _require_few(len(dists) * len(tests), f"The design has {len(dists) * len(tests):,} cells")
     cells = tuple(Cell(dist, size, scheme) for dist in dists for size, scheme in tests)
     if len(set(cells)) < len(cells):
         raise ValueError("The design repeats a cell. List each truth, n and scheme once.")
     estimators = labelled(methods)
     for (size, scheme), estimator in product(tests, estimators.values()):
-        require_meaning(
-            estimator, model, rule_of(scheme).pattern(size), f"a study of {scheme} samples"
-        )
+        subject = f"a study of {brief(scheme)} samples"
+        require_meaning(estimator, model, rule_of(scheme).pattern(size), subject)
 
     level = 0.95 if options["intervals"] is True else options["intervals"] or None
     if level is not None:
@@ -119,11 +122,21 @@ def _listed(value: Any, name: str) -> list[Any]:
     is_many = isinstance(value, list | tuple | range) or np.ndim(value) > 0
     if is_many and not len(value):
         raise ValueError(f"`{name}` is empty. Give at least one value.")
-    return list(value) if is_many else [value]
+    if not is_many:
+        return [value]
+    _require_few(len(value), f"`{name}` has {len(value):,} values")
+    if any(isinstance(item, list | tuple) for item in value):
+        raise ValueError(f"`{name}` is {brief(value)}. Give one flat list, with no list inside.")
+    return list(value)
+
+
+def _require_few(cells: int, cause: str) -> None:
+    if cells > MOST_CELLS:
+        raise ValueError(f"{cause}, and a study has at most {MOST_CELLS:,} cells. Split it up.")
 
 
 def _distributions(family: type[Family], truth: Any) -> list[Family]:
-    dists = []
+    dists: list[Family] = []
     for grid in _listed(truth, "truth"):
         grid = grid.params if isinstance(grid, family) else grid
         if not isinstance(grid, Mapping):
@@ -132,6 +145,8 @@ def _distributions(family: type[Family], truth: Any) -> list[Family]:
         if missing := [name for name in family.parameters if name not in grid]:
             raise ValueError(f"`truth` lacks {', '.join(missing)}. Give every parameter a value.")
         axes = [column(_listed(grid[name], name), name).tolist() for name in family.parameters]
+        count = len(dists) + math.prod(map(len, axes))
+        _require_few(count, f"`truth` makes {count:,} distributions")
         dists += [family(*values) for values in product(*axes)]
     return dists
 

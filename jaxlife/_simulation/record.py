@@ -11,6 +11,13 @@ from jaxlife._solve.status import Status
 SUMS = ("count", "error", "error2", "error4", "intervals", "covered", "width", "width2")
 
 
+def kept_bytes(description: dict[str, Any]) -> int:
+    """The memory that every estimate takes, with the copy of one column that a median needs."""
+    per_fit = 1 + 8 * len(description["quantities"]) * len(kept_fields(description["level"]))
+    fits = len(description["cells"]) * len(description["methods"])
+    return description["reps"] * (fits * per_fit + 10)
+
+
 @dataclass
 class Record:
     """Arrays are indexed by cell, then method."""

@@ -1,7 +1,6 @@
 """`Study`: the results of a Monte Carlo study."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +10,9 @@ from jaxlife._data.sample import Sample
 from jaxlife._door import display
 from jaxlife._families.family import require_family
 from jaxlife._families.parametric import unknown_name
+from jaxlife._files import as_path
+from jaxlife._programs.memory import require_memory
+from jaxlife._schemes.draw import bytes_to_simulate
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._simulation import storage
 from jaxlife._simulation.description import rebuilt_cell
@@ -22,6 +24,8 @@ from jaxlife._simulation.summary import cell_columns, require_kept, summary_colu
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
+
+_BYTES_PER_ROW = 60  # of `estimates()`, besides its cell's values and its fields
 
 
 class Study:
@@ -48,6 +52,12 @@ class Study:
         import pandas as pd
 
         status, values = require_kept(self._record)
+        rows, width = values[..., 0].size, len(cell_columns(self._description)) + values.shape[-1]
+        require_memory(
+            rows * (16 * width + _BYTES_PER_ROW),
+            f"A table of {rows:,} estimates",
+            "Use summary(), or save the study and read parts of the file with pyarrow",
+        )
         cell, method, replication, quantity = np.indices(values.shape[:4], np.int32).reshape(4, -1)
         columns: dict[str, Any] = {k: v[cell] for k, v in cell_columns(self._description).items()}
         columns["method"] = pd.Categorical.from_codes(method, self._description["method_order"])
@@ -115,11 +125,13 @@ class Study:
             if self._cells
             else rebuilt_cell(self._description, int(cell), self._families)
         )
+        size = bytes_to_simulate(found.dist, found.scheme, found.n)
+        require_memory(size, f"A sample of {found.n:,} units", "Use a larger machine")
         return found.source(self._description["seed"]).sample(int(replication))
 
     def save(self, path: Any) -> None:
         """Write the study as one Parquet file, which `load_study`, pandas and R can read."""
-        storage.save(self._record, Path(path))
+        storage.save(self._record, as_path(path))
 
     def to_csv(self, path: Any = None) -> Any:
         """`summary()` as CSV: written to `path`, or returned if there is none."""
@@ -174,7 +186,9 @@ def load_study(path: Any, families: Any = ()) -> Study:
         families: Your own families that it used. Only `Study.sample` needs them.
     """
     listed = families if isinstance(families, list | tuple) else [families]
-    return Study(storage.load(Path(path)), families=[require_family(family) for family in listed])
+    return Study(
+        storage.load(as_path(path)), families=[require_family(family) for family in listed]
+    )
 
 
 def _table(columns: Mapping[Any, Any]) -> "DataFrame":

@@ -1,64 +1,19 @@
-"""The stored form of a study: Parquet rows, with the design and the totals as JSON metadata."""
+"""A saved study: Parquet rows, with the design and the totals in the header."""
 
-import json
 import math
-import os
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxlife._simulation.record import SUMS, Record
-from jaxlife._simulation.replicate import FIELDS, Outcome, Span, kept_fields
-from jaxlife._solve.status import Status
+from jaxlife._programs.memory import require_memory
+from jaxlife._simulation.header import Damaged, stamped
+from jaxlife._simulation.record import SUMS, Record, kept_bytes
+from jaxlife._simulation.replicate import Outcome, Span
+from jaxlife._simulation.rows import ROWS_AT_ONCE, StoredRows, decoding, rows_checksum, write_rows
 
-VERSION = 1
-_ROWS = 1 << 18
-_STATUS_NAMES = [status.name for status in Status]
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """A scratch path that replaces `path` only once it is whole and on disk."""
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def stamped(kind: str, content: dict[str, Any]) -> str:
-    """Strict JSON: a number that is not finite is written as a string, such as "inf"."""
-
-    def strict(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: strict(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [strict(item) for item in value]
-        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps({"format": kind, "version": VERSION, **strict(content)}, allow_nan=False)
-
-
-def unstamped(kind: str, text: str | bytes, path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(text)
-    except ValueError:
-        content = None
-    if not isinstance(content, dict) or content.get("format") != kind:
-        raise ValueError(f"{path} is not a {kind.replace('-', ' ')}.")
-    if content["version"] > VERSION:
-        raise ValueError(
-            f"{path} is in format version {content['version']}, and this jaxlife reads up to "
-            f"{VERSION}. Upgrade jaxlife."
-        )
-    return content
+_KIND = "jaxlife-study"
+_ROUNDING = 1e-8  # of a sum that was added up in another order
 
 
 def save(record: Record, path: Path) -> None:
@@ -68,88 +23,47 @@ def save(record: Record, path: Path) -> None:
         "statuses": record.statuses.tolist(),
     }
     content = {"design": record.description, "totals": totals, "kept": record.kept is not None}
-
-    def pieces() -> Iterator[tuple[Span, Outcome]]:
-        reps = record.description["reps"]
-        for cell, outcome in enumerate(zip(*record.kept or ())):
-            for first in range(0, reps, _ROWS):
-                part = Outcome(*(array[:, first : first + _ROWS] for array in outcome))
-                yield Span(cell, first, part.status.shape[1]), part
-
-    write_rows(path, record.description, stamped("jaxlife-study", content), pieces())
+    content["rows_checksum"] = record.kept and rows_checksum(record.kept)
+    write_rows(path, record.description, stamped(_KIND, content), _pieces(record))
 
 
 def load(path: Path) -> Record:
-    content, rows = read_rows(path, "jaxlife-study")
-    record = Record.empty(content["design"], content["kept"])
-    record.sums[:] = np.array(content["totals"]["values"], dtype=float)
-    record.statuses[:] = content["totals"]["statuses"]
-    if record.kept is not None:
-        fill(record.kept, record.description, rows, path)
+    with path.open("rb") as source:
+        rows = StoredRows(source, path, _KIND)
+        with decoding(path):
+            design, totals, is_kept = (rows.header[key] for key in ("design", "totals", "kept"))
+            counts = [len(design[key]) for key in ("cells", "methods", "quantities")]
+            rows.require_count(is_kept * design["reps"] * math.prod(counts))
+            size = is_kept * kept_bytes(design)
+        require_memory(size, f"The estimates in {path}", "Read parts of it with pyarrow instead")
+        with decoding(path):
+            record = Record.empty(design, is_kept)
+            record.sums[:] = np.array(totals["values"], dtype=float)
+            record.statuses[:] = totals["statuses"]
+            if record.kept is not None:
+                rows.fill(record.kept, design)
+                if rows.header["version"] == 1 and not _adds_up(record):
+                    raise Damaged(path, "its estimates do not add up to its totals")
     return record
 
 
-def write_rows(
-    path: Path, description: dict[str, Any], metadata: str, pieces: Iterator[tuple[Span, Outcome]]
-) -> None:
-    """A row for each cell, method, replication and quantity."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    label, fields = (
-        pa.dictionary(pa.int32(), pa.string()),
-        kept_fields(description["level"]),
-    )
-    types = {"cell": pa.int32(), "method": label, "replication": pa.int64(), "parameter": label}
-    types |= {"status": label} | dict.fromkeys(fields, pa.float64())
-    schema = pa.schema(types, metadata={"jaxlife": metadata})
-
-    def labels(codes: np.ndarray, names: list[str]) -> Any:
-        return pa.DictionaryArray.from_arrays(codes.astype(np.int32), names)
-
-    with atomically(path) as scratch, pq.ParquetWriter(scratch, schema) as writer:
-        for span, outcome in pieces:
-            method, replication, quantity = np.indices(outcome.values.shape[:3]).reshape(3, -1)
-            columns = [
-                np.full(len(method), span.cell, np.int32),
-                labels(method, description["method_order"]),
-                replication + span.first,
-                labels(quantity, description["quantities"]),
-                labels(outcome.status[method, replication], _STATUS_NAMES),
-                *outcome.values.reshape(-1, len(fields)).T,
-            ]
-            writer.write_table(pa.Table.from_arrays(columns, schema=schema))
+def _pieces(record: Record) -> Iterator[tuple[Span, Outcome]]:
+    for cell, outcome in enumerate(zip(*record.kept or ())):
+        for first in range(0, record.description["reps"], ROWS_AT_ONCE):
+            part = Outcome(*(array[:, first : first + ROWS_AT_ONCE] for array in outcome))
+            yield Span(cell, first, part.status.shape[1]), part
 
 
-def read_rows(path: Path, kind: str) -> tuple[dict[str, Any], Any]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    try:
-        file = pq.ParquetFile(path)
-    except pa.ArrowInvalid:
-        raise ValueError(f"{path} is not a Parquet file, or is cut short.") from None
-    return unstamped(kind, (file.schema_arrow.metadata or {}).get(b"jaxlife", b""), path), file
-
-
-def fill(
-    into: Outcome, description: dict[str, Any], file: Any, path: Path, origin: Any = (0, 0)
-) -> None:
-    """Put a file's rows in their places. `origin` is the cell and replication at index 0."""
-
-    def codes(column: Any, names: list[str]) -> np.ndarray:
-        known = np.array([names.index(name) for name in column.dictionary.to_pylist()])
-        return known[column.indices.to_numpy()]
-
-    with file:
-        if file.metadata.num_rows != math.prod(into.values.shape[:-1]):
-            raise ValueError(f"{path} does not hold the number of rows that its design calls for.")
-        for rows in file.iter_batches(_ROWS):
-            place = (
-                rows["cell"].to_numpy() - origin[0],
-                codes(rows["method"], description["method_order"]),
-                rows["replication"].to_numpy() - origin[1],
-            )
-            into.status[place] = codes(rows["status"], _STATUS_NAMES)
-            values = np.column_stack([rows[name] for name in FIELDS[: into.values.shape[-1]]])
-            into.values[(*place, codes(rows["parameter"], description["quantities"]))] = values
+def _adds_up(record: Record) -> bool:
+    """In version 1 the totals stand in for a checksum."""
+    again = Record.empty(record.description, keep=False)
+    for span, outcome in _pieces(record):
+        again.add(span, outcome)
+    with np.errstate(all="ignore"):
+        # Errors of both signs cancel, so their sum is judged beside their size.
+        size = np.abs(again.sums)
+        count, squares = size[..., SUMS.index("count")], size[..., SUMS.index("error2")]
+        size[..., SUMS.index("error")] += np.sqrt(count * squares)
+        differs = np.abs(again.sums - record.sums) > _ROUNDING * size
+    differs |= np.isfinite(again.sums) != np.isfinite(record.sums)
+    return not differs.any() and np.array_equal(again.statuses, record.statuses)

@@ -2,32 +2,31 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
 from jaxlife._families.family import Family
 from jaxlife._inference.setup import warn_if_single_precision
+from jaxlife._programs.memory import require_memory
 from jaxlife._programs.notice import is_watched, waiting
-from jaxlife._simulation.checkpoint import Checkpoint
+from jaxlife._programs.settings import usual_settings
+from jaxlife._schemes.draw import MOST_SAMPLES, bytes_to_simulate
+from jaxlife._simulation.checkpoint import Checkpoint, Compute
 from jaxlife._simulation.description import describe
 from jaxlife._simulation.design import Design, design_of
-from jaxlife._simulation.record import Record
+from jaxlife._simulation.record import Record, kept_bytes
 from jaxlife._simulation.replicate import (
     Outcome,
     Replicator,
     Span,
     is_light,
-    kept_fields,
     replicate_elsewhere,
     spans,
 )
 from jaxlife._simulation.result import Study
-from jaxlife._solve.parallel import in_executor, in_threads
-
-_REMOTE_WINDOW = 512
-_BYTES_PER_UNIT = 400
-_MOST_REPS = 2**32 - 2**16  # a replication's index is folded into its key as 32 bits
+from jaxlife._solve.executors import STOPPAGES, in_executor, require_executor
+from jaxlife._solve.parallel import in_callers_precision, in_threads
 
 
 def study(
@@ -78,26 +77,35 @@ def study(
         "reps": reps,
         "seed": seed,
     }
-    design = design_of(family, truth, n, methods, known, censoring, options)
+    with usual_settings():
+        design = design_of(family, truth, n, methods, known, censoring, options)
+        description = describe(design)
     warn_if_single_precision()
-    _require_room(design, keep_estimates)
-    record = Record.empty(describe(design), keep_estimates)
-    folder = None if checkpoint is None else Checkpoint(checkpoint, design, record.description)
+    if executor is not None:
+        require_executor(executor)
+    _require_room(design, keep_estimates * kept_bytes(description))
+    record = Record.empty(description, keep_estimates)
+    folder = None if checkpoint is None else Checkpoint(checkpoint, design, description)
+    compute = _computer(design, executor, workers)
 
     with (
         _progress_bar(design, progress) as bar,
         waiting("simulating", (lambda _: None) if bar.disable else bar.set_postfix_str),
+        _saying_what_is_saved(record, folder),
     ):
 
         def unfinished() -> Iterator[Span]:
             for span in spans(design):
-                if folder is None or (stored := folder.read(span)) is None:
-                    yield span
-                else:
-                    record.add(span, stored)
-                    bar.update(stored.status.size)
+                for piece, stored in [(span, None)] if folder is None else folder.split(span):
+                    if stored is None:
+                        yield piece
+                    else:
+                        record.add(piece, stored)
+                        bar.update(stored.status.size)
 
-        with closing(_computed(design, unfinished(), executor, workers)) as outcomes:
+        if folder is not None:
+            folder.verify(compute)
+        with closing(compute(unfinished())) as outcomes:
             for span, outcome in outcomes:
                 if folder is not None:
                     folder.write(span, outcome)
@@ -106,42 +114,47 @@ def study(
     return Study(record, design.cells)
 
 
-def _computed(design: Design, spans: Iterator[Span], executor: Any, workers: int | None) -> Any:
+def _computer(design: Design, executor: Any, workers: int | None) -> Compute:
     run: Callable[[Span], Outcome] = Replicator(design)
     if executor is None:
-        return in_threads(run, spans, 1 if workers is None and is_light(design) else workers)
-    if not isinstance(executor, Executor):
-        raise ValueError(
-            f"`executor` must be a concurrent.futures.Executor, not {executor!r}. "
-            "For Dask, pass client.get_executor()."
-        )
+        threads = 1 if workers is None and is_light(design) else workers
+        return partial(in_threads, run, workers=threads, bytes_each=_working_bytes(design))
     if not isinstance(executor, ThreadPoolExecutor):
         import cloudpickle
 
         # By value, so that a family or a lambda from a notebook reaches the workers.
         run = partial(replicate_elsewhere, cloudpickle.dumps(design))
-    return in_executor(executor, run, spans, _REMOTE_WINDOW)
+    return partial(in_executor, executor, in_callers_precision(run))
 
 
-def _require_room(design: Design, keep: bool) -> None:
-    import psutil
+@contextmanager
+def _saying_what_is_saved(record: Record, folder: Checkpoint | None) -> Iterator[None]:
+    try:
+        yield
+    except STOPPAGES as error:
+        total = record.description["reps"] * record.statuses[..., 0].size
+        saved = "Nothing is saved: give checkpoint= to keep finished work."
+        if folder is not None:
+            saved = f"They are saved in the checkpoint {folder.folder}: run it again to resume."
+        reason = str(error).rstrip(".") or "its work was cancelled"
+        raise type(error)(
+            f"The executor stopped ({reason}) when {record.statuses.sum():,} of the study's "
+            f"{total:,} fits were done. {saved}"
+        ) from error
 
-    available = psutil.virtual_memory().available
-    per_fit = 1 + 8 * len(design.quantities) * len(kept_fields(design.level))
-    # A median needs a copy of one column.
-    kept = keep * design.reps * (len(design.cells) * len(design.methods) * per_fit + 10)
-    working = _BYTES_PER_UNIT * max(cell.n for cell in design.cells)
-    for size, what, remedy in (
-        (working, "One sample", "Lower n"),
-        (kept + working, "Keeping every estimate", "Pass keep_estimates=False, or lower reps"),
-    ):
-        if size > available:
-            raise ValueError(
-                f"{what} would take about {size / 1e9:,.1f} GB of memory, and "
-                f"{available / 1e9:,.1f} GB is free. {remedy}."
-            )
-    if design.reps > _MOST_REPS:
-        raise ValueError(f"`reps` can be at most {_MOST_REPS:,}. Run several seeds instead.")
+
+def _working_bytes(design: Design) -> int:
+    return max(bytes_to_simulate(cell.dist, cell.scheme, cell.n) for cell in design.cells)
+
+
+def _require_room(design: Design, kept: int) -> None:
+    working = _working_bytes(design)
+    require_memory(working, f"A sample of {max(c.n for c in design.cells):,} units", "Lower n")
+    require_memory(
+        kept + working, "Keeping every estimate", "Pass keep_estimates=False, or lower reps"
+    )
+    if design.reps > MOST_SAMPLES:
+        raise ValueError(f"`reps` can be at most {MOST_SAMPLES:,}. Run several seeds instead.")
 
 
 def _progress_bar(design: Design, progress: bool | None) -> Any:

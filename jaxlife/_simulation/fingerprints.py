@@ -1,0 +1,84 @@
+"""What tells one version of a user's code from another, in a checkpoint."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlife._estimators.base import Estimator, UsersFunction
+from jaxlife._families.law import FamilyLaw
+from jaxlife._programs.circuit import trace
+from jaxlife._programs.mapping import take_rows
+from jaxlife._programs.settings import usual_settings
+from jaxlife._schemes.independent import RandomCensoring
+from jaxlife._simulation.design import Cell, Design
+
+_SHARES = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-6])
+BULK = slice(2, -2)
+"""The shares that are not far out in a tail."""
+
+
+@usual_settings()
+def formula_values(design: Design) -> list[Any]:
+    """Values of the formulas, which unlike their text stay the same from one JAX to the next."""
+    values = []
+    for dist in dict.fromkeys(cell.dist for cell in design.cells):
+        x = dist.quantile(_SHARES)
+        values.append(np.stack([x, dist.pdf(x), dist.logsf(x)]).tolist())
+    return values
+
+
+@usual_settings()
+def code_digests(design: Design) -> list[str]:
+    """For each cell, a hash of the operations that the user's code is traced into.
+
+    A change in the code changes the hash, however few replications it touches. So may a new JAX,
+    or a harmless edit, and therefore another hash is a reason to compare results, not to refuse.
+    """
+    first, solver = design.cells[0].dist, design.solver and design.solver.given
+    common = [_operations(target, first) for target in design.targets.values()]
+    common += [_formulas(first), _without_addresses(solver), str(jax.enable_x64.value)]
+    digests: dict[Any, str] = {}
+    for cell in design.cells:
+        if (cell.n, cell.scheme) not in digests:
+            own = [_objective(design, cell, method) for method in design.methods.values()]
+            if isinstance(cell.scheme, RandomCensoring):
+                own.append(_formulas(cell.scheme.dist))
+            digests[cell.n, cell.scheme] = hashlib.sha256(repr(common + own).encode()).hexdigest()
+    return [digests[cell.n, cell.scheme] for cell in design.cells]
+
+
+def _formulas(dist: Any) -> str:
+    def formulas(law: FamilyLaw, x: Any) -> Any:
+        return law.log_density(x), law.tails(x)
+
+    return _operations(formulas, FamilyLaw(dist), 1.0)
+
+
+def _objective(design: Design, cell: Cell, method: Estimator) -> str:
+    if not any(isinstance(option, UsersFunction) for option in vars(method).values()):
+        return ""
+    batch = cell.source(design.seed).batch(0, 1, 1)
+    data = take_rows(method.prepare(batch, design.model), slice(1))
+    if not method.reads_padding:
+        failures = max(1, int(batch.total(batch.observations.exact)[0, 0]))
+        data = jax.tree.map(lambda a: a[:, :failures] if a.ndim == 2 else a, data)
+    return _operations(method.objective, FamilyLaw(cell.dist), jax.tree.map(lambda a: a[0], data))
+
+
+def _operations(function: Callable[..., Any], *examples: Any) -> str:
+    circuit, digest = trace(lambda *args: function(*args), *examples), hashlib.sha256()
+    places = {node: place for place, node in enumerate([*circuit.inputs, *circuit.nodes])}
+    for node in circuit.nodes:
+        sources = [places[source] for source in node.inputs]
+        value = node.value.tobytes() if isinstance(node.value, np.ndarray) else node.value
+        words = node.name, places[node], node.shape, sources, value, node.params
+        digest.update(_without_addresses(words).encode())
+    return f"{digest.hexdigest()}{[places[node] for node in circuit.outputs]}"
+
+
+def _without_addresses(value: Any) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))

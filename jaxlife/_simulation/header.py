@@ -1,0 +1,60 @@
+"""The JSON that describes a stored file: its format, its version and its checksum."""
+
+import hashlib
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+VERSION = 2
+
+
+class Damaged(ValueError):
+    """A stored file that is not as it was written."""
+
+    def __init__(self, path: Any, reason: str) -> None:
+        super().__init__(path, reason)
+
+    def __str__(self) -> str:
+        path, reason = self.args
+        return f"{path} is damaged: {reason}. Restore it from a copy, or run the study again."
+
+
+def stamped(kind: str, content: dict[str, Any]) -> str:
+    """Strict JSON: a number that is not finite is written as a string, such as "inf"."""
+    header = {"format": kind, "version": VERSION, **_strict(content)}
+    return json.dumps(header | {"checksum": checksum(header)}, allow_nan=False)
+
+
+def unstamped(kind: str, text: str | bytes, path: Path) -> dict[str, Any]:
+    try:
+        header = json.loads(text)
+    except (ValueError, RecursionError):
+        header = None
+    if not isinstance(header, dict) or header.get("format") != kind:
+        raise ValueError(f"{path} is not a {kind.replace('-', ' ')}, or is damaged.")
+    version = header.get("version")
+    if not isinstance(version, int) or version < 1:
+        raise Damaged(path, "it has no format version")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} is in format version {version}, and this jaxlife reads up to {VERSION}. "
+            "Upgrade jaxlife."
+        )
+    if (version > 1 or "checksum" in header) and header.get("checksum") != checksum(header):
+        raise Damaged(path, "its description does not match its checksum")
+    return header
+
+
+def checksum(header: dict[str, Any]) -> str:
+    """Of the content, so that spacing and line endings do not matter."""
+    content = {key: value for key, value in header.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

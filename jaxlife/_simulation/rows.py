@@ -1,0 +1,133 @@
+"""Estimates as Parquet rows: one for each cell, method, replication and quantity.
+
+Parquet's own checksums cover its pages, but not the footer that says what the pages mean. So the
+header holds a checksum of the estimates themselves, which is compared after they are decoded.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlife._files import atomically
+from jaxlife._simulation.header import Damaged, unstamped
+from jaxlife._simulation.replicate import FIELDS, Outcome, Span, kept_fields
+from jaxlife._solve.status import Status
+
+ROWS_AT_ONCE = 1 << 18
+_STATUS_NAMES = [status.name for status in Status]
+
+
+def rows_checksum(outcome: Outcome) -> str:
+    """SHA-256 of the statuses as bytes, and then of the values as little-endian doubles."""
+    digest, values = hashlib.sha256(outcome.status.tobytes()), outcome.values.reshape(-1)
+    for first in range(0, len(values), ROWS_AT_ONCE):
+        some = values[first : first + ROWS_AT_ONCE]
+        # Parquet need not keep the sign of a zero, or the bits of a NaN.
+        with np.errstate(invalid="ignore"):
+            digest.update(np.where(np.isnan(some), np.nan, some + 0.0).astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def write_rows(
+    path: Path, description: dict[str, Any], header: str, pieces: Iterable[tuple[Span, Outcome]]
+) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    label, fields = pa.dictionary(pa.int32(), pa.string()), kept_fields(description["level"])
+    types = {"cell": pa.int32(), "method": label, "replication": pa.int64(), "parameter": label}
+    types |= {"status": label} | dict.fromkeys(fields, pa.float64())
+    schema = pa.schema(types, metadata={"jaxlife": header})
+
+    def labels(codes: np.ndarray, names: list[str]) -> Any:
+        return pa.DictionaryArray.from_arrays(codes.astype(np.int32), names)
+
+    with (
+        atomically(path) as scratch,
+        pq.ParquetWriter(scratch, schema, write_page_checksum=True) as writer,
+    ):
+        for span, outcome in pieces:
+            method, replication, quantity = np.indices(outcome.values.shape[:3]).reshape(3, -1)
+            columns = [
+                np.full(len(method), span.cell, np.int32),
+                labels(method, description["method_order"]),
+                replication + span.first,
+                labels(quantity, description["quantities"]),
+                labels(outcome.status[method, replication], _STATUS_NAMES),
+                *outcome.values.reshape(-1, len(fields)).T,
+            ]
+            writer.write_table(pa.Table.from_arrays(columns, schema=schema))
+
+
+@contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """Damage can make a reader fail in any way, and each is put in the same words."""
+    try:
+        yield
+    except Damaged:
+        raise
+    except Exception as error:
+        raise Damaged(path, "its contents cannot be decoded") from error
+
+
+class StoredRows:
+    """An open Parquet file, whose header has been checked."""
+
+    def __init__(self, source: Any, path: Path, kind: str) -> None:
+        import pyarrow.parquet as pq
+
+        try:
+            self._file = pq.ParquetFile(source, page_checksum_verification=True)
+            metadata = self._file.schema_arrow.metadata or {}
+        except Exception:
+            raise ValueError(f"{path} is not a Parquet file, or is damaged or cut short.") from None
+        self._path, self.header = path, unstamped(kind, metadata.get(b"jaxlife", b""), path)
+
+    def require_count(self, rows: int) -> None:
+        if self._file.metadata.num_rows != rows:
+            raise Damaged(self._path, "it does not hold the rows that its design calls for")
+
+    def fill(self, into: Outcome, description: dict[str, Any], origin: Any = (0, 0)) -> None:
+        """Put the rows in their places. `origin` is the cell and replication at index 0."""
+        shape = into.values.shape
+        self.require_count(math.prod(shape[:-1]))
+        is_filled = np.zeros(shape[:-1], bool)
+        with decoding(self._path):
+            for rows in self._file.iter_batches(ROWS_AT_ONCE, use_threads=False):
+                place = (
+                    rows["cell"].to_numpy() - origin[0],
+                    _codes(rows["method"], description["method_order"]),
+                    rows["replication"].to_numpy() - origin[1],
+                    _codes(rows["parameter"], description["quantities"]),
+                )
+                into.status[place[:3]] = _codes(rows["status"], _STATUS_NAMES)
+                into.values[place] = np.column_stack([rows[name] for name in FIELDS[: shape[-1]]])
+                is_filled[place] = True
+            if not is_filled.all():
+                raise Damaged(self._path, "some replications are missing")
+            if self.header["version"] == 1:
+                self._require_stated_ranges(into.values)
+            elif self.header["rows_checksum"] != rows_checksum(into):
+                raise Damaged(self._path, "its estimates do not match their checksum")
+
+    def _require_stated_ranges(self, values: np.ndarray) -> None:
+        """Version 1 has no checksum, but Parquet notes each column's least and greatest value."""
+        footer = self._file.metadata
+        for index, name in enumerate(FIELDS[: values.shape[-1]]):
+            position = self._file.schema_arrow.names.index(name)
+            groups = map(footer.row_group, range(footer.num_row_groups))
+            noted = [group.column(position).statistics for group in groups]
+            if all(note is not None and note.has_min_max for note in noted):
+                least, most = min(note.min for note in noted), max(note.max for note in noted)
+                if ((values[..., index] < least) | (values[..., index] > most)).any():
+                    raise Damaged(self._path, f"its column {name!r} leaves its recorded range")
+
+
+def _codes(column: Any, names: list[str]) -> np.ndarray:
+    known = np.array([names.index(name) for name in column.dictionary.to_pylist()])
+    return known[column.indices.to_numpy()]
