@@ -50,7 +50,7 @@ class Ranks(NamedTuple):
     """The variance of the step in cumulative hazard that ends at each failure."""
     at_risk: Any
     n: Any
-    gap: Any
+    gap: Any = None
     """How many ranks each column lies after the one before. None if each is one unit."""
 
     def positions(self, offset: float) -> Any:

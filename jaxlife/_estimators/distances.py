@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlife._data.batch import Batch, Pattern
@@ -28,8 +29,10 @@ class Ranked(NamedTuple):
     p: Any
     weight: Any
     hazard_variance: Any
-    units: Any
+    units: Any = None
     """How many tied units each stands for, or None if one each."""
+    few_failed: Any = None
+    """Not None if F is tiny at every failure of some sample, where an estimator must know that."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -127,6 +130,17 @@ class TailWeighted(CramerVonMises):
     def discrepancy(self) -> Callable[..., Array]:
         return _both_tails if self.tail == "both" else _right_tail
 
+    def prepare(self, batch: Batch, model: Model) -> Any:
+        data = super().prepare(batch, model)
+        if self.tail == "right" and batch.xp is np:
+            few_failed = (batch.failed > 0) & (batch.failed < _FEW_FAILED * batch.n)
+            return data._replace(few_failed=few_failed if few_failed.any() else None)
+        return data
+
+    def sums(self, data: Any) -> list[Sum] | None:
+        term = self.discrepancy if data.few_failed is None else _right_tail_from_the_start
+        return [Sum(term, (data.x,), data.weight, (data.p,))]
+
 
 def _squared_gap(law: FamilyLaw, x: Array, p: Array) -> Array:
     return (law.cdf(x) - p) ** 2
@@ -139,6 +153,11 @@ def _both_tails(law: FamilyLaw, x: Array, p: Array) -> Array:
 
 def _right_tail(law: FamilyLaw, x: Array, p: Array) -> Array:
     log_p, log_q = law.tails(x)
-    # F + log S cancels where F is small, and there its series in log S is used.
+    return -2 * (jnp.exp(log_p) + (1 - p) * log_q)
+
+
+def _right_tail_from_the_start(law: FamilyLaw, x: Array, p: Array) -> Array:
+    """The same, but slower. F + log S cancels where F is small, and there its series is used."""
+    log_p, log_q = law.tails(x)
     series = -(log_q**2) * (1 / 2 + log_q * (1 / 6 + log_q / 24))
     return -2 * (jnp.where(log_q > -_SMALL_HAZARD, series, jnp.exp(log_p) + log_q) - p * log_q)
