@@ -117,6 +117,7 @@ class Fit:
         level: float = 0.95,
         method: str = "wald",
         *,
+        scale: str | None = None,
         reps: int = 2000,
         seed: int = 0,
         resample: str | None = None,
@@ -127,11 +128,14 @@ class Fit:
             level: The confidence level.
             method: `"wald"` on the unconstrained scale, `"wald-plain"` for estimate +- z times
                 standard error, `"profile"`, or `"bootstrap"` percentiles.
+            scale: Where a Wald interval is symmetric, if not on the scale that suits the range:
+                `"linear"`, `"log"`, `"logit"`, `"probit"`, `"log-log"` for log(-log p), or
+                `"cloglog"` for log(-log(1 - p)). The other methods are the same on every scale.
             reps, seed, resample: As for `bootstrap`.
         """
         with waiting(f"searching for {method} intervals"):
             ends = intervals.for_parameters(
-                self, intervals.Request(level, method, reps, seed, resample)
+                self, intervals.Request(level, method, scale, reps, seed, resample)
             )
         return {name: (low, high) for name, (low, high) in zip(self.free, ends.tolist())}
 
@@ -141,23 +145,31 @@ class Fit:
         level: float = 0.95,
         method: str = "wald",
         *,
+        scale: str | None = None,
         reps: int = 2000,
         seed: int = 0,
         resample: str | None = None,
     ) -> tuple[Any, Any]:
         """An interval (low, high) for `function(dist)`, with the options of `confint`.
 
-        A function that returns an array gets pointwise limits of that shape.
+        A function that returns an array gets pointwise limits of that shape. A probability is
+        worked out from its log-tails, so it has its interval even if it rounds to 0 or 1. An end
+        that the method cannot find is NaN, with a `FitWarning`.
+
+        >>> fans = fit(jl.Weibull, jl.datasets.diesel_fans())
+        >>> [round(end, 4) for end in fans.interval(lambda d: d.sf(8000), scale="log-log")]
+        [0.6, 0.8]
         """
-        request = intervals.Request(level, method, reps, seed, resample)
+        request = intervals.Request(level, method, scale, reps, seed, resample)
         with waiting(f"searching for a {method} interval"):
             return intervals.for_function(self, function, request)
 
     def profile(self, name: str, values: Any) -> np.ndarray:
         """The profile log-likelihood at these values of one parameter."""
         curve, points = intervals.parameter_profile(self, name), np.atleast_1d(values).astype(float)
-        curve.limits.check(points, name)
-        return self.loglik - curve.deviances(points) / 2
+        limits = self._problem.model.ranges[self.free.index(name)]
+        limits.check(points, name)
+        return self.loglik - curve.deviances(limits.unconstrain(points, np)) / 2
 
     def bootstrap(self, reps: int = 2000, seed: int = 0, resample: str | None = None) -> Fits:
         """Fit `reps` replicates of the sample in the same way.

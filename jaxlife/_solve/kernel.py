@@ -162,7 +162,9 @@ class Kernel:
     def _key(self) -> int:
         leaves, structure = jax.tree.flatten(self._parts or self.data)
         shapes = tuple(leaf.shape[1:] for leaf in leaves)
-        return hash((self._program, self.capacity, structure, shapes))
+        # The hash of a tree's structure leaves out its static fields, which tell the terms apart.
+        forms = tuple(part.form for part in self._parts or ())
+        return hash((self._program, self.capacity, structure, shapes, forms))
 
     @lazy
     def _cost(self) -> float:
