@@ -57,7 +57,7 @@ def lr_test(null_fit: Fit, full_fit: Fit) -> LikelihoodRatio:
     if statistic < -1e-5 or any(null_fit.params[name] != full_fit.params[name] for name in known):
         raise ValueError("The full model does not contain the null, so use jl.compare instead.")
     for fit in (null_fit, full_fit):
-        if not fit.converged:
+        if not (fit.converged or fit._warn_if_short_of_the_top("the test")):
             warnings.warn(
                 f"{fit.family.__name__} is {fit.status}, so the test uses the supremum of its "
                 "likelihood, and the chi-squared p-value is only a guide.",

@@ -9,12 +9,12 @@ from jaxlife._data.batch import Batch
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.information import curvature
 from jaxlife._families.model import Model
-from jaxlife._programs.jets import pairs
 from jaxlife._programs.mapping import Mapped
 from jaxlife._programs.memo import shared
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.status import Status
+from jaxlife._solve.valleys import NARROW, square, turned_run
 from jaxlife._solve.verdict import FLAT, Solution
 
 _RETURN_STEPS = 20
@@ -28,11 +28,43 @@ def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarra
         return result
     for kernel, rows in problem.kernels(batch, converged):
         if uses_hessian(kernel.estimator):
-            result[rows] = inverse(curvatures(kernel, rows, solution))
+            hessians = curvatures(kernel, rows, solution)
+            result[rows] = found = inverse(hessians)
+            for i in np.flatnonzero(_is_narrow(hessians, found)):
+                root = _turned_root(kernel, rows[i], hessians[i], solution)
+                result[rows[i]] = root @ root.T
         else:
             found = kernel.evaluate(_covariance, rows, solution.u[rows])
             result[rows] = np.where(_is_definite(_equilibrated(found)[0]), found, np.nan)
     return result
+
+
+def _is_narrow(hessians: np.ndarray, inverses: np.ndarray) -> np.ndarray:
+    """Whether each optimum lies in so narrow a valley that these have lost their digits."""
+    inflation = hessians.diagonal(0, 1, 2) * inverses.diagonal(0, 1, 2)
+    return ~(inflation < 1 / NARROW).all(1)
+
+
+def narrow_root(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray | None:
+    """For one estimate in a narrow valley, R such that R R' is the covariance.
+
+    The variance of a function across the valley is lost in the covariance, and kept in R.
+    """
+    if solution.status[0] != Status.CONVERGED or not uses_hessian(problem.estimator.minimised):
+        return None
+    kernel, rows = next(problem.kernels(batch, np.arange(1)))
+    hessians = curvatures(kernel, rows, solution)
+    if not _is_narrow(hessians, inverse(hessians))[0]:
+        return None
+    return _turned_root(kernel, 0, hessians[0], solution)
+
+
+def _turned_root(kernel: Kernel, row: int, hessian: np.ndarray, solution: Solution) -> np.ndarray:
+    run, axes = turned_run(kernel, row, solution.u[row], hessian, solution.unit[row])
+    (turned,) = inverse(square(run.hessian)[None])
+    if not run.strict or np.isnan(turned).any():
+        return np.full(axes.shape, np.nan)
+    return axes @ np.linalg.cholesky(turned)
 
 
 def identified_covariance(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
@@ -54,13 +86,10 @@ def uses_hessian(estimator: Estimator) -> bool:
 
 def curvatures(kernel: Kernel, rows: np.ndarray, solution: Solution) -> np.ndarray:
     """The objective's Hessians. From an adjusted estimate, a run first returns to the optimum."""
-    lower, size = solution.hessian[rows], solution.u.shape[1]
+    lower = solution.hessian[rows]
     if not kernel.is_brief:
         lower = kernel.run(rows, solution.u[rows], solution.unit[rows], _RETURN_STEPS).hessian
-    entries = [
-        [pairs(size).index((max(i, j), min(i, j))) for j in range(size)] for i in range(size)
-    ]
-    return lower[:, entries].astype(float)
+    return square(lower)
 
 
 def log_likelihoods(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:

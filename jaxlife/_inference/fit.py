@@ -14,6 +14,7 @@ from jaxlife._door import display
 from jaxlife._families.family import Family
 from jaxlife._inference import covariance, goodness, intervals
 from jaxlife._inference.bootstrap import replicates
+from jaxlife._inference.diagnosis import Diagnosis, diagnose
 from jaxlife._inference.many import Fits
 from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import message
@@ -46,10 +47,18 @@ class Fit:
         self.method: str = repr(problem.estimator)
         self.status: Status = Status(self._solution.status[0])
         self.converged: bool = self.status == Status.CONVERGED
-        self.message: str = message(problem, self._solution)
+        self.message: str = message(problem, self._solution, self._diagnosis)
         """The verdict in words, with what to try."""
         self.cov_method: str = problem.estimator.uncertainty
         """How `cov` and `stderr` are obtained."""
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        return diagnose(self._problem, self._batch, self._solution)
+
+    @cached_property
+    def _narrow_root(self) -> np.ndarray | None:
+        return covariance.narrow_root(self._problem, self._batch, self._solution)
 
     @cached_property
     def _covariance(self) -> np.ndarray:
@@ -133,10 +142,11 @@ class Fit:
                 `"cloglog"` for log(-log(1 - p)). The other methods are the same on every scale.
             reps, seed, resample: As for `bootstrap`.
         """
+        request = intervals.Request(level, method, scale, reps, seed, resample)
+        if method == "profile":
+            self._warn_if_short_of_the_top("a profile interval")
         with waiting(f"searching for {method} intervals"):
-            ends = intervals.for_parameters(
-                self, intervals.Request(level, method, scale, reps, seed, resample)
-            )
+            ends = intervals.for_parameters(self, request)
         return {name: (low, high) for name, (low, high) in zip(self.free, ends.tolist())}
 
     def interval(
@@ -161,6 +171,8 @@ class Fit:
         [0.6, 0.8]
         """
         request = intervals.Request(level, method, scale, reps, seed, resample)
+        if method == "profile":
+            self._warn_if_short_of_the_top("a profile interval")
         with waiting(f"searching for a {method} interval"):
             return intervals.for_function(self, function, request)
 
@@ -233,6 +245,18 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return display().fit_report.html(self)
+
+    def _warn_if_short_of_the_top(self, what: str) -> bool:
+        """Any other fit on a boundary has the supremum of its likelihood, near enough."""
+        is_short = bool(self._diagnosis.spikes or self._diagnosis.out_of_range)
+        if is_short:
+            warnings.warn(
+                f"{self.family.__name__} has no maximum to measure from, so {what} depends on "
+                f"where the search stopped. Do not use it. {self.message}",
+                FitWarning,
+                stacklevel=3,
+            )
+        return is_short
 
     def _require_estimate(self, purpose: str) -> None:
         if not self.converged:

@@ -92,7 +92,7 @@ def for_parameters(fit: "Fit", request: Request) -> np.ndarray:
     else:
         ends = model.values(_percentiles(_refits(fit, request), request.level)).T
     _warn_of_missing(fit, request, ends, model.free)
-    return np.array([rounded_outward(*pair, limits) for pair, limits in zip(ends, model.ranges)])
+    return np.array([rounded_outward(pair, limits) for pair, limits in zip(ends, model.ranges)])
 
 
 def for_function(fit: "Fit", function: Any, request: Request) -> tuple[Any, Any]:
@@ -143,13 +143,19 @@ Finder = Callable[[Scale, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From a scale, and which of a function's values are on it, to their lower and upper ends."""
 
 
+def _with_stderr(fit: "Fit", quantity: Quantity, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+    covariance, root = fit._covariance, fit._narrow_root
+    covariance = covariance if root is None else np.eye(len(root))
+    (positions,), (errors,) = quantity.with_stderr(fit._solution.u, covariance[None], scale, root)
+    return positions, errors
+
+
 def _by_wald(fit: "Fit", quantity: Quantity, request: Request) -> Finder:
     def find(scale: Scale, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        at = fit._solution.u, fit._covariance[None]
-        (centres,), (errors,) = quantity.with_stderr(*at, scale)
+        centres, errors = _with_stderr(fit, quantity, scale)
         if not errors[which].all():
             # On a scale that does not stretch its end, a probability's error may underflow.
-            _, (stretched,) = quantity.with_stderr(*at, LOGIT)
+            _, stretched = _with_stderr(fit, quantity, LOGIT)
             errors = np.where((errors == 0) & (stretched > 0), np.finfo(errors.dtype).tiny, errors)
         return wald_on_scale(scale, centres[which], errors[which], request.level)
 
@@ -164,7 +170,7 @@ def _by_profile(fit: "Fit", quantity: Quantity, request: Request) -> Finder:
         return np.array([end.u for pair in _parameter_ends(fit, level) for end in pair])
 
     def find(scale: Scale, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        _, (errors,) = quantity.with_stderr(fit._solution.u, fit._covariance[None], scale)
+        _, errors = _with_stderr(fit, quantity, scale)
         values = {i: PinnedValue(kernel, fit._solution, quantity, i, scale, outline) for i in which}
         ends = [[values[i].end(side, level, errors[i]) for i in which] for side in (-1, 1)]
         low, high = scale.value(np.array(ends))
@@ -173,7 +179,7 @@ def _by_profile(fit: "Fit", quantity: Quantity, request: Request) -> Finder:
         is_last_digit = np.isclose([low, high], estimate, _ROUND_TRIP, 0.0)
         low = np.where(is_last_digit[0], np.minimum(low, estimate), low)
         high = np.where(is_last_digit[1], np.maximum(high, estimate), high)
-        return rounded_outward(low, high, scale.limits)
+        return rounded_outward((low, high), scale.limits)
 
     return find
 
@@ -185,8 +191,7 @@ def _by_bootstrap(fit: "Fit", quantity: Quantity, request: Request) -> Finder:
         drawn = (
             quantity.values(refits, scale)[:, which] if len(refits) else np.empty((0, len(which)))
         )
-        low, high = scale.value(_percentiles(drawn, request.level))
-        return rounded_outward(low, high, scale.limits)
+        return rounded_outward(scale.value(_percentiles(drawn, request.level)), scale.limits)
 
     return find
 

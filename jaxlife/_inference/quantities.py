@@ -49,11 +49,12 @@ class Quantity:
         return self._run(u, False, scale)
 
     def with_stderr(
-        self, u: np.ndarray, covariance: np.ndarray, scale: Scale | None = None
+        self, u: np.ndarray, covariance: np.ndarray, scale: Scale | None = None, axes: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Values and their delta-method standard errors."""
+        """Values and their delta-method standard errors. The covariance may be in other `axes`."""
         values, gradient = self._run(u, True, scale)
         with np.errstate(all="ignore"):
+            gradient = gradient if axes is None else gradient @ axes
             errors = np.sqrt(((gradient @ covariance) * gradient).sum(2))
             if not ((errors > _LEAST_ORDINARY) & (errors < np.inf)).all():
                 # The square of a very small or large gradient is out of range.
@@ -176,11 +177,12 @@ def wald_on_scale(scale: Scale, position: Any, stderr: Any, level: float) -> tup
     low, high = scale.symmetric(position, reach)
     # Ends that meet anywhere but at 0, 1 or infinity are those of a function that has levelled off.
     is_blind = (low == high) & np.isfinite(low) & (low != 0) & (low != 1)
-    return rounded_outward(*np.where(is_blind, np.nan, [low, high]), scale.limits)
+    return rounded_outward(np.where(is_blind, np.nan, [low, high]), scale.limits)
 
 
-def rounded_outward(low: Any, high: Any, limits: Range) -> tuple[Any, Any]:
+def rounded_outward(ends: Any, limits: Range) -> tuple[Any, Any]:
     """Ends that differ, but have rounded to one number, become its neighbours within the range."""
+    low, high = ends
     with np.errstate(all="ignore"):
         tiny, is_point = np.finfo(np.result_type(low)).tiny, low == high
         below = np.maximum(np.minimum(np.nextafter(low, -np.inf), low - tiny), limits.low)

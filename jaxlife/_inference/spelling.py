@@ -112,7 +112,7 @@ def _results(equation: Any, operands: list[Number], is_users: bool) -> list[Numb
     primitive, params = equation.primitive, equation.params
     if primitive.name == "jit":
         body = params["jaxpr"]
-        if params["name"] == _both_log_tails.__name__:
+        if params["name"] == "_both_log_tails":
             plain = [Number(number.value) for number in operands]
             return list(log_tails(*_replayed(body, plain, is_users=False)))
         return _replayed(body, operands, is_users and len(body.eqns) <= _SHORT_CALL)

@@ -1,18 +1,30 @@
 """Say in words how a fit ended, and what to try next."""
 
+import math
+
 import numpy as np
 
 from jaxlife._families.model import Model
+from jaxlife._inference.diagnosis import Diagnosis
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import FLAT, Solution
 
+_MOST_SPIKES = 3  # that a message lists
 
-def message(problem: Problem, solution: Solution) -> str:
+
+def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
     """The verdict on the first sample of a solution."""
     model, status, drift = problem.model, solution.status[0], solution.drift[0]
     if status == Status.CONVERGED:
         return "Converged."
+    if diagnosis.singular:
+        name, beside = diagnosis.singular
+        return (
+            f"The objective is not finite at {name} = {problem.fixed[model.known.index(name)]:g}, "
+            f"but has a limit there: the formula is 0/0. Fix {name} at {beside:.12g} instead, fit "
+            "the limiting family, or give that case a formula of its own with jnp.where."
+        )
     if status == Status.NOT_FINITE:
         return (
             f"The objective was not finite at any {_listed(model.free)} that was tried. Check the "
@@ -38,20 +50,52 @@ def message(problem: Problem, solution: Solution) -> str:
     if status == Status.UNIDENTIFIED:
         return ridge
     runaways = _listed(_runaways(model, drift))
-    if problem.estimator.solves_equations:
+    advice = "Try a simpler family, another method, or fixing a parameter with fixed=."
+    if diagnosis.spikes:
+        cause, advice = _unbounded(diagnosis.spikes, runaways)
+    elif name := diagnosis.out_of_range:
+        cause, advice = _out_of_range(model, solution.u[0], name)
+    elif problem.estimator.solves_equations:
         cause = f"The moment equations have no solution for {_listed(model.free)}"
         cause += f"; the search ran off with {runaways}" if runaways else ""
     elif runaways:
         cause = f"There is no finite optimum: the fit keeps improving as {runaways}"
+        if diagnosis.supremum:
+            limit, to_come = diagnosis.supremum
+            decimals = max(0, 1 - math.ceil(math.log10(to_come)))
+            cause += f", toward a log-likelihood of about {limit:.{decimals}f}"
     else:
         cause = f"The bias correction takes {_listed(model.free)} out of the parameter space"
-    advice = "Try a simpler family, another method, or fixing a parameter with fixed=."
     return f"{cause}. {advice} {ridge and 'Also, '}{ridge}".rstrip()
 
 
 def tally(status: np.ndarray) -> str:
     codes, counts = np.unique(status[status != Status.CONVERGED], return_counts=True)
     return ", ".join(f"{count:,} {Status(code).name}" for code, count in zip(codes, counts))
+
+
+def _unbounded(spikes: tuple[float, ...], runaways: str) -> tuple[str, str]:
+    times = _listed([f"{time:.12g}" for time in spikes[:_MOST_SPIKES]])
+    where = f"a spike at the time {times}" if len(spikes) == 1 else f"spikes at the times {times}"
+    where += " (among others)" * (len(spikes) > _MOST_SPIKES) + (runaways and f" as {runaways}")
+    return (
+        f"The likelihood is unbounded, so there is no finite optimum: the density grows into "
+        f"{where}",
+        "The log-likelihood is only where the search stopped, so compare it with no other. Give "
+        "each time as the interval to which it was rounded, with Sample.from_bounds; or try "
+        'method="mps", or fixing a parameter with fixed=.',
+    )
+
+
+def _out_of_range(model: Model, u: np.ndarray, name: str) -> tuple[str, str]:
+    index = model.free.index(name)
+    return (
+        f"The optimum lies beyond {u.dtype}'s range: the fit is still improving, with no limit in "
+        f"sight, where {name} reaches {model.values(u)[index]:.2g} and the formula can go no "
+        f"{'higher' if u[index] > 0 else 'lower'}",
+        "The times may be too close together for this family. Subtract a common origin from "
+        f"them, use another family, or write this one with the log of {name} as its parameter.",
+    )
 
 
 def _runaways(model: Model, drift: np.ndarray) -> list[str]:

@@ -65,11 +65,11 @@ class Atlas:
             self.shift, self.stretch = self._flows(z, scores, slope)
             self.rank, self.redundant = _identification(scores)
             self.dimension = self._dimensions(np.array([r.is_line for r in model.ranges]))
+            self.oddness = (self._unmovable() ** 2).sum(1)
+            """How far each member is from an ordinary one."""
         located = np.isfinite(self.mass[:, 0]).sum()
         self.shifts_freely = bool((self.shift.error < EXACT_FLOW).sum() > located / 2)
         """Whether the family has a scale, or on the real line a location."""
-        self.oddness = (self._unmovable() ** 2).sum(1)
-        """How far each member is from an ordinary one."""
 
     def summary(self, share: float) -> tuple[np.ndarray, np.ndarray]:
         """Each member's mean and log standard deviation, within its lowest `share` of mass."""

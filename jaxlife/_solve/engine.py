@@ -158,6 +158,13 @@ def _two_passes(problem: Problem, ground: Ground, kernel: Kernel, rows: np.ndarr
             )
             more.append(likeliest.u[:, None])
         solution.put(hard, search(kernel, some, home, np.hstack(more), unit[hard], atlas.redundant))
+        if len(lost := hard[solution.status[hard] == Status.NOT_FINITE]):
+            # A member as narrow as the sample may be out of range, where an ordinary one is not.
+            samples = ground.outlines(rows[lost])
+            vague = samples._replace(log_spread=np.full(len(lost), np.nan))
+            wide = starts(atlas, vague, count)[0]
+            again = search(kernel, rows[lost], wide[:, 0], wide, unit[lost], atlas.redundant)
+            solution.put(lost, again)
 
     # The first pass's arrays are the solution's own, and a search overwrites them.
     hard, first_values = ~first.strict, first.value.copy()

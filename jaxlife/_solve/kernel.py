@@ -6,7 +6,7 @@ to repay compiling them. Both ways take the same steps, and agree to rounding.
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -114,6 +114,11 @@ class Kernel:
             self.capacity,
         )
         return mapped(self.fixed, u, self.data, rows)
+
+    def alone(self, row: int) -> "Kernel":
+        """For one of its samples, on the host, as row 0."""
+        data, workload = _fetched(self.data, np.array([row], np.int32)), Workload(is_seeded=True)
+        return replace(self, data=data, workload=workload, capacity=1, is_large=False)
 
     def _settings(self, steps: int, is_far: bool) -> Settings:
         rough = is_far and self._quick_columns > 0

@@ -2,7 +2,8 @@
 
 The verdict comes from the objective alone. Each parameter in turn is held a little further out,
 and some way back, while the others adjust. If neither makes the fit worse, the parameter is not
-identified. If only going back does, it is running to a boundary.
+identified. If only going back does, it is running to a boundary. If the fit still changes on the
+way out, the run had only stalled, and its valley is followed further before anything is said.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +14,9 @@ from jaxlife._programs.jets import pairs
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.run import Runs
+from jaxlife._solve.spikes import spike_times
 from jaxlife._solve.status import Status
+from jaxlife._solve.valleys import NARROW, held_at, square, turned_run, unturned
 
 SEARCH_STEPS = 400
 _PROBE_STEPS = 60
@@ -26,7 +29,12 @@ _ON_A_ROUTE = 1.0  # beyond this, the way that it came is the valley's direction
 _LONG_WAY, _RETREAT = 3.0, 0.8  # from this far, go this share of the way back, to find the slope
 _FAR = 12.0  # at which rounding can hide the slope that is left
 
-_LEVEL = 1e3  # a curvature below this many tolerances is none at all
+_CARRIED = 0.1  # a parameter that follows a runaway's nudge by this share of it is running too
+_DOUBLINGS = 8  # of the distance along a bent valley
+_LAST_LOG = 0.99  # of the log of the largest float: as far as a parameter is taken
+
+LEVEL = 1e3
+"""A curvature or a gain below this many tolerances is none at all."""
 _ROOT = 1e-12  # half the squared residual of equations that hold to six digits
 
 FLAT = 2
@@ -101,14 +109,19 @@ def _best(kernel: Kernel, runs: Runs, home: np.ndarray, unit: np.ndarray) -> Run
     return runs.take((np.arange(len(home)), order[:, 0]))
 
 
-def _explain(
-    kernel: Kernel,
-    rows: np.ndarray,
-    best: Runs,
-    home: np.ndarray,
-    unit: np.ndarray,
-    redundant: np.ndarray,
-) -> Solution:
+class _Probes(NamedTuple):
+    """What happens when each parameter in turn is held, by sample and parameter."""
+
+    inward: np.ndarray
+    outward: np.ndarray
+    """The rise in the objective, some way back and a little further out."""
+    carried: np.ndarray
+    """On the last axis, how far every parameter moved in that outward probe."""
+
+
+def _probed(
+    kernel: Kernel, rows: np.ndarray, best: Runs, home: np.ndarray, unit: np.ndarray
+) -> _Probes:
     size = home.shape[1]
     travel = (best.u - home) / unit
     distance, sign = np.abs(travel), np.where(travel < 0, -1, 1)
@@ -121,20 +134,99 @@ def _explain(
     probes = kernel.run(
         rows[:, None, None], points, unit[:, None, None], _PROBE_STEPS, np.eye(size)
     )
-
-    slack = tolerance(kernel, best.value)[:, None]
     inward, outward = (probes.value[:, side] - best.value[:, None] for side in (0, 1))
+    return _Probes(inward, outward, (probes.u[:, 1] - best.u[:, None]) / unit[:, None])
+
+
+def _explain(
+    kernel: Kernel,
+    rows: np.ndarray,
+    best: Runs,
+    home: np.ndarray,
+    unit: np.ndarray,
+    redundant: np.ndarray,
+) -> Solution:
+    probes = _probed(kernel, rows, best, home, unit)
+    status, drift = _judged(kernel, best, (best.u - home) / unit, unit, probes, redundant)
+    change = np.where(np.isfinite(probes.outward), probes.outward, 0.0)
+    matters = LEVEL * tolerance(kernel, best.value)[:, None]
+
+    if len(bent := np.flatnonzero((change < -matters).any(1) & (status == Status.BOUNDARY))):
+        runaways = np.abs(drift[bent]) == 1
+        best.put(
+            bent, _chased(kernel, rows[bent], best.take(bent), home[bent], unit[bent], runaways)
+        )
+    if not redundant.any():
+        is_narrow = ~best.strict & (np.abs(best.conditioning) < NARROW)
+        for i in np.flatnonzero(is_narrow & (np.abs(change) > matters).all(1)):
+            run, axes = turned_run(kernel, rows[i], best.u[i], square(best.hessian[i]), unit[i])
+            if run.strict and run.value <= best.value[i] + matters[i, 0]:
+                best.put(i, run._replace(hessian=unturned(run.hessian, axes)))
+    status[best.strict], drift[best.strict] = Status.CONVERGED, 0
+    for i in np.flatnonzero(status == Status.STEP_LIMIT):
+        if len(spike_times(kernel, rows[i], best.u[i])):
+            status[i] = Status.BOUNDARY
+    if kernel.estimator.solves_equations:
+        # However the search ended, what is left over means that the equations have no root.
+        status = np.where(best.value > _ROOT, Status.BOUNDARY, status)
+    return Solution.of(best, status, unit, drift)
+
+
+def _judged(
+    kernel: Kernel,
+    best: Runs,
+    travel: np.ndarray,
+    unit: np.ndarray,
+    probes: _Probes,
+    redundant: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's status, and each parameter's drift."""
+    (inward, outward, carried), size = probes, travel.shape[1]
+    distance, sign = np.abs(travel), np.where(travel < 0, -1, 1)
+    slack = tolerance(kernel, best.value)[:, None]
     flat = (np.abs(inward) <= slack) & (np.abs(outward) <= slack) | redundant
     open_ended = (outward <= slack) & (distance > _MOVED) | (distance > _FAR)
     runaway = (inward > slack) & open_ended & ~redundant
     # A ridge has sides. With no curvature at all, the objective has run into its limit.
     level = np.abs(best.hessian * unit[:, np.array(pairs(size))].prod(2)).max(1, keepdims=True)
-    runaway |= (level < _LEVEL * slack) & (distance == distance.max(1, keepdims=True)) & ~redundant
+    runaway |= (level < LEVEL * slack) & (distance == distance.max(1, keepdims=True)) & ~redundant
+    # A parameter's own probe can lose the valley, yet it still has to follow the others.
+    leads = (runaway & (outward <= slack))[..., None]
+    follows = (leads & (carried * sign[:, None] > _CARRIED * _NUDGE)).any(1)
+    runaway |= follows & (inward > slack) & (distance > _ON_A_ROUTE) & ~redundant
     status = np.select(
         [runaway.any(1), flat.any(1)], [Status.BOUNDARY, Status.UNIDENTIFIED], Status.STEP_LIMIT
     )
-    drift = np.where(runaway, sign, FLAT * flat)
-    if kernel.estimator.solves_equations:
-        # However the search ended, what is left over means that the equations have no root.
-        status = np.where(best.value > _ROOT, Status.BOUNDARY, status)
-    return Solution.of(best, status, unit, drift)
+    return status, np.where(runaway, sign, FLAT * flat)
+
+
+def _chased(
+    kernel: Kernel,
+    rows: np.ndarray,
+    best: Runs,
+    home: np.ndarray,
+    unit: np.ndarray,
+    runaways: np.ndarray,
+) -> Runs:
+    """Double the distance of the furthest runaway for as long as that gains, and then let go.
+
+    The last run is free, so that an optimum which lay further out is found after all.
+    """
+    lead = (np.abs((best.u - home) / unit) * runaways).argmax(1)
+    last = _LAST_LOG * np.log(np.finfo(best.u.dtype).max)
+    reach = np.array([np.inf if limits.is_line else last for limits in kernel.model.ranges])[lead]
+    going = np.arange(len(rows))
+    for _ in range(_DOUBLINGS):
+        now, start = best.u[going, lead[going]], home[going, lead[going]]
+        target = np.clip(2 * now - start, -reach[going], reach[going])
+        where = rows[going], best.u[going], home[going], unit[going]
+        ahead = held_at(kernel, *where, lead[going], target)
+        gains = ahead.value < best.value[going] - tolerance(kernel, best.value[going])
+        best.put(going[gains], ahead.take(gains))
+        if not len(going := going[gains]):
+            break
+    best.strict[:] = False  # a minimum with one coordinate held is none
+    free = kernel.run(rows, best.u, unit, _PROBE_STEPS)
+    is_finite = np.isfinite(free.value)
+    best.put(is_finite, free.take(is_finite))
+    return best

@@ -1,0 +1,115 @@
+"""Go on along a valley in which Newton's method has stalled.
+
+A valley may be too *narrow*: the gamma's likelihood, for times that agree to six digits, curves
+1e12 times as much across it as along it. The Hessian's entries then all describe the walls, and
+the curvature of the floor is lost in their rounding. Derivatives that are taken along the floor
+lose nothing, so the solver is run again in axes that are turned to follow it.
+
+Or it may be too *bent*, as when one parameter goes like the exponential of another, so that a
+straight step is always a short one. Then one coordinate is held far ahead, and the rest adjust.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.model import Model
+from jaxlife._programs.jets import pairs
+from jaxlife._solve.kernel import Kernel
+from jaxlife._solve.run import Runs
+
+NARROW = 1e-9
+"""A conditioning below which an inverse Hessian has fewer than about six digits."""
+_TURNS, _STEPS = 3, 60
+# In units of a coordinate's rounding. A valley that is narrower is an artefact of that rounding.
+_LEAST_WIDTH = 1e3
+
+
+@dataclass(frozen=True)
+class _Turned(Model):
+    """The same model at u = origin + axes @ v. Both follow the fixed values, and are traced."""
+
+    @property
+    def known(self) -> tuple[str, ...]:
+        size = len(self.free)
+        return (*super().known, *["frame"] * (size + size * size))
+
+    def law(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
+        size, first = len(self.free), len(super().known)
+        point = [
+            fixed[first + i] + sum(fixed[first + size * (1 + i) + j] * u[j] for j in range(size))
+            for i in range(size)
+        ]
+        return Model(self.family, self.free).law(point, fixed)
+
+
+def square(lower: np.ndarray) -> np.ndarray:
+    """Symmetric matrices from their lower triangles."""
+    size = int((2 * lower.shape[-1]) ** 0.5)
+    entries = [
+        [pairs(size).index((max(i, j), min(i, j))) for j in range(size)] for i in range(size)
+    ]
+    return lower[..., entries].astype(float)
+
+
+def turned_run(
+    kernel: Kernel, row: int, u: np.ndarray, hessian: np.ndarray, unit: np.ndarray
+) -> tuple[Runs, np.ndarray]:
+    """One sample's run from u, in the Hessian's own axes; and those axes, as columns.
+
+    The run ends at a point in the ordinary coordinates, but its Hessian is in the turned ones.
+    """
+    alone = replace(kernel.alone(row), model=_Turned(kernel.model.family, kernel.model.free))
+    axes, origin = np.diag(unit), np.zeros(len(u))
+    hessian = hessian * np.outer(unit, unit)
+    for _ in range(_TURNS):
+        axes = axes @ np.linalg.eigh(np.nan_to_num(hessian))[1]
+        framed = replace(alone, fixed=np.concatenate([kernel.fixed, u, axes.ravel()]))
+        run = framed.run(np.zeros(1), origin[None], 1.0, _STEPS).take(0)
+        u, hessian = u + axes @ run.u, square(run.hessian)
+        if run.strict and run.conditioning > NARROW**0.5 or not np.isfinite(run.value):
+            break
+    rounding = np.finfo(run.u.dtype).eps * max(1.0, np.abs(u / unit).max())
+    is_resolved = np.abs(hessian).max() < (_LEAST_WIDTH * rounding) ** -2
+    return run._replace(u=u, strict=run.strict & is_resolved), axes
+
+
+def unturned(lower: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The lower triangle of a turned run's Hessian, in the ordinary coordinates."""
+    back = np.linalg.inv(axes)
+    return (back.T @ square(lower) @ back)[np.tril_indices(len(axes))]
+
+
+def held_at(
+    kernel: Kernel,
+    rows: np.ndarray,
+    u: np.ndarray,
+    home: np.ndarray,
+    unit: np.ndarray,
+    lead: np.ndarray,
+    target: np.ndarray,
+) -> Runs:
+    """From u on a valley's floor, the floor where each sample's `lead` coordinate is `target`.
+
+    The other coordinates start along the floor's tangent: in a straight line, and as if they went
+    with the log of the lead's distance from home, or from 0.
+    """
+    samples, held = np.arange(len(rows)), np.arange(u.shape[1]) == lead[:, None]
+    with np.errstate(all="ignore"):
+        hessian = np.nan_to_num(square(kernel.run(rows, u, unit, 1).hessian))
+        pull = np.where(held, 0.0, hessian[samples, lead])
+        rest = np.where(held[:, None] | held[..., None], 0.0, hessian)
+        size = np.sqrt(np.abs(rest.diagonal(0, 1, 2))) + np.finfo(float).tiny ** 0.25
+        inverse = np.linalg.pinv(np.nan_to_num(rest / size[:, None] / size[..., None]))
+        tangent = -(inverse @ (pull / size)[..., None])[..., 0] / size
+        now = u[samples, lead]
+        steps = [target - now]
+        for base in (home[samples, lead], 0.0):
+            steps.append((now - base) * np.log((target - base) / (now - base)))
+        starts = u[:, None] + np.nan_to_num(np.transpose(steps)[..., None] * tangent[:, None])
+    starts = np.where(held[:, None], target[:, None, None], starts)
+    runs = kernel.run(rows[:, None], starts, unit[:, None], _STEPS, held[:, None])
+    return runs.take((samples, runs.value.argmin(1)))
