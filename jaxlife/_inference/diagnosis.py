@@ -11,19 +11,22 @@ from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.spikes import spike_times
 from jaxlife._solve.status import Status
 from jaxlife._solve.valleys import held_at
-from jaxlife._solve.verdict import LEVEL, Solution, tolerance
+from jaxlife._solve.verdict import FAR, LEVEL, Solution, tolerance
 
 # Of the log of the largest float. A formula that squares a parameter overflows at a half.
 _OUT_OF_RANGE = 0.4
 # The gain from each doubling of a coordinate, over that from the doubling before. Toward a limit
 # the ratio is steady, and a half or less. Toward an optimum it starts at 1, and then falls.
 _UNDIMINISHED, _FALLING = 0.75, 0.1
+_MOVE = 0.02  # of an ordinary change: less than this in a doubling is a parameter settling down
 _ASIDE = 1e-6  # of a fixed value: near enough to stand for it, and far enough to keep ten digits
 _SAME_LIMIT = 1e-3  # of an objective, from either side of that value
 
 
 @dataclass(frozen=True)
 class Diagnosis:
+    drift: np.ndarray
+    """As in the solution, with what has been learnt since."""
     spikes: tuple[float, ...] = ()
     """The times at which the density grows without bound."""
     out_of_range: str | None = None
@@ -37,37 +40,50 @@ class Diagnosis:
 def diagnose(problem: Problem, batch: Batch, solution: Solution) -> Diagnosis:
     status, u = solution.status[0], solution.u[0]
     if status == Status.NOT_FINITE:
-        return Diagnosis(singular=_singular_value(problem, batch))
+        return Diagnosis(solution.drift[0], singular=_singular_value(problem, batch))
     if status != Status.BOUNDARY or np.isnan(u).any():
-        return Diagnosis()
+        return Diagnosis(solution.drift[0])
     kernel, _ = next(problem.kernels(batch, np.arange(1)))
-    if len(spikes := spike_times(kernel, 0, u)):
-        return Diagnosis(spikes=tuple(spikes.tolist()))
-    return _beyond_the_floats(kernel, Ground(problem, batch), solution)
-
-
-def _beyond_the_floats(kernel: Kernel, ground: Ground, solution: Solution) -> Diagnosis:
-    """If a parameter ran out of floats, its last three doublings show what lay ahead."""
-    u, rows = solution.u, np.arange(1)
-    is_logged = np.array([not limits.is_line for limits in kernel.model.ranges])
-    size = np.abs(u[0]) * is_logged * (np.abs(solution.drift[0]) == 1)
+    home, drift = Ground(problem, batch).homes(np.arange(1)), solution.drift[0]
+    if spikes := tuple(spike_times(kernel, 0, u).tolist()):
+        # Beside a spike almost any change is for the worse, so the probes prove little.
+        drift = np.where(np.abs(u - home[0]) > FAR * solution.unit[0], drift, 0)
+    is_logged = np.array([not limits.is_line for limits in problem.model.ranges])
+    size = np.abs(u) * is_logged * (np.abs(drift) == 1)
     if size.max() < _OUT_OF_RANGE * np.log(np.finfo(u.dtype).max):
-        return Diagnosis()
-    lead, values = size.argmax(keepdims=True), [solution.value[0]]
-    for _ in range(3):
-        back = held_at(kernel, rows, u, ground.homes(rows), solution.unit, lead, u[0, lead] / 2)
-        u, values = back.u, [*values, back.value[0]]
+        return Diagnosis(drift, spikes)
+    moves, gains = _last_doublings(kernel, solution, home, int(size.argmax()))
+    keeps_moving = (moves[0] * moves[1] > _UNDIMINISHED * moves[1] ** 2) & (abs(moves[0]) > _MOVE)
+    found = Diagnosis(np.where(keeps_moving, np.sign(moves[0]), drift), spikes)
+    if spikes or not LEVEL * tolerance(kernel, solution.value[0]) < gains[0] < np.inf:
+        return found
     with np.errstate(all="ignore"):
-        last, before, first = np.diff(values)
-        ratio, earlier_ratio = last / before, before / first
-    if not LEVEL * tolerance(kernel, values[0]) < last < np.inf:
-        return Diagnosis()
+        ratio, earlier_ratio = gains[:2] / gains[1:]
     if ratio > _UNDIMINISHED or ratio < earlier_ratio - _FALLING:
-        return Diagnosis(out_of_range=kernel.model.free[lead[0]])
-    if kernel.estimator != MaximumLikelihood() or not 0 < ratio < earlier_ratio + _FALLING:
-        return Diagnosis()
-    to_come = float(last * ratio / (1 - ratio))
-    return Diagnosis(supremum=(to_come - float(values[0]), to_come))
+        return replace(found, out_of_range=problem.model.free[size.argmax()])
+    if kernel.estimator == MaximumLikelihood() and 0 < ratio < earlier_ratio + _FALLING:
+        to_come = float(gains[0] * ratio / (1 - ratio))
+        return replace(found, supremum=(to_come - float(solution.value[0]), to_come))
+    return found
+
+
+def _last_doublings(
+    kernel: Kernel, solution: Solution, home: np.ndarray, lead: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A coordinate has run out of floats, and the way that it came shows what lay ahead.
+
+    For each of its last three doublings, the latest first: every coordinate's move, and the gain.
+    """
+    points, values = [solution.u], [solution.value[0]]
+    for _ in range(3):
+        where = np.arange(1), points[-1], home, solution.unit
+        back = held_at(kernel, *where, np.array([lead]), points[-1][:, lead] / 2)
+        points.append(back.u)
+        values.append(back.value[0])
+    with np.errstate(invalid="ignore"):
+        gains = np.diff(values)
+    moves = -np.diff(np.vstack(points), axis=0) / solution.unit
+    return moves * np.isfinite(gains)[:, None], gains
 
 
 def _singular_value(problem: Problem, batch: Batch) -> tuple[str, float] | None:

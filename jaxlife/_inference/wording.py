@@ -15,7 +15,7 @@ _MOST_SPIKES = 3  # that a message lists
 
 def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
     """The verdict on the first sample of a solution."""
-    model, status, drift = problem.model, solution.status[0], solution.drift[0]
+    model, status, drift = problem.model, solution.status[0], diagnosis.drift
     if status == Status.CONVERGED:
         return "Converged."
     if diagnosis.singular:

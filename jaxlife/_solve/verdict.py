@@ -27,7 +27,8 @@ _NUDGE = 0.3  # the least probe: enough to show a curvature, and too little to l
 _MOVED = 0.5  # nearer than this, a parameter has not set out for any boundary
 _ON_A_ROUTE = 1.0  # beyond this, the way that it came is the valley's direction
 _LONG_WAY, _RETREAT = 3.0, 0.8  # from this far, go this share of the way back, to find the slope
-_FAR = 12.0  # at which rounding can hide the slope that is left
+FAR = 12.0
+"""A distance at which rounding can hide the slope that is left."""
 
 _CARRIED = 0.1  # a parameter that follows a runaway's nudge by this share of it is running too
 _DOUBLINGS = 8  # of the distance along a bent valley
@@ -152,10 +153,10 @@ def _explain(
     matters = LEVEL * tolerance(kernel, best.value)[:, None]
 
     if len(bent := np.flatnonzero((change < -matters).any(1) & (status == Status.BOUNDARY))):
-        runaways = np.abs(drift[bent]) == 1
-        best.put(
-            bent, _chased(kernel, rows[bent], best.take(bent), home[bent], unit[bent], runaways)
-        )
+        where = rows[bent], best.take(bent), home[bent], unit[bent]
+        ahead = _chased(kernel, *where, runaways=np.abs(drift[bent]) == 1)
+        gains = ahead.value < best.value[bent]
+        best.put(bent[gains], ahead.take(gains))
     if not redundant.any():
         is_narrow = ~best.strict & (np.abs(best.conditioning) < NARROW)
         for i in np.flatnonzero(is_narrow & (np.abs(change) > matters).all(1)):
@@ -185,7 +186,7 @@ def _judged(
     distance, sign = np.abs(travel), np.where(travel < 0, -1, 1)
     slack = tolerance(kernel, best.value)[:, None]
     flat = (np.abs(inward) <= slack) & (np.abs(outward) <= slack) | redundant
-    open_ended = (outward <= slack) & (distance > _MOVED) | (distance > _FAR)
+    open_ended = (outward <= slack) & (distance > _MOVED) | (distance > FAR)
     runaway = (inward > slack) & open_ended & ~redundant
     # A ridge has sides. With no curvature at all, the objective has run into its limit.
     level = np.abs(best.hessian * unit[:, np.array(pairs(size))].prod(2)).max(1, keepdims=True)
@@ -225,8 +226,4 @@ def _chased(
         best.put(going[gains], ahead.take(gains))
         if not len(going := going[gains]):
             break
-    best.strict[:] = False  # a minimum with one coordinate held is none
-    free = kernel.run(rows, best.u, unit, _PROBE_STEPS)
-    is_finite = np.isfinite(free.value)
-    best.put(is_finite, free.take(is_finite))
-    return best
+    return kernel.run(rows, best.u, unit, _PROBE_STEPS)
