@@ -24,6 +24,7 @@ from jaxlife._solve.run import Runs
 NARROW = 1e-9
 """A conditioning below which an inverse Hessian has fewer than about six digits."""
 _TURNS, _STEPS = 3, 60
+_SIGHTING = 1e-3  # of the way to go: a step so short that it cannot lose the valley
 # In units of a coordinate's rounding. A valley that is narrower is an artefact of that rounding.
 _LEAST_WIDTH = 1e3
 
@@ -94,22 +95,24 @@ def held_at(
 ) -> Runs:
     """From u on a valley's floor, the floor where each sample's `lead` coordinate is `target`.
 
-    The other coordinates start along the floor's tangent: in a straight line, and as if they went
-    with the log of the lead's distance from home, or from 0.
+    Two points close together give the floor's direction. The other coordinates start from there:
+    in a straight line, and as if they went with the log of the lead's distance from home or from 0.
     """
-    samples, held = np.arange(len(rows)), np.arange(u.shape[1]) == lead[:, None]
+    samples, held = np.arange(len(rows)), (np.arange(u.shape[1]) == lead[:, None])[:, None]
+
+    def settled(starts: np.ndarray, places: np.ndarray) -> Runs:
+        starts = np.where(held, places[..., None], starts)
+        return kernel.run(rows[:, None], starts, unit[:, None], _STEPS, held)
+
+    now, origin = u[samples, lead], home[samples, lead]
+    behind = now - _SIGHTING * np.abs(target - now) * np.sign(now - origin)
+    here, there = settled(u[:, None], np.column_stack([now, behind])).u.swapaxes(0, 1)
     with np.errstate(all="ignore"):
-        hessian = np.nan_to_num(square(kernel.run(rows, u, unit, 1).hessian))
-        pull = np.where(held, 0.0, hessian[samples, lead])
-        rest = np.where(held[:, None] | held[..., None], 0.0, hessian)
-        size = np.sqrt(np.abs(rest.diagonal(0, 1, 2))) + np.finfo(float).tiny ** 0.25
-        inverse = np.linalg.pinv(np.nan_to_num(rest / size[:, None] / size[..., None]))
-        tangent = -(inverse @ (pull / size)[..., None])[..., 0] / size
-        now = u[samples, lead]
-        steps = [target - now]
-        for base in (home[samples, lead], 0.0):
-            steps.append((now - base) * np.log((target - base) / (now - base)))
-        starts = u[:, None] + np.nan_to_num(np.transpose(steps)[..., None] * tangent[:, None])
-    starts = np.where(held[:, None], target[:, None, None], starts)
-    runs = kernel.run(rows[:, None], starts, unit[:, None], _STEPS, held[:, None])
+        shares = [(target - now) / (behind - now)]
+        for base in (origin, 0.0):
+            shares.append(
+                np.log((target - base) / (now - base)) / np.log((behind - base) / (now - base))
+            )
+        steps = np.nan_to_num(np.transpose(shares)[..., None] * (there - here)[:, None])
+    runs = settled(here[:, None] + steps, target[:, None])
     return runs.take((samples, runs.value.argmin(1)))
