@@ -157,6 +157,14 @@ def test_every_runaway_is_named_and_their_limit_is_given():
     assert limit - 1e-3 < fit.loglik < limit
 
 
+def test_a_slow_limit_is_not_called_an_optimum():
+    """The limit is the inverse Weibull, which the circuits are still far from at overflow."""
+    failed(jl.ExponentiatedWeibull, dataset("integrated_circuits"), "no finite optimum within")
+    fans = jl.datasets.diesel_fans()
+    limit = jl.fit(jl.InverseWeibull, fans).loglik
+    failed(jl.ExponentiatedWeibull, fans, f"shape -> 0 and scale -> 0, .* about {limit:.3f}")
+
+
 def test_an_optimum_at_which_a_tail_is_far_below_rounding():
     x = jl.datasets.aarset_devices().failures
     fit = jl.fit(typed.OddLogLogisticWeibull, x)

@@ -10,14 +10,13 @@ from jaxlife._solve.engine import Ground, Problem, solve
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.spikes import spike_times
 from jaxlife._solve.status import Status
-from jaxlife._solve.valleys import held_at
+from jaxlife._solve.valleys import OVERFLOWING, held_at, share_of_range
 from jaxlife._solve.verdict import FAR, LEVEL, Solution, tolerance
 
-# Of the log of the largest float. A formula that squares a parameter overflows at a half.
-_OUT_OF_RANGE = 0.4
-# The gain from each doubling of a coordinate, over that from the doubling before. Toward a limit
-# the ratio is steady, and a half or less. Toward an optimum it starts at 1, and then falls.
-_UNDIMINISHED, _FALLING = 0.75, 0.1
+# Toward a limit, the gain from each doubling of a coordinate is a steady share of the one before,
+# and not much over a half. Toward an optimum the gains are level at first, and then each falls
+# about four times as far as the last.
+_UNDIMINISHED, _STEADY, _QUICKENING = 0.8, 0.1, 3.0
 _MOVE = 0.02  # of an ordinary change: less than this in a doubling is a parameter settling down
 _ASIDE = 1e-6  # of a fixed value: near enough to stand for it, and far enough to keep ten digits
 _SAME_LIMIT = 1e-3  # of an objective, from either side of that value
@@ -31,6 +30,8 @@ class Diagnosis:
     """The times at which the density grows without bound."""
     out_of_range: str | None = None
     """A parameter that floating point cannot follow to its optimum."""
+    is_undecided: bool = False
+    """Whether floating point ran out before it was clear if an optimum or a limit lay ahead."""
     supremum: tuple[float, float] | None = None
     """The log-likelihood's limit, if floating point stops short of it, and how far short."""
     singular: tuple[str, float] | None = None
@@ -48,23 +49,25 @@ def diagnose(problem: Problem, batch: Batch, solution: Solution) -> Diagnosis:
     if spikes := tuple(spike_times(kernel, 0, u).tolist()):
         # Beside a spike almost any change is for the worse, so the probes prove little.
         drift = np.where(np.abs(u - home[0]) > FAR * solution.unit[0], drift, 0)
-    is_logged = np.array([not limits.is_line for limits in problem.model.ranges])
-    size = np.abs(u) * is_logged * (np.abs(drift) == 1)
-    if size.max() < _OUT_OF_RANGE * np.log(np.finfo(u.dtype).max):
+    size = share_of_range(problem.model, u) * (np.abs(drift) == 1)
+    if size.max() < OVERFLOWING:
         return Diagnosis(drift, spikes)
     moves, gains = _last_doublings(kernel, solution, home, int(size.argmax()))
+    if not (np.isfinite(gains) & (gains > LEVEL * tolerance(kernel, solution.value[0]))).all():
+        return Diagnosis(drift, spikes)
     keeps_moving = (moves[0] * moves[1] > _UNDIMINISHED * moves[1] ** 2) & (abs(moves[0]) > _MOVE)
     found = Diagnosis(np.where(keeps_moving, np.sign(moves[0]), drift), spikes)
-    if spikes or not LEVEL * tolerance(kernel, solution.value[0]) < gains[0] < np.inf:
+    if spikes:
         return found
-    with np.errstate(all="ignore"):
-        ratio, earlier_ratio = gains[:2] / gains[1:]
-    if ratio > _UNDIMINISHED or ratio < earlier_ratio - _FALLING:
+    (ratio, earlier_ratio), (fall, earlier_fall) = gains[:2] / gains[1:], np.diff(gains)
+    if ratio > _UNDIMINISHED or fall > _QUICKENING * abs(earlier_fall):
         return replace(found, out_of_range=problem.model.free[size.argmax()])
-    if kernel.estimator == MaximumLikelihood() and 0 < ratio < earlier_ratio + _FALLING:
-        to_come = float(gains[0] * ratio / (1 - ratio))
-        return replace(found, supremum=(to_come - float(solution.value[0]), to_come))
-    return found
+    if abs(ratio - earlier_ratio) > _STEADY:
+        return replace(found, is_undecided=True)
+    if kernel.estimator != MaximumLikelihood():
+        return found
+    to_come = float(gains[0] * ratio / (1 - ratio))
+    return replace(found, supremum=(to_come - float(solution.value[0]), to_come))
 
 
 def _last_doublings(
@@ -82,8 +85,7 @@ def _last_doublings(
         values.append(back.value[0])
     with np.errstate(invalid="ignore"):
         gains = np.diff(values)
-    moves = -np.diff(np.vstack(points), axis=0) / solution.unit
-    return moves * np.isfinite(gains)[:, None], gains
+    return -np.diff(np.vstack(points), axis=0) / solution.unit, gains
 
 
 def _singular_value(problem: Problem, batch: Batch) -> tuple[str, float] | None:

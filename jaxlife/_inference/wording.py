@@ -59,7 +59,8 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
         cause = f"The moment equations have no solution for {_listed(model.free)}"
         cause += f"; the search ran off with {runaways}" if runaways else ""
     elif runaways:
-        cause = f"There is no finite optimum: the fit keeps improving as {runaways}"
+        within = f" within {solution.u.dtype}'s range" * diagnosis.is_undecided
+        cause = f"There is no finite optimum{within}: the fit keeps improving as {runaways}"
         if diagnosis.supremum:
             limit, to_come = diagnosis.supremum
             decimals = max(0, 1 - math.ceil(math.log10(to_come)))

@@ -23,6 +23,8 @@ from jaxlife._solve.run import Runs
 
 NARROW = 1e-9
 """A conditioning below which an inverse Hessian has fewer than about six digits."""
+OVERFLOWING = 0.4
+"""The share of a parameter's range at which a formula may overflow: its square does at a half."""
 _TURNS, _STEPS = 3, 60
 _SIGHTING = 1e-3  # of the way to go: a step so short that it cannot lose the valley
 # In units of a coordinate's rounding. A valley that is narrower is an artefact of that rounding.
@@ -45,6 +47,12 @@ class _Turned(Model):
             for i in range(size)
         ]
         return Model(self.family, self.free).law(point, fixed)
+
+
+def share_of_range(model: Model, u: np.ndarray) -> np.ndarray:
+    """How far each coordinate is toward the last float. One that is no log counts as 0."""
+    is_logged = np.array([not limits.is_line for limits in model.ranges])
+    return np.abs(u) * is_logged / np.log(np.finfo(u.dtype).max)
 
 
 def square(lower: np.ndarray) -> np.ndarray:

@@ -16,7 +16,15 @@ from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.run import Runs
 from jaxlife._solve.spikes import spike_times
 from jaxlife._solve.status import Status
-from jaxlife._solve.valleys import NARROW, held_at, square, turned_run, unturned
+from jaxlife._solve.valleys import (
+    NARROW,
+    OVERFLOWING,
+    held_at,
+    share_of_range,
+    square,
+    turned_run,
+    unturned,
+)
 
 SEARCH_STEPS = 400
 _PROBE_STEPS = 60
@@ -152,13 +160,15 @@ def _explain(
     change = np.where(np.isfinite(probes.outward), probes.outward, 0.0)
     matters = LEVEL * tolerance(kernel, best.value)[:, None]
 
-    if len(bent := np.flatnonzero((change < -matters).any(1) & (status == Status.BOUNDARY))):
+    is_bent = (change < -matters).any(1) & (status == Status.BOUNDARY)
+    if len(bent := np.flatnonzero(is_bent)):
         where = rows[bent], best.take(bent), home[bent], unit[bent]
         ahead = _chased(kernel, *where, runaways=np.abs(drift[bent]) == 1)
         gains = ahead.value < best.value[bent]
         best.put(bent[gains], ahead.take(gains))
     if not redundant.any():
-        is_narrow = ~best.strict & (np.abs(best.conditioning) < NARROW)
+        has_room = share_of_range(kernel.model, best.u).max(1) < OVERFLOWING
+        is_narrow = ~best.strict & (np.abs(best.conditioning) < NARROW) & has_room
         for i in np.flatnonzero(is_narrow & (np.abs(change) > matters).all(1)):
             run, axes = turned_run(kernel, rows[i], best.u[i], square(best.hessian[i]), unit[i])
             if run.strict and run.value <= best.value[i] + matters[i, 0]:
