@@ -84,6 +84,8 @@ def test_files_as_people_save_them(name):
         ("The 5 lifetimes were 120, 340,\n560+, 780 and 900+ hours.", PLAIN),
         ("The lifetimes were 120 340 560\n780 900\n", COMPLETE),
         ("no.,time\n" + "".join(f"{i % 4 + 1},{i}.5\n" for i in range(8)), jl.Sample(np.arange(8) + 0.5)),
+        ("Valves\n120,340,560,780,900\n120,340,560,780,900\n", jl.Sample(TIMES, counts=2)),
+        ("950,000\n1,200,000\n", jl.Sample([950_000, 1_200_000])),
         (" [1] 120 340 560 780\n [5] 900\n", COMPLETE),
         ("x <- c(120, 340,\n 560, 780, 900)\n", COMPLETE),
         ("120 & 340 & 560 \\\\\n780 & 900 \\\\\n", COMPLETE),
@@ -108,6 +110,10 @@ def test_layouts_that_need_no_word(text, expected):
     [
         (table("Hours,Status,Weight (kg)", TIMES, STATUS, [3, 4, 5, 6, 9]), "'Weight", PLAIN),
         (table("Hours,Status,Batch,Repair time", TIMES, STATUS, COUNTS, EARLIER), "'Batch' and 'Repair time'", PLAIN),
+        (table("Hours,Odometer,Initial crack,Operating mode", TIMES, EARLIER, COUNTS, ["running", "idle"] * 3), "'Odometer', 'Initial crack' and 'Operating mode'", COMPLETE),
+        ("Lot,Hours\nA,120\nA,340\nSubtotal,460\nB,560\nB,780\nB,900\nSubtotal,2240\nTotal,2700\n", "lines 4, 8-9", COMPLETE),
+        (table("Hours,Grade", TIMES, ["Poor", "Average", "Good", "Poor", "Average"]), "column 'Grade'", COMPLETE),
+        ("Unit,Failures,Suspensions\nA1,120,560\nA2,NA,\nA3,340,900\nA4,780,\n", "line 3, with no time", PLAIN),
         (table("Hours,Tila", TIMES, "aabab"), "'Tila', and took every unit for a failure", COMPLETE),
         (table("Unit,Hours", "ABCDE", TIMES) + "Mean,540\nSD,317.8\nMin,120\n", "lines 7-9", COMPLETE),
         (table("Unit,Hours", "ABCDE", TIMES) + ",2700\n", "line 7", COMPLETE),
@@ -121,7 +127,9 @@ def test_one_warning_names_what_was_left_out_and_ignore_quiets_it(text, named, e
     with pytest.warns(jl.ReadWarning, match=named) as caught:
         assert read(text) == expected
     assert [warning.filename for warning in caught] == [__file__]
-    assert read(text, ignore=advised(caught[0].message, "ignore")) == expected
+    parts = str(caught[0].message).split(" Left out")
+    ignore = np.hstack([advised(part, "ignore") for part in parts]).tolist()
+    assert read(text, ignore=ignore) == expected
 
 
 DATES = "Serial,Installed,Failed on\n1001,2021-01-10,2021-05-10\n1002,2021-02-01,\n"

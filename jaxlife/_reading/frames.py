@@ -62,11 +62,13 @@ def from_parquet(data: Any) -> Table:
 
 
 def is_json(text: str) -> bool:
-    return re.match(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', text[:4096]) is not None
+    opening = r'(\s*(```|//|#).*\n)*\s*(\[\s*)?\{\s*"[^"\n]*"\s*:'
+    return re.match(opening, text[:4096]) is not None
 
 
 def from_json(text: str, account: Account) -> Table:
     """From records, in a list or one to a line, or from an object of columns."""
+    text = re.sub(r"(?m)^[ \t]*(```|//|#).*", "", text)
     try:
         try:
             content = json.loads(text)

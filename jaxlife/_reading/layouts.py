@@ -124,6 +124,9 @@ class Layout:
             upper = times if role == "failure_times" else np.full(len(times), np.inf)
             parts.append((times[filled], upper[filled], counts[filled], np.flatnonzero(filled)))
         lower, upper, counts, source = map(np.concatenate, zip(*parts))
+        # Lists may end at different rows, but an empty row above their end is a missing value.
+        if len(gaps := np.setdiff1d(np.arange(source.max(initial=0)), source)):
+            self.account.leave_out(column.lines[gaps].tolist(), "with no time", column.place)
         return Rows(lower, upper, counts, source=source)
 
     def _life_table(self) -> Rows:

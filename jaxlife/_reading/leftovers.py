@@ -158,7 +158,7 @@ def _may_count_units(column: Column, cast: Cast) -> bool:
     if column.role in ("n_failed", "n_withdrawn"):
         return is_grouped
     if column.hints("count"):
-        return bool(values.min() >= 1)
+        return bool(1 <= values.min() < values.max())
     if not (is_grouped and cast.status and values.min() == 1 and len(values) == len(status)):
         return False
     # Under any name: units that fail by ones and twos, and survive by the dozen.
@@ -213,8 +213,9 @@ def _may_be_status(column: Column) -> bool:
     codes = column.codes
     if column.role in _STATUS_NAMES and not evidence.holds_dates(column):
         return True
-    if column.hints("covariate") and not column.hints("status"):
-        return False
+    if column.hints("covariate"):  # as "Failure location" is, unless survivors have none
+        is_telling = evidence.has_blanks(column) or any(map(statuses.speaks_of_fate, codes))
+        return column.hints("status") and (is_telling or evidence.holds_flags(column))
     if evidence.holds_flags(column) or len(codes) > 1 and codes <= {"-1", "0", "1", "2"}:
         return True
     if column.mostly(cells.is_value):

@@ -118,47 +118,65 @@ def _footnotes(columns: list[Column], request: Request, account: Account) -> lis
 def _summaries(columns: list[Column], request: Request, account: Account) -> list[int]:
     """Rows with a label such as Total or Mean, which their numbers or their place bear out."""
     first, length = columns[0], len(columns[0].cells)
-    labels: dict[int, Column] = {}
-    for column in columns:
-        found = {c for c in column.filled if isinstance(c, str) and is_summary(c)}
-        if found:
-            labels |= {i: column for i, cell in enumerate(column.cells) if cell in found}
-    if _lacks_only_last_name(first):
-        labels.setdefault(length - 1, first)
+    labels = _labelled_rows(columns)
     if not labels or len(labels) > length / 2 + 2:
         return []
-    values = np.array([list(map(cells.rough_value, column.cells)) for column in columns]).T
-    end = length
+    end = length  # where the block of summaries at the foot begins
     while end and (end - 1 in labels or _is_lesser_summary(_row(columns, end - 1))):
         end -= 1
-    foot = [index for index in range(end, length) if index in labels]
-    is_unit = np.arange(length) < end
-    is_unit[list(labels)] = False
-
-    rows: list[int] = []
-    for index, column in sorted(labels.items()):
-        above = np.flatnonzero(is_unit[:index])
-        since = above[above > max(rows, default=-1)]
-        parts = values[above], values[since], values[is_unit]
-        is_worded = not cells.is_missing(column.cells[index])
-        among_numbers = is_worded and column.mostly(cells.is_value) and end <= index
-        if among_numbers or any(_sums_up(values[index], part, index >= end) for part in parts):
-            rows.append(index)
-    if set(foot) & set(rows):
+    rows = _borne_out(columns, labels, end)
+    if any(index >= end for index in rows):
         rows = sorted({*rows, *range(end, length)})
-    elif foot and _is_only_at_foot(labels, foot[0], request):
-        column = labels[foot[0]]
-        raise column.error(
-            foot[0],
-            "may mark a total or another summary, though the numbers do not add up to it. If so, "
-            f"give {first.leaving_out(np.arange(foot[0], length))}. If it is a unit, give "
-            f"{option('ignore', column.key)}.",
-        )
+    for index in sorted(labels.keys() - rows)[:_TAIL]:
+        column = labels[index]
+        if column.key not in request.ignored and _stands_out(column, index, index >= end):
+            block = np.arange(index, length) if index >= end else index
+            raise column.error(
+                index,
+                "may mark a total or another summary, though the numbers do not add up to it. If "
+                f"so, give {first.leaving_out(block)}. If it is a unit, give "
+                f"{option('ignore', column.key)}.",
+            )
     if rows:
         label = next(labels[index].cells[index] for index in rows if index in labels)
         what = "a total or summary of the others" + f": {quoted(label)}" * bool(label.strip())
         account.leave_out(first.lines[rows].tolist(), what, first.place)
     return rows
+
+
+def _labelled_rows(columns: list[Column]) -> dict[int, Column]:
+    """The rows that may be summaries, each with the column that says so."""
+    labels: dict[int, Column] = {}
+    for column in columns:
+        if found := {cell for cell in column.filled if isinstance(cell, str) and is_summary(cell)}:
+            labels |= {index: column for index, cell in enumerate(column.cells) if cell in found}
+    if _lacks_only_last_name(columns[0]):
+        labels.setdefault(len(columns[0].cells) - 1, columns[0])
+    return labels
+
+
+def _borne_out(columns: list[Column], labels: dict[int, Column], end: int) -> list[int]:
+    """Those that sum up their group, or all units. A category such as "average" does not always."""
+    is_unit = np.arange(len(columns[0].cells)) < end
+    is_unit[list(labels)] = False
+    numeric = [column for column in columns if column.mostly(cells.is_number)]
+    values = np.array([list(map(cells.rough_value, column.cells)) for column in numeric])
+    values = values.reshape(len(numeric), len(is_unit))
+    units = values[:, is_unit]
+    rows: list[int] = []
+    categories, start, stop = set(), 0, 0
+    for index, column in sorted(labels.items()):
+        if (label := column.cells[index]) in categories:
+            continue
+        if index - 1 not in labels:
+            start, stop = stop, index
+        group = values[:, start:stop][:, is_unit[start:stop]]
+        among_numbers = index >= end and not cells.is_missing(label) and column in numeric
+        if among_numbers or _sums_up(values[:, index], group) or _sums_up(values[:, index], units):
+            rows.append(index)
+        else:
+            categories.add(label)
+    return [index for index in rows if labels[index].cells[index] not in categories]
 
 
 def _lacks_only_last_name(column: Column) -> bool:
@@ -172,23 +190,23 @@ def _is_lesser_summary(row: list[Any]) -> bool:
     return bool(row) and isinstance(row[0], str) and bool(_LESSER_SUMMARY.fullmatch(row[0]))
 
 
-def _is_only_at_foot(labels: dict[int, Column], index: int, request: Request) -> bool:
-    """A word that also occurs higher up is a category, such as the grade "average"."""
-    column = labels[index]
-    if cells.is_missing(column.cells[index]):
+def _stands_out(column: Column, index: int, is_at_foot: bool) -> bool:
+    """Whether a label is unlike a category: it is last and alone, or is among names."""
+    label = column.cells[index]
+    if cells.is_missing(label):
         return False
-    return column.key not in request.ignored and column.cells.count(column.cells[index]) == 1
+    others = [cell for cell in column.glimpse if cell != label]
+    is_alone = len(others) == len(column.glimpse) - 1
+    return is_at_foot and is_alone or len(set(others)) == len(others) > 3
 
 
-def _sums_up(row: np.ndarray, others: np.ndarray, is_at_foot: bool) -> bool:
-    """Whether a number in the row is the sum of its column or, at the foot, its centre."""
-    for value, column in zip(row, others.T):
+def _sums_up(row: np.ndarray, others: np.ndarray) -> bool:
+    """Whether a number in the row is the sum, centre or spread of the others in its column."""
+    for value, column in zip(row, others):
         column = column[np.isfinite(column)]
         if len(set(column)) < 3 and not (len(column) == 2 and value > 2):
             continue
-        found = [column.sum()]
-        if is_at_foot:
-            found += [column.mean(), np.median(column), column.std(ddof=1)]
+        found = [column.sum(), column.mean(), np.median(column), column.std(ddof=1)]
         if np.isclose(value, found, rtol=_ROUNDING, atol=0).any():
             return True
     return False

@@ -68,6 +68,9 @@ _PER_UNIT = _set(
     "layers plies shifts replaced per"
 )
 _COUNT_PHRASES = (_set("total"), _set("sample size"), _set("case weight"), _set("subgroup size"))
+_SETTINGS = _set("test operating ambient storage surface loading heat")
+_EARLY = _set("last previous prior initial first min")
+_SIGHTINGS = _set("age seen inspected inspection check checked visit observed reading readout")
 _SIDES = {
     "lower": _set("lower left low lo lb"),
     "upper": _set("upper right high hi ub"),
@@ -88,8 +91,7 @@ _HINTS = {
     "start": _ENTRY
     | {"0"}
     | _SIDES["start"] - {"l"}
-    | _set("lower left last previous prior initial first install installed installation min")
-    | _set("enrolment enrollment onset"),
+    | _set("lower left install installed installation enrolment enrollment onset"),
     "end": _SIDES["end"] - {"to", "r", "u"} | _set("upper right next max"),
     "cumulative": _set("cumulative cum cumul accumulated percent pct fraction proportion"),
     "mode": _set("mode cause mechanism"),
@@ -117,7 +119,12 @@ def role_of(name: str) -> str | None:
     every = frozenset(words_of(name))
     words = every - CONNECTIVES or every
     rest = words - _CLOCK - {"age", "t"}
-    if not words or _numbers_something(words_of(name)):
+    if (
+        not words
+        or words == {"time", "day"}
+        and "of" in every
+        or _numbers_something(words_of(name))
+    ):
         return None
     if words & {"last", "previous"} and words & _set("inspected inspection checked check ok good"):
         return "inspected"
@@ -142,8 +149,12 @@ def role_of(name: str) -> str | None:
 
 def hints(name: str, kind: str) -> bool:
     words = frozenset(words_of(name))
-    if kind == "count" and words & _PER_UNIT:
+    if kind in ("count", "failed") and words & _PER_UNIT:
         return False
+    if words & {"mode", "condition"} and words & _SETTINGS:
+        return kind == "covariate"
+    if kind == "start" and words & _EARLY:
+        return hints(name, "time") or bool(words & (_HINTS[kind] | _SIGHTINGS))
     if kind == "count" and (_NUMBER.intersection(words_of(name)[:1]) or words in _COUNT_PHRASES):
         return True
     if kind == "covariate":  # its unit may tell, as in "Weight (kg)"
@@ -155,6 +166,11 @@ def hints(name: str, kind: str) -> bool:
     if kind == "status" and any(word.startswith("cens") for word in words):
         return True
     return bool(words & _HINTS[kind])
+
+
+def is_plainly_time(name: str) -> bool:
+    """Whether it outranks a name such as "Odometer" or "Test time"."""
+    return hints(name, "failed") or not _set("test elapsed odometer uptime") & set(words_of(name))
 
 
 def is_withdrawal(name: str) -> bool:

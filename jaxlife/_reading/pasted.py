@@ -16,7 +16,7 @@ from jaxlife._reading.request import Request
 from jaxlife._reading.table import Column, Row, Table
 
 _SPACED_THOUSANDS = r"[1-9]\d{0,2}( \d{3})*([.,]\d+)?[+*]?"
-_COMMA_THOUSANDS = r"[1-9]\d{0,2}(,\d{3})*(\.\d+)?[+*]?"
+_COMMA_THOUSANDS = r"([1-9]\d{0,2}|[1-9]\d?,\d{3})(,\d{3})?(\.\d+)?[+*]?"
 _UNIT_GAP = re.compile(
     rf"(?<=[\d+*]) +(?=(?:{'|'.join(sorted(units.WORDS))})\b\.?[+*]?\s*($|[,;.]|\d|and\b))"
 )
@@ -82,7 +82,12 @@ def _tokeniser(head: list[str], request: Request) -> Callable[[str], list[str]]:
     # Between digits, a comma is part of a number if something else separates the numbers.
     separated = re.search(r'[\d+*],?[ \t;]+[\d<>.]|"', sample)
     titled = bool(numeric) and head[0].strip(",;") != numeric[0]
-    lone = titled and all_lines_are("[^,]*,?[^,]*") or all_lines_are(_COMMA_THOUSANDS)
+    commas = {line.count(",") for line in numeric}
+    # Lines with the same number of commas are likelier a grid than millions.
+    is_grid = commas == {2} and request.decimal is None
+    lone = (
+        titled and all_lines_are("[^,]*,?[^,]*") or all_lines_are(_COMMA_THOUSANDS) and not is_grid
+    )
     inside = request.decimal == "," or separated or lone
     separator = re.compile(r"[ \t;]+|,(?!\d)|(?<!\d)," if inside else r"[ \t;,]+")
 

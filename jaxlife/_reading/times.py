@@ -110,7 +110,7 @@ def _time_candidates(cast: Cast) -> tuple[list[Column], bool]:
         return cast.free[:], True
     numeric = [column for column in cast.free if evidence.holds_times(column)]
     if sure := [column for column in numeric if column.role == "time"]:
-        return sure, True
+        return [column for column in sure if names.is_plainly_time(column.name)] or sure, True
     if ends := [column for column in numeric if column.role == "end" and column.hints("time")]:
         return ends, True
     if damaged := [c for c in cast.named("time") if not evidence.holds_dates(c)]:

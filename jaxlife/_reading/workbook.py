@@ -45,7 +45,7 @@ def rows_of(data: Any, sheet: str | None, account: Account) -> list[Row]:
             values |= _unsaved(_opened(data, formulas=True).wb[title], stored, recalculates)
         sheets[title] = _as_rows(values)
 
-    title = _chosen(sheets)
+    title = _chosen(sheets, account)
     if len(titles) > 1:
         account.notes.append(f"The sheet is {quoted(title)}, of {listed(map(quoted, titles))}.")
     if unseen := [line for line, _ in sheets[title] if line in hidden[title]]:
@@ -129,18 +129,27 @@ def _as_rows(values: dict[tuple[int, int], Any]) -> list[Row]:
     return list(rows.items())
 
 
-def _chosen(sheets: dict[str, list[Row]]) -> str:
+def _chosen(sheets: dict[str, list[Row]], account: Account) -> str:
     """The sheet with data. The others may hold only words."""
 
     def holding(test: Any) -> list[str]:
         return [t for t, rows in sheets.items() if any(any(map(test, row)) for _, row in rows)]
 
-    stored = holding(lambda cell: isinstance(cell, float | UnsavedFormula))
-    titles = stored or holding(is_value) or holding(bool) or list(sheets)[:1]
+    titles = (
+        holding(lambda cell: isinstance(cell, float))
+        or holding(is_value)
+        or holding(bool)
+        or list(sheets)[:1]
+    )
     if len(titles) != 1:
         raise ValueError(
             f"Several sheets hold data: {listed(map(quoted, titles))}. Choose with "
             f"{option('sheet')}."
+        )
+    if others := [title for title in holding(is_value) if title != titles[0]]:
+        account.cautions.append(
+            f"Left out sheet {listed(map(quoted, others))}, with no stored numbers. To confirm, "
+            f"give {option('sheet', titles[0])}."
         )
     return titles[0]
 
