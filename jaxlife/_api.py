@@ -1,6 +1,8 @@
 """The export list: everything that `import jaxlife as jl` offers."""
 
 from jaxlife import datasets, special
+from jaxlife._bayes import exports as _bayes
+from jaxlife._bayes.exports import *  # noqa: F403
 from jaxlife._data.nonparametric import SurvivalCurve, kaplan_meier, turnbull
 from jaxlife._data.sample import Sample
 from jaxlife._estimators.options import (
@@ -29,9 +31,13 @@ from jaxlife._inference.comparison import LikelihoodRatio, compare, lr_test
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
 from jaxlife._inference.many import Fits, fit_many
+from jaxlife._planning import exports as _planning
+from jaxlife._planning.exports import *  # noqa: F403
 from jaxlife._programs.jax_cache import use_cache
 from jaxlife._reading.account import ReadWarning
 from jaxlife._reading.reader import read_sample
+from jaxlife._regression import exports as _regression
+from jaxlife._regression.exports import *  # noqa: F403
 from jaxlife._schemes.independent import Inspections, RandomCensoring
 from jaxlife._schemes.life_tests import Doubly, Hybrid, Progressive, TypeI, TypeII
 from jaxlife._simulation.result import Study, load_study
@@ -56,4 +62,4 @@ __all__ = [
     # Other
     "special", "use_cache",
 ]  # fmt: skip
-__all__ += catalogue.__all__
+__all__ += catalogue.__all__ + _regression.__all__ + _bayes.__all__ + _planning.__all__

@@ -15,7 +15,7 @@ from jaxlife._families.adoption import adopted, other_tail
 from jaxlife._families.guards import as_floats, public
 from jaxlife._families.law import broadcast
 from jaxlife._families.properties import Properties
-from jaxlife._families.ranges import POSITIVE, Range, between
+from jaxlife._families.ranges import Support, between
 from jaxlife._numerics.logspace import LOG_HALF, Tails, from_probability, log_complement
 
 _TAILS = ("logcdf", "logsf")
@@ -41,7 +41,8 @@ class Family(Properties):
     support: ClassVar[tuple[float, float]] = (0.0, math.inf)
     """The open interval on which the density is positive."""
 
-    _range: ClassVar[Range] = POSITIVE
+    _range: ClassVar[Support] = Support(0.0, math.inf)
+    _causes: ClassVar[tuple[str, ...]] = ()
     _inverts_directly: ClassVar[bool] = False
     _power: ClassVar[str | None] = None
     """The parameter to which a base CDF is raised, in an exponentiated family."""
@@ -61,7 +62,8 @@ class Family(Properties):
                     f"{cls.__name__}'s {name!r} needs a range: write {name} = jl.positive(), "
                     "jl.real() or jl.between(lo, hi)."
                 )
-        cls._range = between(*cls.support)
+        ends = between(*cls.support)
+        cls._range = Support(ends.low, ends.high)
         # Inside the library, `_logpdf` is the bare formula; `logpdf` adds limits and masks.
         for name in _FORMULAS:
             if name in vars(cls):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlife._families.ranges import Range
+from jaxlife._families.ranges import Support
 from jaxlife._numerics.logspace import Tails
 
 
@@ -14,7 +14,7 @@ class Law(Protocol):
     """A pytree of parameters, with bare formulas: they broadcast, and hold inside the support."""
 
     @property
-    def support(self) -> Range: ...
+    def support(self) -> Support: ...
 
     def log_density(self, x: Array) -> Array: ...
 
@@ -34,7 +34,7 @@ class FamilyLaw(NamedTuple):
     dist: Any
 
     @property
-    def support(self) -> Range:
+    def support(self) -> Support:
         return self.dist._range
 
     def log_density(self, x: Array) -> Array:
@@ -49,6 +49,10 @@ class FamilyLaw(NamedTuple):
     def cdf(self, x: Array) -> Array:
         """The CDF to absolute accuracy, which one closed-form tail is enough for."""
         return self.dist._cdf(x)
+
+    def log_shares(self, x: Array) -> list[Array]:
+        """For each of the model's `causes`, the log of its share of the failures at x."""
+        return self.dist._log_shares(x)
 
     def quick_tails(self, x: Array, error: Any) -> Tails:
         """The tails without quadrature, if the family gives one. One that may have more

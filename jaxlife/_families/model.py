@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.ranges import Range
+from jaxlife._families.ranges import Support
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,13 @@ class Model:
         return [self.family._ranges[name] for name in self.free]
 
     @property
-    def support(self) -> Range:
+    def support(self) -> Support:
         return self.family._range
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """The names of its causes of failure, if it has competing ones."""
+        return self.family._causes
 
     @property
     def power(self) -> str | None:
@@ -95,7 +100,7 @@ class Model:
         return result
 
 
-def support_of(family: Any) -> Range:
+def support_of(family: Any) -> Support:
     """Of a family, or of one of its distributions."""
     return family._range
 

@@ -74,6 +74,24 @@ class Range:
         return f"strictly between {self.low:g} and {self.high:g}"
 
 
+@dataclass(frozen=True)
+class Support(Range):
+    """The interval that holds a family's lifetimes, and the ways in which it is unusual."""
+
+    has_atom: bool = False
+    """Some units fail at `low` itself. There the log-density is the log of their share."""
+    is_discrete: bool = False
+    """Lifetimes are the whole numbers inside. The log-density is the log of a probability."""
+    is_defective: bool = False
+    """Some units never fail, so the survival function levels off above 0."""
+    moves: bool = False
+    """A distribution's own ends depend on its parameters, and lie within these."""
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.has_atom or self.is_discrete or self.is_defective or self.moves)
+
+
 POSITIVE = Range(0.0, math.inf)
 LINE = Range(-math.inf, math.inf)
 UNIT = Range(0.0, 1.0)

@@ -1,0 +1,3 @@
+"""Its public names."""
+
+__all__: list[str] = []

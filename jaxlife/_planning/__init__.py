@@ -1,0 +1,1 @@
+"""Planning a life test, and comparing stress with strength."""
