@@ -160,7 +160,6 @@ def test_fit_many_agrees_with_fit_and_counts_its_failures():
         (lambda: jl.Sample(np.ma.masked_greater([1, 9], 5)), "NaN at position 1"),
         (lambda: jl.Sample([1, "x"]), "'x' at position 1"),
         (lambda: jl.Sample([1, 2, -3]), "-3 is negative at position 2"),
-        (lambda: jl.Sample([1, 0]), "exact failure at 0 at position 1. Record"),
         (lambda: jl.Sample([1, np.inf]), "inf at position 1"),
         (lambda: jl.Sample([]), "empty"),
         (lambda: jl.Sample([1, 2], event=[1]), "length 1, but there are 2"),

@@ -58,7 +58,7 @@ def test_samplers_match_a_direct_simulation(scheme, direct):
     generator = np.random.default_rng(0)
     tests = [direct(np.sort(2 * generator.weibull(1.5, N)), generator) for _ in range(REPS)]
     theirs = np.array([[f(part) for part in test for f in (len, np.sum)] for test in tests])
-    exact, right, left, interval, _ = (
+    exact, right, left, interval, *_ = (
         Source(TRUTH, scheme, N, seed_key(0)).batch(0, REPS, REPS).observations
     )
     ours = np.zeros((REPS, 6))

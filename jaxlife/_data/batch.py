@@ -3,13 +3,14 @@
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlife._data.observations import Block, Observations
 from jaxlife._data.ranking import Ordered, Ranks, array_module, in_order, ranks_of
+from jaxlife._data.rows import Rows
 from jaxlife._programs.mapping import filled, row_count
 from jaxlife._programs.memo import lazy
 
@@ -27,7 +28,12 @@ class Pattern(enum.IntFlag):
     INTERVAL = enum.auto()
     """Failures whose rank among the others is unknown."""
     TRUNCATED = enum.auto()
-    ANY = RIGHT | LEFT | WITHDRAWN | INTERVAL | TRUNCATED
+    RIGHT_TRUNCATED = enum.auto()
+    AT_START = enum.auto()
+    """Failures at the very start of a support that has no atom there."""
+    CAUSES = enum.auto()
+    """Failures of known or partly known cause, under a model that has causes."""
+    ANY = RIGHT | LEFT | WITHDRAWN | INTERVAL | TRUNCATED | RIGHT_TRUNCATED | AT_START | CAUSES
 
     def __str__(self) -> str:
         words = {
@@ -36,8 +42,35 @@ class Pattern(enum.IntFlag):
             Pattern.WITHDRAWN: "progressively or randomly censored",
             Pattern.INTERVAL: "interval-censored",
             Pattern.TRUNCATED: "left-truncated",
+            Pattern.RIGHT_TRUNCATED: "right-truncated",
+            Pattern.AT_START: "dead-on-arrival",
+            Pattern.CAUSES: "known-cause",
         }
         return " and ".join(words[flag] for flag in self) or "complete"
+
+
+class Weighting(NamedTuple):
+    """What the sandwich covariance needs of a batch that has weighted samples."""
+
+    rows: Rows
+    """With the weights that are in the batch."""
+    owner: np.ndarray
+    is_weighted: np.ndarray
+    """For each sample."""
+    scale: np.ndarray
+    """What each sample's weights were divided by, so that its failures' average 1. The solver's
+    tolerances and its counts of failures then mean what they do without weights."""
+
+    @classmethod
+    def of(cls, rows: Rows, owner: np.ndarray, is_weighted: np.ndarray) -> "Weighting":
+        assert rows.weights is not None
+        failed = np.isfinite(rows.last_possible) & (rows.weights > 0)
+        mass, units = (
+            np.bincount(owner, failed * amounts, len(is_weighted))
+            for amounts in (rows.mass, rows.counts)
+        )
+        scale = np.divide(mass, units, out=np.ones(len(mass)), where=units > 0)
+        return cls(rows._replace(weights=rows.weights / scale[owner]), owner, is_weighted, scale)
 
 
 @dataclass(eq=False)
@@ -57,6 +90,7 @@ class Batch:
     """Whether the samples have the same number of units in each place."""
     groups: int = 1
     """Its capacity is this many groups, each solved as if it were a batch by itself."""
+    weighting: Weighting | None = None
 
     @classmethod
     def of(cls, observations: Observations, size: int, capacity: int, **more: Any) -> "Batch":
@@ -74,6 +108,11 @@ class Batch:
         return array_module(next(filter(None, self.observations), [np.empty(0)])[0])
 
     @property
+    def has_causes(self) -> bool:
+        """Whether the data tell the model's causes apart, so that they may not be reordered."""
+        return bool(self.observations.cause or self.observations.cause_between)
+
+    @property
     def on_host(self) -> "Batch":
         return self if self.xp is np else self._fetched
 
@@ -87,7 +126,7 @@ class Batch:
 
     @lazy
     def failed(self) -> np.ndarray:
-        exact, _, left, interval, _ = self.observations
+        exact, _, left, interval, *_ = self.observations
         return self.total(exact) + self.total(left) + self.total(interval)
 
     @lazy
@@ -100,7 +139,7 @@ class Batch:
 
     @lazy
     def patterns(self) -> np.ndarray:
-        exact, right, left, interval, entry = self.observations
+        exact, right, left, interval, entry, until, window, at_start, *causes = self.observations
         first, last = extent(exact)
         first_right, last_left = extent(right)[0], extent(left)[1]
         unranked = (self.total(interval) > 0) | (last_left > first)
@@ -113,7 +152,10 @@ class Batch:
             + int(Pattern.LEFT) * ((self.total(left) > 0) & ~unranked)
             + int(Pattern.WITHDRAWN) * withdrawn
             + int(Pattern.INTERVAL) * unranked
-            + int(Pattern.TRUNCATED) * (self.total(entry) > 0)
+            + int(Pattern.TRUNCATED) * (self.total(entry) + self.total(window) > 0)
+            + int(Pattern.RIGHT_TRUNCATED) * (self.total(until) + self.total(window) > 0)
+            + int(Pattern.AT_START) * (self.total(at_start) > 0)
+            + int(Pattern.CAUSES) * (sum(map(self.total, causes)) > 0)
         )
 
     @lazy

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlife._data.columns import refuse
-from jaxlife._families.ranges import Range
+from jaxlife._data.rows import Rows, check_support
+from jaxlife._families.ranges import Support
 
 
 class Block(NamedTuple):
@@ -24,14 +26,41 @@ class Intervals(NamedTuple):
     weight: Any
 
 
+class Attributed(NamedTuple):
+    """Failures of which something is known about the cause."""
+
+    times: tuple[Any, ...]
+    """When each happened, or the two ends of its interval."""
+    possible: tuple[Any, ...]
+    """For each of the model's causes, 1 where it may have been that one, and otherwise 0."""
+    weight: Any
+
+
 class Observations(NamedTuple):
-    """A kind that is absent is None, and compiles to nothing."""
+    """A kind that is absent is None, and compiles to nothing.
+
+    Each unit is in one of the first four. The others hold further factors of some units'
+    likelihoods.
+    """
 
     exact: Block | None = None
     right: Block | None = None
     left: Block | None = None
     interval: Intervals | None = None
     entry: Block | None = None
+    until: Block | None = None
+    window: Intervals | None = None
+    """The units that are truncated on both sides, which are in neither `entry` nor `until`."""
+    at_start: Intervals | None = None
+    """Failures at the start of the support, where no log scale has a place for them. In `exact`
+    each has a stand-in time, `upper`, and this factor moves it back to `lower`."""
+    cause: Attributed | None = None
+    cause_between: Attributed | None = None
+
+    @property
+    def units(self) -> tuple[Any, ...]:
+        """The blocks that are present, of those that share out the units."""
+        return tuple(filter(None, self[:4]))
 
 
 _ALIGNMENT = 64  # bytes
@@ -75,41 +104,92 @@ def scatter(owner: np.ndarray, samples: int, *columns: np.ndarray, alone: bool) 
 
 
 def pack(
-    rows: np.ndarray, owner: np.ndarray, samples: int, support: Range, alone: bool = False
+    rows: Rows | np.ndarray,
+    owner: np.ndarray,
+    samples: int,
+    support: Support,
+    alone: bool = False,
+    causes: int = 0,
+    allows_start: bool = False,
 ) -> Observations:
-    """Sort rows (lower, upper, count, entry) into blocks. `owner` is each row's sample."""
-    lower, upper, count, entry = rows
-    present = count > 0
-    exact = lower == upper
-    refuse(
-        present & ((upper <= support.low) | (lower >= support.high)),
-        lambda i: f"The time {upper[i] if upper[i] <= support.low else lower[i]:g}",
-        f"It is outside the family's support, {support.low:g} to {support.high:g}. "
-        "Rescale the data or choose another family.",
-    )
-    from_start, to_end = lower <= support.low, upper >= support.high
+    """Sort rows into padded blocks. `owner` is each row's sample; the rest is as for `placed`."""
+    rows = Rows(*rows)
+    mass = rows.mass
 
-    def block(chosen: np.ndarray, *times: np.ndarray, merge: bool = True) -> list[np.ndarray]:
-        if not (index := chosen & present).any():
-            return []
-        keys, weight = [values[index] for values in (owner, *times)], count[index]
-        if merge:
+    def packed(name: str, block: Any) -> Any:
+        (*columns, chosen), structure = jax.tree.flatten(block)
+        keys, weight = [values[chosen] for values in (owner, *columns)], mass[chosen]
+        if name != "exact":
             # Units censored together cost one evaluation.
             changes = np.any([key[1:] != key[:-1] for key in keys], axis=0)
             firsts = np.flatnonzero(np.append(True, changes))
             keys, weight = [key[firsts] for key in keys], np.add.reduceat(weight, firsts)
-        return scatter(keys[0], samples, *keys[1:], weight, alone=alone)
+        matrices = scatter(keys[0], samples, *keys[1:], weight, alone=alone)
+        return jax.tree.unflatten(structure, matrices)
 
-    def build(kind: Any, matrices: list[np.ndarray]) -> Any:
-        return kind(*matrices) if matrices else None
+    blocks = placed(rows, owner, support, causes, allows_start)._asdict()
+    return Observations(**{name: block and packed(name, block) for name, block in blocks.items()})
 
-    return Observations(
-        exact=build(Block, block(exact, lower, merge=False)),
-        right=build(Block, block(to_end & ~from_start, lower)),
-        left=build(Block, block(from_start & ~to_end, upper)),
-        interval=build(Intervals, block(~(exact | from_start | to_end), lower, upper)),
-        entry=build(Block, block(entry > support.low, entry)),
-    )
+
+def placed(
+    rows: Rows, owner: np.ndarray, support: Support, causes: int = 0, allows_start: bool = False
+) -> Observations:
+    """Blocks that have a place for every row, and whose `weight` says which rows are theirs.
+
+    `causes` is the model's number of them. `allows_start` is whether its density at the start of
+    its support is finite and positive, so that a unit may fail there.
+    """
+    lower, upper, entry, present = rows.lower, rows.last_possible, rows.entry, rows.mass > 0
+    exact, low = lower == upper, support.low
+    if support.has_atom or support.is_discrete:
+        # To be running at 0 says something, if units can fail there.
+        lower = np.where(np.isinf(lower) & np.isinf(rows.upper) & (low <= 0), 0.0, lower)
+    check_support(rows._replace(lower=lower, upper=upper), support, allows_start)
+    from_start = lower < low if support.has_atom else lower <= low
+    to_end, entered = upper >= support.high, entry > low
+    blocks: dict[str, Any] = {
+        "exact": Block(lower, exact),
+        "right": Block(lower, to_end & ~from_start),
+        "left": Block(upper, from_start & ~(to_end | exact)),
+        "interval": Intervals(lower, upper, ~(exact | from_start | to_end)),
+        "entry": Block(entry, entered),
+    }
+    if rows.until is not None:
+        ends = rows.until < support.high
+        blocks["entry"] = Block(entry, entered & ~ends)
+        blocks["until"] = Block(rows.until, ends & ~entered)
+        blocks["window"] = Intervals(entry, rows.until, ends & entered)
+    times = lower
+    if allows_start and not support.has_atom and (early := exact & from_start).any():
+        times, stand_ins = np.where(early, beside(low), lower), _stand_ins(rows, owner, support)
+        blocks["exact"] = Block(np.where(early, stand_ins, lower), exact)
+        blocks["at_start"] = Intervals(times, stand_ins, early)
+    if rows.cause is not None and causes:
+        possible = tuple((rows.cause >> place & 1).astype(float) for place in range(causes))
+        known, span = rows.cause > 0, (np.maximum(lower, low), np.minimum(upper, support.high))
+        refuse(
+            present & known & ~exact & (np.isinf(span[0]) | (not support.is_plain)),
+            lambda i: f"A failure of known cause is only known to be by {upper[i]:g}",
+            "This family needs its time. Give that, or None for its cause.",
+        )
+        blocks["cause"] = Attributed((times,), possible, known & exact)
+        blocks["cause_between"] = Attributed(span, possible, known & ~exact)
+    kept = {name: block._replace(weight=block.weight & present) for name, block in blocks.items()}
+    return Observations(**{name: block for name, block in kept.items() if block.weight.any()})
+
+
+def beside(end: float) -> float:
+    """As near above the end of a support as a formula's derivatives can be taken."""
+    real = np.finfo(jax.dtypes.canonicalize_dtype(float))
+    return end + max(float(real.tiny) ** 0.3, 8 * float(real.eps) * abs(end))
+
+
+def _stand_ins(rows: Rows, owner: np.ndarray, support: Support) -> np.ndarray:
+    """For each row, a time halfway from the start of the support to its sample's earliest."""
+    earliest = np.full(owner.max() + 1, support.high)
+    for times in (rows.lower, rows.upper):
+        np.minimum.at(earliest, owner, np.where(times > support.low, times, np.inf))
+    return np.where(np.isfinite(earliest), (support.low + earliest) / 2, support.low + 1)[owner]
 
 
 def pack_complete(times: np.ndarray) -> Observations:

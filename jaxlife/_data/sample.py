@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxlife._data.causes import Causes, checked_causes
 from jaxlife._data.columns import aligned, column, flags, is_frame, refuse, tallies, whole
+from jaxlife._data.rows import Rows, checked_bounds, checked_until, checked_weights
 from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import LINE
 
@@ -22,7 +24,7 @@ class Plan(NamedTuple):
 
 
 class Sample:
-    """Lifetimes, possibly censored, counted or left-truncated.
+    """Lifetimes, possibly censored, truncated, counted or weighted, and perhaps with causes.
 
     Args:
         times: When each unit failed, or was last seen running.
@@ -30,7 +32,10 @@ class Sample:
         censored: 1 or True where the unit was still running.
         counts: How many units each row stands for.
         entry: When each unit came under observation; 0 if from new.
-        signed: Allow zero and negative values, for a family on the real line.
+        until: The time by which each unit had to fail to be in the sample; inf if there was none.
+        weights: Real weights, such as a survey's. They give sandwich standard errors.
+        cause: Each failure's cause, a list of those that it may have been, or None if unknown.
+        signed: Allow negative values, for a family on the real line.
 
     pandas Series are paired by their indexes.
 
@@ -41,6 +46,9 @@ class Sample:
     # Lower bound, upper bound, count and entry. A bound or entry that is absent is infinite.
     _rows: np.ndarray
     _signed: bool
+    _until: np.ndarray | None = None
+    _weights: np.ndarray | None = None
+    _causes: Causes | None = None
     _scheme: Any = None
     """A scheme or a `Plan`, if one is known."""
     _reading: Sequence[tuple[str, str]] = ()
@@ -58,10 +66,14 @@ class Sample:
         censored: Any = None,
         counts: Any = None,
         entry: Any = None,
+        until: Any = None,
+        weights: Any = None,
+        cause: Any = None,
         signed: bool = False,
     ) -> None:
-        times, event, censored, counts, entry = aligned(
-            times=times, event=event, censored=censored, counts=counts, entry=entry
+        more = {"counts": counts, "entry": entry, "until": until, "weights": weights}
+        times, event, censored, *others = aligned(
+            times=times, event=event, censored=censored, **more, cause=cause
         )
         times = column(times, "times")
         refuse(
@@ -76,22 +88,39 @@ class Sample:
             upper = np.where(flags(event, "event", len(times)), times, np.inf)
         elif censored is not None:
             upper = np.where(flags(censored, "censored", len(times)), np.inf, times)
-        self._rows, self._signed = _checked_rows(times, upper, counts, entry, signed), signed
+        self._fill(signed, times, upper, *others)
 
     @classmethod
     def from_bounds(
-        cls, lower: Any, upper: Any, counts: Any = None, entry: Any = None, *, signed: bool = False
+        cls,
+        lower: Any,
+        upper: Any,
+        counts: Any = None,
+        entry: Any = None,
+        *,
+        until: Any = None,
+        weights: Any = None,
+        cause: Any = None,
+        signed: bool = False,
     ) -> Self:
         """Lifetimes in (lower, upper]. Equal bounds are a failure.
 
         `upper=inf` is right-censored. `lower=0` is left-censored, or `lower=-inf` if `signed`.
         """
-        lower, upper, counts, entry = aligned(lower=lower, upper=upper, counts=counts, entry=entry)
+        more = {"counts": counts, "entry": entry, "until": until, "weights": weights}
+        lower, upper, *others = aligned(lower=lower, upper=upper, **more, cause=cause)
         lower = column(lower, "lower")
-        upper = column(upper, "upper", len(lower))
         sample = object.__new__(cls)
-        sample._rows, sample._signed = _checked_rows(lower, upper, counts, entry, signed), signed
+        sample._fill(signed, lower, column(upper, "upper", len(lower)), *others)
         return sample
+
+    def _fill(self, signed: bool, lower: np.ndarray, upper: np.ndarray, *others: Any) -> None:
+        counts, entry, until, weights, cause = others
+        self._rows, self._signed = checked_bounds(lower, upper, counts, entry, signed), signed
+        self._until = checked_until(until, self._rows, signed)
+        self._weights = checked_weights(weights, self._rows[2])
+        if cause is not None:
+            self._causes = checked_causes(cause, np.isfinite(upper))
 
     @classmethod
     def type1(cls, failures: Any, n: int, time: float) -> Self:
@@ -175,6 +204,21 @@ class Sample:
         return self._from_zero(self._rows[3])
 
     @property
+    def until(self) -> np.ndarray:
+        """Each row's right-truncation time: inf if it has none."""
+        return np.full(self._rows.shape[1], np.inf) if self._until is None else self._until
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """The weight of each unit in each row, or None if the sample is not weighted."""
+        return self._weights
+
+    @property
+    def cause(self) -> np.ndarray:
+        """Each row's cause as text, a tuple of those that it may have been, or None."""
+        return np.full(self._rows.shape[1], None) if self._causes is None else self._causes.listed()
+
+    @property
     def n(self) -> int:
         """The number of units, censored ones included."""
         return int(self._rows[2].sum())
@@ -218,15 +262,20 @@ class Sample:
         part = object.__new__(Sample)
         part._rows, part._signed = self._rows[:, rows], self._signed
         part._rows.flags.writeable = False
+        whole_rows = full_rows(self).take(rows)
+        part._until = checked_until(whole_rows.until, part._rows, self._signed)
+        part._weights, part._causes = whole_rows.weights, self._causes and self._causes.take(rows)
         return with_covariates(part, {n: values[rows] for n, values in self._covariates.items()})
 
     def _from_zero(self, values: np.ndarray) -> np.ndarray:
         return values if self._signed else np.maximum(values, 0.0)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sample) and np.array_equal(
-            distinct_rows(self), distinct_rows(other)
-        )
+        if not isinstance(other, Sample):
+            return False
+        ours, theirs = (full_rows(sample).distinct() for sample in (self, other))
+        are_alike = all(np.array_equal(*pair) for pair in zip(ours, theirs))  # type: ignore[arg-type]
+        return are_alike and reports_of(self) == reports_of(other)
 
     def __len__(self) -> int:
         return self.n
@@ -242,7 +291,8 @@ class Sample:
             for kind, count in tally(self).items()
             if count
         ]
-        return f"{self.n:,} unit{'s' * (self.n != 1)}: {', '.join(kinds)}"
+        weighted = "weighted " * (self._weights is not None)
+        return f"{self.n:,} {weighted}unit{'s' * (self.n != 1)}: {', '.join(kinds)}"
 
     def __repr__(self) -> str:
         return f"Sample({self})"
@@ -253,11 +303,30 @@ def rows_of(sample: Sample) -> np.ndarray:
     return sample._rows
 
 
+def full_rows(sample: Sample, causes: Sequence[str] | None = None) -> Rows:
+    """With `until`, the weights, and each cause's place in `reports_of`.
+
+    Given a model's `causes`, that is instead a bit for each of them that is possible.
+    """
+    cause = None
+    if sample._causes is not None and causes != ():
+        cause = sample._causes.index if causes is None else sample._causes.bits(causes)
+    lower, upper, counts, entry = sample._rows
+    return Rows(lower, upper, counts, entry, sample._until, sample._weights, cause)
+
+
+def is_plain(sample: Sample) -> bool:
+    """Whether `rows_of` is all of it."""
+    return sample._until is None and sample._weights is None and sample._causes is None
+
+
+def reports_of(sample: Sample) -> tuple[tuple[str, ...], ...]:
+    return () if sample._causes is None else sample._causes.reports
+
+
 def distinct_rows(sample: Sample) -> np.ndarray:
     """`rows_of`, in order, with the counts of equal rows added up."""
-    rows = sample._rows[:, sample._rows[2] > 0]
-    distinct, index = np.unique(rows[[0, 1, 3]], axis=1, return_inverse=True)
-    return np.insert(distinct, 2, np.bincount(index.ravel(), rows[2]), axis=0)
+    return np.stack(Rows(*sample._rows).distinct()[:4])
 
 
 def tally(sample: Sample) -> dict[str, int]:
@@ -271,12 +340,18 @@ def tally(sample: Sample) -> dict[str, int]:
         "interval-censored": np.isfinite(lower) & bounded & (lower < upper),
         "left-truncated": np.isfinite(entry),
     }
+    if sample._until is not None:
+        kinds["right-truncated"] = np.isfinite(sample._until)
+    if sample._causes is not None:
+        sizes = np.array(list(map(len, sample._causes.reports)))[sample._causes.index]
+        kinds |= {"of known cause": sizes == 1, "of partly known cause": sizes > 1}
     return {kind: int(counts[rows].sum()) for kind, rows in kinds.items()}
 
 
 def is_complete(sample: Sample) -> bool:
     kinds = tally(sample)
-    return kinds["failures"] == sample.n and not kinds["left-truncated"]
+    is_truncated = kinds["left-truncated"] or sample._until is not None
+    return kinds["failures"] == sample.n and not is_truncated and sample._weights is None
 
 
 def is_signed(sample: Sample) -> bool:
@@ -334,53 +409,6 @@ def _is_for_the_reader(data: Any) -> bool:
     """A DataFrame, or a Series of durations."""
     is_durations = str(getattr(data, "dtype", "")).startswith(("timedelta", "Duration"))
     return is_frame(data) or is_durations and hasattr(data, "to_frame")
-
-
-def _checked_rows(
-    lower: np.ndarray, upper: np.ndarray, counts: Any, entry: Any, signed: bool
-) -> np.ndarray:
-    length, origin = len(lower), -np.inf if signed else 0.0
-    rows = np.empty((4, length))
-    rows[0], rows[1] = lower, upper
-    rows[2] = 1.0 if counts is None else tallies(counts, "counts", length)
-    rows[3] = origin if entry is None else column(entry, "entry", length)
-    if rows[2].sum() == 0:
-        raise ValueError("The sample is empty. Give at least one unit.")
-    entered = rows[3]
-    refuse(
-        (lower < origin) & (lower > -np.inf) | (upper < origin),
-        lambda i: f"The time {min(lower[i], upper[i]):g} is negative",
-        "A lifetime is positive; for a family on the real line, pass signed=True.",
-    )
-    refuse(
-        lower > upper,
-        lambda i: f"The lower bound {lower[i]:g} is above the upper bound {upper[i]:g}",
-        "Swap them, or use upper=inf for a unit that is still running.",
-    )
-    refuse(
-        (upper == origin) | (lower == np.inf),
-        lambda i: f"There is an exact failure at {upper[i]:g}",
-        "Record a failure before the first check as left-censored (lower=0, upper=that time), "
-        "and a survivor as right-censored (lower=last seen, upper=inf).",
-    )
-    if entry is not None:
-        refuse(
-            (entered < origin) | (entered == np.inf),
-            lambda i: f"`entry` is {entered[i]:g}",
-            "Use 0 for a unit that was observed from new.",
-        )
-        left = (lower <= origin) & np.isfinite(upper)
-        refuse(
-            np.where(left, entered >= upper, entered > lower),
-            lambda i: f"Entry at {entered[i]:g} is after exit at {rows[int(left[i]), i]:g}",
-            "A unit must come under observation before it fails or is censored.",
-        )
-        # A unit seen alive at entry cannot have failed before it.
-        rows[0] = np.maximum(lower, entered)
-    ends = rows[::3]
-    ends[ends <= origin] = -np.inf
-    rows.flags.writeable = False
-    return rows
 
 
 def _some(values: Any, name: str) -> np.ndarray:

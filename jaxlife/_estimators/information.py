@@ -39,7 +39,7 @@ def expected_information(model: Model, population: Any) -> Callable[..., Any]:
     def information(values: Array, fixed: Array, plan: Any) -> tuple[Array, Any]:
         """The matrix, and the share of the units that the quadrature accounted for."""
         average = population(FamilyLaw(model.at(values, fixed)), plan)
-        share = sum(block.weight.sum() for block in average if block)
+        share = sum(block.weight.sum() for block in average.units)
         return curvature(model, fixed, values, average), share
 
     return information
@@ -71,7 +71,7 @@ class BiasCorrected(MaximumLikelihood):
     """Maximum likelihood less its Cox-Snell first-order bias."""
 
     name: str = "mle-corrected"
-    takes = Pattern.ANY & ~Pattern.TRUNCATED
+    takes = Pattern.ANY & ~(Pattern.TRUNCATED | Pattern.RIGHT_TRUNCATED | Pattern.CAUSES)
     uncertainty = "observed information at the uncorrected estimate"
 
     @property

@@ -1,17 +1,25 @@
 """The likelihood, for every kind of censoring and truncation, and the estimators built on it."""
 
+import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxlife._data.batch import Batch, Pattern
-from jaxlife._data.observations import Observations
+from jaxlife._data.observations import Observations, beside
 from jaxlife._estimators.base import Build, Estimator, Sum
 from jaxlife._families.law import FamilyLaw, Law
 from jaxlife._families.model import Model
 from jaxlife._numerics.logspace import log, log_mass_between
+from jaxlife._numerics.quadrature import Rule, unit_nodes
+
+# Its nodes reach near enough to 0 for a density like x^-0.8, and are 2% of the interval apart.
+_ACROSS_AN_INTERVAL = Rule(step=1 / 32, reach=120.0)
+_LEVEL = 1e-9  # two log-densities this close differ by rounding
 
 
 def failed_at(law: Law, x: Array) -> Array:
@@ -34,12 +42,59 @@ def entered_at(law: Law, x: Array) -> Array:
     return law.tails(x)[1]
 
 
+def seen_by(law: Law, x: Array) -> Array:
+    return law.tails(x)[0]
+
+
+def seen_between(law: Law, entry: Array, until: Array) -> Array:
+    return -failed_between(law, entry, until)
+
+
+def moved_to_start(law: Law, start: Array, stand_in: Array) -> Array:
+    """A formula may be 0/0 at the start itself, so `start` lies just inside. But a density that
+    collapses onto the start must not find a false optimum there."""
+    near, at = law.log_density(start), law.log_density(jnp.full_like(start, law.support.low))
+    is_collapsing = jnp.isfinite(at) & (jnp.abs(at - near) > _LEVEL)
+    return law.log_density(stand_in) - jnp.where(is_collapsing, at, near)
+
+
+def caused_by(law: FamilyLaw, x: Array, *possible: Array) -> Array:
+    """Given a failure at x, that its cause was one of those that are possible."""
+    logs = [jnp.where(may > 0, share, -jnp.inf) for may, share in zip(possible, law.log_shares(x))]
+    top = lax.stop_gradient(reduce(jnp.maximum, logs))
+    return -top - log(sum(jnp.exp(each - top) for each in logs))
+
+
+def caused_between(law: FamilyLaw, lower: Array, upper: Array, *possible: Array) -> Array:
+    """The same for a failure in an interval, over which the density averages the shares."""
+    log_p, log_q, log_weight = unit_nodes(_ACROSS_AN_INTERVAL)
+    lower, upper, *flags = (jnp.asarray(a)[..., None] for a in (lower, upper, *possible))
+    x = lower * np.exp(log_q) + upper * np.exp(log_p)
+    if math.isfinite(law.support.low):
+        x = jnp.maximum(x, beside(law.support.low))
+    density = law.log_density(x) + log_weight
+    return _log_sum(density) - _log_sum(density - caused_by(law, x, *flags))
+
+
+def _log_sum(logs: Array) -> Array:
+    top = lax.stop_gradient(logs.max(-1))
+    return top + log(jnp.exp(logs - top[..., None]).sum(-1))
+
+
+_TERMS: Any = failed_at, outlasted, failed_before, failed_between, entered_at, seen_by, seen_between
+_CAUSE_TERMS: Any = caused_by, caused_between
+
+
 def likelihood_sums(observations: Observations) -> list[Sum]:
     """Minus the log-likelihood, without combinatorial constants."""
-    terms: Any = failed_at, outlasted, failed_before, failed_between, entered_at
-    return [
-        Sum(term, block[:-1], block.weight) for term, block in zip(terms, observations) if block
-    ]
+    sums = [Sum(term, part[:-1], part.weight) for term, part in zip(_TERMS, observations) if part]
+    # These need no tails, so their times are columns, and do not stretch the panels.
+    if early := observations.at_start:
+        sums.append(Sum(moved_to_start, (), early.weight, early[:-1]))
+    for term, known in zip(_CAUSE_TERMS, (observations.cause, observations.cause_between)):
+        if known:
+            sums.append(Sum(term, (), known.weight, (*known.times, *known.possible)))
+    return sums
 
 
 def log_likelihood(law: FamilyLaw, observations: Observations) -> Array:

@@ -22,7 +22,7 @@ class MaximumSpacing(MaximumLikelihood):
     """
 
     name: str = "mps"
-    takes = Pattern.RIGHT | Pattern.LEFT | Pattern.WITHDRAWN
+    takes = Pattern.RIGHT | Pattern.LEFT | Pattern.WITHDRAWN | Pattern.CAUSES
     reads_tails = True
     uncertainty = "curvature of the log-spacings"
 

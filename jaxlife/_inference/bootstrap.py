@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxlife._data.batch import Batch
 from jaxlife._data.columns import whole
-from jaxlife._data.observations import pack
-from jaxlife._data.sample import Sample, distinct_rows
+from jaxlife._data.rows import Rows
+from jaxlife._data.sample import Sample, full_rows
 from jaxlife._families.family import Family
-from jaxlife._families.model import support_of
+from jaxlife._families.model import Model
 from jaxlife._families.parametric import unknown_name
-from jaxlife._families.ranges import Range
 from jaxlife._inference.many import Chunk, Layout, chunked
+from jaxlife._inference.setup import batch_of_rows
 from jaxlife._programs.memory import require_memory
 from jaxlife._schemes.draw import MOST_SAMPLES, Source, bytes_to_simulate
 from jaxlife._schemes.independent import Inspections
@@ -33,21 +33,21 @@ def replicates(
     if resample not in (None, "parametric", "nonparametric"):
         raise unknown_name("resample", resample, ("parametric", "nonparametric"))
     places, seed = _places(dist, whole(reps, "reps", 1)), whole(seed, "seed", 0)
-    scheme = scheme_of(sample)
+    model, scheme = Model.of(type(dist), None)[0], scheme_of(sample)
     if scheme is None and resample == "parametric":
         raise ValueError(
             "A parametric bootstrap repeats the sample's censoring scheme, but this sample is "
-            'truncated or inspected unit by unit. Use resample="nonparametric".'
+            'weighted, truncated or inspected unit by unit. Use resample="nonparametric".'
         )
     if scheme is None or resample == "nonparametric":
-        rows = distinct_rows(sample)
+        rows = full_rows(sample, model.causes).distinct()
     elif isinstance(scheme, Inspections) and sample.n >= COUNTLESS:
         rows = _expected_rows(dist, scheme, sample.n)
     else:
         return _simulated(dist, scheme, sample.n, places, seed)
-    exact = rows[0] == rows[1]
-    length = int(rows[2, exact].sum() + (~exact).sum())
-    counts = _Counts(rows, sample.n, support_of(dist), scheme, seed)
+    exact = rows.lower == rows.upper
+    length = int(rows.counts[exact].sum() + (~exact).sum())
+    counts = _Counts(rows, sample.n, model, scheme, seed)
     # Each batch seeds its own counts, so batches must be cut alike on every machine.
     return chunked(places, length, counts.batch, in_single_groups=True)
 
@@ -77,28 +77,30 @@ def _drawn(source: Source, places: np.ndarray, layout: Layout) -> Batch:
     return source.batch(places[0], len(places), layout.capacity, layout.groups)
 
 
-def _expected_rows(dist: Family, scheme: Inspections, n: int) -> np.ndarray:
+def _expected_rows(dist: Family, scheme: Inspections, n: int) -> Rows:
     """The intervals between inspections, with the number of units expected in each."""
     edges = np.array([-np.inf, *scheme.times, np.inf])
     cdf, sf = np.asarray(dist.cdf(edges)), np.asarray(dist.sf(edges))
     chances = np.maximum(np.where(cdf[1:] < 0.5, np.diff(cdf), -np.diff(sf)), 0.0)
     no_entry = np.full(len(chances), -np.inf)
-    return np.stack([edges[:-1], edges[1:], n * chances / chances.sum(), no_entry])
+    return Rows(edges[:-1], edges[1:], n * chances / chances.sum(), no_entry)
 
 
 class _Counts(NamedTuple):
     """Samples that have these rows, with n units dealt out in proportion to their counts."""
 
-    rows: np.ndarray
+    rows: Rows
     n: int
-    support: Range
+    model: Model
     scheme: Any
     seed: int
 
     def batch(self, places: np.ndarray, layout: Layout) -> Batch:
         generator, samples = np.random.default_rng([self.seed, places[0]]), len(places)
-        drawn = np.tile(self.rows, samples)
-        drawn[2] = generator.multinomial(self.n, self.rows[2] / self.n, samples).ravel()
-        owner = np.repeat(np.arange(samples), self.rows.shape[1])
-        packed = pack(drawn, owner, samples, self.support)
-        return Batch.of(packed, samples, schemes=[self.scheme], **layout._asdict())
+        owner, source = np.divmod(np.arange(samples * len(self.rows.lower)), len(self.rows.lower))
+        counts = generator.multinomial(self.n, self.rows.counts / self.n, samples).ravel()
+        drawn = self.rows.take(source)._replace(counts=counts.astype(float))
+        is_weighted = None if drawn.weights is None else np.ones(samples, bool)
+        # The sample was fitted, so any failure at the start of the support is allowed.
+        about = self.model, not self.model.support.is_discrete, is_weighted
+        return batch_of_rows(drawn, owner, *about, schemes=[self.scheme], **layout._asdict())

@@ -9,6 +9,7 @@ from jaxlife._data.batch import Batch
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.information import curvature
 from jaxlife._families.model import Model
+from jaxlife._inference.sandwich import score_products
 from jaxlife._programs.mapping import Mapped
 from jaxlife._programs.memo import shared
 from jaxlife._solve.engine import Problem
@@ -36,7 +37,15 @@ def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarra
         else:
             found = kernel.evaluate(_covariance, rows, solution.u[rows])
             result[rows] = np.where(_is_definite(_equilibrated(found)[0]), found, np.nan)
+    if batch.weighting is not None:
+        chosen = batch.weighting.is_weighted
+        spread = score_products(problem, batch.weighting, solution.u)
+        result[chosen] = (result @ spread @ result)[chosen]
     return result
+
+
+def covariance_method(problem: Problem, batch: Batch) -> str:
+    return problem.estimator.uncertainty if batch.weighting is None else "sandwich estimator"
 
 
 def _is_narrow(hessians: np.ndarray, inverses: np.ndarray) -> np.ndarray:
@@ -51,6 +60,8 @@ def narrow_root(problem: Problem, batch: Batch, solution: Solution) -> np.ndarra
     The variance of a function across the valley is lost in the covariance, and kept in R.
     """
     if solution.status[0] != Status.CONVERGED or not uses_hessian(problem.estimator.minimised):
+        return None
+    if batch.weighting is not None:
         return None
     kernel, rows = next(problem.kernels(batch, np.arange(1)))
     hessians = curvatures(kernel, rows, solution)
@@ -72,7 +83,7 @@ def identified_covariance(problem: Problem, batch: Batch, solution: Solution) ->
     flat = solution.drift[0] == FLAT
     result = np.full((len(flat), len(flat)), np.nan)
     kernel, rows = next(problem.kernels(batch, np.arange(1)))
-    if uses_hessian(kernel.estimator) and not flat.all():
+    if uses_hessian(kernel.estimator) and not flat.all() and batch.weighting is None:
         hessian = curvatures(kernel, rows, solution)[0]
         cross = hessian[np.ix_(~flat, flat)]
         absorbed = cross @ np.linalg.pinv(hessian[np.ix_(flat, flat)], rcond=1e-6) @ cross.T
@@ -95,13 +106,18 @@ def curvatures(kernel: Kernel, rows: np.ndarray, solution: Solution) -> np.ndarr
 def log_likelihoods(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
     kernel = problem.likelihood(batch)
     if problem.estimator == kernel.estimator:
-        return -solution.value
+        return -solution.value * _scales(batch)
     return -kernel.evaluate(_objective, np.arange(batch.size), solution.u)
 
 
 def observed_information(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
     mapped = Mapped(_curvature(problem.model), "the observed information")
-    return mapped(problem.fixed, problem.model.values(solution.u), batch.observations)[0]
+    found = mapped(problem.fixed, problem.model.values(solution.u), batch.observations)
+    return found[0] * _scales(batch)[0]
+
+
+def _scales(batch: Batch) -> np.ndarray:
+    return np.ones(1) if batch.weighting is None else batch.weighting.scale
 
 
 @shared

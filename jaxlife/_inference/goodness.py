@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxlife._data.batch import Batch, extent
+from jaxlife._data.batch import Batch, Pattern, extent
 from jaxlife._families.guards import guarded_tails
 from jaxlife._numerics.logspace import Tails
 from jaxlife._solve.engine import Problem
@@ -23,6 +23,7 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
     from scipy.special import log_ndtr, ndtri_exp
 
     batch = batch.on_host
+    _require_ranks(batch)
     ranks, (_, right, left, *_) = batch.ranks, batch.observations
     real = np.broadcast_to(ranks.weight > 0, ranks.x.shape)
     early, last = batch.total(left), np.where(real, ranks.x, -np.inf).max(1, keepdims=True)
@@ -47,6 +48,15 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
         scores = (scores - mean) / spread
         _, w, a = _distances(log_ndtr(scores), log_ndtr(-scores), steps, n)
     return np.column_stack([*plain, w * (1 + 0.5 / n), a * (1 + 0.75 / n + 2.25 / n**2)])
+
+
+def _require_ranks(batch: Batch) -> None:
+    unranked = Pattern(int(batch.patterns[0])) & (Pattern.RIGHT_TRUNCATED | Pattern.AT_START)
+    if unranked or batch.weighting is not None:
+        raise ValueError(
+            f"These tests have no meaning for {unranked or 'weighted'!s} data. Compare the fit "
+            "with jl.turnbull instead, as fit.plot() does."
+        )
 
 
 def _distances(

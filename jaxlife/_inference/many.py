@@ -15,7 +15,7 @@ from jaxlife._data.sample import Sample, as_sample, rows_of
 from jaxlife._door import display
 from jaxlife._estimators.registry import require_meaning
 from jaxlife._families.family import Family
-from jaxlife._families.ranges import Range
+from jaxlife._families.ranges import Range, Support
 from jaxlife._inference.covariance import covariances, log_likelihoods
 from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import tally
@@ -174,12 +174,19 @@ def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
     times, support = numbers(samples, "samples"), problem.model.support
     if not times.size:
         return []
+    if support.is_discrete and (times != np.floor(times)).any() or _has_start(times, support):
+        return _list_chunks(problem, times)
     require_meaning(problem.estimator, problem.model, Pattern.COMPLETE, "these samples")
     working = _BYTES_PER_UNIT * times.shape[1]
     what = f"Fitting {len(times):,} samples of {times.shape[1]:,}"
     require_memory(_PACKED_GROWTH * times.nbytes + working, what, "Fit fewer at a time")
     chunks = chunked(np.arange(len(times)), times.shape[1], _Matrix(times, support).batch)
     return [chunk._replace(working_bytes=working) for chunk in chunks]
+
+
+def _has_start(times: np.ndarray, support: Support) -> bool:
+    """Whether a failure is at the very start, which only some families can take."""
+    return bool(np.isfinite(support.low) and times.min() == support.low)
 
 
 class _Matrix:

@@ -1,22 +1,27 @@
 """Check a request to fit, and turn it into a problem and its batches."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlife._data.batch import Batch, Pattern
+from jaxlife._data.batch import Batch, Pattern, Weighting
 from jaxlife._data.columns import RowError
 from jaxlife._data.observations import pack
-from jaxlife._data.sample import Sample, rows_of
+from jaxlife._data.rows import Rows, joined
+from jaxlife._data.sample import Sample, full_rows, is_plain, rows_of
+from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import as_estimator, require_meaning
 from jaxlife._families.model import Model, checked_values
+from jaxlife._programs.memo import shared
 from jaxlife._schemes.recognise import scheme_of
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.external import as_solver
 from jaxlife._solve.status import FitWarning
+
+_PROBES = 16  # in pairs, on either side of each parameter's middle
 
 
 def problem_of(family: Any, method: Any, fixed: Any, start: Any, solver: Any) -> Problem:
@@ -44,24 +49,30 @@ def batch_of(
 ) -> Batch:
     """Pack samples, refusing any that the problem cannot take. `labels` number them in errors."""
     lengths = [rows_of(sample).shape[1] for sample in samples]
-    owner = np.repeat(np.arange(len(samples)), lengths)
-    rows = (
-        rows_of(samples[0]) if len(samples) == 1 else np.concatenate(list(map(rows_of, samples)), 1)
-    )
+    owner, estimator = np.repeat(np.arange(len(samples)), lengths), problem.estimator
 
     def name(index: int) -> str:
         return "this sample" if labels is None else f"sample {labels[index]}"
 
+    rows = _joined_rows(samples, problem.model.causes, name)
+    is_weighted = None
+    if rows.weights is not None:
+        is_weighted = np.array([sample.weights is not None for sample in samples])
+        if type(estimator) is not MaximumLikelihood:
+            raise ValueError(
+                f"Method {repr(estimator)!r} cannot be used for {name(int(is_weighted.argmax()))}: "
+                "it has no meaning for weighted data. Methods that would work: 'mle'. If the "
+                "weights are numbers of units, give them as counts=."
+            )
+    low = problem.model.support.low
+    allows_start = bool((rows.upper == low).any()) and starts_positive(problem)
     try:
-        packed = pack(rows, owner, len(samples), problem.model.support, labels is None)
+        about = problem.model, allows_start, is_weighted, labels is None
+        batch = batch_of_rows(rows, owner, *about, **layout)
     except RowError as error:
         index = int(owner[error.position])
         place = f"at position {error.position - sum(lengths[:index])} of {name(index)}"
         raise ValueError(error.worded(place)) from None
-    batch, estimator = (
-        Batch.of(packed, len(samples), **layout),
-        problem.estimator,
-    )
 
     if estimator.takes != Pattern.ANY:
         for pattern, index in zip(*np.unique(batch.patterns, return_index=True)):
@@ -75,3 +86,51 @@ def batch_of(
                 "Methods that would work: 'mle'."
             )
     return batch
+
+
+def batch_of_rows(
+    rows: Rows,
+    owner: np.ndarray,
+    model: Model,
+    allows_start: bool,
+    is_weighted: np.ndarray | None = None,
+    alone: bool = False,
+    **layout: Any,
+) -> Batch:
+    size = int(owner[-1]) + 1
+    weighting = None if is_weighted is None else Weighting.of(rows, owner, is_weighted)
+    rows = rows if weighting is None else weighting.rows
+    packed = pack(rows, owner, size, model.support, alone, len(model.causes), allows_start)
+    return Batch.of(packed, size, weighting=weighting, **layout)
+
+
+def starts_positive(problem: Problem) -> bool:
+    """Whether the density at the start of the support is finite and positive, for the free
+    parameters in general. It is for the Weibull only if its shape is held at 1."""
+    model = problem.model
+    if model.support.has_atom or model.support.is_discrete:
+        return False
+    return _starts_positive(model, tuple(problem.fixed))
+
+
+@shared
+def _starts_positive(model: Model, fixed: tuple[float, ...]) -> bool:
+    some = np.random.default_rng(0).uniform(-1.0, 1.0, (_PROBES // 2, len(model.free)))
+    probes = model.at(model.values(np.vstack([some, -some])).T, fixed)
+    with warnings.catch_warnings(action="ignore"):
+        return bool(np.isfinite(probes.logpdf(model.support.low)).all())
+
+
+def _joined_rows(
+    samples: Sequence[Sample], causes: tuple[str, ...], name: Callable[[int], str]
+) -> Rows:
+    if len(samples) > 1 and all(map(is_plain, samples)):
+        return Rows(*np.concatenate(list(map(rows_of, samples)), 1))
+    parts: list[Rows] = []
+    try:
+        for sample in samples:
+            parts.append(full_rows(sample, causes))
+    except RowError as error:
+        place = f"at position {error.position} of {name(len(parts))}"
+        raise ValueError(error.worded(place)) from None
+    return joined(parts)

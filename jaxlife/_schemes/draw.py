@@ -107,7 +107,7 @@ class Source:
 
     @usual_settings()
     def sample(self, index: int) -> Sample:
-        exact, right, left, interval, _ = self.batch(index, 1, 1).on_host.observations
+        exact, right, left, interval, *_ = self.batch(index, 1, 1).on_host.observations
         parts = [
             exact and (exact.x, exact.x, exact.weight),
             right and (right.x, np.inf, right.weight),

@@ -19,6 +19,8 @@ def scheme_of(sample: Sample) -> Scheme | None:
     lower, upper, counts, entry = distinct_rows(sample)
     exact, right = lower == upper, np.isinf(upper)
     left = np.isinf(lower) & ~right
+    if sample.weights is not None or np.isfinite(sample.until).any():
+        return None
     if np.isfinite(entry).any() or (np.isinf(lower) & right).any():
         return None
     if exact.all():

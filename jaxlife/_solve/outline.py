@@ -31,7 +31,7 @@ class Outline(NamedTuple):
 
 def outline(batch: Batch, support: Range) -> Outline:
     """For every row of the batch, on the host or in a traced program."""
-    (exact, _, left, interval, _), xp = batch.observations, batch.xp
+    (exact, _, left, interval, *_), xp = batch.observations, batch.xp
 
     def on_axis(x: Any) -> Any:
         is_lifetime = xp is not np and (support.low, support.high) == (0, np.inf)

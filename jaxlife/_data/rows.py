@@ -1,0 +1,198 @@
+"""A sample's rows as columns of numbers, and the checks that make them a sample."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._data.columns import column, refuse, tallies
+from jaxlife._families.ranges import Support
+
+
+class Rows(NamedTuple):
+    """A bound, an entry or an `until` that is absent is infinite. A column that is absent from
+    every row is None."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    counts: np.ndarray
+    entry: np.ndarray
+    until: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    cause: np.ndarray | None = None
+    """A code for the causes that each failure may have had, which is 0 if nothing is known."""
+
+    @property
+    def mass(self) -> np.ndarray:
+        """What each row's log-likelihood is multiplied by."""
+        return self.counts if self.weights is None else self.counts * self.weights
+
+    @property
+    def last_possible(self) -> np.ndarray:
+        """The upper bounds. A unit that was only seen because it failed by `until` did so."""
+        return self.upper if self.until is None else np.minimum(self.upper, self.until)
+
+    def take(self, index: Any) -> "Rows":
+        return Rows(*(None if values is None else values[index] for values in self))  # type: ignore[arg-type]
+
+    def distinct(self) -> "Rows":
+        """In order, with the counts of equal rows added up, and without those of no units."""
+        rows = self.take(self.counts > 0)
+        keys = {n: v for n, v in rows._asdict().items() if v is not None and n != "counts"}
+        found, index = np.unique(np.stack(list(keys.values())), axis=1, return_inverse=True)
+        columns = {name: values.astype(keys[name].dtype) for name, values in zip(keys, found)}
+        return Rows(counts=np.bincount(index.ravel(), rows.counts), **columns)
+
+
+_ABSENT = {"until": np.inf, "weights": 1.0, "cause": 0}
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    columns = dict(zip(Rows._fields, zip(*parts)))
+    for name, usual in _ABSENT.items():
+        given = columns.pop(name)
+        if any(values is not None for values in given):
+            columns[name] = tuple(
+                np.full(len(part.lower), usual) if values is None else values
+                for part, values in zip(parts, given)
+            )
+    return Rows(**{name: np.concatenate(values) for name, values in columns.items()})
+
+
+def checked_bounds(
+    lower: np.ndarray, upper: np.ndarray, counts: Any, entry: Any, signed: bool
+) -> np.ndarray:
+    """The first four columns of `Rows`, as one matrix."""
+    length, origin = len(lower), -np.inf if signed else 0.0
+    rows = np.empty((4, length))
+    rows[0], rows[1] = lower, upper
+    rows[2] = 1.0 if counts is None else tallies(counts, "counts", length)
+    rows[3] = origin if entry is None else column(entry, "entry", length)
+    if rows[2].sum() == 0:
+        raise ValueError("The sample is empty. Give at least one unit.")
+    refuse(
+        (lower < origin) & (lower > -np.inf) | (upper < origin),
+        lambda i: f"The time {min(lower[i], upper[i]):g} is negative",
+        "A lifetime is positive; for a family on the real line, pass signed=True.",
+    )
+    refuse(
+        lower > upper,
+        lambda i: f"The lower bound {lower[i]:g} is above the upper bound {upper[i]:g}",
+        "Swap them, or use upper=inf for a unit that is still running.",
+    )
+    refuse(
+        (upper == -np.inf) | (lower == np.inf),
+        lambda i: f"There is an exact failure at {upper[i]:g}",
+        "Record a failure before the first check as left-censored (lower=0, upper=that time), "
+        "and a survivor as right-censored (lower=last seen, upper=inf).",
+    )
+    if entry is not None:
+        _check_entries(rows, origin)
+        # A unit seen alive at entry cannot have failed before it.
+        rows[0] = np.maximum(lower, rows[3])
+    ends = rows[::3]
+    ends[ends <= origin] = -np.inf
+    rows[0, upper == origin] = origin
+    rows.flags.writeable = False
+    return rows
+
+
+def _check_entries(rows: np.ndarray, origin: float) -> None:
+    lower, upper, _, entered = rows
+    refuse(
+        (entered < origin) | (entered == np.inf),
+        lambda i: f"`entry` is {entered[i]:g}",
+        "Use 0 for a unit that was observed from new.",
+    )
+    left = (lower <= origin) & np.isfinite(upper) & (upper > origin)
+    refuse(
+        np.where(left, entered >= upper, entered > lower),
+        lambda i: f"Entry at {entered[i]:g} is after exit at {rows[int(left[i]), i]:g}",
+        "A unit must come under observation before it fails or is censored.",
+    )
+
+
+def checked_until(until: Any, bounds: np.ndarray, signed: bool) -> np.ndarray | None:
+    if until is None:
+        return None
+    lower, upper, _, entry = bounds
+    until, origin = column(until, "until", len(lower)), -np.inf if signed else 0.0
+    lower, entry = np.maximum(lower, origin), np.maximum(entry, origin)
+    remedy = (
+        "A right-truncated unit is in the sample only because it failed by `until`. Use inf for "
+        "one that would have been seen at any age."
+    )
+    refuse(
+        np.where(lower == upper, lower > until, lower >= until),
+        lambda i: f"`until` is {until[i]:g}, but the unit lasted to {lower[i]:g},",
+        remedy,
+    )
+    refuse(
+        until <= entry,
+        lambda i: f"`until` is {until[i]:g}, which leaves no time after entry at {entry[i]:g},",
+        remedy,
+    )
+    return _frozen(until) if np.isfinite(until).any() else None
+
+
+def checked_weights(weights: Any, counts: np.ndarray) -> np.ndarray | None:
+    if weights is None:
+        return None
+    weights = column(weights, "weights", len(counts))
+    refuse(
+        (weights < 0) | np.isinf(weights),
+        lambda i: f"`weights` is {weights[i]:g}",
+        "Give a finite number, 0 or more.",
+    )
+    if not (weights * counts).any():
+        raise ValueError("Every unit has weight 0. Give at least one a positive weight.")
+    return _frozen(weights)
+
+
+def check_support(rows: Rows, support: Support, allows_start: bool) -> None:
+    """Refuse a row to which no member of a family gives any chance."""
+    lower, upper, present = rows.lower, rows.upper, rows.mass > 0
+    early = upper <= support.low
+    if early.any() and not support.is_discrete:
+        at_start = (upper == support.low) & (lower == upper)
+        if not (support.has_atom or allows_start):
+            refuse(
+                present & at_start,
+                lambda i: f"There is an exact failure at {upper[i]:g}",
+                "This family's density there is 0 or infinite. Record a failure before the first "
+                "check as left-censored (lower=0, upper=that time), or give units that are dead "
+                "on arrival a share of their own with jl.ZeroInflated.",
+            )
+        early &= ~at_start
+    refuse(
+        present & (early | (lower >= support.high)),
+        lambda i: f"The time {upper[i] if early[i] else lower[i]:g}",
+        f"It is outside the family's support, {support.low:g} to {support.high:g}. "
+        "Rescale the data or choose another family.",
+    )
+    if support.is_discrete:
+        _check_whole(rows, support.low)
+
+
+def _check_whole(rows: Rows, low: float) -> None:
+    lower, upper, present = rows.lower, rows.upper, rows.mass > 0
+    exact = lower == upper
+    refuse(
+        present & exact & (lower != np.floor(lower)),
+        lambda i: f"The failure time {lower[i]:g} is not a whole number",
+        "A discrete family counts cycles or periods. Round the times up, or use a continuous one.",
+    )
+    since = np.maximum(np.where(exact, rows.entry, lower), low)
+    refuse(
+        present & (np.floor(upper) <= since),
+        lambda i: f"No whole number lies above {since[i]:g} and up to {upper[i]:g}",
+        "For a discrete family, an entry or a lower bound is the last count that was survived.",
+    )
+
+
+def _frozen(values: np.ndarray) -> np.ndarray:
+    copy = np.array(values)
+    copy.flags.writeable = False
+    return copy
