@@ -276,3 +276,87 @@ def test_the_manual_shows_the_account_as_it_prints():
     manual = (ROOT / "docs" / "data.md").read_text("utf-8")
     text = re.search(r'write_text\("""(.*?)"""', manual, re.DOTALL)[1]
     assert read(text, ignore=["Supplier", "line 7"]).reading in manual
+
+
+ENDS, WEIGHTS = [200, 400, INF, 800, 1000], [0.5, 1, 2.25, 1.5, 3]
+MODES = ["Seal", "Gear", "", "Seal or Gear", ""]
+CAUSED = jl.Sample(TIMES, event=EVENT, cause=["Seal", "Gear", None, ["Gear", "Seal"], None])
+CODED = jl.Sample(TIMES, event=EVENT, cause=[1, 2, None, 1, None])
+TRUNCATED, WEIGHTED = jl.Sample(TIMES, until=ENDS), jl.Sample(TIMES, event=EVENT, weights=WEIGHTS)
+
+
+@pytest.mark.parametrize(
+    "text, options, expected",
+    [
+        (table("time,until", TIMES, ENDS), {}, TRUNCATED),
+        (table("Hours,Right truncation", TIMES, [200, 400, "", 800, 1000]), {}, TRUNCATED),
+        (table("x,tl,tr", TIMES, EARLIER, ENDS), {}, jl.Sample(TIMES, entry=EARLIER, until=ENDS)),
+        (table("Hours,Cutoff", TIMES, ENDS), {"until": "Cutoff"}, TRUNCATED),
+        (table("time,event,weights", TIMES, EVENT, WEIGHTS), {}, WEIGHTED),
+        (table("time,event,Sampling weight", TIMES, EVENT, WEIGHTS), {}, WEIGHTED),
+        (table("time,event,count", TIMES, EVENT, WEIGHTS), {"weights": "count"}, WEIGHTED),
+        (table("time,event,cause", TIMES, EVENT, MODES), {}, CAUSED),
+        (table("time,event,Mode", TIMES, EVENT, MODES), {"cause": "Mode"}, CAUSED),
+        (table("time,Mode", TIMES, [m or "Censored" for m in MODES]), {"cause": "Mode"}, CAUSED),
+        (table("time,event,cause", TIMES, EVENT, ["1.0", 2, 0, 1, 0]), {}, CODED),
+        (table("time,cause", TIMES, [1, 2, 0, 1, 0]), {"event": "cause", "survivor_code": 0}, CODED),
+        (table("time,cause", TIMES, ["a", "unknown", "a|b", "?", "b"]), {}, jl.Sample(TIMES, cause=["a", None, ("a", "b"), None, "b"])),
+        (table("time", [0, 3, 4]), {}, jl.Sample([0, 3, 4])),
+    ],
+)  # fmt: skip
+def test_truncation_weights_and_causes(text, options, expected):
+    with warnings.catch_warnings(action="error"):
+        assert read(text, **options) == expected
+
+
+@pytest.mark.parametrize(
+    "text, words",
+    [
+        (table("time,event,weight", TIMES, EVENT, WEIGHTS), "weights='weight'"),
+        (table("time,event,weights", TIMES, EVENT, COUNTS), "count='weights'.*weights='weights'"),
+        (table("time,event,count", TIMES, EVENT, [1, 2, 2.5, 1, 1]), "line 4.*weights='count'"),
+        (table("time,cause", TIMES, MODES), "event='cause'.*'blank'"),
+        (table("time,until", TIMES, [200, 300, 600, 800, 1000]), "`until` is 300.* on line 3"),
+        (table("time,Truncation point (days)", TIMES, ENDS), "until='Truncation"),
+    ],
+)
+def test_doubts_about_truncation_weights_and_causes(text, words):
+    with pytest.raises(ValueError, match=words):
+        read(text)
+
+
+def test_fractional_counts_are_weights_with_a_warning():
+    with pytest.warns(jl.ReadWarning, match="weights='count'"):
+        assert read(table("time,event,count", TIMES, EVENT, WEIGHTS)) == WEIGHTED
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "n = 30\n" + table("Hours", TIMES),
+        "Of 30 units, five failed at 120, 340, 560, 780 and 900 hours.",
+    ],
+)
+def test_a_stated_sample_size_above_the_failures_is_named(text):
+    with pytest.warns(jl.ReadWarning, match="30.* but every unit was read as a failure"):
+        read(text)
+    with warnings.catch_warnings(action="error"):
+        assert read(text.replace("30", "5")) == COMPLETE
+
+
+def test_failures_found_at_readouts():
+    text = table("Readout (h),Failures,Sample size", [100, 200], [2, 3], [35, 33])
+    with pytest.warns(jl.ReadWarning, match="only found then") as told:
+        read(text)
+    expected = jl.Sample.from_bounds([0, 100, 200], [100, 200, INF], [2, 3, 30])
+    assert read(text, upper=advised(told[0].message, "upper")) == expected
+
+
+def test_powers_of_ten_units_and_ties():
+    assert read(table("Cycles", ["1.2 x 10^2", "3.4×10^2", 560, 780, 900])) == COMPLETE
+    assert read("1.2 x 10^2, 3.4×10^2, 560, 780, 900") == COMPLETE
+    assert read(table("Time,Status,Qty\nh,-,pcs", TIMES, STATUS, COUNTS)) == COUNTED
+    with pytest.raises(ValueError, match="'340.2.', which may stand for several units"):
+        read("120, 340(2), 560")
+    with pytest.raises(ValueError, match="running count of failures"):
+        read(table("Hours,Cumulative failures", [100, 200, 300], [2, 5, 11]))

@@ -198,7 +198,7 @@ LIFELINES = {
     "CuZn-LeftCensoredDataset.csv": ({"left_code": 0}, "T", "E", "left"),
     "anderson.csv": ({}, "t", "status"),
     "c_botulinum_lag_phase.csv": ({}, "lower_bound_days", "upper_bound_days", "bounds"),
-    "canadian_senators.csv": ({"ignore": "lines 58,160,327"}, "diff_days", "observed"),
+    "canadian_senators.csv": ({}, "diff_days", "observed"),
     "dd.csv": ({}, "duration", "observed"),
     "g3.csv": ({}, "time", "event"),
     "gbsg2.csv": ({"failure_code": 1}, "time", "cens"),
@@ -208,7 +208,7 @@ LIFELINES = {
     "lung.csv": ({}, "time", "status"),
     "lymph_node.csv": ({"time": "rectime", "event": "censrec"}, "rectime", "censrec"),
     "lymphoma.csv": ({"failure_code": 1}, "Time", "Censor"),
-    "merrell1955.csv": ({"time": YEARS, "ignore": "lines 9,25,29"}, YEARS, "dead"),
+    "merrell1955.csv": ({"time": YEARS}, YEARS, "dead"),
     "mice.csv": ({}, "l", "u", "bounds"),
     "nh4.csv": ({"time": "NH4.Orig.mg.per.L"}, "NH4.mg.per.L", "Censored", "nondetect"),
     "panel_test.csv": ({}, "t", "E"),
@@ -217,7 +217,7 @@ LIFELINES = {
     "regression.csv": ({}, "T", "E"),
     "rossi.csv": ({"time": "week", "event": "arrest"}, "week", "arrest"),
     "stanford_heart.csv": ({}, "stop", "event", "start"),
-    "static_test.csv": ({"ignore": "line 7"}, "t", "E"),
+    "static_test.csv": ({}, "t", "E"),
     "waltons_dataset.csv": ({}, "T", "E"),
 }  # fmt: skip
 
@@ -232,8 +232,6 @@ def test_the_data_sets_of_lifelines(name):
     frame = pd.read_csv(
         path, sep=" " if name == "anderson.csv" else ",", float_precision="round_trip"
     )
-    if "ignore" in options:
-        frame = frame[(frame[first] > 0) | (frame[second] == 0)]
     times, other = frame[first], frame[second]
     if more == ["bounds"]:
         expected = jl.Sample.from_bounds(times, other)

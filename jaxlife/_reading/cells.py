@@ -10,9 +10,10 @@ FAILURE, RIGHT, LEFT = 0, 1, -1
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", ".", "-", "?", "*"}
 MISSING |= {"--", "–", "—"}
 GAP = "[ \u00a0\u202f\u2009'\u2019]"
+POWER_OF_TEN = r" ?[x×·*] ?10\^"
 NUMBER = re.compile(
     rf"(?P<before><=?|>=?|≤|≥)?\s*(?P<body>[-+−]?(?:inf(?:inity)?|∞|"
-    rf"(?:\d{{1,3}}(?:{GAP}\d{{3}})+(?:[.,]\d*)?|[.,]?\d[\d.,]*)(?:e[-+−]?\d+)?))"
+    rf"(?:\d{{1,3}}(?:{GAP}\d{{3}})+(?:[.,]\d*)?|[.,]?\d[\d.,]*)(?:(?:e|{POWER_OF_TEN})[-+−]?\d+)?))"
     r"\s*(?P<after>[+*∗⁺†])?",
     re.IGNORECASE,
 )
@@ -79,13 +80,21 @@ def mark_of(match: re.Match[str]) -> int:
     return FAILURE if mark == "=" else LEFT if mark in "<≤" else RIGHT
 
 
+def body_of(match: re.Match[str]) -> str:
+    """A number in plain signs, with its commas and points still to be understood."""
+    body = (
+        re.sub(POWER_OF_TEN, "e", match["body"].lower()) if "^" in match["body"] else match["body"]
+    )
+    return re.sub(GAP, "", body).lower().replace("−", "-").replace("∞", "inf")
+
+
 def rough_value(cell: Any) -> float:
     """The likeliest value, or NaN. It serves to judge a column, and never enters a sample."""
     if isinstance(cell, float):
         return cell
     if (match := NUMBER.fullmatch(without_unit(cell)[0])) is None:
         return math.nan
-    body = re.sub(GAP, "", match["body"]).replace("−", "-").replace("∞", "inf")
+    body = body_of(match)
     if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d*)?", body):
         body = body.replace(",", "")
     elif "," in body or body.count(".") > 1:

@@ -17,6 +17,7 @@ from jaxlife._reading.workbook import unsaved_error
 
 HEAD = 200
 """The rows that are searched for a header."""
+_OTHER_UNITS = {"pcs", "pieces", "units", "count", "#", "%", "kg", "mm", "mpa", "bar", "v", "kv"}
 
 
 class Header(NamedTuple):
@@ -134,7 +135,10 @@ def _are_units(cells: list[Any], titles: list[str]) -> bool:
         return False
     words = [cell.strip() for cell in cells if not is_missing(cell)]
     units = [word for word in words if unit_named(word.strip("()[]"))]
-    return bool(units) and all(word in units or word[0] in "([°" for word in words)
+    return bool(units) and all(
+        word in units or word[0] in "([°" or word.lower().rstrip(".") in _OTHER_UNITS
+        for word in words
+    )
 
 
 def _with_unit(title: str, unit: str) -> str:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._reading import cells, lines, statuses
+from jaxlife._reading import cells, further, lines, statuses
 from jaxlife._reading.account import Account, option
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.cells import FAILURE, LEFT, RIGHT
@@ -36,6 +36,15 @@ class Layout:
         counts = self.measures.counts("count") if "count" in self.columns else None
         entry = self.measures.times("entry", self.zero) if "entry" in self.columns else None
         return Rows(lower, upper, counts, entry)
+
+    def further_columns(self, source: Any) -> dict[str, np.ndarray]:
+        """The `until`, weights and causes that there are, for these rows of the table."""
+        readers = {
+            "until": lambda: self.measures.times("until", np.inf),
+            "weights": lambda: self.measures.counts("weights"),
+            "cause": lambda: further.causes_in(self.columns["cause"]),
+        }
+        return {role: read()[source] for role, read in readers.items() if role in self.columns}
 
     def _statuses(self) -> np.ndarray | None:
         for role in statuses.ROLES.keys() & self.columns.keys():
@@ -131,7 +140,7 @@ class Layout:
 
     def _life_table(self) -> Rows:
         """Each row gives its failures, and then the units withdrawn at its end."""
-        lower, upper = self._bounds() if "upper" in self.columns else self._timed()
+        lower, upper = self._periods()
         failed, withdrawn = np.ones(len(lower)), np.zeros(len(lower))
         if "n_failed" in self.columns:
             failed = self.measures.counts("n_failed", 0.0)
@@ -152,6 +161,33 @@ class Layout:
             counts[some],
             source=np.flatnonzero(some) // 2,
         )
+
+    def _periods(self) -> tuple[np.ndarray, np.ndarray]:
+        """A life table's bounds. With upper ones alone, each row begins where the last ended."""
+        if "upper" in self.columns and "lower" in self.columns:
+            return self._bounds()
+        if "upper" in self.columns:
+            upper = self.measures.times("upper", np.inf)
+            lower = np.append(self.zero, upper[:-1])
+            if (unordered := (lower >= upper) & (upper != self.zero)).any():
+                raise self.columns["upper"].error(
+                    int(unordered.argmax()),
+                    "is not after the time above it, so it cannot end the next period. Sort the "
+                    f"rows, or give their starts with {option('lower')}.",
+                )
+            return lower, upper
+        time = self.columns["time"]
+        if (
+            time.hints("inspection")
+            and not self.cast.has("lower")
+            and not self.cast.was_given("time")
+        ):
+            self.account.cautions.append(
+                f"Took the failures to be exactly at {time.label}. To confirm, give "
+                f"{option('time', time.key)}. If they were only found then, give "
+                f"{option('upper', time.key)} instead."
+            )
+        return self._timed()
 
     def _from_numbers_at_risk(self, failed: np.ndarray, listed: np.ndarray) -> np.ndarray:
         """The withdrawals. Whoever is left after the last row survives to it."""

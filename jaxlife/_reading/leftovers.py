@@ -25,7 +25,7 @@ def judge(cast: Cast, account: Account) -> dict[Column, str]:
         else:
             outcomes[column] = "not used"
             unexplained.append(column)
-    for doubt in (_doubt_times, _doubt_counts, _doubt_status, _doubt_start):
+    for doubt in (_doubt_times, _doubt_counts, _doubt_status, _doubt_start, _doubt_until):
         doubt(unexplained, cast)
     if unexplained:
         _caution(unexplained, cast, account)
@@ -43,6 +43,8 @@ def _caution(columns: list[Column], cast: Cast, account: Account) -> None:
         words += f". The time is {time.label}"
     if any(c.hints("identifier") and "id" in names.words_of(c.name) for c in columns):
         words += ". An identifier repeats, but each row was read as a unit of its own"
+    if modes := [c for c in columns if c.hints("mode") and not cast.has("cause")]:
+        words += f". For competing risks, give {option('cause', modes[0].key)}"
     keys = [column.key for column in columns]
     confirm = option("ignore", keys) if len(str(keys)) < 300 else option("ignore")
     account.cautions.insert(0, f"{words}. To confirm, give {confirm}.")
@@ -117,7 +119,10 @@ def _doubt_counts(columns: list[Column], cast: Cast) -> None:
         return _doubt_life_table(tallies, cast)
     varied = [column for column in tallies if not column.codes <= {"0", "1"}]
     if _has_no_fates(cast) or cast.has("upper") and not cast.has("count"):
-        for column in (c for c in varied if len(c.codes) > 3 or c.hints("count")):
+        telling = (
+            c for c in varied if c.hints("count") or c.hints("cumulative") or len(c.codes) > 3
+        )
+        for column in telling:
             if column.hints("failed") and column.hints("cumulative"):
                 remedy = f"Write the failures of each row alone, and give {option('n_failed')}."
                 raise _refusal([column], "be a running count of failures", remedy)
@@ -127,15 +132,18 @@ def _doubt_counts(columns: list[Column], cast: Cast) -> None:
         for column in (c for c in varied if c.hints("withdrawn") and "0" in c.codes):
             remedy = f"If so, give {_naming('n_withdrawn', [column])}."
             raise _refusal([column], "count the units withdrawn at each failure", remedy)
+    weights = [c for c in columns if c.role == "weights" and c.mostly(cells.is_number)]
     if cast.has("count"):
-        return
-    weights = [c for c in numeric if names.words_of(c.name) in (("weight",), ("weights",))]
+        tallies = []
+    elif not cast.has("weights"):
+        weights += [column for column in numeric if names.words_of(column.name) == ("weight",)]
     for column in (*tallies, *weights):
         if _may_count_units(column, cast) or column in weights:
             remedy = f"If it is the number of units in each row, give {_naming('count', [column])}."
-            if column not in tallies:
-                remedy = "Only whole numbers of units can be used."
-            raise _refusal([column], "be a count", remedy)
+            if column in weights:
+                real = f"If it is each unit's real weight, give {_naming('weights', [column])}."
+                remedy = f"{remedy} {real}" if column in tallies else real
+            raise _refusal([column], "be a count" if column in tallies else "be a weight", remedy)
 
 
 def _may_count_units(column: Column, cast: Cast) -> bool:
@@ -261,6 +269,16 @@ def _agrees(column: Column, cast: Cast, status: Column) -> bool:
     fates = {(code, ours.get(own, own)) for own, code in pairs}
     consistent = all(theirs.get(code, fate) == fate for code, fate in fates)
     return consistent and len(fates) == len({code for code, _ in fates})
+
+
+def _doubt_until(columns: list[Column], cast: Cast) -> None:
+    for column in columns:
+        if column.hints("truncation") and evidence.holds_times(column) and not cast.has("until"):
+            remedy = (
+                f"Give {_naming('until', [column])} if units are here only because they failed by "
+                f"then, or {_naming('entry', [column])} if because they outlasted it."
+            )
+            raise _refusal([column], "be a time of truncation", remedy)
 
 
 def _doubt_start(columns: list[Column], cast: Cast) -> None:

@@ -11,8 +11,11 @@ from jaxlife._reading.quantities import Durations, Numbers, decimal_mark, number
 from jaxlife._reading.table import Column
 from jaxlife._reading.units import SECONDS
 
-_TIMES = ("time", "lower", "upper", "entry", "origin", "as_of", "failure_times", "survivor_times")
-_COUNTS = ("count", "n_failed", "n_withdrawn", "at_risk")
+_TIMES = (
+    *("time", "lower", "upper", "entry", "until", "origin", "as_of"),
+    *("failure_times", "survivor_times"),
+)
+_COUNTS = ("count", "weights", "n_failed", "n_withdrawn", "at_risk")
 
 
 class Measures:

@@ -75,9 +75,11 @@ _SIDES = {
     "lower": _set("lower left low lo lb"),
     "upper": _set("upper right high hi ub"),
     "start": _set("start starting from begin beginning tstart l xl von"),
-    "end": _set("end ending to stop finish tstop u r xr bis"),
+    "end": _set("end ending to stop finish tstop u r xr bis until"),
 }
 _ENTRY = _set("entry entered enter truncation truncated trunc tl")
+_WEIGHTS = _set("weight weights wt wts ipw iptw pweight sampwt")
+_WEIGHTINGS = _set("sampling survey design case probability inverse propensity")
 _HINTS = {
     "status": _FAILED
     | _SURVIVED
@@ -94,6 +96,8 @@ _HINTS = {
     | _set("lower left install installed installation enrolment enrollment onset"),
     "end": _SIDES["end"] - {"to", "r", "u"} | _set("upper right next max"),
     "cumulative": _set("cumulative cum cumul accumulated percent pct fraction proportion"),
+    "truncation": _set("truncation truncated trunc"),
+    "inspection": _set("inspection inspected readout readouts checkpoint"),
     "mode": _set("mode cause mechanism"),
     "identifier": _IDENTIFIER | _NUMBER,
     "covariate": _COVARIATE,
@@ -135,6 +139,10 @@ def role_of(name: str) -> str | None:
         return "start"
     if every & {"to"} and every - _CLOCK == {"to"}:
         return "end"
+    if rest == {"tr"} or rest & _ENTRY and rest - _ENTRY in ({"right"}, {"upper"}):
+        return "until"
+    if words & _WEIGHTS and words <= _WEIGHTS | _WEIGHTINGS and words - {"weight", "wt"}:
+        return "weights"
     if rest & _ENTRY and rest <= _ENTRY | {"left", "delayed"}:
         return "entry"
     if rest == words:
@@ -171,6 +179,11 @@ def hints(name: str, kind: str) -> bool:
 def is_plainly_time(name: str) -> bool:
     """Whether it outranks a name such as "Odometer" or "Test time"."""
     return hints(name, "failed") or not _set("test elapsed odometer uptime") & set(words_of(name))
+
+
+def is_cause(name: str) -> bool:
+    words = frozenset(words_of(name)) - CONNECTIVES
+    return "cause" in words and words <= _FAILED | _set("cause root code")
 
 
 def is_withdrawal(name: str) -> bool:

@@ -31,6 +31,7 @@ def from_text(text: str, request: Request, account: Account) -> Table:
         for number, line in enumerate(text.split("\n"), start=1)
         if line.strip(",;\t ") and not is_comment(line.strip())
     ]
+    _refuse_repeats(lines[:HEAD])
     delimiter = ";" if ";" in text[:4096] else None
     tokens = _tokeniser([line for _, line in lines[:HEAD]], request)
     rows = [(number, tokens(line)) for number, line in lines]
@@ -56,6 +57,17 @@ def from_rows(rows: list[Row], request: Request, account: Account) -> Table:
         account.titles += [(line, " ".join(map(str, row))) for line, row in filled[:start]]
         return Table(_numbered(rows[start:], request))
     return _as_list([(line, row) for line, row in filled if row], set(), request, account)
+
+
+def _refuse_repeats(lines: list[tuple[int, str]]) -> None:
+    """Papers write ties as 340(2) or 340 (x2), and removals and ranks in the same way."""
+    for number, line in lines:
+        repeat = re.search(r"(?<![\w.])\d[\d.]*[+*]?(\(\d+\)| ?\([x×] ?\d+\))", line)
+        if repeat and re.match(r"\W*\d", line):
+            raise ValueError(
+                f"Line {number} has {repeat[0]!r}, which may stand for several units. Write each "
+                "unit's time, or make a table with columns headed time and count."
+            )
 
 
 def _plain_tail(text: str) -> tuple[str, list[str]]:
@@ -101,6 +113,7 @@ def _tokeniser(head: list[str], request: Request) -> Callable[[str], list[str]]:
         )  # as R prints and assigns
         if len(line) > 1:
             line = re.sub(r'^(c?\(|[\[{])|(\]\)|[)\]}])?\.?$|"|\band\b', "", line)
+        line = re.sub(rf"(?<=\d){cells.POWER_OF_TEN}", "e", line) if "^" in line else line
         line = re.sub(r"(?<=[<>≤≥]) +(?=\d)|(?<=\d) +(?=[+*](?![\w.]))", "", line)
         line = _UNIT_GAP.sub("\u00a0", re.sub(r"(?<=[^\W\d]:)[ (\[{]*(?=\d)", " ", line))
         if grouped:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlife._reading import cells, names
 from jaxlife._reading.account import Account, listed, option
-from jaxlife._reading.cells import CLOCK, FAILURE, GAP, NUMBER
+from jaxlife._reading.cells import CLOCK, FAILURE, NUMBER
 from jaxlife._reading.table import Column
 from jaxlife._reading.units import SECONDS
 
@@ -110,7 +110,7 @@ def number(cell: Any, decimal: str) -> tuple[float, int]:
         return cell, FAILURE
     if (match := NUMBER.fullmatch(cell.strip())) is None or match["before"] and match["after"]:
         raise ValueError("is not a number. Correct it, or leave it out with {leave out}.")
-    body = re.sub(GAP, "", match["body"]).lower().replace("−", "-").replace("∞", "inf")
+    body = cells.body_of(match)
     if "inf" not in body and not _VALID[decimal].fullmatch(body):
         raise ValueError(f"does not fit the decimal mark {decimal!r}. See {option('decimal')}.")
     group = "," if decimal == "." else "."

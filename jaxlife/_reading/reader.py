@@ -24,6 +24,11 @@ from jaxlife._reading.layouts import Layout
 from jaxlife._reading.request import Request, names_lines
 
 Key = str | int | None
+_SAMPLE_SIZE = re.compile(
+    r"\b(?:n|sample size|(?:units|items) (?:tested|on test))\s*[=:]\s*(\d{1,9})\b"
+    r"|\b(\d{1,9}) (?:units|items|specimens|parts|devices|components)\b",
+    re.IGNORECASE,
+)
 
 
 def read_sample(
@@ -36,6 +41,9 @@ def read_sample(
     upper: Key = None,
     count: Key = None,
     entry: Key = None,
+    until: Key = None,
+    weights: Key = None,
+    cause: Key = None,
     origin: Key = None,
     n_failed: Key = None,
     n_withdrawn: Key = None,
@@ -66,6 +74,8 @@ def read_sample(
     Args:
         file: A path, an open file, "-" for standard input, or a pandas or polars DataFrame.
         time, event, censored, lower, upper, count, entry: A column's name, or its number from 1.
+        until, weights: The columns of right-truncation times, and of real weights.
+        cause: The column of causes of failure. "wear|shock" is either, and a blank is unknown.
         origin: The column of dates or readings from which the times are counted.
         n_failed, n_withdrawn, at_risk: The columns of a life table.
         failure_times, survivor_times: Two lists of times, side by side.
@@ -80,7 +90,7 @@ def read_sample(
         encoding: The text's encoding.
         sheet: The name of a workbook's sheet.
         layout: "list" if every value is a time, however they are arranged.
-        signed: Allow zero and negative values, as for `Sample`.
+        signed: Allow negative values, as for `Sample`.
 
     >>> import io
     >>> read_sample(io.StringIO("17.9, 28.9, 33+, <5"))
@@ -117,14 +127,13 @@ def read_frame(frame: Any, signed: bool) -> Sample:
 def _sample(cast: Cast, account: Account) -> tuple[Sample, list[tuple[str, str]]]:
     """The sample, and what became of each column."""
     _require_saved_formulas(cast)
-    roles.assign(cast)
+    roles.assign(cast, account)
     outcomes = leftovers.judge(cast, account)
     layout = Layout(cast, account)
     rows, first = layout.rows(), cast.table.columns[0]
     try:
-        sample = Sample.from_bounds(
-            rows.lower, rows.upper, rows.counts, rows.entry, signed=cast.request.signed
-        )
+        further = layout.further_columns(rows.source)
+        sample = Sample.from_bounds(*rows[:4], **further, signed=cast.request.signed)
     except RowError as error:
         line = first.lines[rows.source][error.position]
         words = error.worded(f"on {first.place} {line}")
@@ -133,10 +142,24 @@ def _sample(cast: Cast, account: Account) -> tuple[Sample, list[tuple[str, str]]
             words += (
                 f" To leave {'them' if bad[1:] else 'it'} out, give {ignoring(bad, first.place)}."
             )
+        if "count" in cast.roles and words.startswith("`counts`"):
+            words += (
+                f" If they are real weights, give {option('weights', cast.roles['count'].key)}."
+            )
         raise ValueError(words) from None
-    outcomes |= {column: role.replace("flag", "event") for role, column in cast.roles.items()}
+    if not cast.request.signed and (at_zero := rows.upper == 0).any():
+        zeros = first.lines[rows.source][at_zero].tolist()
+        account.notes.append(
+            f"Times are 0 for the failures on {places(zeros, first.place)}, which not every family "
+            f"allows. To leave those out, give {ignoring(zeros, first.place)}."
+        )
+    for column in set(cast.roles.values()):
+        played = (role for role, player in cast.roles.items() if player is column)
+        outcomes[column] = " and ".join(played).replace("flag", "event")
     columns = [column for column in cast.table.columns if column in outcomes]
-    unused = [column for column in columns if column not in cast.roles.values()]
+    # Causes stay among the covariates, so that the sample can be grouped by them.
+    used = [column for role, column in cast.roles.items() if role != "cause"]
+    unused = [column for column in columns if column not in used]
     decimal = "," if layout.measures.decimal == "," else cast.request.decimal
     with_covariates(sample, covariates.kept(unused, rows.source, decimal))
     if cast.request.ignored_lines:
@@ -174,8 +197,14 @@ def _heed_titles(sample: Sample, file_name: str, account: Account) -> None:
                     f"{place} speaks of left censoring, but the censored units were read as "
                     f"survivors. If they had failed, give their status with {option('left_code')}."
                 )
-        elif place.startswith("Line") and all_failed and statuses.speaks_of_survivors(text):
+        elif place.startswith("Line") and all_failed and _tells_of_more(text, sample.n):
             account.cautions.append(
                 f"{place} says {quoted(text)}, but every unit was read as a failure. If that is "
                 f"right, give {option('ignore', place.lower())}."
             )
+
+
+def _tells_of_more(title: str, failures: int) -> bool:
+    """Whether it speaks of survivors, or of more units than have failed."""
+    sizes = [int(before or after) for before, after in _SAMPLE_SIZE.findall(title)]
+    return statuses.speaks_of_survivors(title) or max(sizes, default=0) > failures

@@ -11,6 +11,7 @@ from jaxlife._reading.units import SECONDS, unit_named
 ROLES = (
     *("time", "event", "censored", "lower", "upper", "count", "entry", "origin"),
     *("n_failed", "n_withdrawn", "at_risk", "failure_times", "survivor_times"),
+    *("until", "weights", "cause"),
 )
 """The options that name a column. A new one also needs its words in `names`, and a use in
 `layouts`."""

@@ -1,7 +1,7 @@
 """Decide which columns make the sample, from their names and their values."""
 
-from jaxlife._reading import evidence, names, statuses
-from jaxlife._reading.account import listed, option
+from jaxlife._reading import evidence, further, names, statuses
+from jaxlife._reading.account import Account, listed, option
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.cells import code_of
 from jaxlife._reading.grouped import find_life_table, find_side_by_side
@@ -20,8 +20,11 @@ _LAYOUTS = (
 """The roles that can go together."""
 
 
-def assign(cast: Cast) -> None:
+def assign(cast: Cast, account: Account) -> None:
     """Fill the roles that the user left open."""
+    cause = cast.roles.pop("cause", None)
+    if cause and cause not in cast.roles.values() and not evidence.holds_times(cause):
+        cast.free.append(cause)  # its words may say which units failed
     may_have_status = cast.status or _status_candidates(cast) or _worded_statuses(cast)
     if not find_side_by_side(cast, bool(may_have_status)):
         find_life_table(cast, has_status=bool(cast.status or _worded_statuses(cast)))
@@ -33,6 +36,7 @@ def assign(cast: Cast) -> None:
             _find_count(cast)
             cast.take_only("entry", [c for c in cast.named("entry") if not evidence.holds_dates(c)])
         _find_unit(cast)
+    further.find(cast, cause, account)
     _check_combination(cast)
 
 
@@ -124,7 +128,9 @@ def _check_combination(cast: Cast) -> None:
             f"Columns {labels(flags)} both say which units failed. Choose with "
             f"{option('event')} or {option('censored')}."
         )
-    if not any(roles.keys() <= layout for layout in _LAYOUTS):
+    has_units_in_rows = not cast.has("failure_times", "survivor_times")
+    main = roles.keys() - further.ROLES * has_units_in_rows
+    if not any(main <= layout for layout in _LAYOUTS):
         parts = listed(f"{column.label} as {role}" for role, column in roles.items())
         raise ValueError(
             f"Columns {parts} do not go together. Use a time with a status, both bounds, or a life "

@@ -41,7 +41,7 @@ def find_bounds(cast: Cast) -> None:
         starts, ends = usable("start") or lowers, usable("end") or uppers
         if len(starts) == len(ends) == 1:
             _settle_start_and_end(cast, starts[0], ends[0])
-    if cast.has("upper") and not cast.has("lower"):
+    if cast.has("upper") and not cast.has("lower", "n_failed"):
         raise _lone_bound(cast.roles["upper"])
 
 
