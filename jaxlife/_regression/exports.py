@@ -1,3 +1,6 @@
-"""Its public names."""
+"""The public names of regression."""
 
-__all__: list[str] = []
+from jaxlife._regression.regress import regress
+from jaxlife._regression.result import Regression
+
+__all__ = ["Regression", "regress"]

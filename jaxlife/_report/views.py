@@ -4,8 +4,10 @@ from importlib import import_module
 from typing import Any
 
 from jaxlife._report import fit_report as fit_report
+from jaxlife._report import regression_report as regression_report
 from jaxlife._report import study_report as study_report
 from jaxlife._report.fit_plots import fitted as fitted
+from jaxlife._report.regression_plots import regression_plot as regression_plot
 from jaxlife._report.study_plots import statistic_plot as statistic_plot
 
 _NEEDING_PANDAS = {

@@ -5,13 +5,15 @@ tests the step which led there, so there is no line search. A step is held withi
 which grows after a success and shrinks after a failure.
 
 Vectors are tuples of single numbers. Over a batch each is then one array, and the whole update is
-elementwise: XLA would compile each small reduction or stack as a kernel of its own.
+elementwise: XLA would compile each small reduction or stack as a kernel of its own. The update
+reaches them only through an `Algebra`, so that long vectors can be arrays instead.
 """
 
+import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +65,34 @@ class Step(NamedTuple):
     pivots: Vector
 
 
+class Algebra:
+    """What the method does with vectors and Hessians. These are tuples, in traced code."""
+
+    xp: Any = jnp
+
+    def each(self, function: Callable[..., Any], *vectors: Any) -> Any:
+        return tuple(map(function, *vectors))
+
+    def total(self, vector: Any) -> Any:
+        return sum(vector)
+
+    def largest(self, vector: Any) -> Any:
+        """In absolute value."""
+        return _largest(vector)
+
+    def least(self, vector: Any) -> Any:
+        return _least(vector)
+
+    def is_finite(self, at: Expansion) -> Any:
+        return jnp.isfinite(sum(jax.tree.leaves(at)))
+
+    def diagonal(self, at: Expansion) -> Any:
+        return tuple(entry for entry, (i, j) in zip(at.hessian, pairs(len(at.gradient))) if i == j)
+
+    def step(self, at: Expansion, radius: Any) -> Step:
+        return newton_step(at, radius)
+
+
 @dataclass(eq=False)
 class DampedNewton(IterativeSolver):
     """`fun` returns an `Expansion`. `floor` is the objective's ordinary size."""
@@ -77,6 +107,7 @@ class DampedNewton(IterativeSolver):
     implicit_diff: bool = False
     jit: bool = False
     unroll: bool = False
+    algebra: ClassVar[Algebra] = Algebra()
 
     def init_state(self, init_params: Vector, *args: Any) -> NewtonState:
         zeros = (0.0,) * len(init_params)
@@ -84,33 +115,32 @@ class DampedNewton(IterativeSolver):
         return NewtonState(0.0, jnp.inf, init_params, unknown, _FIRST_RADIUS, 0.0, zeros)
 
     def update(self, params: Vector, state: NewtonState, *args: Any) -> OptStep:
-        trial = self.fun(params, *args)
-        taken = _largest(new - old for new, old in zip(params, state.anchor))
+        trial, algebra, xp = self.fun(params, *args), self.algebra, self.algebra.xp
+        taken = algebra.largest(algebra.each(operator.sub, params, state.anchor))
         noise = _VALUE_NOISE * _epsilon() * self.size(state.best.value)
-        slack = jnp.where(taken < _SHORT_STEP, noise, 0.0)
-        is_finite = jnp.isfinite(sum(jax.tree.leaves(trial)))
-        better = is_finite & (trial.value <= state.best.value + slack)
+        slack = xp.where(taken < _SHORT_STEP, noise, 0.0)
+        better = algebra.is_finite(trial) & (trial.value <= state.best.value + slack)
         anchor, best = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old),
+            lambda new, old: xp.where(better, new, old),
             (params, trial),
             (state.anchor, state.best),
         )
-        widest = _WIDEST_RADIUS + _largest(anchor) / 2
-        radius = jnp.where(better, jnp.clip(2 * taken, state.radius, widest), taken / 4)
+        widest = _WIDEST_RADIUS + algebra.largest(anchor) / 2
+        radius = xp.where(better, xp.clip(2 * taken, state.radius, widest), taken / 4)
 
-        step = newton_step(best, radius)
-        gain = -sum(slope * move for slope, move in zip(best.gradient, step.move))
-        idle = jnp.where(gain > _GAIN_NOISE * _epsilon() * self.size(best.value), 0, state.idle + 1)
-        error = jnp.where(step.undamped, _largest(step.move), jnp.inf)
-        stuck = (idle >= _PATIENCE) & (error > self.tol) | ~jnp.isfinite(best.value)
-        error = jnp.where(stuck, -1.0, jnp.where(self.confirm, jnp.maximum(error, taken), error))
+        step = algebra.step(best, radius)
+        gain = -algebra.total(algebra.each(operator.mul, best.gradient, step.move))
+        idle = xp.where(gain > _GAIN_NOISE * _epsilon() * self.size(best.value), 0, state.idle + 1)
+        error = xp.where(step.undamped, algebra.largest(step.move), xp.inf)
+        stuck = (idle >= _PATIENCE) & (error > self.tol) | ~xp.isfinite(best.value)
+        error = xp.where(stuck, -1.0, xp.where(self.confirm, xp.maximum(error, taken), error))
         return OptStep(
-            tuple(x + move for x, move in zip(anchor, step.move)),
+            algebra.each(operator.add, anchor, step.move),
             NewtonState(state.iter_num + 1, error, anchor, best, radius, idle, step.pivots),
         )
 
     def size(self, value: Array) -> Array:
-        return jnp.abs(value) + self.floor
+        return abs(value) + self.floor
 
     def judge(self, state: NewtonState) -> tuple[Array, Array]:
         """Whether the run ended at a strict minimum, and how well conditioned that is.
@@ -118,18 +148,18 @@ class DampedNewton(IterativeSolver):
         On the way to a boundary the steps never shrink. On a ridge they do, but the curvature
         along its crest is no larger than the gradient that is left.
         """
-        value, gradient, hessian = state.best
-        diagonal = [entry for entry, (i, j) in zip(hessian, pairs(len(gradient))) if i == j]
-        conditioning = _least(pivot / entry for pivot, entry in zip(state.pivots, diagonal))
-        remaining = _largest(slope / entry for slope, entry in zip(gradient, diagonal))
+        algebra, (value, gradient, _) = self.algebra, state.best
+        diagonal = algebra.diagonal(state.best)
+        conditioning = algebra.least(algebra.each(operator.truediv, state.pivots, diagonal))
+        remaining = algebra.largest(algebra.each(operator.truediv, gradient, diagonal))
         # The caps matter only in float32, where these multiples of rounding would refuse all.
         least_pivot = min(_VALUE_NOISE * _epsilon(), 1e-5) * self.size(value)
         least_conditioning = min(10 * _VALUE_NOISE * _epsilon(), 1e-4)
         strict = (
             (state.error >= 0)
             & (state.error <= self.tol)
-            & (_least(state.pivots) > least_pivot)
-            & (conditioning > jnp.maximum(least_conditioning, _RIDGE_MARGIN * remaining))
+            & (algebra.least(state.pivots) > least_pivot)
+            & (conditioning > algebra.xp.maximum(least_conditioning, _RIDGE_MARGIN * remaining))
         )
         return strict, conditioning
 

@@ -124,9 +124,12 @@ def is_unfinished(solver: Any, state: Any) -> Any:
     return (state.error > solver.tol) & (state.iter_num < solver.maxiter)
 
 
+def step_tolerance() -> float:
+    return _TOLERANCE if jax.enable_x64.value else _SINGLE_PRECISION_TOLERANCE
+
+
 def _newton(settings: Settings, fun: Any) -> DampedNewton:
-    tolerance = _TOLERANCE if jax.enable_x64.value else _SINGLE_PRECISION_TOLERANCE
-    return DampedNewton(fun, settings.floor, settings.steps, tolerance, settings.confirm > 0)
+    return DampedNewton(fun, settings.floor, settings.steps, step_tolerance(), settings.confirm > 0)
 
 
 def _in_offsets(task: Task, jet: Jet, floor: Any) -> Expansion:

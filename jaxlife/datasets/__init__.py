@@ -1,4 +1,4 @@
-"""Five classic lifetime data sets.
+"""Six classic lifetime data sets.
 
 >>> jl.datasets.diesel_fans()
 Sample(70 units: 12 failures, 58 right-censored)
@@ -9,8 +9,16 @@ from importlib import resources as _resources
 import numpy as _np
 
 from jaxlife._data.sample import Sample
+from jaxlife._data.sample import with_covariates as _with_covariates
 
-__all__ = ["aarset_devices", "ball_bearings", "diesel_fans", "glass_fibres", "mceg_simulated"]
+__all__ = [
+    "aarset_devices",
+    "ball_bearings",
+    "diesel_fans",
+    "glass_fibres",
+    "mceg_simulated",
+    "motor_insulation",
+]
 
 
 def aarset_devices() -> Sample:
@@ -38,7 +46,18 @@ def mceg_simulated() -> Sample:
     return _load("mceg_simulated")
 
 
+def motor_insulation() -> Sample:
+    """Hours run by 40 motorettes at four temperatures, the covariate `celsius`; 17 failed.
+
+    An accelerated test of insulation that was meant for use at 130 °C. From Nelson and Hahn
+    (1972), by way of `imotor` in R's survival package.
+    """
+    return _load("motor_insulation")
+
+
 def _load(name: str) -> Sample:
-    lines = _resources.files(__name__).joinpath(f"{name}.csv").read_text().splitlines()
-    times, *event = _np.loadtxt(lines[1:], delimiter=",", ndmin=2).T
-    return Sample(times, event=event[0] if event else None)
+    header, *lines = _resources.files(__name__).joinpath(f"{name}.csv").read_text().splitlines()
+    times, *others = _np.loadtxt(lines, delimiter=",", ndmin=2).T
+    sample = Sample(times, event=others[0] if others else None)
+    covariates = dict(zip(header.split(",")[2:], others[1:]))
+    return _with_covariates(sample, covariates) if covariates else sample

@@ -1,0 +1,60 @@
+"""The family of one row's distribution, when the family that was fitted cannot absorb an effect."""
+
+from itertools import chain, count
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife._families.family import Family
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.model import Model, support_of
+from jaxlife._families.ranges import real
+from jaxlife._families.recipes import Recipe, composed
+from jaxlife._numerics.logspace import Tails
+from jaxlife._regression.effects import Affected
+
+
+class Adjusted(Family):
+    """A baseline's parameters, and `effect`: the log of its time, hazard or odds ratio."""
+
+    _whole: ClassVar[Model]
+    _kind: ClassVar[type[Affected]]
+
+    def __init_subclass__(cls, base: Any, effect: type[Affected]) -> None:
+        cls._whole, cls._kind = Model(base, base.parameters), effect
+        spare = chain(["effect"], (f"effect_{k}" for k in count(2)))
+        own = next(name for name in spare if name not in base.parameters)
+        for name, limits in zip((*base.parameters, own), (*cls._whole.ranges, real())):
+            setattr(cls, name, limits)
+        cls.support = support_of(base).low, support_of(base).high
+        super().__init_subclass__()
+        cls._range = support_of(base)
+
+    @classmethod
+    def _edition(cls) -> Any:
+        return Model(cls._whole.family, ()).edition
+
+    @property
+    def _affected(self) -> Affected:
+        *values, effect = self.params.values()
+        return self._kind(FamilyLaw(self._whole.at(values, ())), jnp.asarray(effect))
+
+    def logpdf(self, x: Array) -> Array:
+        return self._affected.log_density(x)
+
+    def _tails(self, x: Array) -> Tails:
+        return self._affected.tails(x)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self._affected.inverse(log_p, log_q)
+
+
+def adjusted(base: type[Family], effect: type[Affected]) -> type[Family]:
+    title = f"{effect.__name__}({base.__name__})"
+    return composed(Adjusted, title, Recipe(adjusted, (base, effect)), base=base, effect=effect)
+
+
+def adjusted_model(base: Model, effect: type[Affected]) -> Model:
+    family = adjusted(base.family, effect)
+    return Model(family, (*base.free, family.parameters[-1]))

@@ -1,0 +1,180 @@
+"""Turn what a user passes as covariates into checked columns."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._data.columns import RowError, aligned, is_frame
+from jaxlife._families.parametric import unknown_name
+
+# So many different numbers, written as text, are a measurement and not the levels of a factor.
+_MOST_NUMBERED_LEVELS = 10
+_MOST_NAMES_SHOWN = 30
+
+
+class Factor(NamedTuple):
+    """A column of labels: each row's place among the levels. The first is the reference."""
+
+    codes: np.ndarray
+    levels: tuple[Any, ...]
+
+
+class Covariates(NamedTuple):
+    """The columns that some formulas use, each of finite numbers or a `Factor`."""
+
+    columns: dict[str, Any]
+    length: int
+    is_single: bool = False
+    """Whether it was given as one value for each name, and not as columns."""
+
+    def values(self, name: str) -> np.ndarray:
+        column = self.columns[name]
+        if not isinstance(column, Factor):
+            return column
+        return np.array(column.levels, dtype=object)[column.codes]
+
+    def take(self, rows: Any) -> "Covariates":
+        columns = {
+            name: Factor(c.codes[rows], c.levels) if isinstance(c, Factor) else c[rows]
+            for name, c in self.columns.items()
+        }
+        return Covariates(columns, len(rows))
+
+    def frame(self) -> Any:
+        import pandas as pd
+
+        columns = {
+            name: pd.Categorical.from_codes(c.codes, pd.Index(c.levels))
+            if isinstance(c, Factor)
+            else c
+            for name, c in self.columns.items()
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(self.length), copy=False)
+
+
+def as_table(given: Any, what: str) -> Any:
+    """A pandas DataFrame or a dict. A matrix's columns are named x1, x2 and so on."""
+    if isinstance(given, Mapping) or is_frame(given) and hasattr(given, "iloc"):
+        return given
+    if is_frame(given):
+        names = getattr(given, "column_names", given.columns)
+        return {name: given[name] for name in names}
+    if hasattr(given, "reindex_like"):
+        return given.to_dict()
+    if isinstance(given, np.ndarray) and given.dtype.names:
+        return {name: given[name] for name in given.dtype.names}
+    if isinstance(given, np.ndarray) and given.ndim in (1, 2):
+        return {f"x{j}": column for j, column in enumerate(given.reshape(len(given), -1).T, 1)}
+    if isinstance(given, list) and given and all(isinstance(row, Mapping) for row in given):
+        return {name: [row.get(name) for row in given] for first in given for name in first}
+    raise ValueError(
+        f"`{what}` is a {type(given).__name__}. Give a DataFrame, or a dict such as "
+        '{"age": [61, 74]}.'
+    )
+
+
+def covariates_of(table: Any, names: Iterable[str], what: str) -> Covariates:
+    """These columns of a table. In a dict, a single value stands for every row."""
+    given = {}
+    for name in names:
+        if name not in table:
+            raise missing_column(name, table, what)
+        given[name] = table[name]
+        if getattr(given[name], "ndim", 1) > 1:
+            raise ValueError(f"In `{what}`, {name!r} is several columns. Give each its own name.")
+    if isinstance(table, Mapping):
+        given = dict(zip(given, aligned(**given)))
+        sized = {n: len(v) for n, v in (given or table).items() if not _is_single(v)}
+        length = max(sized.values(), default=1)
+        if short := [name for name, size in sized.items() if size != length]:
+            raise ValueError(
+                f"In `{what}`, {short[0]!r} has {sized[short[0]]:,} rows, and "
+                f"{max(sized, key=sized.__getitem__)!r} has {length:,}. Give all the same number."
+            )
+    else:
+        sized, length = {"": len(table)}, len(table)
+    if not length:
+        raise ValueError(f"`{what}` has no rows. Give at least one.")
+    try:
+        columns = {name: column_of(name, values, length) for name, values in given.items()}
+    except RowError as error:
+        raise located(error, table, what) from None
+    return Covariates(columns, length, not sized)
+
+
+def missing_column(name: str, table: Any, what: str, user: str = "The formula uses") -> ValueError:
+    known = [str(key) for key in table][:_MOST_NAMES_SHOWN]
+    if not known:
+        return ValueError(f"{user} {name!r}, but `{what}` has no columns. Give it one.")
+    hint = unknown_name("covariate", name, known)
+    return ValueError(f"{user} {name!r}, which `{what}` lacks. {hint}")
+
+
+def located(error: RowError, table: Any, what: str) -> ValueError:
+    """The error, with its row, and that row's label if a DataFrame gives it another."""
+    label = table.index[error.position] if hasattr(table, "iloc") else error.position
+    labelled = "" if str(label) == str(error.position) else f" (index {label})"
+    return ValueError(error.worded(f"in row {error.position}{labelled} of `{what}`"))
+
+
+def refuse_rows(bad: np.ndarray, problem: str, remedy: str) -> None:
+    if bad.any():
+        raise RowError(problem, int(bad.argmax()), remedy, int(bad.sum()) - 1)
+
+
+def column_of(name: str, values: Any, length: int) -> Any:
+    """A copy of one column, as numbers or a `Factor`."""
+    remedy = "Fill it in, or remove that row from both the sample and the covariates."
+    dtype: Any = getattr(values, "dtype", None)
+    if hasattr(dtype, "categories"):
+        labels = getattr(values, "array", values)
+        codes, levels = np.asarray(labels.codes), dtype.categories.tolist()
+        refuse_rows(codes < 0, f"{name} is missing", remedy)
+        used = np.bincount(codes, minlength=len(levels)) > 0
+        return Factor((np.cumsum(used) - 1)[codes], tuple(v for v, u in zip(levels, used) if u))
+    if isinstance(values, np.ma.MaskedArray):
+        refuse_rows(np.ma.getmaskarray(values), f"{name} is missing", remedy)
+    # NumPy would make the text "nan" of a NaN in a list of labels.
+    array = np.asarray(values, dtype=object if dtype is None else None)
+    array = np.broadcast_to(array, length) if _is_single(values) else array
+    if array.ndim != 1 or array.dtype.kind in "mMc":
+        kind = f"{array.dtype} values" if array.ndim == 1 else "lists"
+        raise ValueError(f"The covariate {name!r} holds {kind}. Give plain numbers or labels.")
+    if array.dtype.kind in "OSUT":
+        import pandas as pd
+
+        codes, found = pd.factorize(array)
+        refuse_rows(codes < 0, f"{name} is missing", remedy)
+        if not all(isinstance(level, int | float | np.number | np.bool_) for level in found):
+            return _factor(name, codes, found.tolist())
+        array = np.array(found.tolist())[codes]
+    refuse_rows(np.isnan(array), f"{name} is missing", remedy)
+    refuse_rows(np.isinf(array), f"{name} is infinite", remedy)
+    return np.array(array)
+
+
+def _factor(name: str, codes: np.ndarray, levels: list[Any]) -> Factor:
+    is_word = np.array([not _reads_as_number(level) for level in levels])
+    is_mixed = len({isinstance(level, str) for level in levels}) > 1
+    if is_mixed or (~is_word).sum() > max(_MOST_NUMBERED_LEVELS, is_word.sum()):
+        is_odd = is_word if is_word.any() else np.array([isinstance(v, str) for v in levels])
+        refuse_rows(
+            is_odd[codes],
+            f"{name} is the text {levels[is_odd.argmax()]!r}, in a column of numbers,",
+            "Make the whole column numbers; or, if they are labels, a pandas Categorical.",
+        )
+    order = sorted(range(len(levels)), key=levels.__getitem__)
+    return Factor(np.argsort(order)[codes], tuple(levels[i] for i in order))
+
+
+def _reads_as_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _is_single(value: Any) -> bool:
+    return isinstance(value, str) or not hasattr(value, "__len__") or not getattr(value, "ndim", 1)

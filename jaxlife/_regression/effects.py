@@ -1,0 +1,176 @@
+"""The three ways in which covariates act on a whole distribution, through one number: its effect.
+
+With r = exp(effect), "aft" multiplies the lifetime by r, "ph" the cumulative hazard, and "po" the
+odds of having failed. Each is a `Law` around any other.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife._families.model import Model
+from jaxlife._families.ranges import LINE, Support
+from jaxlife._numerics.logspace import (
+    Tails,
+    from_logit,
+    log_complement,
+    log_failure,
+    log_neg_log,
+    softplus,
+)
+
+
+@dataclass(frozen=True)
+class Affected:
+    base: Any
+    effect: Any
+    title: ClassVar[str]
+    ratio: ClassVar[str]
+    """What exp(effect) is called."""
+    lengthens: ClassVar[float] = -1.0
+    """The sign of an effect that makes life longer."""
+
+    @classmethod
+    def objection(cls, support: Support) -> str | None:
+        return None
+
+    @property
+    def support(self) -> Support:
+        return self.base.support
+
+    def log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def tails(self, x: Array) -> Tails:
+        return self._moved(self.base.tails(self._base_time(x)), self.effect)
+
+    def quick_tails(self, x: Array, error: Any) -> Tails:
+        return self._moved(self.base.quick_tails(self._base_time(x), error), self.effect)
+
+    def inverse(self, log_p: Array, log_q: Array) -> Array:
+        return self.base.inverse(*self._moved((log_p, log_q), -self.effect))
+
+    def log_shares(self, x: Array) -> list[Array]:
+        return self.base.log_shares(self._base_time(x))
+
+    def _base_time(self, x: Array) -> Array:
+        return x
+
+    def _moved(self, tails: Tails, effect: Array) -> Tails:
+        return tails
+
+
+class Accelerated(Affected):
+    title, ratio, lengthens = "accelerated failure time", "time ratio", 1.0
+
+    @classmethod
+    def objection(cls, support: Support) -> str | None:
+        if support.is_discrete:
+            return "a multiple of a whole number of cycles need not be one"
+        if support.high < jnp.inf or support.low not in (0, -jnp.inf):
+            return f"stretching time would move its support, {support.low:g} to {support.high:g}"
+        if support.low < 0 and not support.moves:
+            return "its values may be negative, so they have no time ratio"
+        return None
+
+    def log_density(self, x: Array) -> Array:
+        stretch = jnp.where(x == 0, 0.0, self.effect) if self.support.has_atom else self.effect
+        return self.base.log_density(self._base_time(x)) - stretch
+
+    def inverse(self, log_p: Array, log_q: Array) -> Array:
+        return self.base.inverse(log_p, log_q) * jnp.exp(self.effect)
+
+    def _base_time(self, x: Array) -> Array:
+        return x * jnp.exp(-self.effect)
+
+
+class _OnTails(Affected):
+    """A map of the tails. A density takes its slope, and a lump of probability its difference."""
+
+    def log_density(self, x: Array) -> Array:
+        support, log_f = self.support, self.base.log_density(x)
+        if support.is_discrete:
+            return self._log_lump(log_f, self.base.tails(x))
+        if not support.has_atom:
+            return log_f + self._log_slope(self.base.tails(x))
+        is_atom = x == support.low
+        inside = self.base.tails(jnp.where(is_atom, support.constrain(0.0), x))
+        log_share = jnp.where(is_atom, log_f, -1.0)
+        atom = self._moved((log_share, log_complement(log_share)), self.effect)[0]
+        return jnp.where(is_atom, atom, log_f + self._log_slope(inside))
+
+    def _log_slope(self, tails: Tails) -> Array:
+        raise NotImplementedError
+
+    def _log_lump(self, log_mass: Array, tails: Tails) -> Array:
+        """Of a mass that the lower tail includes."""
+        raise NotImplementedError
+
+
+class ProportionalHazards(_OnTails):
+    title, ratio = "proportional hazards", "hazard ratio"
+
+    def _moved(self, tails: Tails, effect: Array) -> Tails:
+        log_p, log_q = tails
+        hazard = -log_q * jnp.exp(effect)
+        return log_failure(hazard, effect + log_neg_log(log_q, log_p)), -hazard
+
+    def _log_slope(self, tails: Tails) -> Array:
+        return self.effect + (jnp.exp(self.effect) - 1) * tails[1]
+
+    def _log_lump(self, log_mass: Array, tails: Tails) -> Array:
+        ratio, drop = jnp.exp(self.effect), softplus(log_mass - tails[1])
+        return ratio * (tails[1] + drop) + log_complement(-ratio * drop)
+
+
+class ProportionalOdds(_OnTails):
+    title, ratio = "proportional odds", "odds ratio"
+
+    def _moved(self, tails: Tails, effect: Array) -> Tails:
+        return from_logit(tails[0] - tails[1] + effect)
+
+    def _log_slope(self, tails: Tails) -> Array:
+        return self.effect - 2 * self._log_divisor(tails)
+
+    def _log_lump(self, log_mass: Array, tails: Tails) -> Array:
+        change = (1 - jnp.exp(self.effect)) * jnp.exp(log_mass - self._log_divisor(tails))
+        return log_mass + self._log_slope(tails) - jnp.log1p(change)
+
+    def _log_divisor(self, tails: Tails) -> Array:
+        """log(S + r F), from the larger of its two parts."""
+        failed, survived = tails[0] + self.effect, tails[1]
+        is_late = failed > survived
+        larger, smaller = jnp.where(is_late, failed, survived), jnp.where(is_late, survived, failed)
+        return larger + softplus(smaller - larger)
+
+
+EFFECTS: dict[str, type[Affected]] = {
+    "aft": Accelerated,
+    "ph": ProportionalHazards,
+    "po": ProportionalOdds,
+}
+
+
+@dataclass(frozen=True)
+class AffectedModel(Model):
+    """A model with one more coordinate, the effect, which comes last."""
+
+    kind: type[Affected] = Accelerated
+
+    @classmethod
+    def around(cls, base: Model, kind: type[Affected]) -> "AffectedModel":
+        return cls(base.family, (*base.free, kind.ratio), kind)
+
+    @property
+    def base(self) -> Model:
+        return Model(self.family, self.free[:-1])
+
+    @property
+    def ranges(self) -> list[Any]:
+        return [*self.base.ranges, LINE]
+
+    def law(self, u: Sequence[Any] | Any, fixed: Any) -> Any:
+        return self.kind(self.base.law(u, fixed), u[len(self.free) - 1])

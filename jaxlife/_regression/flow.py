@@ -1,0 +1,132 @@
+"""Find out whether a family absorbs an effect, and carry its parameters along if so.
+
+A Weibull whose time or hazard is multiplied is another Weibull. For such a family the baseline can
+be estimated among the data, where it is well determined, and only then be carried to covariates 0,
+which for a calendar year is far away.
+
+No family says that it is like this: its scores do. If the change in the log-density with the effect
+is a mix of its changes with the parameters, that mix is the parameters' *velocity*. The Hessian
+gives the velocity's own slopes, and a matrix exponential follows it exactly wherever each
+coordinate moves steadily or grows in proportion. A family that moves in any other way fails the
+check below, and is treated as if it absorbed nothing.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxlife._estimators.likelihood import failed_at
+from jaxlife._families.ranges import Support
+from jaxlife._programs.memo import shared
+from jaxlife._programs.routines import canonical
+from jaxlife._regression.effects import AffectedModel
+from jaxlife._solve.dense import unfolded
+from jaxlife._solve.linear_sums import weighted_jets
+from jaxlife._solve.terms import Form
+
+_GRID = np.sinh(np.linspace(-4.5, 4.5, 181))  # along the support's line: dense near 0, out to 45
+_TRIAL_EFFECTS = np.array([0.7, -1.1, 1.6])
+_EXACT = 1e-7  # of a log-density or a velocity, which a quadrature may leave out by 1e-10
+_NEGLIGIBLE = 1e-9  # a velocity that is rounding, as is a singular value of this share
+_DEPTH = 12.0  # where the density is e^-12 of its peak, a typed formula may have lost its digits
+_PROBES = 24
+
+
+@dataclass(frozen=True)
+class Flow:
+    model: AffectedModel
+    fixed: np.ndarray
+    moves: np.ndarray
+    """Which parameters the effect changes."""
+    steady: np.ndarray | None = None
+    """The velocity, if it is the same everywhere."""
+
+    def carried(self, u: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For points whose last coordinate is the effect, the parameters that have absorbed it,
+        and their slopes in every coordinate. `times` are some at which the baseline has mass."""
+        size, effect = u.shape[1] - 1, u[:, -1:]
+        if self.steady is not None:
+            slopes = np.column_stack([np.eye(size), self.steady])
+            return u[:, :-1] + effect * self.steady, np.broadcast_to(
+                slopes, (len(u), *slopes.shape)
+            )
+        from scipy.linalg import expm
+
+        baselines, index = np.unique(u[:, :-1], axis=0, return_inverse=True)
+        velocity, bend = (x[index.ravel()] for x in _velocities(self, baselines, times))
+        generator = np.zeros((len(u), size + 1, size + 1))
+        generator[:, :-1] = np.concatenate([bend, velocity[..., None]], 2) * self.moves[:, None]
+        with np.errstate(all="ignore"):
+            grown = expm(np.nan_to_num(generator * effect[..., None]))[:, :-1]
+            last = grown[..., :-1] @ generator[:, :-1, -1:]
+        return u[:, :-1] + grown[..., -1], np.concatenate([grown[..., :-1], last], 2)
+
+
+def probes(support: Support, times: np.ndarray) -> np.ndarray:
+    """Times that are spread over these, and a little beyond."""
+    with np.errstate(all="ignore"):
+        z = support.unconstrain(times[support.contains(times)], np)
+    low, high = (z.min(), z.max()) if len(z) else (0.0, 0.0)
+    margin = (high - low) / 4 or 1.0
+    return _inside(support, np.linspace(low - margin, high + margin, _PROBES))
+
+
+@shared
+def flow_of(model: AffectedModel, fixed: tuple[float, ...]) -> Flow | None:
+    """None if the family, with these values held, does not absorb the effect."""
+    size, times = len(model.free) - 1, _inside(model.support, _GRID)
+    members = 0.5 * np.sin(1.0 + np.arange(len(_TRIAL_EFFECTS) * size) ** 2).reshape(-1, size)
+    flow = Flow(model, np.array(fixed), np.ones(size, bool))
+    velocity = _velocities(flow, members, times)[0]
+    if (np.abs(velocity - velocity[0]) < _EXACT).all():
+        steady = velocity[0].round(6)
+        is_round = np.abs(steady - velocity[0]) < _EXACT
+        steady = np.where(is_round, steady, velocity[0])
+        flow = Flow(model, flow.fixed, steady != 0, steady)
+    else:
+        flow = Flow(model, flow.fixed, (np.abs(velocity) > _EXACT).any(0))
+    affected = np.column_stack([members, _TRIAL_EFFECTS])
+    absorbed = np.column_stack([flow.carried(affected, times)[0], np.zeros(len(members))])
+    wanted, found = (-_jets(flow, u, times)[0] for u in (affected, absorbed))
+    bulk = _bulk(model.support, times, wanted)
+    with np.errstate(invalid="ignore"):
+        return flow if bulk.any() and (np.abs(found - wanted)[bulk] < _EXACT).all() else None
+
+
+def _inside(support: Support, z: np.ndarray) -> np.ndarray:
+    times = support.constrain(z, np)
+    return np.unique(np.ceil(times)) if support.is_discrete else times
+
+
+def _jets(flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
+    inputs = [*u.T[..., None], *flow.fixed.reshape(-1, 1, 1), times[None]]
+    form = Form(failed_at, 1, 0)
+    return weighted_jets(flow.model, form, list(map(canonical, inputs)), np.ones((1, 1)))
+
+
+def _bulk(support: Support, times: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        height = log_density + support.log_slope(support.unconstrain(times, np), np)
+    height = np.where(np.isfinite(height), height, -np.inf)
+    return height > height.max(1, keepdims=True) - _DEPTH
+
+
+def _velocities(flow: Flow, u: np.ndarray, times: np.ndarray) -> tuple[Any, Any]:
+    """At each baseline, the velocity; and its slopes, by component and coordinate."""
+    size = u.shape[1]
+    jets = np.moveaxis(_jets(flow, np.column_stack([u, np.zeros(len(u))]), times), 0, -1)
+    usable = np.isfinite(jets).all(2)
+    bulk = _bulk(flow.model.support, times, -jets[..., 0])
+    usable &= bulk | (bulk.sum(1, keepdims=True) <= 2 * size)
+    jets = np.where(usable[..., None], jets, 0.0)
+    # Each time gives one equation, and none is to outweigh the rest.
+    jets = jets / (1 + np.abs(jets[..., 1 : size + 2]).max(2, keepdims=True))
+    scores, change = jets[..., 1 : size + 1], jets[..., size + 1 : size + 2]
+    lengths = np.linalg.norm(scores, axis=1, keepdims=True) + np.finfo(float).tiny
+    inverse = np.linalg.pinv(scores / lengths, rcond=_NEGLIGIBLE) / lengths.mT
+    velocity, hessian = (inverse @ change)[..., 0], unfolded(jets[..., size + 2 :])
+    left = hessian[..., -1, :-1] - np.einsum("lxij,li->lxj", hessian[..., :-1, :-1], velocity)
+    bend = inverse @ left
+    # Rounding that is left in a slope would grow with the effect.
+    return velocity, np.where(np.abs(bend) < _NEGLIGIBLE * np.abs(velocity)[..., None], 0.0, bend)

@@ -1,0 +1,293 @@
+"""How a regression's coordinates give each row's distribution, and the values that are reported.
+
+There are two vectors of one length. The solver moves the *coordinates*, a stretch of them for each
+predictor. The *reported* vector has the parameters at covariates 0, on their unconstrained scales,
+and then the coefficients.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._families.model import Model, check_names
+from jaxlife._families.parametric import unknown_name
+from jaxlife._families.ranges import LINE, Range
+from jaxlife._programs.memo import lazy
+from jaxlife._regression.adjusted import adjusted_model
+from jaxlife._regression.axes import Axis
+from jaxlife._regression.covariates import Covariates
+from jaxlife._regression.effects import EFFECTS, Accelerated, Affected, AffectedModel
+from jaxlife._regression.flow import Flow, flow_of
+from jaxlife._regression.formulas import Matrix, checked_formula, encoded
+from jaxlife._solve.linear_sums import Predictor
+
+INTERCEPT = "Intercept"
+
+
+class Place(NamedTuple):
+    """Some rows' predictors, which are `slopes @ coordinates + offsets`."""
+
+    slopes: np.ndarray
+    """By row, predictor and coordinate."""
+    offsets: np.ndarray
+
+    def take(self, rows: Any) -> "Place":
+        return Place(self.slopes[rows], self.offsets[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    base: Model
+    fixed: np.ndarray
+    formula: str | dict[str, str]
+    kind: type[Affected] | None
+    """None if the formulas are on parameters."""
+    axes: tuple[Axis, ...]
+    """One for each free parameter, and one for the effect unless a parameter stands for it."""
+    flow: Flow | None = None
+    """How the parameters absorb that last axis, if they do."""
+    times: np.ndarray | None = None
+    """At which the flow is measured."""
+
+    @property
+    def has_effect(self) -> bool:
+        return len(self.axes) > len(self.base.free)
+
+    @property
+    def depends_on_origin(self) -> bool:
+        """Whether the model itself changes when a constant is added to a covariate."""
+        return self.has_effect and self.flow is None and not self.axes[-1].has_intercept
+
+    @lazy
+    def model(self) -> Model:
+        """From a row's predictors to its law."""
+        has_effect = self.kind is not None and self.has_effect
+        return AffectedModel.around(self.base, self.kind) if has_effect else self.base  # type: ignore[arg-type]
+
+    @property
+    def shown(self) -> Model:
+        """From the values of `local` to the distribution that a user is given."""
+        if self.kind is None or not self.has_effect or self.flow is not None:
+            return self.base
+        return adjusted_model(self.base, self.kind)
+
+    @lazy
+    def stretches(self) -> list[slice]:
+        sizes = (len(axis.frozen) for axis in self.axes)
+        return [slice(*pair) for pair in pairwise([0, *accumulate(sizes)])]
+
+    @lazy
+    def frozen(self) -> np.ndarray:
+        return np.array([is_frozen for axis in self.axes for is_frozen in axis.frozen], bool)
+
+    @lazy
+    def constants(self) -> list[int]:
+        """The axes that have an intercept. Their values come first in the reported vector."""
+        return [j for j, axis in enumerate(self.axes) if axis.has_intercept]
+
+    @lazy
+    def names(self) -> tuple[str, ...]:
+        owners = (*self.base.free, INTERCEPT)
+        coefficients = [
+            name if self.kind else f"{owner}:{name}"
+            for owner, axis in zip(owners, self.axes)
+            for name in (axis.encoding.names if axis.encoding else ())
+        ]
+        return (*(owners[j] for j in self.constants), *coefficients)
+
+    @lazy
+    def ranges(self) -> list[Range]:
+        own = [self.model.ranges[j] for j in self.constants]
+        return own + [LINE] * (len(self.names) - len(own))
+
+    @lazy
+    def variables(self) -> list[str]:
+        found = (name for axis in self.axes if axis.encoding for name in axis.encoding.levels)
+        return list(dict.fromkeys(found))
+
+    def matrices(self, covariates: Covariates) -> list[Matrix]:
+        blank = Matrix(np.empty((0, covariates.length)))
+        return [axis.encoding.matrix(covariates) if axis.encoding else blank for axis in self.axes]
+
+    def predictors(self, matrices: Sequence[Matrix]) -> list[Predictor]:
+        return [axis.predictor(matrix) for axis, matrix in zip(self.axes, matrices)]
+
+    def place(self, matrices: Sequence[Matrix]) -> Place:
+        shape = matrices[0].columns.shape[1], len(self.axes)
+        place = Place(np.zeros((*shape, len(self.frozen))), np.zeros(shape))
+        for j, (basis, offset, _) in enumerate(self.predictors(matrices)):
+            place.slopes[:, j, self.stretches[j]] = basis.T
+            place.offsets[:, j] = 0.0 if offset is None else offset
+        return place
+
+    @lazy
+    def origin(self) -> Place:
+        return self.place([Matrix(np.zeros((len(axis.centre), 1))) for axis in self.axes])
+
+    def local(self, place: Place, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By point and row, the unconstrained parameters of `shown`; and their slopes."""
+        u = np.einsum("rkp,lp->lrk", place.slopes, points) + place.offsets
+        if self.flow is None:
+            return u, np.broadcast_to(place.slopes, (len(points), *place.slopes.shape))
+        carried, slopes = self.absorbed(u.reshape(-1, u.shape[2]))
+        slopes = slopes.reshape(*u.shape[:2], *slopes.shape[1:])
+        return carried.reshape(*u.shape[:2], -1), slopes @ place.slopes
+
+    def absorbed(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self.flow is not None and self.times is not None
+        return self.flow.carried(u, self.times)
+
+    def reported(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reported vector at each point, and its slopes."""
+        u, slopes = (x[:, 0, self.constants] for x in self.local(self.origin, points))
+        rest = np.broadcast_to(self._coefficients, (len(points), *self._coefficients.shape))
+        return np.hstack([u, points @ self._coefficients.T]), np.concatenate([slopes, rest], 1)
+
+    def coordinates(self, reported: np.ndarray) -> np.ndarray:
+        """The inverse of `reported`, for one vector."""
+        at_zero, coefficients = np.split(reported, [len(self.constants)])
+        firsts, point = [self.stretches[j].start for j in self.constants], np.zeros(len(reported))
+        others = np.delete(np.arange(len(point)), firsts)
+        point[others] = np.linalg.solve(self._coefficients[:, others], coefficients)
+        shifts = self.origin.slopes[0] @ point + self.origin.offsets[0]
+        if self.flow is None:
+            point[firsts] = at_zero - shifts[self.constants]
+        else:
+            point[firsts] = self.absorbed(np.append(at_zero, -shifts[-1])[None])[0][0]
+        return point
+
+    def predicted(self, reported: Any, matrices: Sequence[Matrix]) -> list[Any]:
+        """Each predictor's values in these rows, straight from reported vectors. It traces."""
+        found, first = [], len(self.constants)
+        for j, (axis, matrix) in enumerate(zip(self.axes, matrices)):
+            value = reported[..., self.constants.index(j), None] if axis.has_intercept else 0.0
+            if size := len(axis.centre):
+                value = value + axis.gain * (reported[..., first : first + size] @ matrix.columns)
+            offset, first = axis.offset(matrix), first + size
+            found.append(value if offset is None else value + offset)
+        return found
+
+    def values(self, reported: Any, xp: Any = np) -> Any:
+        """Each element, along the last axis, on its own scale."""
+        with np.errstate(all="ignore"):
+            columns = [r.constrain(reported[..., i], xp) for i, r in enumerate(self.ranges)]
+        return xp.stack(columns, -1)
+
+    def unconstrained(self, values: Sequence[float]) -> np.ndarray:
+        return np.array([r.unconstrain(value, np) for r, value in zip(self.ranges, values)], float)
+
+    def value_slopes(self, reported: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            logs = [r.log_slope(reported[..., i], np) for i, r in enumerate(self.ranges)]
+            return np.exp(np.stack(logs, -1))
+
+    def spread(self, by_parameter: Any, of_effect: float) -> np.ndarray:
+        """For each coordinate, the value that belongs to its predictor."""
+        values = [*by_parameter, of_effect][: len(self.axes)]
+        return np.repeat(values, [len(axis.frozen) for axis in self.axes])
+
+    @lazy
+    def _coefficients(self) -> np.ndarray:
+        """Their slopes in the coordinates."""
+        blocks = []
+        for axis, stretch in zip(self.axes, self.stretches):
+            blocks.append(np.zeros((len(axis.centre), len(self.frozen))))
+            blocks[-1][:, stretch.start + axis.has_intercept : stretch.stop] = (
+                axis.mixing / axis.gain
+            )
+        return np.vstack(blocks)
+
+
+def checked_formulas(base: Model, formula: Any, model: Any) -> str | dict[str, str]:
+    """Refuse a request that has no meaning, before anything is read or computed."""
+    if not isinstance(model, str) or model not in EFFECTS:
+        raise unknown_name("model", model, EFFECTS)
+    family = base.family.__name__
+    if not isinstance(formula, Mapping):
+        if reason := EFFECTS[model].objection(base.support):
+            raise ValueError(
+                f'model="{model}" has no meaning for {family}: {reason}. Use model="ph" or "po", '
+                f"or put the formula on a parameter, as in { {base.free[0]: formula} }."
+            )
+        return checked_formula(formula)
+    if model != "aft":
+        raise ValueError(
+            f'With model="{model}", give one formula as text. A dict puts formulas on parameters, '
+            "and takes no model."
+        )
+    check_names(base.family, formula)
+    if not formula:
+        raise ValueError(
+            f"The dict of formulas is empty. Give one, as in { {base.free[-1]: 'x'} }."
+        )
+    if held := [name for name in formula if name not in base.free]:
+        raise ValueError(f"{held[0]} is fixed, so it cannot have a formula. Drop one of the two.")
+    return {name: checked_formula(formula[name]) for name in base.free if name in formula}
+
+
+def layout_of(
+    base: Model,
+    fixed: np.ndarray,
+    formula: str | dict[str, str],
+    model: str,
+    covariates: Covariates,
+    mass: np.ndarray,
+) -> tuple[Layout, list[Matrix]]:
+    """The layout that suits these rows, and their matrices."""
+    axes = [Axis()] * len(base.free)
+    matrices, flow = [Matrix(np.empty((0, covariates.length)))] * len(axes), None
+    if isinstance(formula, dict):
+        for name, text in formula.items():
+            j = base.free.index(name)
+            encoding, matrices[j] = encoded(text, covariates)
+            is_cold = matrices[j].log_coldness is not None
+            axis = Axis(encoding, encoding.has_intercept, 1.0, is_cold and _life(base, fixed, j))
+            axes[j] = axis.balanced(matrices[j], mass, axis.has_intercept)
+    else:
+        kind, (encoding, matrix) = EFFECTS[model], encoded(formula, covariates)
+        flow = flow_of(AffectedModel.around(base, kind), tuple(fixed))
+        if (mover := _sole_mover(flow)) is not None:
+            (j, gain), flow = mover, None
+            axis = Axis(encoding, True, gain, gain * kind.lengthens)
+            axes[j], matrices[j] = axis.balanced(matrix, mass, True), matrix
+        else:
+            axis = Axis(encoding, flow is None and encoding.states_intercept, 1.0, kind.lengthens)
+            axes.append(axis.balanced(matrix, mass, flow is not None or axis.has_intercept))
+            matrices.append(matrix)
+    effect = None if isinstance(formula, dict) else EFFECTS[model]
+    layout = Layout(base, fixed, formula, effect, tuple(axes), flow)
+    _require_names(layout)
+    return layout, matrices
+
+
+def _sole_mover(flow: Flow | None) -> tuple[int, float] | None:
+    """The parameter that the effect only adds to, as it does to a log scale; and how much."""
+    if flow is None or flow.steady is None or flow.moves.sum() != 1:
+        return None
+    return int(flow.moves.argmax()), float(flow.steady.sum())
+
+
+def _life(base: Model, fixed: np.ndarray, j: int) -> float:
+    """How a parameter moves with the log of life."""
+    can_stretch = not Accelerated.objection(base.support)
+    flow = flow_of(AffectedModel.around(base, Accelerated), tuple(fixed)) if can_stretch else None
+    if flow is None or flow.steady is None or not flow.steady[j]:
+        raise ValueError(
+            f"eyring divides a lifetime by the temperature, but {base.free[j]} is no scale or rate "
+            f"of {base.family.__name__}. Use arrhenius there, or give the formula as text."
+        )
+    return float(flow.steady[j])
+
+
+def _require_names(layout: Layout) -> None:
+    if not layout.names:
+        raise ValueError("These formulas leave nothing to estimate. Keep an intercept or a term.")
+    names = [*layout.base.known, *layout.names]
+    if twice := [name for place, name in enumerate(names) if name in names[:place]]:
+        raise ValueError(
+            f"{twice[0]!r} would name both a coefficient and a parameter. Rename that column, or "
+            f"write I({twice[0]}) in the formula."
+        )

@@ -1,0 +1,68 @@
+"""Residuals, which say where each row's lifetime lies in its own fitted distribution."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlife._data.columns import whole
+from jaxlife._families.parametric import unknown_name
+from jaxlife._regression.fitted import Fitted
+from jaxlife._regression.layout import Layout
+
+KINDS = ("cox-snell", "quantile")
+
+
+def distributions(layout: Layout, u: np.ndarray, is_single: bool = False) -> Any:
+    """From the values of `Layout.local`, by row: a batch of distributions, or just one."""
+    values = layout.shown.values(u)
+    if is_single:
+        return layout.shown.at(values[0].tolist(), layout.fixed.tolist())
+    import jax.numpy as jnp
+
+    return layout.shown.at(list(map(jnp.asarray, values.T)), layout.fixed.tolist())
+
+
+def hazard_bounds(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    """Between which cumulative hazards each row failed, given that it was observed at all.
+
+    If the model is right, these are bounds on unit exponential lifetimes.
+    """
+    layout, rows = fitted.layout, fitted.setting.rows
+    predicted = [
+        np.broadcast_to(predictor.at(fitted.point[None, stretch])[0], len(rows.lower))
+        for predictor, stretch in zip(fitted.setting.predictors, layout.stretches)
+    ]
+    u = np.column_stack(predicted)
+    dist = distributions(layout, u if layout.flow is None else layout.absorbed(u)[0])
+    support, lower = layout.base.support, rows.lower
+    if support.is_discrete:
+        lower = np.where(lower == rows.upper, lower - 1, lower)
+
+    def hazard(times: np.ndarray) -> np.ndarray:
+        return np.where(times == np.inf, np.inf, -np.asarray(dist.logsf(times)))
+
+    low, high, start = hazard(lower), hazard(rows.last_possible), hazard(rows.entry)
+    if support.has_atom:
+        low = np.where(rows.upper == support.low, 0.0, low)
+    low, high = low - start, high - start
+    if rows.until is None:
+        return low, high
+    with np.errstate(divide="ignore"):
+        seen = np.expm1(start - hazard(rows.until))
+        given = [-np.log1p(-np.minimum(np.expm1(-side) / seen, 1.0)) for side in (low, high)]
+    is_truncated = np.isfinite(rows.until)
+    return np.where(is_truncated, given[0], low), np.where(is_truncated, given[1], high)
+
+
+def residuals(fitted: Fitted, kind: str, seed: int) -> np.ndarray:
+    if kind not in KINDS:
+        raise unknown_name("kind of residual", kind, KINDS)
+    low, high = hazard_bounds(fitted)
+    with np.errstate(all="ignore"):
+        gap = np.where(high > low, high - low, 0.0)
+        if kind == "cox-snell":
+            return low + np.where((gap > 0) & (gap < np.inf), 1 - gap / np.expm1(gap), 0.0)
+        from scipy.special import ndtri_exp
+
+        shares = np.random.default_rng(whole(seed, "seed", 0)).random(len(low))
+        return -ndtri_exp(np.log1p(shares * np.expm1(-gap)) - low)

@@ -1,0 +1,265 @@
+"""`Regression`: a family fitted to a sample and its covariates."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlife._data.sample import Sample
+from jaxlife._door import display
+from jaxlife._families.family import Family
+from jaxlife._families.parametric import unknown_name
+from jaxlife._families.ranges import UNIT
+from jaxlife._inference.fit import Fit
+from jaxlife._inference.intervals import Request
+from jaxlife._regression import intervals
+from jaxlife._regression.effects import EFFECTS
+from jaxlife._regression.fitted import Fitted
+from jaxlife._regression.measures import log_life_ratio, only
+from jaxlife._regression.profile import profile_of
+from jaxlife._regression.residuals import distributions, residuals
+from jaxlife._regression.setting import place_at
+from jaxlife._regression.wording import message
+from jaxlife._solve.status import FitWarning, Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_PICKLE_VERSION = 1
+
+
+class Regression:
+    """The result of `regress`. It is an estimate only if `converged`."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, layout = fitted, fitted.layout
+        values = dict(zip(layout.names, layout.values(fitted.reported[0]).tolist()))
+        values |= dict(zip(layout.base.known, layout.fixed.tolist()))
+        self.family: type[Family] = layout.base.family
+        own = {name: values[name] for name in self.family.parameters if name in values}
+        self.params: dict[str, float] = own | values
+        """The parameters at covariates 0, fixed ones included, and then the coefficients."""
+        self.free: tuple[str, ...] = layout.names
+        """The names of those that were estimated, in the order of `cov`."""
+        self.sample: Sample = fitted.setting.sample
+        self.formula: str | dict[str, str] = layout.formula
+        self.model: str | None = next((n for n, k in EFFECTS.items() if k is layout.kind), None)
+        """"aft", "ph" or "po"; or None if the formulas are on parameters."""
+        self.method: str = "mle"
+        self.status: Status = fitted.status
+        self.converged: bool = self.status == Status.CONVERGED
+        self.message: str = message(fitted)
+        """The verdict in words, with what to try."""
+        self.loglik: float = float(-fitted.solution.value[0] * fitted.setting.scale)
+        """The log-likelihood at `params`, without combinatorial constants."""
+        clustered = "" if fitted.clusters is None else f", {fitted.clusters.max() + 1:,} clusters"
+        self.cov_method: str = (
+            f"sandwich estimator{clustered}" if fitted.is_robust else "observed information"
+        )
+        """How `cov` and `stderr` are obtained."""
+
+    aic: Any = vars(Fit)["aic"]
+    aicc: Any = vars(Fit)["aicc"]
+    bic: Any = vars(Fit)["bic"]
+    hqic: Any = vars(Fit)["hqic"]
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        vector, slopes = self._fitted.reported
+        if self.converged and np.isnan(self._fitted.covariance).any():
+            warnings.warn(
+                f"The {self.cov_method} gives no finite, positive definite covariance here, so "
+                'the standard errors are NaN. Try confint(method="bootstrap").',
+                FitWarning,
+                stacklevel=4,
+            )
+        with np.errstate(all="ignore"):
+            return self._fitted.stderr(slopes) * self._fitted.layout.value_slopes(vector)
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """The standard error of each of `free`; NaN for those that have none."""
+        return dict(zip(self.free, self._errors.tolist()))
+
+    @property
+    def cov(self) -> np.ndarray:
+        """Their covariance matrix; NaN for those that have none."""
+        fitted, (vector, slopes) = self._fitted, self._fitted.reported
+        with np.errstate(all="ignore"):
+            sizes = np.where(np.isnan(self._errors), np.nan, fitted.layout.value_slopes(vector))
+            return slopes @ fitted.covariance @ slopes.T * np.outer(sizes, sizes)
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        scale: str | None = None,
+        reps: int = 2000,
+        seed: int = 0,
+        resample: str | None = None,
+    ) -> dict[str, tuple[float, float]]:
+        """An interval (low, high) for each of `free`, with the options of `Fit.confint`."""
+        request = Request(level, method, scale, reps, seed, resample)
+        ends = intervals.for_parameters(self._fitted, request)
+        return {name: (low, high) for name, (low, high) in zip(self.free, ends.tolist())}
+
+    def at(self, covariates: Any) -> Family:
+        """The distribution at a dict of covariates; or a batch of them, at a DataFrame's rows."""
+        layout = self._fitted.layout
+        place, rows = place_at(layout, covariates)
+        u, slopes = layout.local(place, self._fitted.solution.u)
+        if not self.converged and self._fitted.is_unsettled(slopes).any():
+            warnings.warn(
+                f"The data do not settle the distribution there. {self.message}",
+                FitWarning,
+                stacklevel=2,
+            )
+        return distributions(layout, u[0], rows.is_single)
+
+    def interval(
+        self,
+        function: Callable[[Any], Any],
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        at: Any,
+        scale: str | None = None,
+        reps: int = 2000,
+        seed: int = 0,
+        resample: str | None = None,
+    ) -> tuple[Any, Any]:
+        """An interval (low, high) for `function(self.at(at))`, with the options of `confint`.
+
+        The function sees one row's distribution. With several rows, they are the first axis.
+        """
+        request = Request(level, method, scale, reps, seed, resample)
+        place, rows = place_at(self._fitted.layout, at)
+        *_, low, high = intervals.for_function(self._fitted, function, place, request)
+        if not rows.is_single:
+            return low, high
+        return (low[0], high[0]) if low.ndim > 1 else (float(low[0]), float(high[0]))
+
+    def predict(
+        self,
+        function: Callable[[Any], Any],
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        at: Any,
+        scale: str | None = None,
+        reps: int = 2000,
+        seed: int = 0,
+    ) -> "DataFrame":
+        """As `interval`, but a table: the covariates, `estimate`, `stderr`, `low` and `high`."""
+        place, rows = place_at(self._fitted.layout, at)
+        request = Request(level, method, scale, reps, seed, None)
+        found = intervals.for_function(self._fitted, function, place, request)
+        return display().regression_report.predictions(self, rows, found._asdict())
+
+    def acceleration_factor(
+        self,
+        at: Any,
+        use: Any,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        p: float = 0.5,
+        reps: int = 2000,
+        seed: int = 0,
+    ) -> "DataFrame":
+        """How many times as long units last at the `use` conditions as at each row of `at`.
+
+        It is the ratio of their quantiles at `p`, which under "aft" is the same for every `p`.
+        """
+        UNIT.check(p, "`p`")
+        layout, request = self._fitted.layout, Request(level, method, None, reps, seed, None)
+        (stressed, rows), (usual, one) = place_at(layout, at), place_at(layout, use, "use")
+        if one.length != 1:
+            raise ValueError(f"`use` has {one.length:,} rows. Give one value for each covariate.")
+        ratio = log_life_ratio(layout, float(p), usual, stressed)
+        (logs,), (gradients,) = ratio(self._fitted.solution.u)
+        if self.converged and not np.isfinite(logs).all():
+            raise ValueError(
+                f"The quantile at p={p:g} is not positive and finite at all of these conditions, "
+                "so it has no ratio. Choose another p."
+            )
+        with np.errstate(all="ignore"):
+            factor, low, high = np.exp([logs, *intervals.Finder(self._fitted, request).ends(ratio)])
+            found = intervals.Estimates(factor, factor * self._fitted.stderr(gradients), low, high)
+        return display().regression_report.predictions(self, rows, found._asdict())
+
+    def profile(self, name: str, values: Any) -> np.ndarray:
+        """The profile log-likelihood at these values of one parameter or coefficient."""
+        if name not in self.free:
+            raise unknown_name("free parameter", name, self.free)
+        layout, index = self._fitted.layout, self.free.index(name)
+        points, limits = np.atleast_1d(values).astype(float), layout.ranges[index]
+        limits.check(points, name)
+        curve = profile_of(self._fitted, only(layout.reported, index), is_exact=True)
+        return self.loglik - curve.deviances(limits.unconstrain(points, np)) / 2
+
+    def residuals(self, kind: str = "cox-snell", seed: int = 0) -> np.ndarray:
+        """One for each row of the sample, given that the row was observed.
+
+        `"cox-snell"` is the cumulative hazard at the row's time: a unit exponential lifetime, if
+        the model is right, and censored where the row is. A failure in an interval has the mean
+        for that interval. `"quantile"` is standard normal, with each censored row's drawn at
+        random, by `seed`, from what it may have been.
+        """
+        return residuals(self._fitted, kind, seed)
+
+    def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw one of four plots. The default is the first.
+
+        `"residuals"`: the cumulative hazard of the Cox-Snell residuals, which should be diagonal.
+        `"coefficients"`: each with its interval, as a ratio if it is the log of one.
+        `"life-stress"`: the times, and quantiles at `p` with bands, against one covariate.
+        `"probability"`: Weibull or lognormal paper, with the points and the line of each level.
+
+        The last two take `use={...}`, the conditions to extrapolate to; and "life-stress" takes
+        `stress=`, the name of that covariate, if the formula has several.
+        """
+        return display().regression_plot(self, kind, ax, **options)
+
+    def summary(self) -> "DataFrame":
+        """A row for each parameter and coefficient, with 95% Wald intervals, tests and ratios."""
+        return display().regression_report.summary(self)
+
+    def to_csv(self, path: Any = None) -> str:
+        """The summary as CSV. Each export is returned, and written to `path` if there is one."""
+        return display().regression_report.export(self, "csv", path)
+
+    def to_markdown(self, path: Any = None) -> str:
+        """The summary as Markdown."""
+        return display().regression_report.export(self, "markdown", path)
+
+    def to_latex(self, path: Any = None, *, caption: str | None = None) -> str:
+        """The summary for LaTeX's booktabs. With a caption it needs longtable too."""
+        return display().regression_report.export(self, "latex", path, caption)
+
+    def to_json(self, path: Any = None) -> str:
+        """As versioned JSON. A failed regression has `best_point`, and null `params`."""
+        return display().regression_report.to_json(self, path)
+
+    def __repr__(self) -> str:
+        return display().regression_report.text(self)
+
+    def _repr_html_(self) -> str:
+        return display().regression_report.html(self)
+
+    def __reduce__(self) -> Any:
+        return _unpickled, (_PICKLE_VERSION, self._fitted)
+
+
+def _unpickled(version: int, fitted: Fitted) -> Regression:
+    if version > _PICKLE_VERSION:
+        raise ValueError(f"This regression was pickled in version {version}. Upgrade jaxlife.")
+    return Regression(fitted)
+
+
+def fitted_of(regression: Regression) -> Fitted:
+    return regression._fitted

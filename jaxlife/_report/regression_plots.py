@@ -1,0 +1,255 @@
+"""Plots of a regression: its residuals and coefficients, and the two plots of a life test."""
+
+import re
+from copy import copy
+from inspect import signature
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlife._data.nonparametric import turnbull
+from jaxlife._data.sample import Sample, with_covariates
+from jaxlife._families.parametric import unknown_name
+from jaxlife._families.ranges import UNIT
+from jaxlife._regression.covariates import Covariates, Factor
+from jaxlife._regression.formulas import ZERO_CELSIUS
+from jaxlife._regression.residuals import hazard_bounds
+from jaxlife._regression.result import Regression, fitted_of
+from jaxlife._regression.setting import place_at
+from jaxlife._report.curves import POINTS, axes, finish, literal
+from jaxlife._report.fit_plots import _DATA, _PAPER_TICKS, _positions, _survival
+from jaxlife._report.regression_report import ratios
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LEVELS, _STRESSES = 12, 60
+_LEVEL = 0.95
+
+
+def regression_plot(regression: Regression, kind: Any, ax: "Axes | None", **options: Any) -> "Axes":
+    kind = kind or "residuals"
+    if kind not in _PLOTS:
+        raise unknown_name("kind of plot", kind, _PLOTS)
+    known = list(signature(_PLOTS[kind]).parameters)[2:]
+    if others := [name for name in options if name not in known]:
+        raise ValueError(
+            f"The {kind} plot takes {', '.join(known) or 'no options'}, not {others[0]}."
+        )
+    drawn = _PLOTS[kind](regression, ax, **options)
+    if not regression.converged:
+        drawn.set_title(f"{regression.status}: this is not an estimate")
+    return drawn
+
+
+def _residuals(regression: Regression, ax: "Axes | None") -> "Axes":
+    (low, high), rows = hazard_bounds(fitted_of(regression)), fitted_of(regression).setting.rows
+    bounds = np.maximum(low, 0.0), np.maximum(high, np.maximum(low, np.finfo(float).tiny))
+    curve = turnbull(Sample.from_bounds(*bounds, rows.counts, weights=rows.weights))
+    (times, shares), ax = _positions(curve), axes(ax)
+    ax.plot(times, -np.log1p(-shares), "o", markersize=4)
+    ax.axline((0, 0), slope=1, color=_DATA, linewidth=1)
+    return finish(ax, "Cox-Snell residual", "cumulative hazard of the residuals")
+
+
+def _coefficients(regression: Regression, ax: "Axes | None") -> "Axes":
+    layout, (title, logs), ax = fitted_of(regression).layout, ratios(regression), axes(ax)
+    names, ends = layout.names[len(layout.constants) :], regression.confint(_LEVEL)
+    are_ratios = regression.converged and len(logs) == len(names)
+    values = np.array([[regression.params[name], *ends[name]] for name in names]).reshape(-1, 3).T
+    middle, low, high = np.exp(values) if are_ratios else values
+    ax.hlines(range(len(names)), low, high)
+    ax.plot(middle, range(len(names)), "o")
+    ax.axvline(float(are_ratios), color=_DATA, linewidth=1)
+    ax.set_yticks(range(len(names)), list(map(literal, names)))
+    ax.set(xscale="log" if are_ratios else "linear", ylim=(len(names), -1))
+    return finish(ax, f"{title if are_ratios else 'coefficient'}, with 95% interval", "")
+
+
+def _life_stress(
+    regression: Regression,
+    ax: "Axes | None",
+    use: Any = None,
+    stress: str | None = None,
+    p: Any = (0.1, 0.5, 0.9),
+) -> "Axes":
+    setting, shares = fitted_of(regression).setting, np.atleast_1d(p).astype(float)
+    UNIT.check(shares, "`p`")
+    stress, held = _stress(setting.covariates, stress), _conditions(regression, use)
+    x = setting.covariates.columns[stress].astype(float)
+    ends = np.append(x, held[stress])
+    grid = np.linspace(ends.min(), ends.max(), _STRESSES)
+    found = regression.predict(lambda d: d.quantile(shares), _LEVEL, at=held | {stress: grid})
+    life, _, low, high = found.iloc[:, -4:].to_numpy().T.reshape(4, len(grid), -1)
+    ax = axes(ax)
+    for i, share in enumerate(shares):
+        ax.plot(grid, life[:, i], color=f"C{i}", label=f"{100 * share:g}% failed")
+        ax.fill_between(grid, low[:, i], high[:, i], color=f"C{i}", alpha=0.15, linewidth=0)
+    lower, upper, shown = regression.sample.lower, regression.sample.upper, setting.rows.mass > 0
+    is_left, is_right = np.isinf(setting.rows.lower), np.isinf(upper)
+    kinds = [(lower == upper, lower, "o", "failed"), (is_right, lower, "^", "still running")]
+    for chosen, times, marker, label in [*kinds, (is_left & ~is_right, upper, "v", "failed by")]:
+        if (chosen := chosen & shown).any():
+            style: Any = {
+                "color": _DATA,
+                "markersize": 4,
+                "fillstyle": "none" if marker != "o" else None,
+            }
+            ax.plot(x[chosen], times[chosen], marker, label=label, **style)
+    if (between := shown & (lower < upper) & ~is_left & ~is_right).any():
+        ax.vlines(x[between], lower[between], upper[between], _DATA, label="failed between")
+    if use is not None:
+        ax.axvline(held[stress], color=_DATA, linestyle=":", label="use")
+    _straighten(ax, str(regression.formula), stress)
+    ax.set_yscale("log" if np.nanmin(life) > 0 and (upper > 0).all() else "linear")
+    others = _label({name: value for name, value in held.items() if name != stress})
+    return finish(ax, stress + (others and f" (lines at {others})"), "time, with 95% bands")
+
+
+def _stress(covariates: Covariates, stress: str | None) -> str:
+    numeric = [name for name, c in covariates.columns.items() if not isinstance(c, Factor)]
+    if not numeric:
+        raise ValueError('A life-stress plot needs a covariate of numbers. Try kind="probability".')
+    if stress is None and len(numeric) > 1:
+        raise ValueError(
+            f"Say which covariate to plot against, with stress=: {', '.join(numeric)}."
+        )
+    if stress not in (None, *numeric):
+        raise unknown_name("stress", stress, numeric)
+    return stress or numeric[0]
+
+
+def _conditions(regression: Regression, use: Any) -> dict[str, Any]:
+    """Those of use; or else each covariate's median or first level."""
+    fitted = fitted_of(regression)
+    if use is None:
+        columns = fitted.setting.covariates.columns
+        return {
+            n: c.levels[0] if isinstance(c, Factor) else np.sort(c)[len(c) // 2]
+            for n, c in columns.items()
+        }
+    _, rows = place_at(fitted.layout, use, "use")
+    if rows.length != 1:
+        raise ValueError(f"`use` has {rows.length:,} rows. Give one value for each covariate.")
+    return _row(rows, 0)
+
+
+def _row(covariates: Covariates, row: int) -> dict[str, Any]:
+    one = covariates.take([row])
+    return {name: one.values(name).tolist()[0] for name in one.columns}
+
+
+def _label(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{n} {v:g}" if isinstance(v, float) else f"{n} {v}" for n, v in values.items()
+    )
+
+
+def _straighten(ax: "Axes", formula: str, stress: str) -> None:
+    """Space the stresses as the formula transforms them."""
+
+    def is_inside(calls: str) -> bool:
+        return bool(re.search(rf"\b({calls})\(\s*`?{re.escape(stress)}`?\s*\)", formula))
+
+    if is_inside("arrhenius|eyring"):
+        pair = (lambda c: -1 / (c + ZERO_CELSIUS)), (lambda z: -1 / z - ZERO_CELSIUS)
+        ax.set_xscale("function", functions=pair)
+    elif is_inside("log|log10|log2"):
+        ax.set_xscale("log")
+
+
+def _probability(regression: Regression, ax: "Axes | None", use: Any = None) -> "Axes":
+    covariates, support = (
+        fitted_of(regression).setting.covariates,
+        fitted_of(regression).layout.base.support,
+    )
+    keys = [c.codes if isinstance(c, Factor) else c for c in covariates.columns.values()]
+    table = np.column_stack([np.zeros(covariates.length), *keys])
+    _, firsts, level = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    if len(firsts) > _MOST_LEVELS:
+        raise ValueError(
+            f"The covariates have {len(firsts):,} levels, and probability paper shows at most "
+            f'{_MOST_LEVELS}. Try kind="residuals".'
+        )
+    groups = with_covariates(copy(regression.sample), {"level": level.ravel()}).groups("level")
+    conditions = {index: _row(covariates, firsts[index]) for index in groups}
+    usual = None if use is None else _conditions(regression, use)
+    dists = [regression.at(row) for row in (*conditions.values(), *filter(None, [usual]))]
+    rows = fitted_of(regression).setting.rows
+    ends = np.hstack(
+        [rows.lower, rows.upper, *(d.quantile(np.array([0.01, 0.9])) for d in dists[len(groups) :])]
+    )
+    ends = ends[np.isfinite(ends) & (ends > support.low)]
+    is_logged = ends.min() > 0
+    x = (
+        np.geomspace(ends.min() / 2, 2 * ends.max(), POINTS)
+        if is_logged
+        else np.linspace(ends.min(), ends.max(), POINTS)
+    )
+    (paper, height), ax, seen = _paper(dists[0], is_logged), axes(ax), [0.01, 0.9]
+    for i, ((index, sample), dist) in enumerate(zip(groups.items(), dists)):
+        fit: Any = SimpleNamespace(dist=dist, sample=sample)
+        has_failures = np.isfinite(sample.upper[sample.counts > 0]).any()
+        label = literal(_label(conditions[index]) + " (no failures)" * (not has_failures))
+        ax.plot(x, height(1 - _survival(fit, x)), color=f"C{i}", linewidth=1, label=label)
+        if (
+            has_failures
+            and ((curve := turnbull(sample)).survival > 0).any()
+            | (curve.starts == curve.times).any()
+        ):
+            times, shares = _positions(curve)
+            ax.plot(times, height(shares), "o", color=f"C{i}", markersize=4)
+            seen += shares[shares > 0].tolist()
+    if usual is not None:
+        band = regression.interval(
+            lambda d: d.cdf(x),
+            _LEVEL,
+            at=usual,
+            scale="cloglog" if paper == "Weibull" else "probit",
+        )
+        ax.plot(
+            x,
+            height(dists[-1].cdf(x)),
+            "k--",
+            label=literal(f"{_label(usual)} (use), with 95% band"),
+        )
+        ax.fill_between(
+            x,
+            *(height(np.clip(side, 1e-12, 1 - 1e-12)) for side in band),
+            color="k",
+            alpha=0.1,
+            linewidth=0,
+        )
+    ax.set_yticks(height(_PAPER_TICKS), [f"{100 * p:g}" for p in _PAPER_TICKS])
+    ax.set(
+        xscale="log" if is_logged else "linear",
+        ylim=height(np.array([min(seen), max(seen)])) + [-0.2, 0.3],
+    )
+    ax.grid(alpha=0.3, which="both")
+    return finish(ax, "time", f"failed (%), on {paper} paper")
+
+
+def _paper(dist: Any, is_logged: bool) -> tuple[str, Any]:
+    """Weibull or normal: the one on which this distribution's CDF is straighter."""
+    from scipy.special import ndtri
+
+    def weibull(p: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            return np.log(-np.log1p(-np.asarray(p)))
+
+    shares = np.array([0.01, 0.1, 0.5, 0.9])
+    with np.errstate(all="ignore"):
+        times = np.log(dist.quantile(shares)) if is_logged else np.asarray(dist.quantile(shares))
+        fits = [np.corrcoef(times, height(shares))[0, 1] for height in (weibull, ndtri)]
+    if fits[1] > fits[0]:
+        return "lognormal" if is_logged else "normal", lambda p: ndtri(np.asarray(p))
+    return "Weibull", weibull
+
+
+_PLOTS: dict[str, Any] = {
+    "residuals": _residuals,
+    "coefficients": _coefficients,
+    "life-stress": _life_stress,
+    "probability": _probability,
+}

@@ -1,0 +1,121 @@
+"""How a regression prints and exports."""
+
+import json
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from jaxlife._families.ranges import POSITIVE, UNIT
+from jaxlife._regression.covariates import Covariates
+from jaxlife._regression.result import Regression, fitted_of
+from jaxlife._report import fit_report
+from jaxlife._report.render import Grid, deliver, html_block, paragraph, plain
+
+FORMAT_VERSION = 1
+_PRINTED_DIGITS = 5
+
+
+def summary(regression: Regression) -> Any:
+    from jaxlife._report.frame import Table
+
+    header, rows, _ = grid(regression)
+    return Table(list(rows), columns=list(header))
+
+
+def export(regression: Regression, form: str, path: Any, *options: Any) -> str:
+    return deliver(getattr(grid(regression), form)(*options), path)
+
+
+def to_json(regression: Regression, path: Any) -> str:
+    return deliver(json.dumps(record(regression), indent=2, allow_nan=False) + "\n", path)
+
+
+def record(regression: Any) -> dict[str, Any]:
+    own = {"formula": regression.formula, "model": regression.model}
+    head = {"format": "jaxlife-regression", "version": FORMAT_VERSION}
+    return fit_report.record(regression) | head | plain(own)
+
+
+def ratios(regression: Regression) -> tuple[str, list[str]]:
+    """What exp(coefficient) is called, and the coefficients for which it has a meaning."""
+    layout = fitted_of(regression).layout
+    coefficients = layout.names[len(layout.constants) :]
+    if layout.kind is not None:
+        return layout.kind.ratio, list(coefficients)
+    logged = [n for n, r in zip(layout.base.free, layout.base.ranges) if r in (POSITIVE, UNIT)]
+    return "ratio", [name for name in coefficients if name.partition(":")[0] in logged]
+
+
+def grid(regression: Regression) -> Grid:
+    stderr, ends, layout = regression.stderr, regression.confint(), fitted_of(regression).layout
+    (title, logs), tested = ratios(regression), layout.names[len(layout.constants) :]
+    note, rows = "" if regression.converged else regression.status.name, []
+    for name, value in regression.params.items():
+        if name not in regression.free:
+            rows.append([name, value, *[None] * 8, "fixed"])
+            continue
+        z = value / stderr[name] if name in tested and stderr[name] > 0 else math.nan
+        with np.errstate(over="ignore"):
+            has_ratio = name in logs and stderr[name] > 0
+            ratio = np.exp([value, *ends[name]]).tolist() if has_ratio else [None] * 3
+        test = z, math.erfc(abs(z) / math.sqrt(2))
+        rows.append([name, value, stderr[name], *ends[name], *test, *ratio, note])
+    header = ["parameter", "estimate" if regression.converged else "best point", "stderr"]
+    header += ["95% low", "95% high", "z", "p", title, "ratio low", "ratio high", "note"]
+    kept = [*range(7), *range(7, 10 if logs else 7), *[10] * any(row[-1] for row in rows)]
+    return Grid([header[i] for i in kept], [[row[i] for i in kept] for row in rows], digits=7)
+
+
+def predictions(regression: Regression, rows: Covariates, fields: dict[str, np.ndarray]) -> Any:
+    """A line for each row, or for each of its values if the function has several."""
+    from jaxlife._report.frame import Table
+
+    each = fields["estimate"][0].size
+    columns = [(name, np.repeat(rows.values(name), each)) for name in rows.columns]
+    if fields["estimate"].ndim > 1:
+        columns.append(("element", np.tile(np.arange(each), rows.length)))
+    for name, values in fields.items():
+        is_no_estimate = name == "estimate" and not regression.converged
+        columns.append(("best point" if is_no_estimate else name, values.ravel()))
+    table = Table({place: values for place, (_, values) in enumerate(columns)})
+    return table.set_axis([name for name, _ in columns], axis=1)
+
+
+def title(regression: Regression) -> str:
+    kind, formula = fitted_of(regression).layout.kind, regression.formula
+    if isinstance(formula, dict):
+        formulas = "; ".join(f"{name} ~ {text}" for name, text in formula.items())
+        return f"{regression.family.__name__}, {formulas}"
+    return f"{regression.family.__name__}, {kind and kind.title} on {formula}"
+
+
+def _footnotes(regression: Any) -> list[str]:
+    return fit_report._words(regression)[1]
+
+
+def _printout(regression: Regression) -> tuple[list[str], Grid, list[str]]:
+    head = [f"{title(regression)}: {regression.status.name}", str(regression.sample)]
+    layout, foot = fitted_of(regression).layout, _footnotes(regression)
+    if layout.depends_on_origin:
+        foot.append(
+            f"{regression.family.__name__} cannot absorb a {layout.kind and layout.kind.ratio}, so "
+            "the model depends on where the covariates are 0. To free it of that, begin the "
+            'formula with "1 +".'
+        )
+    header, rows, _ = grid(regression)
+    # The intervals of the ratios are those of the coefficients, and would not fit on the line.
+    shown = [i for i, name in enumerate(header) if name not in ("z", "ratio low", "ratio high")]
+    cells = [[row[i] for i in shown] for row in rows]
+    return head, Grid([header[i] for i in shown], cells, _PRINTED_DIGITS), foot
+
+
+def text(regression: Regression) -> str:
+    head, table, foot = _printout(regression)
+    return "\n".join([*head, "", table.text(), "", *(textwrap.fill(f, 100) for f in foot)])
+
+
+def html(regression: Regression) -> str:
+    head, table, foot = _printout(regression)
+    return html_block(*map(paragraph, head), table.html(), *map(paragraph, foot))

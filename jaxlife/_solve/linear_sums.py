@@ -1,0 +1,158 @@
+"""A sum over rows, in which each row has its own parameters: a few *linear predictors*.
+
+A row's term is differentiated in its predictors alone, by the circuits that any fit uses. The
+chain rule then makes the gradient and the Hessian out of matrix products, so nothing that is
+traced depends on the number of coefficients.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._estimators.base import Sum
+from jaxlife._families.model import Model
+from jaxlife._programs.interpreter import CACHED_ELEMENTS, cost_of, interpret
+from jaxlife._programs.jets import pairs
+from jaxlife._programs.routines import canonical
+from jaxlife._solve.newton import Expansion
+from jaxlife._solve.objective import Part
+from jaxlife._solve.run import _TAIL_TOLERANCE
+from jaxlife._solve.terms import careful_term, quick_term
+
+_LONGEST_PIECE = 8192
+_LARGEST_TABLE = 1 << 17  # elements, which stay in the cache while many lanes use them
+_COSTLY = 2.0  # a term with this many elements to an operation is worth sparing its empty places
+
+
+class Predictor(NamedTuple):
+    """It is `coordinates @ basis + offset`, for its own stretch of the coordinates."""
+
+    basis: np.ndarray
+    """By coordinate and row."""
+    offset: np.ndarray | None = None
+    is_constant: bool = False
+    """Whether its basis is one row of ones, with no offset."""
+
+    def at(self, coordinates: np.ndarray) -> np.ndarray:
+        """By lane and row, from the lanes' coordinates. A constant has one column."""
+        if self.is_constant:
+            return coordinates
+        found = coordinates @ self.basis
+        return found if self.offset is None else np.add(found, self.offset, out=found)
+
+    def take(self, rows: Any) -> "Predictor":
+        offset = None if self.offset is None else self.offset[rows]
+        return Predictor(self.basis.take(rows, 1), offset, self.is_constant)
+
+
+class _Piece:
+    """One term, at some rows that are few enough to stay in the cache."""
+
+    def __init__(self, part: Part, rows: np.ndarray, predictors: Sequence[Predictor]) -> None:
+        self.rows, self.form, self.weight = rows, part.form, part.weight.take(rows, 1)
+        self.columns = [canonical(column.take(rows, 1)) for column in part.row]
+        self.predictors = [predictor.take(rows) for predictor in predictors]
+        self._tables: dict[tuple[int, int], np.ndarray] = {}
+
+    def curvature(self, i: int, j: int, weights: np.ndarray) -> np.ndarray:
+        """The weighted products of two predictors' bases, by lane."""
+        first, second = self.predictors[i].basis, self.predictors[j].basis
+        if self.predictors[j].is_constant:
+            return (weights @ first.T)[:, :, None]
+        if self.predictors[i].is_constant:
+            return (weights @ second.T)[:, None]
+        if len(weights) == 1 or len(first) * second.size > _LARGEST_TABLE:
+            return (weights[:, None] * first) @ second.T
+        if (i, j) not in self._tables:
+            self._tables[i, j] = (first[:, None] * second).reshape(-1, len(self.rows)).T.copy()
+        return (weights @ self._tables[i, j]).reshape(-1, len(first), len(second))
+
+
+class LinearSums:
+    """The sums' arrays are by sample and row. All samples have the same predictors."""
+
+    def __init__(
+        self, model: Model, fixed: np.ndarray, predictors: Sequence[Predictor], sums: list[Sum]
+    ) -> None:
+        self._model, self._known = model, list(canonical(fixed).reshape(-1, 1, 1))
+        ends = [0, *accumulate(len(predictor.basis) for predictor in predictors)]
+        self._stretches = [slice(*pair) for pair in pairwise(ends)]
+        self._row_count = predictors[0].basis.shape[1]
+        self._pieces = []
+        for part in map(Part.of, sums):
+            used = np.flatnonzero(part.weight.any(0))
+            for first in range(0, len(used), _LONGEST_PIECE):
+                self._pieces.append(_Piece(part, used[first : first + _LONGEST_PIECE], predictors))
+
+    def __call__(self, samples: np.ndarray, point: np.ndarray) -> Expansion:
+        """For each lane's sample and point. The lanes run along the last axis."""
+        (size, lanes), stretches = point.shape, self._stretches
+        value, gradient = np.zeros(lanes), np.zeros((lanes, size))
+        hessian = np.zeros((lanes, size, size))
+        for piece, some, jets in self._jets(samples, point.T):
+            value[some] += jets[0].sum(1)
+            for stretch, predictor, slopes in zip(stretches, piece.predictors, jets[1:]):
+                gradient[some, stretch] += slopes @ predictor.basis.T
+            for (i, j), entry in zip(pairs(len(stretches)), jets[1 + len(stretches) :]):
+                hessian[some, stretches[i], stretches[j]] += piece.curvature(i, j, entry)
+        for i, j in pairs(len(stretches)):
+            if i != j:
+                hessian[:, stretches[j], stretches[i]] = hessian[:, stretches[i], stretches[j]].mT
+        fields: Any = value, gradient.T.copy(), hessian.transpose(1, 2, 0).copy()
+        return Expansion(*fields)
+
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        """For the first sample, each row's share of the gradient: by row and coordinate."""
+        found = np.zeros((self._row_count, len(point)))
+        for piece, _, jets in self._jets(np.zeros(1, int), point[None]):
+            for stretch, predictor, slopes in zip(self._stretches, piece.predictors, jets[1:]):
+                found[piece.rows, stretch] += (slopes * predictor.basis).T
+        return found
+
+    def _jets(self, samples: np.ndarray, points: np.ndarray) -> Iterator[tuple[_Piece, slice, Any]]:
+        """Each piece, with some lanes, and their rows' weighted jets."""
+        for piece in self._pieces:
+            together = max(1, CACHED_ELEMENTS // len(piece.rows))
+            for first in range(0, len(samples), together):
+                some = slice(first, first + together)
+                weight, *columns = (
+                    array[samples[some]] if len(array) > 1 else array
+                    for array in (piece.weight, *piece.columns)
+                )
+                predicted = [
+                    canonical(predictor.at(points[some, stretch]))
+                    for predictor, stretch in zip(piece.predictors, self._stretches)
+                ]
+                inputs = [*predicted, *self._known, *columns]
+                yield piece, some, weighted_jets(self._model, piece.form, inputs, weight)
+
+
+def weighted_jets(model: Model, form: Any, inputs: list[np.ndarray], weight: np.ndarray) -> Any:
+    """A term's jets, by entry, lane and row. A place that has no weight may hold anything.
+
+    Rows share no parameters, so they can share no panels: each has its own quadrature.
+    """
+    traced = quick_term(model, form._replace(is_careful=model.integrates_tails))
+    shape = np.broadcast_shapes(weight.shape, *(x.shape for x in inputs))
+    tolerance = [canonical(np.full((1, 1), _TAIL_TOLERANCE))] if traced.is_quick else []
+    jets = np.empty((len(traced.circuit.outputs), *shape))
+
+    def put(circuit: Any, places: np.ndarray, *more: np.ndarray) -> None:
+        if (places := np.broadcast_to(places, shape)).any():
+            chosen = [np.broadcast_to(x, shape)[places][None] for x in (*inputs, weight)]
+            jets[:, places] = np.concatenate(interpret(circuit, [*chosen[:-1], *more])) * chosen[-1]
+
+    with np.errstate(all="ignore"):
+        if cost_of(traced.circuit) > _COSTLY and not weight.all():
+            jets[:] = 0.0
+            put(traced.circuit, weight != 0, *tolerance)
+        else:
+            for entry, found in zip(jets, interpret(traced.circuit, inputs + tolerance)):
+                np.multiply(found, weight, out=entry)
+        if not np.isfinite(jets.sum()):
+            jets[:, np.broadcast_to(weight == 0, shape)] = 0.0
+            if traced.is_quick:
+                put(careful_term(model, form), ~np.isfinite(jets.sum(0)))
+    return jets
