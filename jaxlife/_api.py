@@ -16,7 +16,18 @@ from jaxlife._estimators.options import (
 from jaxlife._families import catalogue
 from jaxlife._families.accuracy import AccuracyWarning
 from jaxlife._families.catalogue import *  # noqa: F403
+from jaxlife._families.catalogue.piecewise_exponential import PiecewiseExponential
 from jaxlife._families.check import check_family
+from jaxlife._families.compositions import (
+    CompetingRisks,
+    Cure,
+    Discrete,
+    Inverse,
+    Mixture,
+    Power,
+    Shifted,
+    ZeroInflated,
+)
 from jaxlife._families.family import Family
 from jaxlife._families.generators import (
     Beta,
@@ -26,7 +37,8 @@ from jaxlife._families.generators import (
     McDonald,
     Transmuted,
 )
-from jaxlife._families.ranges import between, positive, real
+from jaxlife._families.ranges import between, integers, positive, real
+from jaxlife._families.users_generator import Generator
 from jaxlife._inference.comparison import LikelihoodRatio, compare, lr_test
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
@@ -46,8 +58,10 @@ from jaxlife._solve.status import FitWarning, Status
 
 __all__ = [
     # Families
-    "Family", "positive", "real", "between", "check_family", "AccuracyWarning",
+    "Family", "positive", "real", "between", "integers", "check_family", "AccuracyWarning",
     "Exponentiated", "Kumaraswamy", "Beta", "McDonald", "MarshallOlkin", "Transmuted",
+    "Generator", "Shifted", "Cure", "ZeroInflated", "Inverse", "Power", "Discrete", "Mixture",
+    "CompetingRisks", "PiecewiseExponential",
     # Data and schemes
     "Sample", "read_sample", "ReadWarning", "datasets",
     "kaplan_meier", "turnbull", "SurvivalCurve",

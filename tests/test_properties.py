@@ -75,3 +75,58 @@ def test_a_distribution_is_an_immutable_pytree():
 def test_bad_parameters(arguments, words):
     with pytest.raises(ValueError, match=words):
         jl.Weibull(**arguments)
+
+
+def test_entropies_of_other_orders_match_their_closed_forms():
+    dist, order = jl.Exponential(2.0), np.array([0.3, 1 - 1e-9, 1.0, 2.0, 40.0])
+    ratio = np.array([np.log(a) / (a - 1) if a != 1 else 1.0 for a in order])
+    renyi = ratio - np.log(2)
+    close(dist.renyi_entropy(order), renyi, 1e-8)
+    close(
+        dist.tsallis_entropy(order[[0, 3]]),
+        (1 - 2 ** (order - 1) / order)[[0, 3]] / [-0.7, 1],
+        1e-8,
+    )
+    close([dist.tsallis_entropy(1), dist.extropy()], [1 - np.log(2), -0.5], 1e-9)
+    assert jl.Weibull(0.4, 1.0).renyi_entropy(2.0) == -np.inf
+
+
+def test_measures_of_inequality_and_risk_match_their_closed_forms():
+    dist, p = jl.Exponential(0.5), np.array([0.0, 0.1, 0.9, 1.0])
+    lorenz = p + special.xlog1py(1 - p, -p)
+    close([dist.lorenz(p)[1:], dist.bonferroni(p[1:])], [lorenz[1:], lorenz[1:] / p[1:]], 1e-8)
+    close(dist.tail_value_at_risk(p[:3]), 2 - 2 * np.log1p(-p[:3]), 1e-8)
+    close([dist.mean_deviation(), dist.mean_deviation("median")], [4 / np.e, 2 * np.log(2)], 1e-8)
+    close(
+        dist.incomplete_moment(2, [-1, 3, np.inf]), 8 * special.gammainc(3, [0, 1.5, np.inf]), 1e-8
+    )
+    close(jl.Weibull(1.7, 3.0).gini(), 1 - 2 ** (-1 / 1.7), 1e-8)
+    dead = jl.ZeroInflated(jl.Exponential)(0.2, 1.0)
+    close([dead.gini(), dead.lorenz(0.1), dead.tail_value_at_risk(0.1)], [0.6, 0, 0.8 / 0.9], 1e-8)
+
+
+def test_an_expectation_is_right_or_warns():
+    dist = jl.Lomax(1.01, 1.0)
+    close(dist.expect(jnp.log1p), 1 / 1.01, 1e-8)
+    close(dist.expect(lambda x: 1, [1, 3], 3), [2**-1.01 - 4**-1.01, 0], 1e-8)
+    with pytest.warns(jl.AccuracyWarning):
+        assert np.isnan(dist.expect(lambda x: x))
+    with pytest.raises(ValueError, match="jax.numpy"):
+        dist.expect(np.log)
+
+
+def test_the_mode():
+    shape = np.array([0.5, 1.0, 1.05, 3.0])
+    close(jl.Weibull(shape, 2.0).mode(), 2 * np.maximum(1 - 1 / shape, 0) ** (1 / shape), 1e-9)
+    twin_peaks = jl.Mixture(jl.Normal, jl.Normal)(0.9, 0.0, 1.0, 30.0, 0.01)
+    close([twin_peaks.mode(), jl.GeneralizedPareto(1.0, -2.0).mode()], [30, 0.5], 1e-9)
+    counted = jl.Discrete(jl.Weibull)(3.0, 700.0)
+    assert counted.mode() == 1 + np.argmax(counted.pdf(np.arange(1, 2000)))
+
+
+def test_the_hazards_shape():
+    # Mudholkar and Srivastava's regions, by shape and by shape times power.
+    dist = jl.ExponentiatedWeibull([1, 2, 0.5, 0.2, 4], [1, 2, 0.5, 3, 0.5], 7.0)
+    assert list(dist.hazard_shape()) == ["constant", "rising", "falling", "bathtub", "unimodal"]
+    assert jl.LogNormal(0.0, 0.2).hazard_shape() == "unimodal"
+    assert jl.PiecewiseExponential(1, 2, 3)(1, 2, 1, 2).hazard_shape() == "rising-falling-rising"

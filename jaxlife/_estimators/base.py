@@ -76,6 +76,8 @@ class Estimator:
 
     def objection(self, model: Model) -> str | None:
         """Why the estimator has no meaning for this model, if it has none."""
+        if self.reads_tails and (model.support.is_discrete or model.support.has_atom):
+            return "it ranks the failures, and this family's are tied by nature"
         return None
 
     def fewest_failures(self, model: Model) -> int:

@@ -12,9 +12,11 @@ from jax import Array
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.ranking import array_module
 from jaxlife._estimators.base import Build, Estimator, UsersFunction, transformed
+from jaxlife._families.averages import Value, averages
 from jaxlife._families.expectation import Points, place_quickly
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
+from jaxlife._families.line import Point
 from jaxlife._families.model import Model
 from jaxlife._families.summaries import shifted_legendre
 from jaxlife._numerics.linear import solve
@@ -44,6 +46,11 @@ class Matching(Estimator):
     def fewest_failures(self, model: Model) -> int:
         return len(model.free)
 
+    def objection(self, model: Model) -> str | None:
+        if model.support.is_defective and self.takes == Pattern.COMPLETE:
+            return "some of this family's lifetimes may be infinite, and then so are its moments"
+        return None
+
     def _integrand(self, order: int, x: Array, p: Array, data: Matched) -> tuple[Array, Any]:
         """The function of x, and the weight in p, for the moment with this index."""
         raise NotImplementedError
@@ -63,6 +70,8 @@ class Matching(Estimator):
     def _population(self, law: FamilyLaw, data: Matched) -> list[Array]:
         if closed := self._closed_form(law, data):
             return closed
+        if law.has_rough_quantiles:
+            return self._adaptively(law, data)
         points = self._points(law, QUICK, data)
         moments = []
         for order in range(len(data.moments)):
@@ -70,6 +79,18 @@ class Matching(Estimator):
             total = points.integrate(values)
             moments.append(jnp.where(points.unresolved(values, 1e-7), jnp.nan, total))
         return moments
+
+    def _adaptively(self, law: FamilyLaw, data: Matched) -> list[Array]:
+        def functions(point: Point) -> list[Value]:
+            p = jnp.exp(point.tails(law)[0])
+            terms = (self._integrand(k, point.x, p, data) for k in range(len(data.moments)))
+            return [Value(factor=values * weight) for values, weight in terms]
+
+        lower = None if data.below is None else law.inverse(*from_probability(data.below))
+        upper = None if data.above is None else law.inverse(*from_probability(data.above)[::-1])
+        share = 1 - sum(side for side in (data.below, data.above) if side is not None)
+        found = averages(law, functions, lower, upper)
+        return [jnp.where(mean.doubt > 0, jnp.nan, share * mean.number) for mean in found]
 
     def residuals(self, law: FamilyLaw, data: Any) -> Array:
         expected = self._standardised(self._population(law, data), data)
@@ -179,6 +200,8 @@ class WeightedMatching(Matching):
         return order if self.exponents is None else self.exponents[order]
 
     def objection(self, model: Model) -> str | None:
+        if model.support.is_discrete or model.support.has_atom:
+            return "it ranks the failures, and this family's are tied by nature"
         if self.exponents is not None and len(self.exponents) < len(model.free):
             return f"it needs an exponent for each of the {len(model.free)} free parameters"
         return None

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxlife._families.algebra import Algebra
-from jaxlife._families.ranges import UNIT
+from jaxlife._families.ranges import UNIT, Range
 from jaxlife._families.rewriting import Reading
 from jaxlife._families.terms import Term, log_one_minus_exp
 from jaxlife._programs.editions import running
@@ -24,9 +24,35 @@ def adopted(name: str, formula: Formula) -> Formula:
 
     @wraps(formula)
     def run(dist: Any, x: Array) -> Array:
-        return through_terms(lambda reading: reading.result.value, name, formula, dist, x)
+        domain = UNIT if name == "quantile" else dist._range
+        return through_terms(lambda reading: reading.result.value, formula, dist, x, domain)
 
     return run
+
+
+def probability_at(z: Array) -> Array:
+    """The p with log(-log(1 - p)) = z, typed so that the rearranging keeps both p and 1 - p."""
+    return 1 - jnp.exp(-jnp.exp(z))
+
+
+def bare(family: Any, values: Any) -> Any:
+    """The `self` that a user's formula is given."""
+    dist = family._of(values)
+    vars(dist)["_is_bare"] = True
+    return dist
+
+
+def has_corners(formula: Formula, family: Any) -> bool:
+    """Whether it compares x with something, and so may have a jump or a kink."""
+    found = []
+
+    def note(reading: Reading) -> float:
+        found.append(reading.has_corners)
+        return 0.0
+
+    trial = family._of([0.5] * len(family.parameters))
+    jax.eval_shape(lambda dist: through_terms(note, formula, dist, 0.5, family._range), trial)
+    return found[0]
 
 
 def other_tail(tail: Formula, dist: Any, x: Array) -> Array | None:
@@ -38,7 +64,7 @@ def other_tail(tail: Formula, dist: Any, x: Array) -> Array | None:
         found.append(value is not None)
         return jnp.nan if value is None else value
 
-    value = through_terms(complement, "tail", getattr(tail, "__wrapped__", tail), dist, x)
+    value = through_terms(complement, getattr(tail, "__wrapped__", tail), dist, x, dist._range)
     return value if found[0] else None
 
 
@@ -61,18 +87,18 @@ def _log_complement(reading: Reading, log_p: Term) -> Any:
 
 def through_terms(
     use: Callable[[Reading], Any],
-    name: str,
     formula: Formula,
     dist: Any,
     x: Any,
+    domain: Range,
     algebra: Algebra | None = None,
 ) -> Array:
     """`use` of the formula's terms, for each x and each set of parameters."""
     family = type(dist)
-    ranges = [UNIT if name == "quantile" else family._range, *family._ranges.values()]
+    ranges = [domain, *family._ranges.values()]
 
     def scalar(x: Array, *values: Array) -> Array:
-        value = formula(family._of(values), x)
+        value = formula(bare(family, values), x)
         if value is None or jnp.ndim(value):
             raise ValueError(f"{formula.__qualname__} must return one number for each x.")
         return jnp.asarray(value, dtype=float)
@@ -80,12 +106,13 @@ def through_terms(
     def rearranged(*args: Array) -> Array:
         return jnp.asarray(use(Reading(scalar, args, ranges, algebra)), dtype=float)
 
-    with running(family), _advice(formula.__qualname__):
+    with running(family), traceable(formula.__qualname__):
         return jnp.vectorize(rearranged)(x, *dist.params.values())
 
 
 @contextmanager
-def _advice(name: str) -> Iterator[None]:
+def traceable(name: str) -> Iterator[None]:
+    """Put JAX's errors about a user's code into plain words."""
     try:
         yield
     except jax.errors.TracerBoolConversionError as error:

@@ -9,12 +9,14 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxlife._families.accuracy import ACCURACY, LEAST_MASS
+from jaxlife._families.atoms import atoms_of
 from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.line import STEP, Continued, Line, Point
 from jaxlife._numerics import adaptive
 from jaxlife._numerics.logspace import log_mass_between
 
+_NEGLIGIBLE = 1e-11  # of a total
 _LEVEL = 1e-10  # an integrand whose log falls less than this in a step does not fall at all
 
 
@@ -42,12 +44,55 @@ def averages(
     The factor is infinite if the mean is, and NaN if it has no sign. The doubt is 1 if the mean
     could not be found to the promised accuracy, and otherwise 0.
     """
-    support = law.support
-    line = Line(
-        support.low if lower is None else jnp.maximum(lower, support.low),
-        support.high if upper is None else jnp.minimum(upper, support.high),
-    )
+    support, (low, high) = law.support, law.ends
     log_mass = log_probability(law, lower, upper)
+    line = Line(
+        low if lower is None else jnp.maximum(lower, low),
+        high if upper is None else jnp.minimum(upper, high),
+    )
+    if not (support.has_atom or support.is_discrete or support.is_defective):
+        return _along(law, line, functions, log_mass)
+    limits = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+    atoms, stretches = atoms_of(law, *limits)
+    log, factor, _ = _stacked(functions(atoms), atoms.weight.shape)  # type: ignore[arg-type]
+    log = jnp.where(atoms.weight == 0, -jnp.inf, _times_mass(log, atoms.log_density))
+    parts = [[_total(Value(*pair, 0.0)) for pair in zip(log, factor * atoms.weight)]]
+    for start, end in stretches if support.is_discrete else [line]:
+        mass = log_mass_between(guarded_tails(law, start), guarded_tails(law, end))
+        exists = (end > start) & (mass > -jnp.inf)
+        # An empty stretch is given a harmless one to integrate, and no weight.
+        inner = law.inner_point
+        start, end = jnp.where(exists, start, inner), jnp.where(exists, end, high)
+        mass = jnp.where(exists, mass, -jnp.inf)
+        found = _along(law, Line(start, end), functions, mass, not support.is_discrete)
+        parts.append(
+            [value._replace(log=jnp.where(exists, value.log, -jnp.inf)) for value in found]
+        )
+        if not support.is_discrete:
+            parts[-1] = [value._replace(log=value.log + mass) for value in parts[-1]]
+    totals = (_total(Value(*map(jnp.stack, zip(*column)))) for column in zip(*parts))
+    return [total._replace(log=total.log - log_mass) for total in totals]
+
+
+def _times_mass(log: Array, log_mass: Array) -> Array:
+    return jnp.where(log_mass > -jnp.inf, log + log_mass, log_mass)
+
+
+def _total(terms: Value) -> Value:
+    """Their sum. A doubtful term is forgiven if it is far too small to matter."""
+    log, factor, doubt = terms
+    counts = (log != -jnp.inf) & (factor != 0)
+    top = stop_gradient(jnp.where(counts & jnp.isfinite(log), log, jnp.finfo(float).min).max())
+    sizes = jnp.where(jnp.isinf(factor), 1.0, jnp.exp(log - top))
+    values = jnp.where(counts, factor * sizes, 0.0)
+    matters = counts & ~(jnp.abs(values) < _NEGLIGIBLE * jnp.abs(values).sum())
+    return Value(jnp.where(counts.any(), top, 0.0), values.sum(), (doubt * matters).max())
+
+
+def _along(
+    law: FamilyLaw, line: Line, functions: Functions, log_mass: Array, is_mean: bool = True
+) -> list[Value]:
+    """Each function's mean over this part of the density, which has that mass; or its integral."""
     density = Continued.of(law, line)
     infinite = _infinite_parts(density, functions)
 
@@ -67,15 +112,17 @@ def averages(
         mass = log_mass_between((log_p[:-1], log_q[:-1]), (log_p[1:], log_q[1:]))
         return jnp.exp(mass - log_mass)
 
-    guide = None if law.integrates_anywhere else share_between
-    panels = adaptive.integrate(integrands, 1 + len(infinite), log_mass, guide)
+    guide = share_between if is_mean and not law.integrates_anywhere else None
+    sought = log_mass if is_mean else -jnp.inf
+    panels = adaptive.integrate(integrands, 1 + len(infinite), sought, guide)
     totals, errors = panels.value.sum(1), panels.relative_error
     is_whole = (jnp.abs(panels.log_mass - log_mass) < LEAST_MASS) & (errors[0] < ACCURACY)
+    unit, whole = (panels.scale[0], totals[0]) if is_mean else (0.0, 1.0)
     return [
         Value(
-            jnp.where((totals[k] == 0) | (part != 0), 0.0, panels.scale[k] - panels.scale[0]),
-            jnp.where(part == 0, totals[k] / totals[0], part),
-            1.0 * ~(is_whole & (errors[k] < ACCURACY)),
+            jnp.where((totals[k] == 0) | (part != 0), 0.0, panels.scale[k] - unit),
+            jnp.where(part == 0, totals[k] / whole, part),
+            1.0 * ~((is_whole | (not is_mean)) & (errors[k] < ACCURACY)),
         )
         for k, part in enumerate(infinite, start=1)
     ]
@@ -83,11 +130,11 @@ def averages(
 
 def log_probability(law: FamilyLaw, lower: Any, upper: Any) -> Array:
     """Of lower < X <= upper. None leaves that side open."""
-    if lower is None:
-        return jnp.zeros(()) if upper is None else guarded_tails(law, upper)[0]
     if upper is None:
-        return guarded_tails(law, lower)[1]
-    return log_mass_between(guarded_tails(law, lower), guarded_tails(law, upper))
+        return jnp.zeros(()) if lower is None else guarded_tails(law, lower)[1]
+    log_p, log_q = guarded_tails(law, upper)
+    tails = jnp.where(upper == jnp.inf, 0.0, log_p), jnp.where(upper == jnp.inf, -jnp.inf, log_q)
+    return tails[0] if lower is None else log_mass_between(guarded_tails(law, lower), tails)
 
 
 def _infinite_parts(density: Continued, functions: Functions) -> Array:

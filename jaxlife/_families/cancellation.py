@@ -4,6 +4,7 @@ One part of one sum at a time is moved by a rounding error. If that moves the re
 than the rounding of x itself does, that sum has cancelled.
 """
 
+import inspect
 import linecache
 from typing import Any, NamedTuple
 
@@ -103,12 +104,16 @@ class Cancellations:
         chosen, x = row
         algebra = _Nudging(chosen)
         x = x * jnp.where(chosen == _X, 1 + _X_STEP, 1.0)
-        value = through_terms(lambda r: r.result.value, self._name, self._formula, dist, x, algebra)
+        value = through_terms(
+            lambda r: r.result.value, self._formula, dist, x, dist._range, algebra
+        )
         self._sums = list(algebra.sums.items())
         return value
 
     def _where(self, traceback: Any) -> str:
-        file = getattr(getattr(self._formula, "__code__", None), "co_filename", None)
+        file = getattr(
+            getattr(inspect.unwrap(self._formula), "__code__", None), "co_filename", None
+        )
         for frame in getattr(traceback, "frames", ()):
             if frame.file_name == file:
                 text = linecache.getline(frame.file_name, frame.line_num).strip()[:120]

@@ -13,11 +13,13 @@ from jax import Array
 
 from jaxlife._families import derived, diagnosis, integrated
 from jaxlife._families.accuracy import AccuracyWarning, warn
+from jaxlife._families.adoption import adopted
 from jaxlife._families.cancellation import Cancellations
-from jaxlife._families.diagnosis import underlying_cause
+from jaxlife._families.diagnosis import check_counts, underlying_cause
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model, checked_values
+from jaxlife._families.moving import settled, unsettled
 from jaxlife._families.properties import Properties
 from jaxlife._numerics.logspace import from_logit
 from jaxlife._programs.routines import elementwise, map_on_host
@@ -50,13 +52,22 @@ def check_family(family: type[Family], params: Mapping[str, float] | None = None
     given = checked_values(require_family(family), params, "params")
     if not family.parameters:
         raise ValueError(f"{family.__name__} has no parameters.{family._on_constants()}")
+    if family._part_families and (family._is_guessed or not family._range.is_plain):
+        # What is made of sound parts is sound, and its atoms or gaps would confuse the checks.
+        for part, place in zip(family._part_families, family._places()):  # type: ignore[attr-defined]
+            names = zip(part.parameters, family.parameters[place])
+            check_family(part, {own: given[name] for own, name in names if name in given})
+        return
+    if family._range.is_discrete:
+        return check_counts(dist for dist, is_ordinary in _trials(family, given) if is_ordinary)
     formulas = [Cancellations(name, formula) for name, formula in family._typed_formulas().items()]
     concern = None
     for dist, is_ordinary in _trials(family, given):
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
             x = np.asarray(map_on_host(_at_logit, dist._hasty._law, _FAR_LOGITS))
-            x = np.where(dist._range.contains(x), x, x[dist._range.contains(x).argmax()])
+            inside = np.asarray(dist._law.holds(x))
+            x = np.where(inside, x, x[inside.argmax()])
             losses = sorted(filter(None, (formula.first_loss(dist, x) for formula in formulas)))
             problems = list(islice(_problems(dist) if is_ordinary else _gross_problems(dist, x), 4))
             cause = underlying_cause(dist) if problems else None
@@ -81,28 +92,34 @@ def _trials(family: type[Family], given: dict[str, float]) -> Iterator[tuple[Fam
     extreme = [ordinary[0] + sign * _EXTREME * move for move in moves for sign in (-1, 1)]
     for place, u in enumerate(ordinary + extreme):
         values = dict(zip(model.free, model.values(u).tolist())) | given
-        yield family(**values), place < len(ordinary)
+        yield family._of([values[name] for name in family.parameters]), place < len(ordinary)
 
 
 def _at_logit(law: FamilyLaw, logit: Array) -> Array:
     return law.inverse(*from_logit(logit))
 
 
+def _failing_share(dist: Family) -> float:
+    return math.exp(dist._final_tails()[0])
+
+
 def _on_mass(dist: Family, total: float) -> str:
+    ends = tuple(map(float, dist.support)) if dist._range.moves else dist.support
     return (
-        f"the density integrates to {total:.7g}, not 1, over {dist.support}: check its "
+        f"the density integrates to {total:.7g}, not 1, over {ends}: check its "
         "normalising constant, and the `support`."
     )
 
 
 def _gross_problems(dist: Family, x: np.ndarray) -> Iterator[str]:
     """At extreme parameters, only what is shown in spite of a quadrature's own error."""
-    total, error = map(float, _total_mass(dist._hasty._law))
+    total, error = map(float, _total_mass(settled(dist._hasty._law)))
+    total /= _failing_share(dist)
     if not error < _TOLERANCE / 100 or total == 0:
         return
     if abs(total - 1) > _GROSS:
         yield _on_mass(dist, total)
-    elif dist._gives("logpdf") and abs(total - 1) < _TOLERANCE:
+    elif dist._gives("logpdf") and dist._range.is_plain and abs(total - 1) < _TOLERANCE:
         x = x[np.abs(_FAR_LOGITS) < _BULK]
         for name, implied in zip(("logcdf", "logsf"), _integrated_tails(dist._hasty._law, x)):
             yield from _disagreement(
@@ -112,14 +129,15 @@ def _gross_problems(dist: Family, x: np.ndarray) -> Iterator[str]:
 
 def _problems(dist: Family) -> Iterator[str]:
     z, heights, masses = _dense_integral(dist)
-    x = np.asarray(derived.from_line(dist._range, jnp.asarray(z)))
+    law = settled(dist._law)
+    x = np.asarray(unsettled(dist._law, derived.from_line(law.support, jnp.asarray(z))))
     if not np.isfinite(heights).any():
         yield "the log-density is nowhere finite: check the signs, and the `support`."
         return
-    total = masses.sum()
+    total = masses.sum() / _failing_share(dist)
     if not abs(total - 1) < _TOLERANCE:
         # One grid cannot resolve a jump, or modes that are far apart.
-        surveyed = float(_total_mass(dist._hasty._law)[0])
+        surveyed = float(_total_mass(settled(dist._hasty._law))[0])
         if abs(surveyed - 1) < _TOLERANCE and not underlying_cause(dist):
             yield from _gross_problems(
                 dist, np.asarray(dist.quantile(1 / (1 + np.exp(-_FAR_LOGITS))))
@@ -128,12 +146,15 @@ def _problems(dist: Family) -> Iterator[str]:
             yield _on_mass(dist, total)
         return
     cumulative = masses[0] + np.append(0.0, np.cumsum(masses[1:-1]))
-    index = np.minimum(np.searchsorted(cumulative, _SHARES), len(x) - 1)
+    index = np.minimum(np.searchsorted(cumulative, _SHARES * masses.sum()), len(x) - 1)
     x, p = x[index], cumulative[index]
 
     yield from _disagreement("logcdf", "the density's integral", x, dist.logcdf(x), np.log(p))
     yield from _disagreement("logsf", "the density's integral", x, dist.logsf(x), np.log1p(-p))
     yield from _disagreement("the CDF of quantile", "p", p, dist.cdf(dist.quantile(p)), p)
+    for name in dist._plain.keys() & set(_FUNCTIONS):
+        typed = map_on_host(adopted(name, dist._plain[name]), dist, x)
+        yield from _disagreement(name, "the density", x, typed, getattr(dist, name)(x))
     for name in (*_FUNCTIONS, *_FUNCTIONS_OF_AGE, *_SUMMARIES):
         generic = getattr(Family, name)
         if getattr(type(dist), name) is not generic:
@@ -169,10 +190,10 @@ def _dense_integral(dist: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     The masses are the tail below the grid, each panel, and the tail above.
     """
-    low, high = derived.line_limits(dist._range)
+    low, high = derived.line_limits(settled(dist._law).support)
     for _ in range(3):
         z = np.linspace(low, high, 40_001)
-        heights = np.asarray(diagnosis.heights(FamilyLaw(dist), z))
+        heights = np.asarray(diagnosis.heights(settled(dist._law), z))
         heights = np.where(np.isfinite(heights), heights, -np.inf)
         alive = np.flatnonzero(heights >= heights.max() - 30)
         low, high = z[max(alive[0] - 1, 0)], z[min(alive[-1] + 1, len(z) - 1)]

@@ -107,19 +107,26 @@ def _line_logs(law: Law, z: Array) -> tuple[Array, Array, Array]:
 
 
 @elementwise
-def hazard(law: Law, x: Array) -> Array:
-    value = with_limits(_log_hazard, law, x, (-math.inf, math.inf))
-    if math.isinf(law.support.high):
-        value = jnp.where(x == math.inf, _limit_at_infinity(law), value)
+def hazard(law: FamilyLaw, x: Array) -> Array:
+    past_the_end = jnp.where(law.final_tails[1] > -jnp.inf, -jnp.inf, jnp.inf)
+    value = with_limits(log_hazard, law, x, (-math.inf, past_the_end))
+    if math.isinf(law.support.high) and not law.support.is_discrete:
+        is_far = (x == math.inf) & jnp.isinf(law.ends[1])
+        value = jnp.where(is_far, _limit_at_infinity(law), value)
     return jnp.exp(value)
 
 
 @elementwise
-def reversed_hazard(law: Law, x: Array) -> Array:
+def reversed_hazard(law: FamilyLaw, x: Array) -> Array:
     return jnp.exp(with_limits(_log_reversed_hazard, law, x, (math.inf, -math.inf)))
 
 
-def _log_hazard(law: Law, x: Array) -> Array:
+def log_hazard(law: FamilyLaw, x: Array) -> Array:
+    """At an atom, the hazard is the chance of failing there, among the units that reach it."""
+    if law.support.is_discrete:
+        return law.log_density(x) - law.tails(x - 1)[1]
+    if law.support.has_atom:
+        return jnp.where(x == law.support.low, law.log_density(x), _log_ratio(law, x, 1))
     return _log_ratio(law, x, 1)
 
 
@@ -130,13 +137,13 @@ def _log_reversed_hazard(law: Law, x: Array) -> Array:
 def _log_ratio(law: Law, x: Array, side: int) -> Array:
     """The log of the density over a tail: far out, that of the log-tail's own slope."""
     value, slope = value_and_slope(lambda at: law.tails(at)[side], x)
-    far = value < _RATIO_FLOOR
+    far = (value < _RATIO_FLOOR) & (not law.support.is_discrete)
     steepness = jnp.where(jnp.isnan(slope) | jnp.isinf(value), jnp.inf, -slope if side else slope)
     return jnp.where(far, jnp.log(jnp.where(far, steepness, 1.0)), law.log_density(x) - value)
 
 
-def _limit_at_infinity(law: Law) -> Array:
+def _limit_at_infinity(law: FamilyLaw) -> Array:
     points = broadcast_nodes(law, jnp.array([1e29, 1e30]))
-    nearer, further = stop_gradient(_log_hazard(law, points))
+    nearer, further = stop_gradient(log_hazard(law, points))
     level = jnp.abs(further - nearer) < 1e-6
     return jnp.where(level, further, jnp.where(further < nearer, -jnp.inf, jnp.inf))

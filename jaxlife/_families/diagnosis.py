@@ -1,17 +1,18 @@
 """Why a family fails its check, where the symptom would mislead."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._families import derived
+from jaxlife._families.accuracy import LEAST_MASS
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._programs.routines import elementwise
 
-_COUNTS = 200_000
+_COUNTS, _COMPARED, _LONG_TAIL = 200_000, 2000, 20.0
 # This near to a true end, a density is still within this much of its peak. One that has merely
 # underflowed is far lower.
 _NEAR_END, _ALIVE = 1e-3, 100.0
@@ -23,7 +24,32 @@ _log_density = elementwise(FamilyLaw.log_density)
 def underlying_cause(dist: Family) -> str | None:
     """A mistake in what kind of family was declared, if there is one."""
     with np.errstate(all="ignore"):
-        return _is_discrete(dist) or _has_inner_end(dist)
+        return None if dist._range.moves else _is_discrete(dist) or _has_inner_end(dist)
+
+
+def check_counts(distributions: Iterable[Family]) -> None:
+    """Of a discrete family: its probabilities must add up to 1, and to any tail that it gives."""
+    for dist in distributions:
+        first = dist._range.low + 1
+        k = np.arange(first, min(first + _COUNTS, dist._range.high))
+        with np.errstate(all="ignore"):
+            total = np.nancumsum(np.exp(_log_density(dist._law, k)))
+        if any(map(dist._gives, ("logcdf", "logsf"))):
+            cdf = np.asarray(dist.cdf(k[:_COMPARED]))
+            worst = int(np.nan_to_num(np.abs(cdf - total[:_COMPARED]), nan=np.inf).argmax())
+            if not abs(cdf[worst] - total[worst]) < LEAST_MASS:
+                raise ValueError(
+                    f"{dist} is inconsistent: cdf({k[worst]:g}) is {cdf[worst]:.8g}, but the "
+                    f"probabilities add up to {total[worst]:.8g}. `sf` is P(T > k), not P(T >= k)."
+                )
+            continue
+        # A long tail may hold several times what the last half of the terms added.
+        to_come = _LONG_TAIL * (total[-1] - total[len(k) // 2]) * (len(k) == _COUNTS)
+        if not -LEAST_MASS < 1 - total[-1] < LEAST_MASS + to_come:
+            raise ValueError(
+                f"{dist} is inconsistent: its probabilities from {first:g} on add up to "
+                f"{total[-1]:.7g}, not 1. Check the normalising constant, and the first value."
+            )
 
 
 def _is_discrete(dist: Family) -> str | None:

@@ -1,6 +1,5 @@
 """`Family`: the functions of a distribution, derived from whichever its class gives."""
 
-import inspect
 import math
 from collections.abc import Callable
 from functools import partial
@@ -10,24 +9,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlife._families import derived, integrated
-from jaxlife._families.adoption import adopted, other_tail
+from jaxlife._families import counting, definition, derived, integrated
+from jaxlife._families.adoption import has_corners, other_tail
+from jaxlife._families.definition import DEFINING, FORMULAS, TAILS
 from jaxlife._families.guards import as_floats, public
 from jaxlife._families.law import broadcast
+from jaxlife._families.moving import settled, settled_time, unsettled
 from jaxlife._families.properties import Properties
-from jaxlife._families.ranges import Support, between
-from jaxlife._numerics.logspace import LOG_HALF, Tails, from_probability, log_complement
+from jaxlife._families.ranges import Support
+from jaxlife._families.structure import Structure
+from jaxlife._numerics.logspace import (
+    LOG_HALF,
+    Tails,
+    from_probability,
+    log_complement,
+    log_mass_between,
+)
 
-_TAILS = ("logcdf", "logsf")
-_DEFINING = ("logpdf", *_TAILS)
-_FORMULAS = (*_DEFINING, "quantile")
 
-
-class Family(Properties):
+class Family(Properties, Structure):
     """A family of distributions. An instance is one distribution: an immutable pytree.
 
-    A subclass declares parameters and any one of `logpdf`, `logcdf` and `logsf`, written with
-    `jax.numpy` for x inside the support. The rest is derived, and any of it can be overridden.
+    A subclass declares parameters, and any of `pdf`, `cdf`, `sf`, their logs, `hazard`,
+    `cumulative_hazard` and `quantile`, written with `jax.numpy` for x inside the support. The rest
+    is derived, and any of it can be overridden.
 
     >>> class Fatigue(Family):
     ...     rate: float = jl.positive()
@@ -39,10 +44,14 @@ class Family(Properties):
     """
 
     support: ClassVar[tuple[float, float]] = (0.0, math.inf)
-    """The open interval on which the density is positive."""
+    """The open interval on which the density is positive. It may be a property, and depend on the
+    parameters; or `jl.integers()`, for a discrete family."""
 
     _range: ClassVar[Support] = Support(0.0, math.inf)
-    _causes: ClassVar[tuple[str, ...]] = ()
+    _plain: ClassVar[dict[str, Any]] = {}
+    """The functions that define it, as typed, if none of them is a log."""
+    _log_hazard: ClassVar[Any] = None
+    """If that is all that it gives."""
     _inverts_directly: ClassVar[bool] = False
     _power: ClassVar[str | None] = None
     """The parameter to which a base CDF is raised, in an exponentiated family."""
@@ -51,51 +60,14 @@ class Family(Properties):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for name in cls.parameters:
-            if hasattr(Family, name):
-                raise ValueError(
-                    f"{cls.__name__}'s parameter {name!r} would hide Family.{name}; rename it."
-                )
-        for name in inspect.get_annotations(cls):
-            if not hasattr(cls, name) and not name.startswith("_"):
-                raise ValueError(
-                    f"{cls.__name__}'s {name!r} needs a range: write {name} = jl.positive(), "
-                    "jl.real() or jl.between(lo, hi)."
-                )
-        ends = between(*cls.support)
-        cls._range = Support(ends.low, ends.high)
-        # Inside the library, `_logpdf` is the bare formula; `logpdf` adds limits and masks.
-        for name in _FORMULAS:
-            if name in vars(cls):
-                formula = vars(cls)[name] if _is_built_in(cls) else adopted(name, vars(cls)[name])
-                setattr(cls, f"_{name}", formula)
-                setattr(cls, name, public(name, formula))
-        if any(name in vars(cls) for name in _DEFINING) and not _is_built_in(cls):
-            cls._forget_inherited_formulas()
-
-    @classmethod
-    def _forget_inherited_formulas(cls) -> None:
-        """A subclass that rewrites a built-in formula is no longer described by the others."""
-        for name in (
-            "_tails",
-            "_invert",
-            "_inverts_directly",
-            "_power",
-            "_is_hasty",
-            "_shape_moments",
-        ):
-            setattr(cls, name, getattr(Family, name))
-        for name in ("_integrates_tails", "_integrates_anywhere"):
-            setattr(cls, name, vars(Family)[name])
-        for name in (*_FORMULAS, "moment"):
-            owner = next(base for base in cls.__mro__ if name in vars(base))
-            if _is_built_in(owner):
-                for spelling in {name, f"_{name}"} & set(dir(Family)):
-                    setattr(cls, spelling, getattr(Family, spelling))
+        definition.check_names(cls, Family)
+        definition.settle_support(cls, Family)
+        definition.install_formulas(cls, Family)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         require_family(type(self))
         super().__init__(*args, **kwargs)
+        self._check_together()
 
     @classmethod
     def _gives(cls, name: str) -> bool:
@@ -105,12 +77,26 @@ class Family(Properties):
     @classmethod
     def _typed_formulas(cls) -> dict[str, Any]:
         """Those that a user wrote, as written."""
-        formulas = {name: getattr(cls, f"_{name}") for name in _DEFINING}
+        formulas = {name: getattr(cls, f"_{name}") for name in DEFINING}
         return {name: f.__wrapped__ for name, f in formulas.items() if hasattr(f, "__wrapped__")}
+
+    @classmethod
+    def _has_corners(cls) -> bool:
+        """Whether what it integrates may jump or kink, which only an adaptive rule resolves."""
+        integrand = getattr(cls._log_hazard or cls._logpdf, "__wrapped__", None)
+        return integrand is not None and has_corners(integrand, cls)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return self._range.low, self._range.high
+
+    def _final_tails(self) -> Tails:
+        return jnp.zeros(()), jnp.full((), -jnp.inf)
 
     def _logpdf(self, x: Array) -> Array:
         """The log-density at x."""
-        tails = [getattr(self, f"_{name}") if self._gives(name) else None for name in _TAILS]
+        if self._range.is_discrete:
+            return log_mass_between(self._law.tails(x - 1), self._law.tails(x))
+        tails = [getattr(self, f"_{name}") if self._gives(name) else None for name in TAILS]
         if None in tails and not self._is_hasty:
             # The slope of the given tail underflows far out in the other.
             other = partial(other_tail, self._given_tail, self)
@@ -130,25 +116,31 @@ class Family(Properties):
         return self._invert(*from_probability(p))
 
     def _tails(self, x: Array) -> Tails:
-        if not any(map(self._gives, _TAILS)):
-            integrate = integrated.quick_tails if self._is_hasty else integrated.checked_tails
-            return integrate(self._hasty._law, x)
+        is_given = any(map(self._gives, TAILS))
+        if self._range.is_discrete:
+            if not is_given:
+                return counting.summed_tails(self._hasty._law, x)
+            return self._given_tails(x, 0.0, lambda side, given: -jnp.inf)
+        law, at = settled(self._hasty._law), settled_time(self._law, x)
+        if not is_given:
+            is_quick = self._is_hasty and not self._has_corners()
+            return (integrated.quick_tails if is_quick else integrated.checked_tails)(law, at)
 
         def remainder(side: int, given: Array) -> Array:
             if self._is_hasty:
-                return integrated.quick_tails(self._law, x)[side]
-            return integrated.checked_remainder(self._hasty._law, x, side, given)
+                return integrated.quick_tails(law, at)[side]
+            return integrated.checked_remainder(law, at, side, given)
 
         return self._given_tails(x, derived.LEAST_COMPLEMENT, remainder)
 
     def _quick_tails(self, x: Array, error: Any) -> Tails:
-        if self._gives("tails") or not any(map(self._gives, _TAILS)):
+        if self._gives("tails") or not any(map(self._gives, TAILS)):
             return self._law.tails(x)
         return self._given_tails(x, jnp.finfo(float).eps / 2 / error, None)
 
     def _given_tails(self, x: Array, least: Any, remainder: Callable[..., Array] | None) -> Tails:
         """The closed-form tails. One that is known to be below `least` is the `remainder`."""
-        if all(map(self._gives, _TAILS)):
+        if all(map(self._gives, TAILS)):
             return self._logcdf(x), self._logsf(x)
         missing = int(self._gives("logcdf"))
         given, other = self._given_tail(self, x), other_tail(self._given_tail, self, x)
@@ -172,19 +164,32 @@ class Family(Properties):
     @classmethod
     def _integrates_tails(cls) -> bool:
         """Whether its tails take a quadrature at each point, while its density takes none."""
-        return not any(map(cls._gives, (*_TAILS, "tails")))
+        return cls._range.is_plain and not any(map(cls._gives, (*TAILS, "tails")))
 
     @classmethod
     def _integrates_anywhere(cls) -> bool:
-        return cls._integrates_tails()
+        has_tail = any(map(cls._gives, (*TAILS, "tails")))
+        return cls._integrates_tails() or not has_tail or cls._log_hazard is not None
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         """The quantile, given both log-tails. A family's own cannot reach them from p alone."""
+        if not self._range.is_defective:
+            return self._root(log_p, log_q)
+        fails = log_q > self._final_tails()[1]
+        early = self._final_tails()[0] + LOG_HALF
+        tails = jnp.where(fails, log_p, early), jnp.where(fails, log_q, log_complement(early))
+        return jnp.where(fails, self._root(*tails), jnp.inf)
+
+    def _root(self, log_p: Array, log_q: Array) -> Array:
+        law = self._law
+        if self._range.is_discrete:
+            return counting.quantile(law, log_p, log_q)
         rough = self._quantile(jnp.exp(log_p)) if self._gives("quantile") else None
-        if not (self._is_hasty or any(map(self._gives, (*_TAILS, "tails")))):
+        if not (self._is_hasty or any(map(self._gives, (*TAILS, "tails")))):
             # The checks cost more than the quadrature, so they are kept for the last step.
             rough = jax.lax.stop_gradient(self._hasty._invert(log_p, log_q))
-        return derived.quantile(self._law, log_p, log_q, rough)
+        guess = None if rough is None else settled_time(law, rough)
+        return unsettled(law, derived.quantile(settled(law), log_p, log_q, guess))
 
     def _cdf(self, x: Array) -> Array:
         """The CDF to absolute accuracy, which spares a survival-only family its quadrature."""
@@ -234,10 +239,6 @@ class Family(Properties):
         return Family._beta_generator(type(self))(k, n - k + 1, *self.params.values())
 
 
-def _is_built_in(family: type) -> bool:
-    return family.__module__.startswith("jaxlife._families.")
-
-
 def require_family(family: Any) -> type[Family]:
     """Return `family` if it is a usable family, and otherwise say what is wrong with it."""
     if isinstance(family, Family):
@@ -248,12 +249,15 @@ def require_family(family: Any) -> type[Family]:
             f"{family!r} is not a family. Pass a class such as jl.Weibull, your own subclass of "
             "jl.Family, or a generator applied to one, such as jl.Exponentiated(jl.Weibull)."
         )
-    for name in _FORMULAS:
+    for name in FORMULAS:
         if not hasattr(getattr(family, name), "is_guarded"):
             raise ValueError(
                 f"{family.__name__}.{name} was not written in the body of a Family subclass. "
                 "Define the class again with the formula inside it."
             )
-    if not any(map(family._gives, (*_DEFINING, "tails"))):
-        raise ValueError(f"{family.__name__} must define one of logpdf, logcdf and logsf.")
+    if not any(map(family._gives, (*DEFINING, "tails"))):
+        raise ValueError(
+            f"{family.__name__} must define one of logpdf, logcdf and logsf; or of pdf, cdf, sf, "
+            "hazard, cumulative_hazard and quantile."
+        )
     return family

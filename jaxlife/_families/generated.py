@@ -1,58 +1,40 @@
 """The machinery by which a generator turns one family into another."""
 
-from itertools import count
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxlife._families.family import Family, require_family
-from jaxlife._families.ranges import Range
-from jaxlife._families.recipes import Recipe, composed
-from jaxlife._numerics.logspace import Tails
+from jaxlife._families.composite import Composite
+from jaxlife._families.ranges import Support
+from jaxlife._numerics.logspace import LOG_HALF, Tails
 
 
-class Generated(Family):
+class Generated(Composite):
     """A family whose CDF is T(G), for a base CDF G and an increasing map T of (0, 1).
 
     A generator declares T's parameters in `_added`, and T itself in the three static methods.
     Each takes those parameters' values, then the two log-tails of its argument.
     """
 
-    _added: ClassVar[dict[str, Range]]
-    _base_family: ClassVar[type[Family]]
     _map: ClassVar[Any]
     _unmap: ClassVar[Any]
     _log_slope: ClassVar[Any]
     _map_integrates: ClassVar[bool] = False
 
-    def __init_subclass__(cls, base: type[Family] | None = None) -> None:
-        if base is not None:
-            cls._base_family, cls.support = base, base.support
-            cls._inverts_directly = cls._inverts_directly and base._inverts_directly
-            added = {_unused(name, base): limits for name, limits in cls._added.items()}
-            cls._declare({**added, **base._ranges})
-            cls._power = cls._power and cls.parameters[0]
-        super().__init_subclass__()
-
     @classmethod
-    def _edition(cls) -> Any:
-        return super()._edition(), cls._base_family._edition()
+    def _support_from(cls, *parts: Support) -> Support:
+        cls._require_density(*parts)
+        return parts[0]
 
     @classmethod
     def _integrates_tails(cls) -> bool:
-        return cls._map_integrates and not cls._base_family._integrates_tails()
+        is_density_direct = not cls._part_families[0]._integrates_tails()
+        return cls._map_integrates and is_density_direct and cls._range.is_plain
 
     @classmethod
     def _integrates_anywhere(cls) -> bool:
-        return cls._map_integrates or cls._base_family._integrates_anywhere()
-
-    @property
-    def _own(self) -> list[Array]:
-        return list(self.params.values())[: len(self._added)]
-
-    @property
-    def _base(self) -> Family:
-        return self._base_family._of(list(self.params.values())[len(self._added) :], self._is_hasty)
+        return cls._map_integrates or super()._integrates_anywhere()
 
     def logpdf(self, x: Array) -> Array:
         base = self._base
@@ -61,18 +43,13 @@ class Generated(Family):
     def _tails(self, x: Array) -> Tails:
         return self._map(*self._own, *self._base._tails(x))
 
+    def _final_tails(self) -> Tails:
+        final = self._base._final_tails()
+        if not self._range.is_defective:
+            return final
+        survives = final[1] > -jnp.inf
+        mapped = self._map(*self._own, *(jnp.where(survives, tail, LOG_HALF) for tail in final))
+        return jnp.where(survives, mapped[0], 0.0), jnp.where(survives, mapped[1], -jnp.inf)
+
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         return self._base._invert(*self._unmap(*self._own, log_p, log_q))
-
-
-def generate(generator: type[Generated], maker: Any, base: type[Family]) -> type[Family]:
-    """The family that the public function `maker` makes of `base`."""
-    title = f"{maker.__name__}({require_family(base).__name__})"
-    return composed(generator, title, Recipe(maker, (base,)), base=base)
-
-
-def _unused(name: str, base: type[Family]) -> str:
-    """The base keeps its names; a clashing new parameter takes the first free suffix."""
-    if name not in base.parameters:
-        return name
-    return next(f"{name}_{k}" for k in count(2) if f"{name}_{k}" not in base.parameters)

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlife._families.composite import compose
 from jaxlife._families.family import Family
-from jaxlife._families.generated import Generated, generate
+from jaxlife._families.generated import Generated
 from jaxlife._families.ranges import POSITIVE, Range
 from jaxlife._numerics.logspace import Tails, from_logit, log, raise_to
 from jaxlife._numerics.special import beta_logit_quantile, beta_tails, log_beta
@@ -134,32 +135,32 @@ def Exponentiated(base: type[Family]) -> type[Family]:
     >>> Exponentiated(jl.Weibull).parameters
     ('power', 'shape', 'scale')
     """
-    return generate(ExponentiatedG, Exponentiated, base)
+    return compose(ExponentiatedG, Exponentiated, base)
 
 
 def Kumaraswamy(base: type[Family]) -> type[Family]:
     """The family with CDF 1 - (1 - G^a)^b (Cordeiro and de Castro, 2011). Adds `a` and `b`."""
-    return generate(KumaraswamyG, Kumaraswamy, base)
+    return compose(KumaraswamyG, Kumaraswamy, base)
 
 
 def Beta(base: type[Family]) -> type[Family]:
     """The family with CDF I(G; a, b) (Eugene, Lee and Famoye, 2002). Adds `a` and `b`."""
-    return generate(BetaG, Beta, base)
+    return compose(BetaG, Beta, base)
 
 
 def McDonald(base: type[Family]) -> type[Family]:
     """The family with CDF I(G^c; a, b) (Alexander et al., 2012). Adds `a`, `b` and `c`."""
-    return generate(McDonaldG, McDonald, base)
+    return compose(McDonaldG, McDonald, base)
 
 
 def MarshallOlkin(base: type[Family]) -> type[Family]:
     """The family with CDF G / (G + tilt (1 - G)) (Marshall and Olkin, 1997). Adds `tilt`."""
-    return generate(MarshallOlkinG, MarshallOlkin, base)
+    return compose(MarshallOlkinG, MarshallOlkin, base)
 
 
 def Transmuted(base: type[Family]) -> type[Family]:
     """The family with CDF G (1 + mix (1 - G)) (Shaw and Buckley, 2009). Adds `mix`."""
-    return generate(TransmutedG, Transmuted, base)
+    return compose(TransmutedG, Transmuted, base)
 
 
 Family._beta_generator = Beta

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -16,12 +17,6 @@ from jaxlife._numerics.logspace import Tails
 from jaxlife._programs.routines import elementwise
 
 Formula = Callable[[Any, Array], Array]
-
-_OUTSIDE = {
-    "logpdf": (-math.inf, -math.inf),
-    "logcdf": (-math.inf, 0.0),
-    "logsf": (0.0, -math.inf),
-}
 
 
 def public(name: str, formula: Formula) -> Callable[..., Array]:
@@ -49,7 +44,7 @@ def as_floats(x: Any) -> Array:
     return jnp.asarray(x.to_numpy() if hasattr(x, "to_numpy") else x, dtype=float)
 
 
-def guarded_tails(law: Law, x: Array) -> Tails:
+def guarded_tails(law: FamilyLaw, x: Array) -> Tails:
     """Both log-tails, at any x."""
     return (
         _log_function("logcdf", lambda law, at: law.tails(at)[0], law, x),
@@ -65,30 +60,33 @@ def where_valid(formula: Formula, law: Any, x: Array, valid: Array, safe: Any) -
     return formula(law, broadcast(law, jnp.where(valid, x, safe)))
 
 
-def with_limits(formula: Formula, law: Law, x: Array, outside: tuple[float, float]) -> Array:
+def with_limits(formula: Formula, law: FamilyLaw, x: Array, outside: tuple[Any, Any]) -> Array:
     """A log-density or log-hazard, with its one-sided limit at each finite end of the support."""
-    support = law.support
+    support, (low, high) = law.support, law.ends
     x = broadcast(law, x)
-    inside = support.contains(x)
-    at, value = x, jnp.where(x <= support.low, *outside)
-    for end, inward in ((support.low, 1.0), (support.high, -1.0)):
-        if math.isfinite(end):
+    inside = law.holds(x)
+    at, value = x, jnp.where(x <= low, *outside)
+    if support.is_discrete:
+        inside, value = inside & (x == jnp.floor(x)), jnp.where(inside, -jnp.inf, value)
+    for end, inward in ((low, 1.0), (high, -1.0))[support.has_atom :]:
+        if not (support.is_discrete or isinstance(end, float) and math.isinf(end)):
             near, limit = _one_sided_limit(formula, law, end, inward)
-            finite = (x == end) & jnp.isfinite(limit)
+            is_end = (x == end) & jnp.isfinite(x)
+            finite = is_end & jnp.isfinite(limit)
             at, inside = jnp.where(finite, near, at), inside | finite
-            value = jnp.where(x == end, limit, value)
-    interior = where_valid(formula, law, at, inside, support.constrain(0.0))
+            value = jnp.where(is_end, limit, value)
+    interior = where_valid(formula, law, at, inside, law.inner_point)
     return jnp.where(inside, interior, jnp.where(jnp.isnan(x), jnp.nan, value))
 
 
-def _one_sided_limit(formula: Formula, law: Law, end: float, inward: float) -> tuple[Array, Array]:
+def _one_sided_limit(formula: Formula, law: Law, end: Any, inward: float) -> tuple[Array, Array]:
     """A point beside `end`, and the limit: finite only if the formula has levelled off there."""
-    info = jnp.finfo(float)
-    spacing = 8 * float(info.eps) * abs(end)
+    info, end = jnp.finfo(float), stop_gradient(end)
     # The second pair serves naive formulas, which break down at the first.
-    gaps = [max(float(info.tiny) ** 0.3, spacing), max(1e-11, spacing)]
-    points = end + inward * jnp.array([gaps[0], 8 * gaps[0], gaps[1], 8 * gaps[1]])
-    values = stop_gradient(formula(law, broadcast_nodes(law, points)))
+    least, apart = np.repeat([float(info.tiny) ** 0.3, 1e-11], 2), np.tile([1.0, 8.0], 2)
+    gaps = jnp.maximum(broadcast_nodes(law, jnp.asarray(least)), 8 * info.eps * jnp.abs(end))
+    points = end + inward * gaps * broadcast_nodes(law, jnp.asarray(apart))
+    values = stop_gradient(formula(law, points))
     first = jnp.isfinite(values[0] - values[1])
     near, further = jnp.where(first, values[0], values[2]), jnp.where(first, values[1], values[3])
     level = jnp.abs(near - further) < jnp.where(first, 1e-6, 1e-4)
@@ -96,30 +94,32 @@ def _one_sided_limit(formula: Formula, law: Law, end: float, inward: float) -> t
     return jnp.where(first, points[0], points[2]), limit
 
 
-def _log_function(name: str, formula: Formula, law: Law, x: Array) -> Array:
+def _log_function(name: str, formula: Formula, law: FamilyLaw, x: Array) -> Array:
     if name == "logpdf":
-        return with_limits(formula, law, x, _OUTSIDE[name])
-    support = law.support
-    inside = support.contains(x)
-    value = where_valid(formula, law, x, inside, support.constrain(0.0))
-    outside = jnp.where(jnp.isnan(x), jnp.nan, jnp.where(x <= support.low, *_OUTSIDE[name]))
-    return jnp.where(inside, value, outside)
+        return with_limits(formula, law, x, (-math.inf, -math.inf))
+    x, side = law.floored(x), int(name == "logsf")
+    inside = law.holds(x)
+    value = where_valid(formula, law, x, inside, law.inner_point)
+    outside = jnp.where(x <= law.ends[0], (-math.inf, 0.0)[side], law.final_tails[side])
+    return jnp.where(inside, value, jnp.where(jnp.isnan(x), jnp.nan, outside))
 
 
-def _quantile(formula: Formula, law: Any, p: Array) -> Array:
-    inside = (p > 0) & (p < 1)
-    ends = jnp.where(p == 0, law.support.low, jnp.where(p == 1, law.support.high, jnp.nan))
+def _quantile(formula: Formula, law: FamilyLaw, p: Array) -> Array:
+    support, (low, high), inside = law.support, law.ends, (p > 0) & (p < 1)
+    if support.is_discrete:
+        low, high = low + (not support.has_atom), high - 1
+    high = jnp.where(law.final_tails[1] > -jnp.inf, jnp.inf, high)
+    ends = jnp.where(p == 0, low, jnp.where(p == 1, high, jnp.nan))
     x = where_valid(formula, law, p, inside, 0.5)
-    if not law.inverts_directly:
+    if not (law.inverts_directly or support.is_discrete):
         x += jnp.where(_is_level(stop_gradient(law), stop_gradient(x), p), jnp.nan, 0.0)
     return jnp.where(inside, x, ends)
 
 
-def _is_level(law: Law, x: Array, p: Array) -> Array:
+def _is_level(law: FamilyLaw, x: Array, p: Array) -> Array:
     """Whether the CDF is so level at x, as between two modes, that rounding decides its root."""
-    support = law.support
-    reach = jnp.maximum(jnp.abs(x), 1.0 if support.low < 0 else 0.0)
-    log_density = law.log_density(jnp.where(support.contains(x), x, support.constrain(0.0)))
+    reach = jnp.maximum(jnp.abs(x), 1.0 if law.support.low < 0 else 0.0)
+    inside = (x > law.ends[0]) & (x < law.ends[1])
+    log_density = law.log_density(jnp.where(inside, x, law.inner_point))
     slope = jnp.exp(log_density + jnp.log(reach) - jnp.log(jnp.minimum(p, 1 - p)))
-    is_checked = support.contains(x) & (jnp.finfo(float).bits == 64)
-    return is_checked & (slope < 4 * jnp.finfo(float).eps / ACCURACY)
+    return inside & (jnp.finfo(float).bits == 64) & (slope < 4 * jnp.finfo(float).eps / ACCURACY)

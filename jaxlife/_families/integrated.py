@@ -38,10 +38,19 @@ def quick_tails(law: Law, x: Array, is_finer: bool = False) -> Tails:
     upward = jnp.where(
         jnp.isfinite(height + slope) & (height > summit - _FOOTHILLS), slope < 0, z > place
     )
+    return _integrated(law, z, upward, is_finer)
+
+
+def log_integral_below(law: Law, x: Array, is_finer: bool = False) -> Array:
+    """By the same rule, for a function that need not be a density."""
+    z = to_line(law.support, broadcast(law, x))
+    return _integrated(law, z, jnp.zeros(z.shape, bool), is_finer)[0]
+
+
+def _integrated(law: Law, z: Array, upward: Array, is_finer: bool) -> Tails:
     limits = line_limits(law.support, _FINER_REACH) if is_finer else line_limits(law.support)
-    return log_tails(
-        partial(line_logpdf, law), z, upward, limits, _FINER_NODES if is_finer else _NODES
-    )
+    nodes = _FINER_NODES if is_finer else _NODES
+    return log_tails(partial(line_logpdf, law), z, upward, limits, nodes)
 
 
 @jax.jit
@@ -115,13 +124,7 @@ class _Survey(NamedTuple):
 
 def _survey(law: Law) -> _Survey:
     density = Continued.of(law, Line(law.support.low, law.support.high))
-
-    def integrand(z: Array) -> adaptive.Integrands:
-        point = density.at(z)
-        fields = point.height, jnp.ones_like(z), density.doubt(point)
-        return adaptive.Integrands(*(field[None] for field in fields))
-
-    panels = adaptive.integrate(integrand, 1, 0.0)
+    panels = adaptive.integrate(density.integrand, 1, 0.0)
     unit, defect = jnp.exp(panels.scale[0]), jnp.abs(panels.log_mass)
     return _Survey(
         *(panels.low, panels.high, unit * panels.value[0], unit * panels.error[0]),

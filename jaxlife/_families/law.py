@@ -1,5 +1,7 @@
 """`Law`: all that the rest of jaxlife asks of a distribution."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,6 +17,10 @@ class Law(Protocol):
 
     @property
     def support(self) -> Support: ...
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        """Its own, which are the support's unless that `moves`."""
 
     def log_density(self, x: Array) -> Array: ...
 
@@ -37,32 +43,91 @@ class FamilyLaw(NamedTuple):
     def support(self) -> Support:
         return self.dist._range
 
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return self.dist._ends()
+
+    @property
+    def final_tails(self) -> Tails:
+        """Past the upper end. The second is the log of the share that never fails."""
+        return self.dist._final_tails()
+
+    @property
+    def inner_point(self) -> Array:
+        """Some x at which its formulas hold."""
+        if not self.support.moves:
+            return self.support.constrain(0.0)
+        low, high = jax.lax.stop_gradient(self.ends)
+        near = jnp.where(jnp.isfinite(low), low + 1 + jnp.abs(low), high - 1 - jnp.abs(high))
+        middle = jnp.where(jnp.isfinite(high - low), (low + high) / 2, near)
+        return jnp.where(jnp.isfinite(middle), middle, 0.0)
+
     def log_density(self, x: Array) -> Array:
-        return _log_density(self.dist, x)
+        return self.density_anywhere(x) if self.support.moves else _log_density(self.dist, x)
 
     def tails(self, x: Array) -> Tails:
-        return _tails(self.dist, x)
+        return self.tails_anywhere(x) if self._has_gaps else _tails(self.dist, x)
 
     def inverse(self, log_p: Array, log_q: Array) -> Array:
         return self.dist._invert(log_p, log_q)
 
+    def density_anywhere(self, x: Array) -> Array:
+        """The log-density, outside the support as well."""
+        return self._confined(partial(_log_density, self.dist), x, -jnp.inf, -jnp.inf)
+
+    def tails_anywhere(self, x: Array) -> Tails:
+        return self._confined_tails(partial(_tails, self.dist), x)
+
     def cdf(self, x: Array) -> Array:
         """The CDF to absolute accuracy, which one closed-form tail is enough for."""
-        return self.dist._cdf(x)
+        if not self._has_gaps:
+            return self.dist._cdf(x)
+        return self._confined(self.dist._cdf, self.floored(x), 0.0, jnp.exp(self.final_tails[0]))
 
     def log_shares(self, x: Array) -> list[Array]:
-        """For each of the model's `causes`, the log of its share of the failures at x."""
+        """For each of the model's causes or components, the log of its share of failures at x."""
         return self.dist._log_shares(x)
 
     def quick_tails(self, x: Array, error: Any) -> Tails:
         """The tails without quadrature, if the family gives one. One that may have more
         than this relative error is NaN."""
-        return self.dist._quick_tails(x, error)
+        quick = partial(self.dist._quick_tails, error=error)
+        return self._confined_tails(quick, x) if self._has_gaps else quick(x)
+
+    def floored(self, x: Array) -> Array:
+        """The last possible lifetime up to x."""
+        return jnp.floor(x) if self.support.is_discrete else x
+
+    def holds(self, x: Array) -> Array:
+        """Whether x is between its own ends, or at an atom."""
+        low, high = self.ends
+        return (x >= low if self.support.has_atom else x > low) & (x < high)
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self.support.moves or self.support.is_discrete
+
+    def _confined_tails(self, formula: Callable[[Array], Tails], x: Array) -> Tails:
+        return self._confined(formula, self.floored(x), (-jnp.inf, 0.0), self.final_tails)
+
+    def _confined(self, formula: Callable[[Array], Any], x: Array, below: Any, above: Any) -> Any:
+        (low, high), inside = self.ends, self.holds(x)
+
+        def chosen(value: Array, before: Any, after: Any) -> Array:
+            outside = jnp.where(x <= low, before, jnp.where(x >= high, after, jnp.nan))
+            return jnp.where(inside, value, outside)
+
+        return jax.tree.map(chosen, formula(jnp.where(inside, x, self.inner_point)), below, above)
 
     @property
     def inverts_directly(self) -> bool:
         """Whether `inverse` needs no root finder."""
         return self.dist._inverts_directly
+
+    @property
+    def has_rough_quantiles(self) -> bool:
+        """Whether they may leap or stand still, which a fixed rule in p cannot integrate."""
+        return self.support.is_discrete or self.support.has_atom or self.dist._components > 1
 
     @property
     def integrates_anywhere(self) -> bool:

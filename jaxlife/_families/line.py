@@ -15,6 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxlife._families.law import Law
+from jaxlife._numerics.adaptive import Integrands
 from jaxlife._numerics.logspace import softplus
 
 # A formula is read as far out as the first of these shares of float64's range at which it holds.
@@ -102,7 +103,7 @@ class Point(NamedTuple):
 
     def tails(self, law: Law) -> tuple[Array, Array]:
         log_p, log_q = law.tails(self.x)
-        low, high = law.support.low, law.support.high
+        low, high = law.ends
         log_p += jnp.where(~self.is_upper & (self.end == low), self.fall, 0.0)
         return log_p, log_q + jnp.where(self.is_upper & (self.end == high), self.fall, 0.0)
 
@@ -149,6 +150,12 @@ class Continued(NamedTuple):
         # Where a formula fails there is taken to be no mass. If there is, the total shows it.
         height = jnp.where(height < jnp.inf, height, -jnp.inf)
         return Point(x, log_density, height, beyond, fall, end, is_upper)
+
+    def integrand(self, z: Array) -> Integrands:
+        """The density alone, for the adaptive rule."""
+        point = self.at(z)
+        fields = point.height, jnp.ones_like(z), self.doubt(point)
+        return Integrands(*(field[None] for field in fields))
 
     def doubt(self, point: Point) -> Array:
         """The relative error of the density, where it is continued."""

@@ -1,28 +1,70 @@
-"""Find a built-in family, or generators applied to one, from its name."""
+"""Find a built-in family, or one that is made from others, from its name."""
 
 import re
 from collections.abc import Callable
+from typing import Any
 
-from jaxlife._families import catalogue, generators
-from jaxlife._families.family import Family
+from jaxlife._families import catalogue, compositions, generators
+from jaxlife._families.catalogue.piecewise_exponential import PiecewiseExponential
+from jaxlife._families.family import Family, require_family
 from jaxlife._families.parametric import unknown_name
+from jaxlife._families.recipes import DEEPEST
 
 FAMILIES: dict[str, type[Family]] = {name: getattr(catalogue, name) for name in catalogue.__all__}
 GENERATORS = {
     name: getattr(generators, name)
     for name in ("Exponentiated", "Kumaraswamy", "Beta", "McDonald", "MarshallOlkin", "Transmuted")
 }
+COMPOSITIONS = {name: getattr(compositions, name) for name in compositions.__all__}
+MAKERS = GENERATORS | COMPOSITIONS | {"PiecewiseExponential": PiecewiseExponential}
+
+Others = Callable[[str], Any]
+"""A user's family or generator by its name, or None."""
 
 
-def family_named(
-    name: str, other: Callable[[str], type[Family] | None] | None = None
-) -> type[Family]:
-    """Such as `Weibull` or `Exponentiated(Weibull)`, in any case. `other` may know more names."""
-    applied = re.fullmatch(r"\s*([\w-]+)\((.*)\)\s*", name)
-    if applied is None and other is not None and (found := other(name)):
-        return found
-    wanted, known = (applied[1], GENERATORS) if applied else (name, FAMILIES)
+def family_named(name: str, other: Others | None = None) -> type[Family]:
+    """Such as `Weibull` or `Mixture(Weibull, Cure(Gamma))`, in any case."""
+    return require_family(_named(name, other or (lambda _: None), 0))
+
+
+def _named(text: str, other: Others, depth: int) -> Any:
+    # A file's path may hold brackets of its own, which its class's name comes after.
+    applied = re.fullmatch(r"\s*([\w-]+|[^()]+:\w+)\((.*)\)\s*", text)
+    if applied is None:
+        return other(text.strip()) or _looked_up("family", text, FAMILIES)
+    if depth >= DEEPEST:
+        raise ValueError(f"Families can be nested {DEEPEST} deep, and no more.")
+    maker = other(applied[1]) or _looked_up("generator", applied[1], MAKERS)
+    listed, named = [], {}
+    for argument in _arguments(applied[2]):
+        label, value = re.fullmatch(r"(?:\s*(\w+)\s*=)?(.*)", argument, re.DOTALL).groups()  # type: ignore[union-attr]
+        try:
+            found: Any = float(value.strip("[] "))
+        except ValueError:
+            found = _named(value, other, depth + 1)
+        if label:
+            named[label] = found
+        else:
+            listed.append(found)
+    try:
+        return maker(*listed, **named)
+    except TypeError:
+        raise ValueError(f"{applied[1]} cannot take the arguments {applied[2]!r:.80}.") from None
+
+
+def _arguments(text: str) -> list[str]:
+    found, depth = [""], 0
+    for letter in text:
+        depth += (letter == "(") - (letter == ")")
+        if letter == "," and not depth:
+            found.append("")
+        else:
+            found[-1] += letter
+    return found
+
+
+def _looked_up(what: str, name: str, known: dict[str, Any]) -> Any:
     for title, entry in known.items():
-        if title.lower() == re.sub(r"[\s_-]", "", wanted).lower():
-            return entry(family_named(applied[2], other)) if applied else entry  # type: ignore
-    raise unknown_name("generator" if applied else "family", wanted, known)
+        if title.lower() == re.sub(r"[\s_-]", "", name).lower():
+            return entry
+    raise unknown_name(what, name.strip(), known)

@@ -1,13 +1,15 @@
 """A family with some parameters held fixed, as a function of an unconstrained vector."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxlife._families.definition import FORMULAS
 from jaxlife._families.family import Family, require_family
+from jaxlife._families.guesses import Cloud, Guess
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.ranges import Support
 
@@ -53,6 +55,64 @@ class Model:
     def causes(self) -> tuple[str, ...]:
         """The names of its causes of failure, if it has competing ones."""
         return self.family._causes
+
+    @property
+    def components(self) -> int:
+        """How many share its failures, as those of a mixture or competing causes do."""
+        return self.family._components
+
+    @property
+    def is_irregular(self) -> bool:
+        """Whether its likelihood may be unbounded, so that an estimate is a local maximum."""
+        return self.support.moves or self.components > 1
+
+    @property
+    def spikes_only_at_the_end(self) -> bool:
+        """Whether a component can collapse onto a failure only if no unit outlived that one."""
+        return self.family._spikes_only_at_the_end()
+
+    @property
+    def is_guessed(self) -> bool:
+        """Whether its starts come from `guesses`, and its parts' own."""
+        return self.family._is_guessed
+
+    def guesses(self, cloud: Cloud, fixed: Any) -> Iterator[Guess]:
+        return self.family._guesses(cloud, dict(zip(self.known, fixed)))
+
+    def parts(self, fixed: Any) -> list[tuple["Model", tuple[float, ...]]]:
+        """The families that it is made from, each with its fixed values. Their parameters follow
+        its own, in order."""
+        known, parts = dict(zip(self.known, fixed)), self.family._part_families
+        names = list(self.family.parameters[len(self.own) :])
+        found = []
+        for part in parts:
+            outer = {own: names.pop(0) for own in part.parameters}
+            free = tuple(own for own, name in outer.items() if name not in known)
+            values = tuple(known[name] for name in outer.values() if name in known)
+            found.append((Model(part, free), values))
+        return found
+
+    @property
+    def own(self) -> tuple[str, ...]:
+        """The parameters that belong to none of its parts."""
+        inner = sum(len(part.parameters) for part in self.family._part_families)
+        return self.family.parameters[: len(self.family.parameters) - inner]
+
+    def in_order(self, u: np.ndarray, fixed: Any, like: Family | None = None) -> np.ndarray:
+        """Rows of points, with their components in the fixed order, or in that of `like`."""
+        names, values = self.family.parameters, self.values(u)
+        is_free = np.isin(names, self.free)
+        rows = np.empty((len(u), len(names)))
+        rows[:, is_free], rows[:, ~is_free] = values, fixed
+        pattern = np.array([list(like.params.values())]) if type(like) is self.family else None
+        moved = self.family._in_order(rows, is_free, pattern)[:, is_free]
+        return np.where((moved == values).all(1, keepdims=True), u, self.unconstrained(moved))
+
+    def limiting_family(self, u: np.ndarray, fixed: Any, drift: Any, failures: Cloud) -> str | None:
+        """The name of the simpler family that it has turned into at u, if it has."""
+        signs = dict(zip(self.free, drift))
+        every = [signs.get(name, 0) for name in self.family.parameters]
+        return self.at(self.values(u).tolist(), list(fixed))._limiting_family(every, failures)
 
     @property
     def power(self) -> str | None:
@@ -115,7 +175,7 @@ def check_names(family: Any, names: Iterable[str]) -> None:
 
 def check_traceable(family: type[Family]) -> None:
     """Run each of its formulas, so that an error in one is raised now."""
-    for name in filter(family._gives, ("logpdf", "logcdf", "logsf", "quantile")):
+    for name in filter(family._gives, FORMULAS):
         trial = family._of([0.5] * len(family.parameters))
         jax.eval_shape(getattr(family, f"_{name}"), trial, 0.5)
 

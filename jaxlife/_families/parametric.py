@@ -30,12 +30,14 @@ class Parametric:
     """The parameters' names, in declared order."""
     _is_hasty = False
     """Whether a quadrature is spared its checks, as it is on the way to an optimum."""
+    _is_bare = False
+    """Whether it is the `self` of a user's formula, which is being read."""
 
     def __init_subclass__(cls) -> None:
         declared = {
             name: value
             for name, value in vars(cls).items()
-            if isinstance(value, Range) and not name.startswith("_")
+            if type(value) is Range and not name.startswith("_")
         }
         cls._declare({**cls._ranges, **declared})
         jax.tree_util.register_pytree_with_keys(

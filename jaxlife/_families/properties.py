@@ -1,17 +1,29 @@
 """Moments and other summaries of a distribution."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlife._families import summaries
+from jaxlife._families import shapes, summaries
 from jaxlife._families.accuracy import reported
+from jaxlife._families.adoption import traceable
 from jaxlife._families.guards import as_floats
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.parametric import Parametric
+from jaxlife._families.parametric import Parametric, unknown_name
+from jaxlife._families.ranges import POSITIVE
+from jaxlife._programs.editions import edition
 from jaxlife._programs.routines import Static
+
+YIELDING = (
+    *("expect", "renyi_entropy", "tsallis_entropy", "extropy", "incomplete_moment", "lorenz"),
+    *("mean_deviation", "bonferroni", "gini", "tail_value_at_risk", "mode", "hazard_shape"),
+)
+"""A parameter may take one of these names, and hides that method. No other method calls them."""
 
 
 class Properties(Parametric):
@@ -21,6 +33,7 @@ class Properties(Parametric):
     """
 
     quantile: Any
+    cdf: Any
 
     @property
     def _law(self) -> FamilyLaw:
@@ -103,6 +116,93 @@ class Properties(Parametric):
     def entropy(self) -> Array:
         """Shannon's differential entropy, in nats."""
         return self._summary("The entropy", summaries.entropy)
+
+    def renyi_entropy(self, order: Any) -> Array:
+        """The log of the integral of f^order, over 1 - order."""
+        return self._of_density_power("The Renyi entropy", order, 0)
+
+    def tsallis_entropy(self, order: Any) -> Array:
+        """One minus the integral of f^order, over order - 1."""
+        return self._of_density_power("The Tsallis entropy", order, 1)
+
+    def extropy(self) -> Array:
+        """Minus half the integral of the squared density."""
+        return -jnp.exp(-self._of_density_power("The extropy", 2.0, 0)) / 2
+
+    def _of_density_power(self, name: str, order: Any, form: int) -> Array:
+        if not isinstance(order, jax.core.Tracer):
+            POSITIVE.check(order, "An entropy's order")
+        results, failed = summaries.density_power(self._law, as_floats(order))
+        return reported(self, name, results[form], failed)
+
+    def expect(self, function: Callable[[Any], Any], lower: Any = None, upper: Any = None) -> Array:
+        """The integral of function(x) dF(x), over lower < x <= upper. Write it with `jax.numpy`.
+
+        >>> round(float(jl.Exponential(2.0).expect(jnp.sqrt)), 6)
+        0.626657
+        """
+        if not callable(function):
+            raise ValueError(f"Give expect a function of x, such as jnp.log, not {function!r}.")
+        with traceable("The function to average"):
+            known = Static(function), Static(edition(function))
+            return self._summary("An expectation", summaries.expectation, *known, lower, upper)
+
+    def incomplete_moment(self, order: float, t: Any) -> Array:
+        """The integral of x^order dF(x), up to t."""
+        return self._summary("An incomplete moment", summaries.incomplete_moment, order, t)
+
+    def mean_deviation(self, about: Any = "mean") -> Array:
+        """E |X - c|, where c is the `"mean"`, the `"median"` or a number."""
+        if isinstance(about, str) and about not in ("mean", "median"):
+            raise unknown_name("centre", about, ("mean", "median"))
+        centre = getattr(self, about)() if isinstance(about, str) else as_floats(about)
+        at = jnp.where(jnp.isfinite(centre), centre, jnp.nan)
+        total = self._distance(1.0, at) + self._distance(-1.0, at)
+        return jnp.where(jnp.isfinite(centre), total, jnp.abs(centre))
+
+    def lorenz(self, p: Any) -> Array:
+        """The share of the mean that the shortest-lived share p of the units contribute."""
+        p, mean = as_floats(p), self.mean()
+        x = self.quantile(jnp.where((p == 0) | (p == 1), 0.5, p))
+        below = self._summary("The Lorenz curve", summaries.incomplete_moment, 1.0, x)
+        if self._law.support.has_atom or self._law.support.is_discrete:
+            below -= x * (self.cdf(x) - p)
+        share = jnp.where((p == 0) | (p == 1), p, below / mean)
+        return jnp.where(jnp.isfinite(mean), share, jnp.nan)
+
+    def bonferroni(self, p: Any) -> Array:
+        """The Lorenz curve over p."""
+        return Properties.lorenz(self, p) / as_floats(p)
+
+    def gini(self) -> Array:
+        """The Gini index: half the mean difference between two lifetimes, over the mean."""
+        return self.l_moment(2) / self.mean()
+
+    def tail_value_at_risk(self, p: Any) -> Array:
+        """The mean of the quantiles above p: the expected shortfall."""
+        p = as_floats(p)
+        x = self.quantile(p)
+        excess = self._distance(1.0, jnp.where(jnp.isfinite(x) & (p < 1), x, jnp.nan)) / (1 - p)
+        return jnp.select([p == 0, (p == 1) | jnp.isinf(x)], [self.mean(), x], x + excess)
+
+    def _distance(self, side: float, t: Array) -> Array:
+        return self._summary("A mean distance", summaries.distance_beyond, Static(side), t)
+
+    def mode(self) -> Array:
+        """Where the density is highest; of equal peaks, the first. It may be an end."""
+        return self._summary("The mode", shapes.mode)
+
+    def hazard_shape(self) -> Any:
+        """`"rising"`, `"falling"`, `"constant"`, `"bathtub"` or `"unimodal"`.
+
+        A hazard with more turns has them listed, as in `"rising-falling-rising"`. It is read out
+        to tails of 1e-87. Array parameters give an array.
+
+        >>> jl.ExponentiatedWeibull(power=0.2, shape=3.0, scale=1.0).hazard_shape()
+        'bathtub'
+        """
+        each = np.vectorize(lambda *values: shapes.hazard_shape(self._of(values)), [object])
+        return each(*self.params.values())[()] if self._shape else shapes.hazard_shape(self)
 
     def conditional_moment(self, order: float, t: Any) -> Array:
         """E(X^order | X > t)."""

@@ -1,7 +1,8 @@
 """Open ranges of the real line: a parameter's constraint, or a family's support."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -112,3 +113,12 @@ def between(lo: float, hi: float) -> Any:
     if not lo < hi:
         raise ValueError(f"A range needs its lower end first, but got {lo} and {hi}.")
     return Range(float(lo), float(hi))
+
+
+def integers(first: int = 1, last: float = math.inf) -> Any:
+    """Declare a discrete family, as its `support`. Its `pdf` is then a probability."""
+    for name, value in (("first", first), ("last", last)):
+        is_whole = isinstance(value, Real) and float(value).is_integer()
+        if not (is_whole or name == "last" and value == math.inf):
+            raise ValueError(f"`{name}` must be a whole number, not {value!r}.")
+    return Support(*astuple(between(first - 1, last + 1)), is_discrete=True)

@@ -9,14 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlife._families.atoms import Atoms
 from jaxlife._families.averages import Value, averages, log_probability
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.line import Point
 from jaxlife._numerics.derivatives import for_each
-from jaxlife._numerics.logspace import polynomial
+from jaxlife._numerics.logspace import expm1_ratio, log1p_ratio, polynomial
 from jaxlife._programs.routines import elementwise
 
 Checked = tuple[Any, Array]
+
+_PAST = 0.01  # along the line: further than rounding alone moves a point
 
 
 def summary(function: Callable[..., Checked]) -> Callable[..., Checked]:
@@ -132,3 +135,80 @@ def moment_beyond(law: FamilyLaw, side: float, order: Array, t: Array, centre: A
     value, doubt = mean_of(law, partial(power, order=order, centre=centre, side=side), *ends)
     is_possible = log_probability(law, *ends) != -jnp.inf
     return jnp.where(is_possible, value, jnp.nan), jnp.where(is_possible, doubt, 0.0)
+
+
+def _integral(law: FamilyLaw, function: Callable[[Point], Value], *ends: Any) -> Checked:
+    """Against dF, over lower < x <= upper."""
+    (mean,) = averages(law, lambda point: [function(point)], *ends)
+    log_mass = log_probability(law, *ends)
+    is_empty = log_mass == -jnp.inf
+    if all(end is not None for end in ends):
+        is_empty |= (ends[0] >= jnp.minimum(ends[1], law.ends[1])) & ~_never_fails(law, ends[1])
+        is_empty |= (ends[1] < law.ends[0]) | (ends[1] == law.ends[0]) & (not law.support.has_atom)
+    value = mean._replace(log=mean.log + log_mass).number
+    return jnp.where(is_empty, 0.0, value), jnp.where(is_empty, 0.0, mean.doubt)
+
+
+def _never_fails(law: FamilyLaw, upper: Any) -> Array:
+    return (upper == jnp.inf) & (law.final_tails[1] > -jnp.inf)
+
+
+def of_time(function: Callable[[Array], Array], point: Point) -> Value:
+    """Beyond the last x that can be read it is held there, which is as doubtful as it is steep."""
+    value = function(point.x)
+    if isinstance(point, Atoms):
+        return Value(factor=value)
+    inner = jnp.where(jnp.isinf(point.end), point.x / 2, 2 * point.x - point.end)
+    change = jnp.abs(function(inner) - value) * (1 + point.beyond) / jnp.abs(value)
+    doubt = jnp.where((point.beyond > _PAST) & (change > 0), jnp.minimum(change, 1.0), 0.0)
+    return Value(factor=value, doubt=doubt)
+
+
+@summary
+def expectation(law: FamilyLaw, function: Any, edition: int, lower: Any, upper: Any) -> Checked:
+    def scalar(x: Array) -> Array:
+        if jnp.ndim(value := function(x)):
+            raise ValueError("The function to average must return one number for each x.")
+        return jnp.asarray(value, float)
+
+    return _integral(law, partial(of_time, jnp.vectorize(scalar)), lower, upper)
+
+
+@summary
+def incomplete_moment(law: FamilyLaw, order: Array, t: Array) -> Checked:
+    return _integral(law, partial(power, order=order), None, t)
+
+
+@summary
+def distance_beyond(law: FamilyLaw, side: float, t: Array) -> Checked:
+    """E max(side (X - t), 0)."""
+    ends = (t, None) if side > 0 else (None, t)
+    return _integral(law, partial(power, order=1.0, centre=t, side=side), *ends)
+
+
+@summary
+def incidence(law: FamilyLaw, cause: int, t: Array) -> Checked:
+    def share(point: Point) -> Value:
+        return Value(jnp.where(jnp.isinf(point.x), -jnp.inf, law.log_shares(point.x)[cause]))
+
+    return _integral(law, share, None, t)
+
+
+@summary
+def density_power(law: FamilyLaw, order: Array) -> Checked:
+    """The log of the integral of f^order, and that integral less 1, each over 1 - order.
+
+    Near order 1 both cancel, so there the difference is what is averaged.
+    """
+
+    def functions(point: Point) -> list[Value]:
+        y = (order - 1) * point.log_density
+        ratio = expm1_ratio(-jnp.abs(y))
+        return [Value(y), Value(jnp.maximum(y, 0.0), -point.log_density * ratio)]
+
+    whole, tsallis = averages(law, functions)
+    excess = (1 - order) * tsallis.number
+    is_near = jnp.abs(excess) < 0.5
+    far = (whole.log + jnp.log(whole.factor)) / jnp.where(is_near, 1.0, 1 - order)
+    renyi = jnp.where(is_near, tsallis.number * log1p_ratio(jnp.where(is_near, excess, 0.0)), far)
+    return (renyi, tsallis.number), jnp.maximum(whole.doubt, tsallis.doubt)

@@ -1,4 +1,4 @@
-"""What more can be found out about one fit that has no estimate. A batch does not wait for it."""
+"""What more can be found out about one fit than its status. A batch does not wait for it."""
 
 from dataclasses import dataclass, replace
 
@@ -6,12 +6,14 @@ import numpy as np
 
 from jaxlife._data.batch import Batch
 from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._families.guesses import Cloud
+from jaxlife._inference.abrupt_ends import abrupt_end
 from jaxlife._solve.engine import Ground, Problem, solve
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.spikes import spike_times
 from jaxlife._solve.status import Status
 from jaxlife._solve.valleys import OVERFLOWING, held_at, share_of_range
-from jaxlife._solve.verdict import FAR, LEVEL, Solution, tolerance
+from jaxlife._solve.verdict import BESIDE_A_SPIKE, FAR, LEVEL, NO_MAXIMUM, Solution, tolerance
 
 # Toward a limit, the gain from each doubling of a coordinate is a steady share of the one before,
 # and not much over a half. Toward an optimum the gains are level at first, and then each falls
@@ -36,9 +38,35 @@ class Diagnosis:
     """The log-likelihood's limit, if floating point stops short of it, and how far short."""
     singular: tuple[str, float] | None = None
     """A fixed parameter at whose value the formula is 0/0, and a value beside it that works."""
+    limit: str | None = None
+    """The simpler family that the fit tends to."""
+    is_unbounded: bool = False
+    """Whether the likelihood is known to be, so that only a local maximum is an estimate."""
+    abrupt_end: tuple[float, float] | None = None
+    """An estimated end at which the density is too steep for a Wald interval, and its power."""
 
 
 def diagnose(problem: Problem, batch: Batch, solution: Solution) -> Diagnosis:
+    model, status, u = problem.model, solution.status[0], solution.u[0]
+    found = _why_no_estimate(problem, batch, solution)
+    if (found.drift == BESIDE_A_SPIKE).any():
+        return replace(found, is_unbounded=True)
+    if not (model.is_irregular or model.is_guessed) or not np.isfinite(u).all():
+        return found
+    ground = Ground(problem, batch)
+    if status == Status.CONVERGED:
+        found = replace(found, abrupt_end=abrupt_end(model, problem.fixed, u, solution.unit[0]))
+    elif status != Status.NOT_FINITE:
+        failures = Cloud(ground.failures.x, ground.failures.count, np.ones((1, 1)))
+        with np.errstate(all="ignore"):
+            limit = model.limiting_family(u, problem.fixed, found.drift, failures)
+        found = replace(found, limit=limit)
+    judge = ground.judge(problem.likelihood(batch), np.arange(1))
+    is_likelihood = problem.estimator.minimised == MaximumLikelihood()
+    return replace(found, is_unbounded=bool(is_likelihood and judge and judge.is_unbounded[0]))
+
+
+def _why_no_estimate(problem: Problem, batch: Batch, solution: Solution) -> Diagnosis:
     status, u = solution.status[0], solution.u[0]
     if status == Status.NOT_FINITE:
         return Diagnosis(solution.drift[0], singular=_singular_value(problem, batch))
@@ -46,6 +74,8 @@ def diagnose(problem: Problem, batch: Batch, solution: Solution) -> Diagnosis:
         return Diagnosis(solution.drift[0])
     kernel, _ = next(problem.kernels(batch, np.arange(1)))
     home, drift = Ground(problem, batch).homes(np.arange(1)), solution.drift[0]
+    if (drift == NO_MAXIMUM).any():
+        return Diagnosis(drift, tuple(spike_times(kernel, 0, u).tolist()))
     if spikes := tuple(spike_times(kernel, 0, u).tolist()):
         # Beside a spike almost any change is for the worse, so the probes prove little.
         drift = np.where(np.abs(u - home[0]) > FAR * solution.unit[0], drift, 0)

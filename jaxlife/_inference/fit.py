@@ -21,6 +21,7 @@ from jaxlife._inference.wording import message
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.engine import Problem, solve
 from jaxlife._solve.status import FitWarning, Status
+from jaxlife._solve.verdict import NO_MAXIMUM
 from jaxlife._solve.workload import is_large
 
 if TYPE_CHECKING:
@@ -248,7 +249,8 @@ class Fit:
 
     def _warn_if_short_of_the_top(self, what: str) -> bool:
         """Any other fit on a boundary has the supremum of its likelihood, near enough."""
-        is_short = bool(self._diagnosis.spikes or self._diagnosis.out_of_range)
+        found = self._diagnosis
+        is_short = bool(found.spikes or found.out_of_range or (found.drift == NO_MAXIMUM).any())
         if is_short:
             warnings.warn(
                 f"{self.family.__name__} has no maximum to measure from, so {what} depends on "
@@ -287,7 +289,7 @@ def fit(
     1.0584
     """
     problem = problem_of(family, method, fixed, start, solver)
-    result = Fit(problem, as_sample(data, signed=family.support[0] < 0))
+    result = Fit(problem, as_sample(data, signed=problem.model.support.low < 0))
     if not result.converged:
         warnings.warn(f"{family.__name__}: {result.message}", FitWarning, stacklevel=2)
     return result

@@ -7,17 +7,23 @@ import numpy as np
 from jaxlife._families.model import Model
 from jaxlife._inference.diagnosis import Diagnosis
 from jaxlife._solve.engine import Problem
+from jaxlife._solve.regularity import FEWEST
 from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import FLAT, Solution
+from jaxlife._solve.verdict import CORNER, FLAT, NO_MAXIMUM, Solution
 
 _MOST_SPIKES = 3  # that a message lists
+_SPACINGS = 'Try method="mps", whose objective is bounded.'
 
 
 def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
     """The verdict on the first sample of a solution."""
     model, status, drift = problem.model, solution.status[0], diagnosis.drift
     if status == Status.CONVERGED:
-        return "Converged."
+        return _converged(problem, diagnosis)
+    if (drift == NO_MAXIMUM).any():
+        return _no_maximum(model, diagnosis)
+    if diagnosis.limit:
+        return _at_a_limit(problem, diagnosis)
     if diagnosis.singular:
         name, beside = diagnosis.singular
         return (
@@ -67,12 +73,59 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
             cause += f", toward a log-likelihood of about {limit:.{decimals}f}"
     else:
         cause = f"The bias correction takes {_listed(model.free)} out of the parameter space"
+    if diagnosis.is_unbounded and not diagnosis.spikes:
+        advice = f"Nor is there a regular local maximum. {_SPACINGS}"
     return f"{cause}. {advice} {ridge and 'Also, '}{ridge}".rstrip()
 
 
 def tally(status: np.ndarray) -> str:
     codes, counts = np.unique(status[status != Status.CONVERGED], return_counts=True)
     return ", ".join(f"{count:,} {Status(code).name}" for code, count in zip(codes, counts))
+
+
+def _converged(problem: Problem, diagnosis: Diagnosis) -> str:
+    if held := [name for name, code in zip(problem.model.free, diagnosis.drift) if code == CORNER]:
+        return (
+            "Converged, with an end of the support on a failure. The likelihood is not regular "
+            f"there, so standard errors, Wald and profile intervals are not valid for "
+            f'{_listed(held)}. Use a bootstrap, or method="mps", which is less biased.'
+        )
+    text = "Converged."
+    if diagnosis.is_unbounded:
+        text = "Converged to the best regular local maximum; the likelihood may be unbounded."
+    if diagnosis.abrupt_end:
+        end, power = diagnosis.abrupt_end
+        text += (
+            f" The tail vanishes like the power {power:.3g} of the distance to its end at "
+            f"{end:.6g}. At 2 or less the fit is not regular: standard errors are only curvatures, "
+            "and are not valid, nor are Wald intervals or chi-squared p-values. Use a bootstrap."
+        )
+    return text
+
+
+def _no_maximum(model: Model, diagnosis: Diagnosis) -> str:
+    causes = ["an end of the support closes on a failure"] * model.support.moves
+    causes += [f"a component narrows onto fewer than {FEWEST:g} failures or distinct times"] * (
+        model.components > 1
+    )
+    where = f", with a spike at the time {diagnosis.spikes[0]:.12g}" if diagnosis.spikes else ""
+    return (
+        "There is no regular local maximum, and so no estimate. The likelihood is unbounded as "
+        f"{' or '.join(causes)}{where}. The log-likelihood is only where the search stopped, so "
+        f"compare it with no other. {_SPACINGS}"
+    )
+
+
+def _at_a_limit(problem: Problem, diagnosis: Diagnosis) -> str:
+    model, limit = problem.model, diagnosis.limit
+    cause = _listed(_runaways(model, diagnosis.drift))
+    if model.components > 1:
+        cause = "a component is empty or the same as another" + (cause and f", as {cause}")
+    kind = "regular local maximum" if diagnosis.is_unbounded else "finite optimum"
+    return (
+        f"There is no {kind}: the fit is best on the boundary, in the limit where {cause}. "
+        f"The limiting family is {limit}: fit that instead."
+    ) + f" {_SPACINGS}" * diagnosis.is_unbounded
 
 
 def _unbounded(spikes: tuple[float, ...], runaways: str) -> tuple[str, str]:

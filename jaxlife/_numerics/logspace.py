@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ Tails = tuple[Array, Array]
 LOG_HALF = -math.log(2.0)
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
-_SERIES_BELOW = 0.35
+_SERIES_BELOW, _RATIO_SERIES_BELOW = 0.35, 0.02
 _UNDERFLOWN = 800.0  # a cumulative hazard at which survival is exactly 0
 # log((1 - e^-h) / h) + h / 2 = h^2 * this polynomial in h^2.
 _LOG_SINHC = (1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600, -691 / 15692092416000)
@@ -212,3 +212,29 @@ def exp_remainder(t: Array) -> Array:
     near, far = jnp.where(small, t, 0.0), jnp.where(small, 1.0, t)
     series = polynomial([1 / math.factorial(k) for k in range(2, 16)], near)
     return jnp.where(small, series, (jnp.exp(far) - 1 - far) / (far * far))
+
+
+def expm1_ratio(t: Array) -> Array:
+    """(e^t - 1) / t, smooth through 0."""
+    small = jnp.abs(t) < _RATIO_SERIES_BELOW
+    near, far = jnp.where(small, t, 0.0), jnp.where(small, 1.0, t)
+    series = polynomial([1 / math.factorial(k) for k in range(1, 12)], near)
+    return jnp.where(small, series, expm1(far) / far)
+
+
+def log1p_ratio(t: Array) -> Array:
+    """log(1 + t) / t, smooth through 0."""
+    small = jnp.abs(t) < _RATIO_SERIES_BELOW
+    near, far = jnp.where(small, t, 0.0), jnp.where(small, 1.0, t)
+    series = polynomial([(-1) ** k / (k + 1) for k in range(12)], near)
+    return jnp.where(small, series, jnp.log1p(far) / far)
+
+
+def log_sum(logs: Sequence[Any]) -> Array:
+    """The log of a sum of exponentials. A term that has vanished adds nothing to a derivative,
+    even if its own have overflowed."""
+    top = jax.lax.stop_gradient(reduce(jnp.maximum, logs))
+    shift = jnp.where(jnp.isfinite(top), top, 0.0)
+    gaps = (jnp.where(value - shift > -_UNDERFLOWN, value - shift, -jnp.inf) for value in logs)
+    total = reduce(jnp.add, map(jnp.exp, gaps))
+    return jnp.where(jnp.isfinite(top), top + log(jnp.where(total > 0, total, 1.0)), top)

@@ -31,6 +31,8 @@ MOST_SAMPLES = 2**32 - 2**16
 
 _BYTES_PER_LIFETIME = 400
 _TABLE_NODES, _TABLE_REACH = 2049, float(np.arcsinh(60.0))
+_CUBIC_ERROR = 3 / 128  # times the fourth difference
+_TABLE_TOLERANCE = 1e-7  # in the CDF of the draws, which it would take 1e14 of them to show
 
 
 @jax.tree_util.register_dataclass
@@ -56,9 +58,16 @@ class _Table:
 
 
 @shared
-def _tabulated(dist: Family, edition: Any) -> _Table:
+def _quickest(dist: Family, edition: Any) -> Any:
+    """The table, unless a jump or a kink in the quantiles would show in its draws."""
     law, logits = FamilyLaw(dist), np.sinh(np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_NODES))
-    return _Table(map_on_host(_height, law, logits), law.support)
+    if not law.support.is_plain:
+        return law
+    heights = map_on_host(_height, law, logits)
+    with np.errstate(all="ignore"):
+        slips = _CUBIC_ERROR * np.abs(np.diff(heights, 4)) / np.gradient(heights)[2:-2]
+        errors = np.fmin(slips, 1.0) * np.gradient(1 / (1 + np.exp(-logits)))[2:-2]
+    return _Table(heights, law.support) if errors.max() < _TABLE_TOLERANCE else law
 
 
 def _height(law: FamilyLaw, logit: Array) -> Array:
@@ -91,7 +100,7 @@ class Source:
         law: Any = FamilyLaw(dist)
         self._scheme, self._rule, self._n, self._is_large = scheme, rule_of(scheme), n, is_large
         self._is_signed = law.support.low < 0
-        law = law if law.inverts_directly else _tabulated(dist, jax.tree.structure(dist))
+        law = law if law.inverts_directly else _quickest(dist, jax.tree.structure(dist))
         self._recipe = law, self._rule.draw_plan(dist, n, length if n <= LONG_TEST else 0), key
         if is_large:
             self._recipe = jax.device_put(self._recipe)

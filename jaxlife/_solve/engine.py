@@ -17,10 +17,13 @@ from jaxlife._programs.memo import lazy, shared
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.atlas import Atlas, atlas_of
 from jaxlife._solve.external import External
+from jaxlife._solve.failures import Failures
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.outline import Outline, outline
+from jaxlife._solve.proposals import all_proposals, first_proposal, redundant
+from jaxlife._solve.regularity import Judge, search_regular
 from jaxlife._solve.run import Runs
-from jaxlife._solve.starts import starts, starts_on_device
+from jaxlife._solve.starts import several_starts, starts, starts_on_device
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution, search, tolerance
 from jaxlife._solve.workload import Workload
@@ -32,7 +35,7 @@ _SUSPECT_CONDITIONING = 1e-3
 # optimum for any of them, the family has several here, and the rest are searched too.
 _SCOUTS = 96
 _SECOND_OPTIMUM = 100  # a gain of this many tolerances is more than a polishing of the first
-_FEWEST_STARTS = 4
+_REORDERING_STEPS = 5  # from an optimum whose components have changed places, for its Hessian
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Problem:
     solver: External | None = None
     start: dict[str, float] = field(default_factory=dict)
     workload: Workload = Workload()
+    like: Any = None
+    """A distribution whose components give the order of the estimates', as a study's truth does."""
 
     @property
     def atlas(self) -> Atlas:
@@ -81,24 +86,35 @@ class Ground:
 
     @property
     def is_on_device(self) -> bool:
-        return self.batch.is_large and self.batch.units is not None
+        batch = self.batch
+        return batch.is_large and batch.units is not None and not self.problem.model.is_guessed
 
     @lazy
-    def found(self) -> tuple[Outline, Any, Any]:
+    def found(self) -> tuple[Any, Any, Any]:
         """The outlines; and each sample's start, with the size of an ordinary change in it."""
-        atlas, support = self.problem.atlas, self.problem.model.support
+        problem, support = self.problem, self.problem.model.support
+        if problem.model.is_guessed:
+            return None, *first_proposal(problem.model, problem.fixed, self.failures.cloud)
         if self.is_on_device:
-            return starts_on_device(atlas, self.batch, support)
-        samples = outline(self.batch, support).take(slice(self.batch.size))
-        start, unit = starts(atlas, samples)
+            return starts_on_device(problem.atlas, self.batch, support)
+        samples = outline(self.batch.on_host, support).take(slice(self.batch.size))
+        start, unit = starts(problem.atlas, samples)
         return samples, start[:, 0], unit[:, 0]
 
     @lazy
     def failed(self) -> np.ndarray:
-        batch = self.batch
-        return batch.each(
-            batch.failed if batch.xp is np else np.asarray(self.found[0].failed)[:, None]
-        )
+        if self.is_on_device:
+            return self.batch.each(np.asarray(self.found[0].failed)[:, None])
+        return self.batch.each(self.batch.on_host.failed)
+
+    @lazy
+    def failures(self) -> Failures:
+        with np.errstate(all="ignore"):
+            return Failures.of(self.batch.on_host.observations, np.arange(self.batch.size))
+
+    @lazy
+    def redundant(self) -> np.ndarray:
+        return redundant(self.problem.model, self.problem.fixed)
 
     def outlines(self, rows: np.ndarray) -> Outline:
         return Outline(*map(np.asarray, self.found[0])).take(rows)
@@ -108,6 +124,26 @@ class Ground:
         if self.is_on_device:
             return starts(self.problem.atlas, self.outlines(rows))[0][:, 0]
         return self.found[1][rows]
+
+    def several(self, rows: np.ndarray, is_vague: bool = False) -> np.ndarray:
+        """Starts for a search. Vague ones take no notice of the samples' spread."""
+        problem = self.problem
+        if problem.model.is_guessed:
+            return all_proposals(problem.model, problem.fixed, self.failures.take(rows).cloud)
+        samples = self.outlines(rows)
+        if is_vague:
+            samples = samples._replace(log_spread=np.full(len(rows), np.nan))
+        return several_starts(problem.atlas, samples, problem.model)
+
+    def judge(self, kernel: Kernel, rows: np.ndarray) -> Judge | None:
+        """Only a likelihood can be unbounded."""
+        if kernel.estimator != MaximumLikelihood() or not kernel.model.is_irregular:
+            return None
+        return Judge(kernel, rows, self.failures.take(rows), self.has_causes)
+
+    @property
+    def has_causes(self) -> bool:
+        return bool(self.problem.model.causes) and getattr(self.batch, "has_causes", False)
 
 
 def solve(problem: Problem, batch: Batch, ground: Ground | None = None) -> Solution:
@@ -143,12 +179,16 @@ def _two_passes(problem: Problem, ground: Ground, kernel: Kernel, rows: np.ndarr
     first, unit = _first_pass(problem, ground, kernel, rows)
     solution = Solution.of(first, Status.CONVERGED, unit)
 
+    def search_from(some: np.ndarray, home: np.ndarray, points: np.ndarray, unit: Any) -> Solution:
+        if judge := ground.judge(kernel, some):
+            return search_regular(judge, home, points, unit, ground.redundant)
+        return search(kernel, some, home, points, unit, ground.redundant)
+
     def search_again(chosen: np.ndarray) -> None:
         if not len(hard := np.flatnonzero(chosen)):
             return
-        some, home, atlas = rows[hard], ground.homes(rows[hard]), problem.atlas
-        count = max(_FEWEST_STARTS, size * size - 1)
-        more = [first.u[hard, None], starts(atlas, ground.outlines(some), count)[0]]
+        some, home = rows[hard], ground.homes(rows[hard])
+        more = [first.u[hard, None], ground.several(some)]
         if problem.start:
             more.append(home[:, None])
         if not isinstance(kernel.estimator, MaximumLikelihood):
@@ -157,30 +197,46 @@ def _two_passes(problem: Problem, ground: Ground, kernel: Kernel, rows: np.ndarr
                 some, home, unit[hard], 2 * _FIRST_STEPS
             )
             more.append(likeliest.u[:, None])
-        solution.put(hard, search(kernel, some, home, np.hstack(more), unit[hard], atlas.redundant))
-        if len(lost := hard[solution.status[hard] == Status.NOT_FINITE]):
+        solution.put(hard, search_from(some, home, np.hstack(more), unit[hard]))
+        lost = hard[solution.status[hard] == Status.NOT_FINITE]
+        if len(lost) and not problem.model.is_guessed:
             # A member as narrow as the sample may be out of range, where an ordinary one is not.
-            samples = ground.outlines(rows[lost])
-            vague = samples._replace(log_spread=np.full(len(lost), np.nan))
-            wide = starts(atlas, vague, count)[0]
-            again = search(kernel, rows[lost], wide[:, 0], wide, unit[lost], atlas.redundant)
-            solution.put(lost, again)
+            wide = ground.several(rows[lost], is_vague=True)
+            solution.put(lost, search_from(rows[lost], wide[:, 0], wide, unit[lost]))
 
     # The first pass's arrays are the solution's own, and a search overwrites them.
     hard, first_values = ~first.strict, first.value.copy()
-    if size < 3 or kernel.estimator.solves_equations:
+    if judge := ground.judge(kernel, rows):
+        hard |= judge.flawed(first.take((slice(None), None)))[:, 0]
+    is_guessed = problem.model.is_guessed
+    if size < 3 and problem.model.components == 1 or kernel.estimator.solves_equations:
         search_again(hard)
     else:
-        hard |= (first.conditioning < _SUSPECT_CONDITIONING) | (size > 3)
+        if not is_guessed:
+            hard |= (first.conditioning < _SUSPECT_CONDITIONING) | (size > 3)
         group, place = np.divmod(rows, ground.batch.capacity // ground.batch.groups)
         scouts = ~hard & (place < _SCOUTS)
         search_again(hard | scouts)
         gains = first_values[scouts] - solution.value[scouts]
         finders = gains > _SECOND_OPTIMUM * tolerance(kernel, first_values[scouts])
         search_again(~hard & ~scouts & np.isin(group, group[scouts][finders]))
-    if problem.solver is None:
-        return solution
-    return problem.solver.judged(kernel, rows, _given_start(problem, ground.homes(rows)), solution)
+    if problem.solver is not None:
+        start = _given_start(problem, ground.homes(rows))
+        solution = problem.solver.judged(kernel, rows, start, solution)
+    if problem.model.components > 1 and not ground.has_causes:
+        _put_in_order(problem, kernel, rows, solution)
+    return solution
+
+
+def _put_in_order(problem: Problem, kernel: Kernel, rows: np.ndarray, solution: Solution) -> None:
+    if not len(found := np.flatnonzero(solution.status == Status.CONVERGED)):
+        return
+    with np.errstate(all="ignore"):
+        ordered = problem.model.in_order(solution.u[found], problem.fixed, problem.like)
+    if (changed := (ordered != solution.u[found]).any(1)).any():
+        moved = found[changed]
+        again = kernel.run(rows[moved], ordered[changed], solution.unit[moved], _REORDERING_STEPS)
+        solution.u[moved], solution.hessian[moved] = again.u, again.hessian
 
 
 def _first_pass(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife._data.batch import Batch
+from jaxlife._families.guesses import Cloud
 from jaxlife._families.ranges import Range
 from jaxlife._numerics.logspace import log
 
@@ -13,6 +14,7 @@ SHARE_STEPS = 8
 # A unit that failed before a time is put this far below it on a log scale, give or take as much.
 _LEFT_CENSORED_GAP = 0.5
 _TIED = 1e-14  # a spread below this share of the centre is rounding
+_MANY = 1e6  # the failures that a cloud's weights are taken for
 
 
 class Outline(NamedTuple):
@@ -49,10 +51,24 @@ def outline(batch: Batch, support: Range) -> Outline:
             lower, upper = map(on_axis, interval[:2])
             kinds.append(((lower + upper) / 2, interval.weight, (upper - lower) ** 2 / 12))
         failed = batch.failed[:, 0]
-        centre = sum((z * weight).sum(1) for z, weight, _ in kinds) / failed
-        squares = sum((((z - centre[:, None]) ** 2 + blur) * w).sum(1) for z, w, blur in kinds)
-        variance = squares / xp.maximum(failed - 0.5, 1)
-        log_spread = xp.where(variance > (_TIED * centre) ** 2, xp.log(variance) / 2, xp.nan)
-        thinning = xp.round(-SHARE_STEPS * xp.log2(xp.maximum(failed, 1) / batch.n[:, 0]))
-    fields = thinning.astype(np.int32), centre, log_spread, failed
+        thinning, centre, log_spread = _summary(kinds, failed, batch.n[:, 0], xp)
+    fields = thinning, centre, log_spread, failed
     return Outline(*(xp.broadcast_to(field, max(batch.size, len(centre))) for field in fields))
+
+
+def cloud_outline(cloud: Cloud, support: Range) -> Outline:
+    """Of the failures that lie in the support."""
+    inside = support.contains(cloud.x)
+    weight = _MANY * np.where(inside, cloud.weight, 0.0)
+    kinds = [(np.where(inside, support.unconstrain(cloud.x, np), 0.0), weight, 0.0)]
+    failed = weight.sum(1)
+    return Outline(*_summary(kinds, failed, _MANY / cloud.share[:, 0], np), failed)
+
+
+def _summary(kinds: list[tuple[Any, Any, Any]], failed: Any, n: Any, xp: Any) -> tuple[Any, ...]:
+    centre = sum((z * weight).sum(1) for z, weight, _ in kinds) / failed
+    squares = sum((((z - centre[:, None]) ** 2 + blur) * w).sum(1) for z, w, blur in kinds)
+    variance = squares / xp.maximum(failed - 0.5, 1)
+    log_spread = xp.where(variance > (_TIED * centre) ** 2, xp.log(variance) / 2, xp.nan)
+    thinning = xp.round(-SHARE_STEPS * xp.log2(xp.maximum(failed, 1) / n))
+    return thinning.astype(np.int32), centre, log_spread

@@ -30,6 +30,8 @@ def spike_times(kernel: Kernel, row: int, u: np.ndarray) -> np.ndarray:
     """The failure times of one sample at which the density at u has a spike, in order."""
     if kernel.estimator != MaximumLikelihood() or kernel.data.exact is None:
         return np.empty(0)
+    if kernel.model.support.is_discrete:
+        return np.empty(0)
     times, room = _failures_and_room(kernel.alone(row).data, kernel.model)
     points = np.concatenate([times - _BESIDE * room, times, times + _BESIDE * room])
     heights = Mapped(_log_density(kernel.model), "the density")((kernel.fixed, u), points)
@@ -45,6 +47,7 @@ def _failures_and_room(data: Observations, model: Model) -> tuple[np.ndarray, np
         return np.empty(0) if block is None else block[column][block.weight != 0]
 
     times = np.unique(present(data.exact))
+    times = times[times > model.support.low]
     times = times[np.diff(times, prepend=-np.inf) > _TIED * np.abs(times)]
     later = np.concatenate([times, present(data.right), present(data.interval)])
     earlier = np.concatenate([times, present(data.left), present(data.interval, 1)])

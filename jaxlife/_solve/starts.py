@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxlife._data.batch import Batch
 from jaxlife._data.observations import Observations
+from jaxlife._families.model import Model
 from jaxlife._families.ranges import Range
 from jaxlife._numerics.logspace import log
 from jaxlife._programs.compiled import Program
@@ -34,6 +35,7 @@ _SPREAD_TRIALS = (0.0, -1.0, 1.0, 0.0)
 # A velocity within this of proportion to its parameter is that of a pure scale.
 _PROPORTIONAL, _AT_ZERO = 1e-3, 1e-9
 _LEVELS_TOGETHER = 64
+_FEWEST_STARTS, _WIDENINGS = 4, (0.0, 0.7, 2.0)
 
 
 @jax.tree_util.register_dataclass
@@ -78,6 +80,14 @@ def starts(atlas: Atlas, samples: Outline, count: int = 1) -> tuple[np.ndarray, 
         _, first, index = np.unique(keys, return_index=True, return_inverse=True)
         chosen = _nearest(guide, level[first], spread[first], centre[first], count, np)[index]
         return _moved(guide, level, samples, chosen, np)
+
+
+def several_starts(atlas: Atlas, samples: Outline, model: Model) -> np.ndarray:
+    """For a search. If the support moves, most miss some failure, so more are tried, and wider."""
+    count = max(_FEWEST_STARTS, len(model.free) ** 2 - 1)
+    widenings = _WIDENINGS if model.support.moves else (0.0,)
+    wider = (samples._replace(log_spread=samples.log_spread + more) for more in widenings)
+    return np.hstack([starts(atlas, wanted, count)[0] for wanted in wider])
 
 
 def starts_on_device(atlas: Atlas, batch: Batch, support: Range) -> tuple[Outline, Any, Any]:

@@ -39,7 +39,7 @@ FAR = 12.0
 """A distance at which rounding can hide the slope that is left."""
 
 _CARRIED = 0.1  # a parameter that follows a runaway's nudge by this share of it is running too
-_DOUBLINGS = 8  # of the distance along a bent valley
+_DOUBLINGS = 12  # of the distance along a bent valley
 _LAST_LOG = 0.99  # of the log of the largest float: as far as a parameter is taken
 
 LEVEL = 1e3
@@ -48,6 +48,10 @@ _ROOT = 1e-12  # half the squared residual of equations that hold to six digits
 
 FLAT = 2
 """In `Solution.drift`, a parameter that is not identified. +1 and -1 mark one running away."""
+CORNER = 3
+"""A parameter that puts an end of the support on a failure, at an optimum."""
+BESIDE_A_SPIKE, NO_MAXIMUM = 4, 5
+"""For all the parameters: the likelihood is unbounded, and has a regular maximum, or has none."""
 
 
 class Solution(NamedTuple):
@@ -71,7 +75,7 @@ class Solution(NamedTuple):
         u, value, hessian = (np.full((count, *s), np.nan) for s in ([size], [], [len(pairs(size))]))
         return cls.of(Runs(u, value, None, None, hessian), Status.BOUNDARY, np.ones((count, size)))
 
-    def put(self, rows: np.ndarray, other: "Solution") -> None:
+    def put(self, rows: Any, other: "Solution") -> None:
         for field, values in zip(self, other):
             field[rows] = values
 
@@ -91,7 +95,25 @@ def search(
     name = kernel.model.family.__name__
     with waiting(f"searching for the optimum of {name}, from {starts.shape[1]} starts"):
         runs = kernel.run(rows[:, None], starts, unit[:, None], SEARCH_STEPS, is_far=True)
-    best = _best(kernel, runs, home, unit)
+    solution = verdict_on(kernel, rows, runs, home, unit, redundant)
+    # A likelihood that climbs a spike has its estimate at the best local maximum, if there is one.
+    for i in np.flatnonzero((solution.status == Status.BOUNDARY) & runs.strict.any(1)):
+        if len(spike_times(kernel, rows[i], solution.u[i])):
+            best = runs.take(([i], [np.where(runs.strict[i], runs.value[i], np.inf).argmin()]))
+            solution.put([i], Solution.of(best, Status.CONVERGED, unit[[i]], BESIDE_A_SPIKE))
+    return solution
+
+
+def verdict_on(
+    kernel: Kernel,
+    rows: np.ndarray,
+    runs: Runs,
+    home: np.ndarray,
+    unit: np.ndarray,
+    redundant: np.ndarray,
+) -> Solution:
+    """On the best of each row's runs."""
+    name, best = kernel.model.family.__name__, _best(kernel, runs, home, unit)
     status = np.where(np.isfinite(best.value), Status.CONVERGED, Status.NOT_FINITE)
     solution = Solution.of(best, status, unit)
     stuck = np.flatnonzero(~best.strict & np.isfinite(best.value))

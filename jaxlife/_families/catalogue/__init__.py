@@ -11,20 +11,27 @@ from jaxlife._families.catalogue.exponentiated_gompertz import ExponentiatedGomp
 from jaxlife._families.catalogue.exponentiated_pareto import ExponentiatedPareto
 from jaxlife._families.catalogue.exponentiated_weibull import ExponentiatedWeibull
 from jaxlife._families.catalogue.gamma import Gamma
+from jaxlife._families.catalogue.generalized_extreme_value import GeneralizedExtremeValue
+from jaxlife._families.catalogue.generalized_f import GeneralizedF
 from jaxlife._families.catalogue.generalized_gamma import GeneralizedGamma
+from jaxlife._families.catalogue.generalized_pareto import GeneralizedPareto
 from jaxlife._families.catalogue.generalized_rayleigh import GeneralizedRayleigh
 from jaxlife._families.catalogue.gompertz import Gompertz
+from jaxlife._families.catalogue.gumbel import GumbelMax, GumbelMin
 from jaxlife._families.catalogue.inverse_gaussian import InverseGaussian
 from jaxlife._families.catalogue.inverse_weibull import InverseWeibull
 from jaxlife._families.catalogue.kumaraswamy_exponentiated_gamma import (
     KumaraswamyExponentiatedGamma,
 )
 from jaxlife._families.catalogue.lindley import Lindley
+from jaxlife._families.catalogue.logistic import Logistic
 from jaxlife._families.catalogue.loglogistic import LogLogistic
 from jaxlife._families.catalogue.lognormal import LogNormal
 from jaxlife._families.catalogue.lomax import Lomax
 from jaxlife._families.catalogue.mcdonald_exponentiated_gamma import McDonaldExponentiatedGamma
+from jaxlife._families.catalogue.normal import Normal
 from jaxlife._families.catalogue.rayleigh import Rayleigh
+from jaxlife._families.catalogue.signed_gompertz import SignedGompertz
 from jaxlife._families.catalogue.weibull import Weibull
 
 __all__ = [
@@ -39,17 +46,25 @@ __all__ = [
     "ExponentiatedPareto",
     "ExponentiatedWeibull",
     "Gamma",
+    "GeneralizedExtremeValue",
+    "GeneralizedF",
     "GeneralizedGamma",
+    "GeneralizedPareto",
     "GeneralizedRayleigh",
     "Gompertz",
+    "GumbelMax",
+    "GumbelMin",
     "InverseGaussian",
     "InverseWeibull",
     "KumaraswamyExponentiatedGamma",
     "Lindley",
     "LogLogistic",
     "LogNormal",
+    "Logistic",
     "Lomax",
     "McDonaldExponentiatedGamma",
+    "Normal",
     "Rayleigh",
+    "SignedGompertz",
     "Weibull",
 ]

@@ -1,0 +1,139 @@
+"""What every family that is made from other families has in common."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate, count, pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jaxlife._families.family import Family, require_family
+from jaxlife._families.guesses import Cloud, Guess
+from jaxlife._families.ranges import Range, Support
+from jaxlife._families.recipes import Recipe, composed
+from jaxlife._numerics.logspace import Tails
+
+
+class Composite(Family):
+    """Its own parameters come first, and then those of each part in turn.
+
+    By default it has one part, the base, and takes after it.
+    """
+
+    _added: ClassVar[dict[str, Range]] = {}
+    _keeps_causes: ClassVar[bool] = False
+    _has_guesses: ClassVar[bool] = False
+    """Whether it needs starts of its own even if its parts do not."""
+
+    def __init_subclass__(cls, base: type[Family] | None = None) -> None:
+        if base is not None:
+            added = {_unused(name, base): limits for name, limits in cls._added.items()}
+            cls._assemble([base], {**added, **base._ranges})
+            cls._inverts_directly = cls._inverts_directly and base._inverts_directly
+            cls._power = cls._power and cls.parameters[0]
+            cls._causes = base._causes if cls._keeps_causes else ()
+            cls._components = base._components
+        super().__init_subclass__()
+
+    @classmethod
+    def _assemble(cls, parts: Sequence[type[Family]], ranges: dict[str, Range]) -> None:
+        cls._part_families = tuple(parts)
+        cls._declare(ranges)
+        support = cls._support_from(*(part._range for part in parts))
+        cls.support = support  # type: ignore[assignment]
+        cls._is_guessed = cls._has_guesses or any(
+            part._is_guessed or part._range.moves for part in parts
+        )
+
+    @classmethod
+    def _support_from(cls, *parts: Support) -> Support:
+        return parts[0]
+
+    @classmethod
+    def _refuse(cls, reason: str) -> None:
+        raise ValueError(f"{cls.__name__} has no meaning: {reason}")
+
+    @classmethod
+    def _require_density(cls, *parts: Support) -> None:
+        if any(part.has_atom or part.is_discrete for part in parts):
+            cls._refuse("it takes continuous families. Apply Discrete or ZeroInflated last.")
+
+    @classmethod
+    def _edition(cls) -> Any:
+        return super()._edition(), *(part._edition() for part in cls._part_families)
+
+    @classmethod
+    def _integrates_anywhere(cls) -> bool:
+        return any(part._integrates_anywhere() for part in cls._part_families)
+
+    @classmethod
+    def _places(cls) -> list[slice]:
+        """Of each part's parameters, among all."""
+        sizes = [len(part.parameters) for part in cls._part_families]
+        return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=len(cls._added)))]
+
+    @property
+    def _own(self) -> list[Array]:
+        return list(self.params.values())[: len(self._added)]
+
+    @property
+    def _parts(self) -> list[Family]:
+        values, pairs = list(self.params.values()), zip(self._part_families, self._places())
+        return [part._of(values[place], self._is_hasty) for part, place in pairs]
+
+    @property
+    def _base(self) -> Family:
+        return self._parts[0]
+
+    def _base_time(self, x: Array) -> Array:
+        """The time of the base that x stands for."""
+        return x
+
+    def _ends(self) -> tuple[Any, Any]:
+        return self._base._ends()
+
+    def _final_tails(self) -> Tails:
+        return self._base._final_tails()
+
+    def _log_shares(self, x: Array) -> list[Array]:
+        return self._base._log_shares(self._base_time(x))
+
+    def _check_together(self) -> None:
+        for part in self._parts:
+            part._check_together()
+
+    @classmethod
+    def _spikes_only_at_the_end(cls) -> bool:
+        return all(part._spikes_only_at_the_end() for part in cls._part_families)
+
+    @classmethod
+    def _guesses(cls, cloud: Cloud, known: Mapping[str, float]) -> Iterator[Guess]:
+        for u in (0.0, 1.0, -1.0):
+            yield Guess([limits.constrain(u, np) for limits in cls._added.values()], [cloud])
+
+    @classmethod
+    def _in_order(cls, values: np.ndarray, is_free: np.ndarray, like: Any) -> np.ndarray:
+        values = values.copy()
+        for part, place in zip(cls._part_families, cls._places()):
+            own = None if like is None else like[:, place]
+            values[:, place] = part._in_order(values[:, place], is_free[place], own)
+        return values
+
+    def _limiting_family(self, drift: Sequence[int], failures: Cloud) -> str | None:
+        times = np.asarray(self._base_time(failures.x))  # type: ignore[arg-type]
+        inner = self._base._limiting_family(drift[len(self._added) :], failures._replace(x=times))
+        return inner and type(self).__name__.replace(type(self._base).__name__, inner)
+
+
+def compose(kind: type[Composite], maker: Any, base: Any, **options: Any) -> type[Family]:
+    """The family that the public function `maker` makes of `base`."""
+    arguments = [require_family(base).__name__, *(f"{k}={v}" for k, v in options.items())]
+    recipe = Recipe(maker, (base,), tuple(options.items()))
+    return composed(kind, f"{maker.__name__}({', '.join(arguments)})", recipe, base=base, **options)
+
+
+def _unused(name: str, base: type[Family]) -> str:
+    """The base keeps its names; a clashing new parameter takes the first free suffix."""
+    if name not in base.parameters:
+        return name
+    return next(f"{name}_{k}" for k in count(2) if f"{name}_{k}" not in base.parameters)

@@ -1,0 +1,173 @@
+"""What mixtures and competing risks share: several parts, which could change places."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._families.composite import Composite
+from jaxlife._families.family import Family, require_family
+from jaxlife._families.guesses import Cloud, Window, windows
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.ranges import Range, Support
+from jaxlife._families.recipes import Recipe, composed
+from jaxlife._numerics.logspace import log_sum
+from jaxlife._programs.routines import map_on_host
+
+MOST_COMPONENTS = 8
+EMPTY = 0.01
+"""A component that is expected to have caused fewer failures than this has caused none."""
+_ALIKE = 0.01  # in the log of a ratio of shares, over all the failures
+
+
+class Components(Composite):
+    """Each part's parameters take its label as a suffix."""
+
+    _labels: ClassVar[tuple[str, ...]]
+    _has_guesses = True
+
+    def __init_subclass__(cls, parts: Mapping[str, type[Family]] | None = None) -> None:
+        if parts is not None:
+            cls._labels, cls._components = tuple(parts), len(parts)
+            cls._added = cls._own_ranges()
+            names = [
+                (f"{n}_{label}", r) for label, p in parts.items() for n, r in p._ranges.items()
+            ]
+            ranges = dict([*cls._added.items(), *names])
+            if len(ranges) < len(cls._added) + len(names):
+                cls._refuse("two of its parameters would have one name. Give other labels.")
+            cls._assemble(list(parts.values()), ranges)
+        super().__init_subclass__()
+
+    @classmethod
+    def _own_ranges(cls) -> dict[str, Range]:
+        return {}
+
+    @classmethod
+    def _hull(cls, parts: Sequence[Support], high: float, is_defective: bool) -> Support:
+        is_discrete = all(part.is_discrete for part in parts)
+        if not is_discrete or any(part.has_atom for part in parts):
+            cls._require_density(*parts)
+        low, moves = min(part.low for part in parts), any(part.moves for part in parts)
+        return Support(low, high, False, is_discrete, is_defective, moves)
+
+    def _combined_ends(self, highest: Any) -> tuple[Any, Any]:
+        if not self._range.moves:
+            return self._range.low, self._range.high
+        lows, highs = zip(*(part._ends() for part in self._parts))
+        return reduce(jnp.minimum, lows), reduce(highest, highs)
+
+    def _part_density(self, part: Family, x: Array) -> Array:
+        law = part._law
+        return law.log_density(x) if self._covers(part) else law.density_anywhere(x)
+
+    def _part_tails(self, part: Family, x: Array) -> tuple[Array, Array]:
+        return part._law.tails(x) if self._covers(part) else part._law.tails_anywhere(x)
+
+    def _covers(self, part: Family) -> bool:
+        return (part._range.low, part._range.high) == (self._range.low, self._range.high)
+
+    def _log_contributions(self, x: Array) -> list[Array]:
+        """Of each component to the density."""
+        raise NotImplementedError
+
+    def logpdf(self, x: Array) -> Array:
+        return log_sum(self._log_contributions(x))
+
+    def _log_shares(self, x: Array) -> list[Array]:
+        contributions = self._log_contributions(x)
+        return [value - log_sum(contributions) for value in contributions]
+
+    @classmethod
+    def _assignments(cls, known: Mapping[str, float]) -> Iterator[list[Window]]:
+        """A window of the failures for each component. Unlike components take turns."""
+        count = cls._components
+        turns = 1 if len(set(cls._part_families)) == 1 and not known else count
+        for shared in windows(count):
+            yield from (shared[turn:] + shared[:turn] for turn in range(turns))
+
+    @staticmethod
+    def _rank(_: Any, law: FamilyLaw) -> Array:
+        """What components of one family are sorted by."""
+        raise NotImplementedError
+
+    @classmethod
+    def _in_order(cls, values: np.ndarray, is_free: np.ndarray, like: Any) -> np.ndarray:
+        values, places = super()._in_order(values, is_free, like), cls._places()
+        if not is_free[: len(cls._added)].all():
+            return values
+        order = np.tile(np.arange(cls._components), (len(values), 1))
+        for family in set(cls._part_families):
+            alike = [k for k, part in enumerate(cls._part_families) if part is family]
+            alike = [k for k in alike if is_free[places[k]].all()]
+            if len(alike) > 1:
+                ranked = cls._sorted(values, alike)
+                if like is not None:
+                    ranked = ranked[:, cls._sorted(like, alike)[0].argsort()]
+                order[:, alike] = np.array(alike)[ranked]
+        return cls._permuted(values, order)
+
+    @classmethod
+    def _sorted(cls, values: np.ndarray, alike: list[int]) -> np.ndarray:
+        family, places = cls._part_families[alike[0]], cls._places()
+        laws = (FamilyLaw(family._of(values[:, places[k]].T, is_hasty=True)) for k in alike)
+        keys = np.column_stack([map_on_host(cls._rank, (), law) for law in laws])
+        return keys.argsort(1, kind="stable")
+
+    @classmethod
+    def _permuted(cls, values: np.ndarray, order: np.ndarray) -> np.ndarray:
+        moved, places = values.copy(), cls._places()
+        for target, place in enumerate(places):
+            for source in np.unique(order[:, target]):
+                rows = order[:, target] == source
+                moved[rows, place] = values[rows, places[source]]
+        return moved
+
+    def _limiting_family(self, drift: Sequence[int], failures: Cloud) -> str | None:
+        """The components that cause failures, with those that have become alike counted once.
+
+        Here the failures' weights are their counts.
+        """
+        is_seen = failures.weight[0] > 0
+        logs = np.array(map_on_host(_shares, FamilyLaw(self._hasty), failures.x[0, is_seen]))
+        is_empty = np.exp(logs) @ failures.weight[0, is_seen] < EMPTY
+        kept: list[int] = []
+        for k in np.flatnonzero(~is_empty):
+            with np.errstate(invalid="ignore"):
+                if not any(np.ptp(logs[k] - logs[j]) < _ALIKE for j in kept):
+                    kept.append(int(k))
+        if len(kept) == self._components:
+            return None
+        names = ", ".join(self._part_families[k].__name__ for k in kept)
+        rest = names if len(kept) == 1 else f"{type(self).__name__.partition('(')[0]}({names})"
+        return f"Cure({rest})" if self._outlives_the_data(is_empty) else rest
+
+    def _outlives_the_data(self, is_empty: np.ndarray) -> bool:
+        """Whether the components with no failures still hold some of the units."""
+        return False
+
+
+def _shares(law: FamilyLaw, x: Array) -> list[Array]:
+    return law.log_shares(x)
+
+
+def combine(kind: type[Components], maker: Any, listed: Sequence[Any], named: Any) -> type[Family]:
+    """The family that the public function `maker` makes of these parts."""
+    name = maker.__name__
+    if listed and named:
+        raise ValueError(f"Give {name} its families all by name, or all without.")
+    parts = named or {str(k): family for k, family in enumerate(listed, start=1)}
+    if not 2 <= len(parts) <= MOST_COMPONENTS:
+        raise ValueError(f"{name} takes 2 to {MOST_COMPONENTS} families, but got {len(parts)}.")
+    for label in named:
+        if not f"_{label}".isidentifier():
+            raise ValueError(f"The label {label!r} must have only letters, digits and underscores.")
+    titles = [
+        f"{label}=" * bool(named) + require_family(family).__name__
+        for label, family in parts.items()
+    ]
+    recipe = Recipe(maker, tuple(listed), tuple(named.items()))
+    return composed(kind, f"{name}({', '.join(titles)})", recipe, parts=parts)

@@ -1,0 +1,73 @@
+"""A share of the units that never fail."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._families.composite import Composite, compose
+from jaxlife._families.family import Family
+from jaxlife._families.guesses import Cloud, Guess
+from jaxlife._families.ranges import UNIT, Support
+from jaxlife._numerics.logspace import LOG_HALF, Tails, from_logit, log, log_complement, log_sum
+
+_CURED = (0.8, 0.98, 0.3, 0.03)  # guesses, as shares of the units that did not fail
+_LEAST_GUESS = 0.01
+
+
+class _Cure(Composite):
+    """S = cure + (1 - cure) S0."""
+
+    _added = {"cure": UNIT}
+    _inverts_directly = _keeps_causes = _has_guesses = True
+
+    @classmethod
+    def _support_from(cls, *parts: Support) -> Support:
+        (base,) = parts
+        moves = base.moves or math.isfinite(base.high)
+        return replace(base, high=math.inf, is_defective=True, moves=moves)
+
+    def logpdf(self, x: Array) -> Array:
+        return jnp.log1p(-self._own[0]) + self._base._logpdf(x)
+
+    def _with_cured(self, log_p: Array, log_q: Array) -> Tails:
+        cured, others = log(self._own[0]), jnp.log1p(-self._own[0])
+        return from_logit(others + log_p - log_sum([cured, others + log_q]))
+
+    def _tails(self, x: Array) -> Tails:
+        return self._with_cured(*self._base._tails(x))
+
+    def _final_tails(self) -> Tails:
+        return self._with_cured(*self._base._final_tails())
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        cured = log(self._own[0])
+        fails = log_q > cured
+        rest = log_q + log_complement(jnp.where(fails, cured - log_q, -1.0))
+        tails = (jnp.where(fails, tail, LOG_HALF) for tail in from_logit(log_p - rest))
+        return jnp.where(fails, self._base._invert(*tails), jnp.inf)
+
+    @classmethod
+    def _guesses(cls, cloud: Cloud, known: Mapping[str, float]) -> Iterator[Guess]:
+        for share in _CURED:
+            cure = known.get(cls.parameters[0], share * np.maximum(1 - cloud.share, _LEAST_GUESS))
+            yield Guess([cure], [cloud._replace(share=np.minimum(cloud.share / (1 - cure), 1.0))])
+
+    def _limiting_family(self, drift: Sequence[int], failures: Cloud) -> str | None:
+        if drift[0] != -1:
+            return super()._limiting_family(drift, failures)
+        return self._base._limiting_family(drift[1:], failures) or type(self._base).__name__
+
+
+def Cure(base: type[Family]) -> type[Family]:
+    """The family with survival cure + (1 - cure) S, where S is that of `base`. Adds `cure`.
+
+    That share never fails: its lifetime is inf. See Boag (1949).
+
+    >>> round(float(Cure(jl.Exponential)(cure=0.3, rate=1.0).sf(50.0)), 6)
+    0.3
+    """
+    return compose(_Cure, Cure, base)

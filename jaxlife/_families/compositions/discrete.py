@@ -1,0 +1,75 @@
+"""Lifetimes that are counted: in cycles, weeks or demands."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife._families.composite import Composite, compose
+from jaxlife._families.family import Family
+from jaxlife._families.guesses import Cloud, Guess
+from jaxlife._families.ranges import Support, integers
+from jaxlife._numerics.logspace import Tails, log_mass_between
+
+# Where a step moves the logit of the CDF by less than this, the difference has lost more digits
+# than the density at its middle is out by.
+_SHORT_STEP = 1e-5
+_ROUNDING = 1e-12  # of a quantile: p that was computed as the CDF at k must give back k
+
+
+class _Discrete(Composite):
+    """X rounded up. Between whole numbers its formulas are smooth, for the sake of long sums."""
+
+    _first: ClassVar[int] = 1
+    _inverts_directly = _has_guesses = True
+
+    def __init_subclass__(cls, base: type[Family] | None = None, first: int | None = None) -> None:
+        cls._first = cls._first if first is None else first
+        super().__init_subclass__(base)
+
+    @classmethod
+    def _support_from(cls, *parts: Support) -> Support:
+        (base,) = parts
+        cls._require_density(base)
+        if base.low < 0:
+            cls._refuse("its base must have only positive lifetimes.")
+        return replace(integers(cls._first), is_defective=base.is_defective)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return self._range.low, math.inf
+
+    def _base_time(self, x: Array) -> Array:
+        return x - self._range.low - 0.5
+
+    def logpdf(self, x: Array) -> Array:
+        before, after, middle = self._tails(x - 1), self._tails(x), self._base_time(x)
+        step = jnp.subtract(*after) - jnp.subtract(*before)
+        is_short = (jnp.abs(step) < _SHORT_STEP) & (middle * _SHORT_STEP > 0.1)
+        mass = jnp.where(step > 0, log_mass_between(before, after), -jnp.inf)
+        return jnp.where(is_short, self._base._law.density_anywhere(middle), mass)
+
+    def _tails(self, x: Array) -> Tails:
+        return self._base._law.tails_anywhere(x - self._range.low)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        steps = jnp.ceil(self._base._invert(log_p, log_q) * (1 - _ROUNDING))
+        return self._range.low + jnp.maximum(steps, 1.0)
+
+    @classmethod
+    def _guesses(cls, cloud: Cloud, known: Mapping[str, float]) -> Iterator[Guess]:
+        yield Guess([], [cloud._replace(x=cloud.x - cls._range.low - 0.5)])
+
+
+def Discrete(base: type[Family], first: int = 1) -> type[Family]:
+    """The family on 1, 2, ... with P(T > k) = S(k), where S is the survival function of `base`.
+
+    With `first=0` it counts from 0, and P(T > k) = S(k + 1). `pdf` is the probability of a value.
+
+    >>> round(float(Discrete(jl.Exponential)(rate=0.5).pdf(1)), 6)
+    0.393469
+    """
+    start = int(integers(first).low) + 1
+    return compose(_Discrete, Discrete, base, **({} if start == 1 else {"first": start}))

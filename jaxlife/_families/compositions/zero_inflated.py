@@ -1,0 +1,81 @@
+"""A share of the units that are dead on arrival."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._families.composite import Composite, compose
+from jaxlife._families.family import Family
+from jaxlife._families.guesses import Cloud, Guess
+from jaxlife._families.ranges import UNIT, Support
+from jaxlife._numerics.logspace import LOG_HALF, Tails, from_logit, log, log_complement, log_sum
+
+_LEAST_GUESS = 0.002
+
+
+class _ZeroInflated(Composite):
+    """F = zero + (1 - zero) F0, from time 0."""
+
+    _added = {"zero": UNIT}
+    _inverts_directly = _has_guesses = True
+
+    @classmethod
+    def _support_from(cls, *parts: Support) -> Support:
+        (base,) = parts
+        if base.is_discrete and base.low == -1:
+            return base
+        if base.low < 0 or base.has_atom:
+            cls._refuse("its base must have only positive lifetimes.")
+        return replace(base, low=0.0, has_atom=True)
+
+    def _ends(self) -> tuple[Any, Any]:
+        return self._range.low, self._base._ends()[1]
+
+    def logpdf(self, x: Array) -> Array:
+        dead = jnp.where(x == 0, log(self._own[0]), -jnp.inf)
+        return log_sum([dead, jnp.log1p(-self._own[0]) + self._base._law.density_anywhere(x)])
+
+    def _with_dead(self, log_p: Array, log_q: Array) -> Tails:
+        dead, others = log(self._own[0]), jnp.log1p(-self._own[0])
+        return from_logit(log_sum([dead, others + log_p]) - others - log_q)
+
+    def _tails(self, x: Array) -> Tails:
+        return self._with_dead(*self._base._law.tails_anywhere(x))
+
+    def _final_tails(self) -> Tails:
+        return self._with_dead(*self._base._final_tails())
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        dead = log(self._own[0])
+        lives = log_p > dead
+        rest = log_p + log_complement(jnp.where(lives, dead - log_p, -1.0))
+        tails = (jnp.where(lives, tail, LOG_HALF) for tail in from_logit(rest - log_q))
+        return jnp.where(lives, self._base._invert(*tails), 0.0)
+
+    @classmethod
+    def _guesses(cls, cloud: Cloud, known: Mapping[str, float]) -> Iterator[Guess]:
+        later = np.where(cloud.x > 0, cloud.weight, 0.0)
+        rest = later.sum(1, keepdims=True)
+        zero = np.clip((1 - rest) * cloud.share, _LEAST_GUESS, 1 - _LEAST_GUESS)
+        share = np.minimum(rest * cloud.share / (1 - zero), 1.0)
+        yield Guess([zero], [Cloud(cloud.x, later / rest, share)])
+
+    def _limiting_family(self, drift: Sequence[int], failures: Cloud) -> str | None:
+        if drift[0] != -1:
+            return super()._limiting_family(drift, failures)
+        return self._base._limiting_family(drift[1:], failures) or type(self._base).__name__
+
+
+def ZeroInflated(base: type[Family]) -> type[Family]:
+    """The family in which a share fails at time 0, and the rest as in `base`. Adds `zero`.
+
+    At 0, `pdf` is that share.
+
+    >>> round(float(ZeroInflated(jl.Exponential)(zero=0.1, rate=1.0).cdf(0.0)), 6)
+    0.1
+    """
+    return compose(_ZeroInflated, ZeroInflated, base)

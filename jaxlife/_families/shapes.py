@@ -1,0 +1,91 @@
+"""Where a density peaks, and how a hazard rises and falls."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlife._families import derived
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.summaries import Checked, summary
+from jaxlife._numerics.derivatives import value_and_slope
+from jaxlife._numerics.logspace import from_logit
+from jaxlife._programs.routines import map_on_host
+
+# The CDF's logits at which each is read: closely in the bulk, and far into both tails.
+_MODE_LOGITS = np.sinh(np.linspace(-1, 1, 513) * np.arcsinh(30.0))
+_HAZARD_LOGITS = np.sinh(np.linspace(-1, 1, 601) * np.arcsinh(200.0))
+_HALVINGS = 64
+_LEVEL = 1e-9  # of a log-density: so near the top, the earlier point wins
+_LEAST_CHANGE = 1e-6  # in a log-hazard, above the rounding of a formula far out
+_NAMES = {(): "constant", (1,): "rising", (-1,): "falling", (-1, 1): "bathtub", (1, -1): "unimodal"}
+
+
+@summary
+def mode(law: FamilyLaw) -> Checked:
+    support, (low, high) = law.support, law.ends
+    if support.has_atom and not support.is_discrete:
+        return jnp.asarray(low, float), jnp.zeros(())
+    fixed = FamilyLaw(lax.stop_gradient(law.dist._hasty))
+    log_p, log_q = from_logit(jnp.asarray(_MODE_LOGITS))
+    failing = fixed.final_tails
+    grid = fixed.inverse(log_p + failing[0], jnp.logaddexp(log_q + failing[0], failing[1]))
+    heights = fixed.density_anywhere(grid)
+    is_read = (heights > -jnp.inf) & ~jnp.isnan(heights)
+    heights = jnp.where(is_read, heights, -jnp.inf)
+    top = jnp.where(heights >= heights.max() - _LEVEL, grid, jnp.inf).min()
+    before = jnp.where(is_read & (grid < top), grid, -jnp.inf).max()
+    after = jnp.where(is_read & (grid > top), grid, jnp.inf).min()
+
+    def rise(own: FamilyLaw, x: Array) -> Array:
+        if support.is_discrete:
+            return own.density_anywhere(jnp.floor(x) + 1) - own.density_anywhere(jnp.floor(x))
+        return value_and_slope(own.log_density, x)[1]
+
+    def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        rises = rise(fixed, middle) > 0
+        return jnp.where(rises, middle, bracket[0]), jnp.where(rises, bracket[1], middle)
+
+    bracket = tuple(jnp.where(jnp.isinf(end), top, end) for end in (before, after))
+    state = lax.while_loop(
+        lambda s: s[0] < _HALVINGS, lambda s: (s[0] + 1, halve(*s)), (jnp.array(0), bracket)
+    )
+    peak, doubt = state[1][1], 1.0 * ~is_read.any()
+    if support.is_discrete:
+        return jnp.floor(peak), doubt
+    # A Newton step of length 0 carries the derivatives in the parameters.
+    slope, bend = rise(law, peak), value_and_slope(lambda x: rise(fixed, x), peak)[1]
+    peak -= jnp.where(bend < 0, (slope - lax.stop_gradient(slope)) / bend, 0.0)
+    at_low = jnp.isinf(before) & (rise(fixed, top) <= 0)
+    at_high = jnp.isinf(after) & (rise(fixed, top) > 0)
+    return jnp.where(at_low, low, jnp.where(at_high, high, peak)), doubt
+
+
+def hazard_shape(dist: Any) -> str:
+    law = FamilyLaw(dist._hasty)
+    with np.errstate(all="ignore"):
+        heights = map_on_host(_log_hazard_at, law, _HAZARD_LOGITS)
+    turns: list[int] = []
+    heights = heights[np.isfinite(heights)]
+    if not len(heights):
+        raise ValueError(f"The hazard of {dist} is nowhere finite. Try jl.check_family.")
+    extreme = heights[0]
+    for height in heights:
+        change = height - extreme
+        if turns and change * turns[-1] > 0:
+            extreme = height
+        elif abs(change) > _LEAST_CHANGE:
+            turns.append(int(np.sign(change)))
+            extreme = height
+    return _NAMES.get(tuple(turns)) or "-".join(_NAMES[turn,] for turn in turns)
+
+
+def _log_hazard_at(law: FamilyLaw, logit: Array) -> Array:
+    """NaN where a quantile has rounded to an end, or its tails are not borne out."""
+    x = law.inverse(*from_logit(logit))
+    is_read = (x > law.ends[0]) & (x < law.ends[1])
+    if not law.support.is_discrete:
+        is_read &= jnp.abs(jnp.subtract(*law.tails(x)) - logit) < _LEAST_CHANGE / 10
+    return jnp.where(is_read, derived.log_hazard(law, x), jnp.nan)

@@ -1,0 +1,98 @@
+"""`Generator`: a user's own G-family, from one formula."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife._families.adoption import probability_at
+from jaxlife._families.family import Family, require_family
+from jaxlife._families.generated import Generated
+from jaxlife._families.parametric import Parametric
+from jaxlife._families.recipes import Recipe, composed
+from jaxlife._numerics.logspace import Tails, log_failure, log_neg_log
+
+_FORMS = ("cdf", "sf", "logcdf", "logsf", "cumulative_hazard")
+
+
+class Generator(Parametric):
+    """A way to make a new family from any other, whose CDF is G.
+
+    A subclass declares its parameters, and the new `cdf` (or `sf`) as a function of G. Calling it
+    on a family gives a family, with these parameters first. `1 - G` keeps its digits.
+
+    >>> class OddLogLogistic(Generator):
+    ...     gamma: float = jl.positive()
+    ...
+    ...     def cdf(self, G):
+    ...         return G**self.gamma / (G**self.gamma + (1 - G) ** self.gamma)
+    >>> OddLogLogistic(jl.Weibull).parameters
+    ('gamma', 'shape', 'scale')
+    >>> round(float(OddLogLogistic(jl.Exponential)(0.1, 1.0).logsf(4000.0)), 6)
+    -400.0
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.__signature__ = None  # type: ignore[attr-defined]
+
+    def __new__(cls, base: type[Family]) -> Any:
+        title = f"{cls.__name__}({require_family(base).__name__})"
+        return composed(_UsersG, title, Recipe(cls, (base,)), base=base, generator=cls)
+
+
+class _UsersG(Generated):
+    """The generator is kept as a typed family of z = log(-log(1 - G)), on the whole line.
+
+    There its formula is rearranged, differentiated and inverted as any other is.
+    """
+
+    _on_line: ClassVar[type[Family]]
+
+    def __init_subclass__(cls, base: type[Family] | None = None, generator: Any = None) -> None:
+        if generator is not None:
+            cls._on_line, cls._added = _family_on_line(generator), generator._ranges
+            cls.__doc__ = generator.__doc__
+        super().__init_subclass__(base)
+
+    @classmethod
+    def _edition(cls) -> Any:
+        return super()._edition(), cls._on_line._edition()
+
+    def _reshaping(self, own: Any) -> Family:
+        return self._on_line._of(own, self._is_hasty)
+
+    def _map(self, *args: Array) -> Tails:
+        *own, log_g, log_s = args
+        return self._reshaping(own)._tails(log_neg_log(log_s, log_g))
+
+    def _unmap(self, *args: Array) -> Tails:
+        *own, log_p, log_q = args
+        z = self._reshaping(own)._invert(log_p, log_q)
+        return log_failure(jnp.exp(z), z), -jnp.exp(z)
+
+    def _log_slope(self, *args: Array) -> Array:
+        *own, log_g, log_s = args
+        z = log_neg_log(log_s, log_g)
+        return self._reshaping(own)._logpdf(z) - z - log_s
+
+    def logpdf(self, x: Array) -> Array:
+        log_g, log_s = self._base._tails(x)
+        value = self._base._logpdf(x) + self._log_slope(*self._own, log_g, log_s)
+        return jnp.where(jnp.minimum(log_g, log_s) == -jnp.inf, -jnp.inf, value)
+
+
+def _family_on_line(generator: type[Generator]) -> type[Family]:
+    def on_line(name: str) -> Any:
+        def formula(dist: Family, z: Array) -> Array:
+            return getattr(generator._of(dist.params.values()), name)(probability_at(z))
+
+        formula.__qualname__ = f"{generator.__qualname__}.{name}"
+        return formula
+
+    forms = {name: on_line(name) for name in _FORMS if callable(getattr(generator, name, None))}
+    if not forms:
+        raise ValueError(f"{generator.__name__} must define cdf(self, G), or sf(self, G).")
+    body = {"__module__": generator.__module__, "support": (-math.inf, math.inf)}
+    return type(f"{generator.__name__}'s formula", (Family,), body | generator._ranges | forms)
