@@ -51,16 +51,48 @@ def odds(x):
 
 
 CASES = {
-    "Shifted": Case(jl.Shifted, (-1.5, 2.6, 4), lambda x: ONE.pdf(x + 1.5), lambda x: ONE.sf(x + 1.5)),
-    "Cure": Case(jl.Cure, (0.3, 2.6, 4), lambda x: 0.7 * ONE.pdf(x), lambda x: 0.3 + 0.7 * ONE.sf(x)),
-    "ZeroInflated": Case(jl.ZeroInflated, (0.2, 2.6, 4), lambda x: np.where(x == 0, 0.2, 0.8 * ONE.pdf(x)), lambda x: 0.8 * ONE.sf(x)),
-    "Inverse": Case(jl.Inverse, (2.6, 4), lambda x: ONE.pdf(1 / x) / x**2, lambda x: ONE.cdf(1 / x)),
-    "Power": Case(jl.Power, (1.5, 2.6, 4), lambda x: ONE.pdf(x**1.5) * 1.5 * x**0.5, lambda x: ONE.sf(x**1.5), {"shape": 2.6}),
+    "Shifted": Case(
+        jl.Shifted, (-1.5, 2.6, 4), lambda x: ONE.pdf(x + 1.5), lambda x: ONE.sf(x + 1.5)
+    ),
+    "Cure": Case(
+        jl.Cure, (0.3, 2.6, 4), lambda x: 0.7 * ONE.pdf(x), lambda x: 0.3 + 0.7 * ONE.sf(x)
+    ),
+    "ZeroInflated": Case(
+        jl.ZeroInflated,
+        (0.2, 2.6, 4),
+        lambda x: np.where(x == 0, 0.2, 0.8 * ONE.pdf(x)),
+        lambda x: 0.8 * ONE.sf(x),
+    ),
+    "Inverse": Case(
+        jl.Inverse, (2.6, 4), lambda x: ONE.pdf(1 / x) / x**2, lambda x: ONE.cdf(1 / x)
+    ),
+    "Power": Case(
+        jl.Power,
+        (1.5, 2.6, 4),
+        lambda x: ONE.pdf(x**1.5) * 1.5 * x**0.5,
+        lambda x: ONE.sf(x**1.5),
+        {"shape": 2.6},
+    ),
     "Discrete": Case(jl.Discrete, (2.6, 4), lambda k: ONE.sf(k - 1) - ONE.sf(k), ONE.sf),
-    "Mixture": Case(lambda base: jl.Mixture(base, base), (0.4, 2.6, 4, 9, 11), lambda x: 0.4 * ONE.pdf(x) + 0.6 * OTHER.pdf(x), lambda x: 0.4 * ONE.sf(x) + 0.6 * OTHER.sf(x)),
-    "CompetingRisks": Case(lambda base: jl.CompetingRisks(base, base), (0.8, 14, 9, 11), lambda x: EARLY.pdf(x) * OTHER.sf(x) + EARLY.sf(x) * OTHER.pdf(x), lambda x: EARLY.sf(x) * OTHER.sf(x)),
-    "Generator": Case(OddLogLogistic, (0.6, 2.6, 4), lambda x: 0.6 * odds(x) / (1 + odds(x)) ** 2 * ONE.pdf(x) / (ONE.cdf(x) * ONE.sf(x)), lambda x: 1 / (1 + odds(x))),
-}  # fmt: skip
+    "Mixture": Case(
+        lambda base: jl.Mixture(base, base),
+        (0.4, 2.6, 4, 9, 11),
+        lambda x: 0.4 * ONE.pdf(x) + 0.6 * OTHER.pdf(x),
+        lambda x: 0.4 * ONE.sf(x) + 0.6 * OTHER.sf(x),
+    ),
+    "CompetingRisks": Case(
+        lambda base: jl.CompetingRisks(base, base),
+        (0.8, 14, 9, 11),
+        lambda x: EARLY.pdf(x) * OTHER.sf(x) + EARLY.sf(x) * OTHER.pdf(x),
+        lambda x: EARLY.sf(x) * OTHER.sf(x),
+    ),
+    "Generator": Case(
+        OddLogLogistic,
+        (0.6, 2.6, 4),
+        lambda x: 0.6 * odds(x) / (1 + odds(x)) ** 2 * ONE.pdf(x) / (ONE.cdf(x) * ONE.sf(x)),
+        lambda x: 1 / (1 + odds(x)),
+    ),
+}
 EVERY = [(name, base) for base in (jl.Weibull, BareWeibull) for name in CASES]
 SHARES = np.array([1e-6, 0.01, 0.25, 0.5, 0.69, 0.95, 1 - 1e-6])
 
@@ -161,10 +193,19 @@ def test_a_study_is_centred_on_the_truth_and_a_fit_is_plotted(name, base):
     truth = made(name, base)
     scheme = jl.TypeI(time=12.0) if name == "Cure" else None
     known = list(CASES[name].fixed)
-    study = jl.study(truth, n=200, reps=20, methods="mle", censoring=scheme, known=known, seed=1)
+    study = jl.study(
+        type(truth),
+        truth.params,
+        n=200,
+        reps=20,
+        methods="mle",
+        censoring=scheme,
+        known=known,
+        seed=1,
+    )
     rows = study.summary()
     assert (rows["failed"] <= 0.1).all() and (abs(rows["bias"]) < rows["mse"] ** 0.5).all()
-    fit = jl.fit(type(truth), study.sample(0), fixed=CASES[name].fixed)
+    fit = jl.fit(type(truth), study.sample(0, 0), fixed=CASES[name].fixed)
     for kind in ("survival", "probability"):
         assert fit.plot(kind).lines
         plt.close("all")

@@ -14,6 +14,7 @@ FAMILIES = [
     for member in map(vars(jl).get, jl.__all__)
     if isinstance(member, type) and issubclass(member, jl.Family) and member is not jl.Family
 ]
+LIFETIMES = [family for family in FAMILIES if family._range == jl.Weibull._range]
 SCIPY = {
     jl.Exponential: lambda rate: stats.expon(scale=1 / rate),
     jl.Rayleigh: lambda rate: stats.weibull_min(2, scale=1 / rate),
@@ -33,6 +34,13 @@ SCIPY = {
     jl.GeneralizedGamma: lambda mu, sigma, q: stats.gengamma(
         1 / q**2, q / sigma, scale=np.exp(mu) * (q**2) ** (sigma / q)
     ),
+    jl.Normal: lambda mu, sigma: stats.norm(mu, sigma),
+    jl.Logistic: lambda location, scale: stats.logistic(location, scale),
+    jl.GumbelMax: lambda location, scale: stats.gumbel_r(location, scale),
+    jl.GumbelMin: lambda location, scale: stats.gumbel_l(location, scale),
+    jl.GeneralizedPareto: lambda scale, xi: stats.genpareto(xi, scale=scale),
+    jl.GeneralizedExtremeValue: lambda location, scale, xi: stats.genextreme(-xi, location, scale),
+    jl.SignedGompertz: lambda rate, slope: stats.gompertz(rate / slope, scale=1 / slope),
 }
 SHARES = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 0.9999])
 
@@ -87,14 +95,13 @@ def test_density_tails_and_quantile_agree(family):
     x = np.asarray(dist.quantile(SHARES))
     logpdf, logcdf, logsf = evaluate(x)
     close([logcdf, logsf], [np.log(SHARES), np.log1p(-SHARES)], 1e-9)
+    axis, low = (np.log, np.log(x[:-1])) if x[0] > 0 else (np.arcsinh, np.arcsinh(x[:-1]))
+    back, speed = (np.exp, np.exp) if x[0] > 0 else (np.sinh, np.cosh)
+    width = np.diff(axis(x))
     masses, _ = integrate.quad_vec(
-        lambda t: (
-            np.exp(evaluate(x * np.roll(x, -1) ** t / x**t)[0]) * np.roll(x, -1) ** t * x ** (1 - t)
-        ),
-        0,
-        1,
+        lambda t: np.exp(evaluate(back(low + t * width))[0]) * speed(low + t * width), 0, 1
     )
-    close((masses * np.log(np.roll(x, -1) / x))[:-1], np.diff(SHARES), 1e-7)
+    close(masses * width, np.diff(SHARES), 1e-7)
     if family in SCIPY:
         twin = SCIPY[family](**dist.params)
         close([logpdf, logcdf, logsf], [twin.logpdf(x), twin.logcdf(x), twin.logsf(x)], 1e-8)
@@ -113,7 +120,7 @@ def test_mean_entropy_and_draws_match_scipy(family):
     assert stats.kstest(dist.sample(jax.random.key(0), (4000,)), twin.cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("family", cases(FAMILIES, lambda f: f in (jl.Weibull, jl.BurrXII)))
+@pytest.mark.parametrize("family", cases(LIFETIMES, lambda f: f in (jl.Weibull, jl.BurrXII)))
 def test_the_density_alone_gives_back_the_closed_forms(family):
     parameters = extremes(family)
     full, bare = family(*parameters), stripped(family)(*parameters)
@@ -141,6 +148,11 @@ def test_the_density_alone_gives_back_the_closed_forms(family):
         (jl.MarshallOlkin(jl.LogLogistic)(8, 3, 1), jl.LogLogistic(3, 2)),
         (jl.Transmuted(jl.Weibull)(0, 1.7, 2), jl.Weibull(1.7, 2)),
         (jl.Transmuted(jl.Weibull)(-1 + 1e-15, 1.7, 2), jl.ExponentiatedWeibull(2, 1.7, 2)),
+        (jl.GeneralizedF(0.3, 2**0.5 / 3, 0, 1), jl.LogLogistic(3, np.exp(0.3))),
+        (jl.GeneralizedF(0.3, 0.8, -0.7, 1e-13), jl.GeneralizedGamma(0.3, 0.8, -0.7)),
+        (jl.GeneralizedPareto(2.0, 0.0), jl.Exponential(0.5)),
+        (jl.GeneralizedExtremeValue(1.0, 2.0, 0.0), jl.GumbelMax(1.0, 2.0)),
+        (jl.SignedGompertz(0.5, 0.0), jl.Exponential(0.5)),
         (jl.GeneralizedGamma(0.3, 0.8, 0), jl.LogNormal(0.3, 0.8)),
         (jl.GeneralizedGamma(0, 0.5, -1), jl.InverseWeibull(2, 1)),
     ],

@@ -118,7 +118,7 @@ def test_three_components_come_in_order_and_a_study_keeps_the_truths():
     truth = jl.Mixture(*[jl.LogNormal] * 3)(0.5, 0.2, 6.0, 0.4, 0.0, 0.3, 3.0, 0.2)
     fit = jl.fit(type(truth), np.asarray(truth.quantile((np.arange(200) + 0.5) / 200)))
     close(list(fit.params.values()), [0.2, 0.3, 0.0, 0.3, 3.0, 0.2, 6.0, 0.4], 0.03, 0.01)
-    rows = jl.study(truth, n=200, reps=4, methods="mle", seed=0).summary()
+    rows = jl.study(type(truth), truth.params, n=200, reps=4, methods="mle", seed=0).summary()
     assert (abs(rows["bias"]) < 0.15).all()
 
 

@@ -81,7 +81,7 @@ def test_entropies_of_other_orders_match_their_closed_forms():
     dist, order = jl.Exponential(2.0), np.array([0.3, 1 - 1e-9, 1.0, 2.0, 40.0])
     ratio = np.array([np.log(a) / (a - 1) if a != 1 else 1.0 for a in order])
     renyi = ratio - np.log(2)
-    close(dist.renyi_entropy(order), renyi, 1e-8)
+    close(dist.renyi_entropy(order), renyi, 1e-8, 1e-15)
     close(
         dist.tsallis_entropy(order[[0, 3]]),
         (1 - 2 ** (order - 1) / order)[[0, 3]] / [-0.7, 1],

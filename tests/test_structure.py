@@ -4,8 +4,8 @@ import ast
 
 from support import ROOT
 
-NAMED_TUPLES = {"_replace", "_asdict", "_fields"}
-OTHER_LIBRARIES = {"_core", "_multiarray_umath", "_left", "_right", "_interval", "_uncensored"}
+NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
+OTHER_LIBRARIES = {"_core", "_multiarray_umath", "_left", "_right", "_interval", "_uncensored", "_getframe"}
 
 
 def is_private(name):

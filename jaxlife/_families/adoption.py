@@ -78,6 +78,8 @@ def _log_complement(reading: Reading, log_p: Term) -> Any:
         return jnp.where(log_p.inputs[0].value, then, otherwise) if is_known else None
     if log_p.operation == "log" and log_p.inputs[0].operation == "one_minus_exp":
         return log_p.inputs[0].inputs[0].value
+    if log_p.operation == "log" and log_p.inputs[0].operation == "exp":
+        log_p = log_p.inputs[0].inputs[0]
     if log_p.is_exact:
         return log_one_minus_exp(log_p, -1.0)[0]
     if log_p.operation == "log" and (rest := reading.complement(log_p.inputs[0])).is_exact:

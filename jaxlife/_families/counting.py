@@ -38,7 +38,7 @@ def _summed_tails(law: FamilyLaw, x: Array) -> Tails:
 def _sum(law: FamilyLaw, first: Any, last: Any, stops_early: bool) -> tuple[Array, Array]:
     """The log of the mass from `first` to `last`, and whether the sum was finished."""
 
-    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(state: Any) -> Any:
         start, total, _ = state
         points = start + jnp.arange(_TOGETHER)
         logs = jnp.where(points <= last, law.log_density(points), -jnp.inf)

@@ -120,7 +120,7 @@ class Family(Properties, Structure):
         if self._range.is_discrete:
             if not is_given:
                 return counting.summed_tails(self._hasty._law, x)
-            return self._given_tails(x, 0.0, lambda side, given: -jnp.inf)
+            return self._given_tails(x, 0.0, lambda side, given: jnp.asarray(-jnp.inf))
         law, at = settled(self._hasty._law), settled_time(self._law, x)
         if not is_given:
             is_quick = self._is_hasty and not self._has_corners()

@@ -44,7 +44,7 @@ def as_floats(x: Any) -> Array:
     return jnp.asarray(x.to_numpy() if hasattr(x, "to_numpy") else x, dtype=float)
 
 
-def guarded_tails(law: FamilyLaw, x: Array) -> Tails:
+def guarded_tails(law: Any, x: Array) -> Tails:
     """Both log-tails, at any x."""
     return (
         _log_function("logcdf", lambda law, at: law.tails(at)[0], law, x),

@@ -98,7 +98,7 @@ class FamilyLaw(NamedTuple):
         """The last possible lifetime up to x."""
         return jnp.floor(x) if self.support.is_discrete else x
 
-    def holds(self, x: Array) -> Array:
+    def holds(self, x: Any) -> Array:
         """Whether x is between its own ends, or at an atom."""
         low, high = self.ends
         return (x >= low if self.support.has_atom else x > low) & (x < high)

@@ -1,7 +1,7 @@
 """Open ranges of the real line: a parameter's constraint, or a family's support."""
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -121,4 +121,5 @@ def integers(first: int = 1, last: float = math.inf) -> Any:
         is_whole = isinstance(value, Real) and float(value).is_integer()
         if not (is_whole or name == "last" and value == math.inf):
             raise ValueError(f"`{name}` must be a whole number, not {value!r}.")
-    return Support(*astuple(between(first - 1, last + 1)), is_discrete=True)
+    limits = between(first - 1, last + 1)
+    return Support(limits.low, limits.high, is_discrete=True)

@@ -26,6 +26,8 @@ class Recipe(NamedTuple):
 class _Composed(ABCMeta):
     """Pickle finds a class by its name, which these lack, unless it has a type of its own."""
 
+    _recipe: Recipe
+
 
 _made: dict[Recipe, Any] = {}
 _lock = threading.RLock()

@@ -43,7 +43,7 @@ def mode(law: FamilyLaw) -> Checked:
             return own.density_anywhere(jnp.floor(x) + 1) - own.density_anywhere(jnp.floor(x))
         return value_and_slope(own.log_density, x)[1]
 
-    def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Any, bracket: Any) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         rises = rise(fixed, middle) > 0
         return jnp.where(rises, middle, bracket[0]), jnp.where(rises, bracket[1], middle)

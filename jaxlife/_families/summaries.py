@@ -30,7 +30,8 @@ def summary(function: Callable[..., Checked]) -> Callable[..., Checked]:
 
     def checked(*args: Any) -> Checked:
         value, doubt = function(*args)
-        is_asked = ~jnp.isnan(sum((jnp.abs(leaf) for leaf in jax.tree.leaves(args)), 0.0))
+        numbers = (leaf for leaf in jax.tree.leaves(args) if not callable(leaf))
+        is_asked = ~jnp.isnan(sum(map(jnp.abs, numbers), 0.0))
         value = jax.tree.map(lambda part: part * jnp.where(doubt > 0, jnp.nan, 1.0), value)
         return value, jnp.where(is_asked, doubt, 0.0)
 

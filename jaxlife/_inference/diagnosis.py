@@ -57,7 +57,7 @@ def diagnose(problem: Problem, batch: Batch, solution: Solution) -> Diagnosis:
     if status == Status.CONVERGED:
         found = replace(found, abrupt_end=abrupt_end(model, problem.fixed, u, solution.unit[0]))
     elif status != Status.NOT_FINITE:
-        failures = Cloud(ground.failures.x, ground.failures.count, np.ones((1, 1)))
+        failures = Cloud(ground.failures.x, ground.failures.weight, np.ones((1, 1)))
         with np.errstate(all="ignore"):
             limit = model.limiting_family(u, problem.fixed, found.drift, failures)
         found = replace(found, limit=limit)

@@ -59,8 +59,8 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
     advice = "Try a simpler family, another method, or fixing a parameter with fixed=."
     if diagnosis.spikes:
         cause, advice = _unbounded(diagnosis.spikes, runaways)
-    elif name := diagnosis.out_of_range:
-        cause, advice = _out_of_range(model, solution.u[0], name)
+    elif diagnosis.out_of_range:
+        cause, advice = _out_of_range(model, solution.u[0], diagnosis.out_of_range)
     elif problem.estimator.solves_equations:
         cause = f"The moment equations have no solution for {_listed(model.free)}"
         cause += f"; the search ran off with {runaways}" if runaways else ""

@@ -17,6 +17,7 @@ from jaxlife._programs.memo import lazy, shared
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.atlas import Atlas, atlas_of
 from jaxlife._solve.external import External
+from jaxlife._solve.covering import covering
 from jaxlife._solve.failures import Failures
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.outline import Outline, outline
@@ -127,13 +128,17 @@ class Ground:
 
     def several(self, rows: np.ndarray, is_vague: bool = False) -> np.ndarray:
         """Starts for a search. Vague ones take no notice of the samples' spread."""
-        problem = self.problem
-        if problem.model.is_guessed:
-            return all_proposals(problem.model, problem.fixed, self.failures.take(rows).cloud)
-        samples = self.outlines(rows)
-        if is_vague:
-            samples = samples._replace(log_spread=np.full(len(rows), np.nan))
-        return several_starts(problem.atlas, samples, problem.model)
+        problem, model = self.problem, self.problem.model
+        if model.is_guessed:
+            points = all_proposals(model, problem.fixed, self.failures.take(rows).cloud)
+        else:
+            samples = self.outlines(rows)
+            if is_vague:
+                samples = samples._replace(log_spread=np.full(len(rows), np.nan))
+            points = several_starts(problem.atlas, samples, model)
+        if not model.support.moves:
+            return points
+        return covering(model, problem.fixed, points, self.failures.take(rows))
 
     def judge(self, kernel: Kernel, rows: np.ndarray) -> Judge | None:
         """Only a likelihood can be unbounded."""
@@ -143,7 +148,7 @@ class Ground:
 
     @property
     def has_causes(self) -> bool:
-        return bool(self.problem.model.causes) and getattr(self.batch, "has_causes", False)
+        return bool(self.problem.model.causes) and self.batch.has_causes
 
 
 def solve(problem: Problem, batch: Batch, ground: Ground | None = None) -> Solution:

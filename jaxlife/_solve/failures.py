@@ -15,12 +15,14 @@ class Failures(NamedTuple):
     """Each has a row for each sample. A failure in an interval is put at its middle."""
 
     x: np.ndarray
-    count: np.ndarray
+    weight: np.ndarray
     units: np.ndarray
     is_exact: np.ndarray
     """Whether any failure's time is known, so that a density can spike there."""
     is_outlived: np.ndarray
     """Whether some unit is known to have lasted beyond the last of those."""
+    latest: np.ndarray
+    """The last time that any unit is known to have reached."""
 
     @classmethod
     def of(cls, observations: Observations, rows: np.ndarray) -> "Failures":
@@ -40,15 +42,16 @@ class Failures(NamedTuple):
         units = count.sum(1) + (full(right.weight).sum(1) if right else 0.0)
         last = latest(exact)
         is_outlived = (latest(right) > last) | (latest(interval) > last)
-        return cls(*_merged(x, count), units, last > -np.inf, is_outlived)
+        x, count = _merged(x, count)
+        return cls(x, count, units, last > -np.inf, is_outlived, np.maximum(x[:, -1], latest(right)))
 
     def take(self, index: np.ndarray) -> "Failures":
         return Failures(*(field[index] for field in self))
 
     @property
     def cloud(self) -> Cloud:
-        x, failed = self.x, self.count.sum(1, keepdims=True)
-        weight = self.count / failed
+        x, failed = self.x, self.weight.sum(1, keepdims=True)
+        weight = self.weight / failed
         if x.shape[1] > _MOST_POINTS:
             levels = np.linspace(0, 1, _MOST_POINTS)
             x = np.array([np.interp(levels, w.cumsum(), row) for row, w in zip(x, weight)])

@@ -62,7 +62,8 @@ def cloud_outline(cloud: Cloud, support: Range) -> Outline:
     weight = _MANY * np.where(inside, cloud.weight, 0.0)
     kinds = [(np.where(inside, support.unconstrain(cloud.x, np), 0.0), weight, 0.0)]
     failed = weight.sum(1)
-    return Outline(*_summary(kinds, failed, _MANY / cloud.share[:, 0], np), failed)
+    thinning, centre, log_spread = _summary(kinds, failed, _MANY / cloud.share[:, 0], np)
+    return Outline(thinning, centre, log_spread, failed)
 
 
 def _summary(kinds: list[tuple[Any, Any, Any]], failed: Any, n: Any, xp: Any) -> tuple[Any, ...]:

@@ -18,15 +18,16 @@ import numpy as np
 from jaxlife._families.model import Model
 from jaxlife._programs.circuit import Circuit, trace
 from jaxlife._programs.interpreter import interpret
-from jaxlife._programs.jets import number
+from jaxlife._programs.jets import number, pairs
 from jaxlife._programs.memo import shared
 from jaxlife._programs.notice import waiting
 from jaxlife._programs.routines import canonical
+from jaxlife._solve.covering import ends_at
 from jaxlife._solve.failures import Failures
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.run import Runs
 from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import CORNER, FLAT, NO_MAXIMUM, SEARCH_STEPS, Solution, verdict_on
+from jaxlife._solve.verdict import CORNER, NO_MAXIMUM, SEARCH_STEPS, Solution, verdict_on
 
 FEWEST = 3.0
 """Expected failures in a component, and effective distinct times."""
@@ -35,6 +36,7 @@ _PINNED = 1e-6  # of the distance from that failure to the furthest
 _SCOUTING_STEPS, _CONTINUED = 40, 3  # after so many steps, only the best few unfinished runs go on
 # A density is level at an end if its log changes this little, over that share of the distance.
 _LEVEL, _INSIDE = 0.01, 1e-4
+_SAME_SHARE = 1e-9
 _NUDGE = 1e-3  # of an ordinary change
 
 
@@ -72,6 +74,11 @@ class Judge:
                 found |= (~(np.minimum(loads, times) >= FEWEST) & matters).any(0) & applies[:, None]
         return found & np.isfinite(runs.value)
 
+    def tells_apart(self, u: np.ndarray) -> np.ndarray:
+        """Whether the components' shares change with time, as two exponential causes' never do."""
+        shares = self._read("shares", u.T[..., None], self.failures.x)[0]
+        return np.ptp(shares, axis=1) > _SAME_SHARE
+
     def pinned(self, u: np.ndarray) -> np.ndarray:
         """With a first axis for the lower and the upper end."""
         (low, high), (first, last, width) = self._ends(u), self._extent
@@ -88,8 +95,8 @@ class Judge:
         first, last = self.failures.x[:, :1], self.failures.x[:, -1:]
         return first, last, np.where(last > first, last - first, np.abs(first))
 
-    def _ends(self, u: np.ndarray) -> list[np.ndarray]:
-        return self._read("ends", np.moveaxis(u, -1, 0), np.zeros((1, 1)))
+    def _ends(self, u: np.ndarray) -> np.ndarray:
+        return ends_at(self.kernel.model, self.kernel.fixed, u)
 
     def _loads(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each component's expected failures, and its effective number of distinct times."""
@@ -107,12 +114,13 @@ class Judge:
 
     def corners(self, best: Runs, unit: np.ndarray) -> tuple[Runs, np.ndarray]:
         """Each run again, with the coordinates that pin it held; and those, if it is a corner."""
-        u, (first, last, width) = best.u[:, None], self._extent
-        pinned = self.pinned(u)
-        nudged = u + _NUDGE * unit[:, None] * np.eye(u.shape[2])
-        held = pinned & (np.array(self._ends(nudged)) != np.array(self._ends(u)))
+        (first, last, width), again = self._extent, best
+        for _ in range(2):  # a run stalls at the first end that it meets
+            u = again.u[:, None]
+            pinned, nudged = self.pinned(u), u + _NUDGE * unit[:, None] * np.eye(u.shape[2])
+            held = pinned & (self._ends(nudged) != self._ends(u))
+            again = self.kernel.run(self.rows, again.u, unit, SEARCH_STEPS, held.any(0))
         is_simple = (held.sum(2) == pinned[..., 0]).all(0) & held.any((0, 2))
-        again = self.kernel.run(self.rows, best.u, unit, SEARCH_STEPS, held.any(0))
         x = np.hstack([first, last, first + _INSIDE * width, last - _INSIDE * width])
         (heights,) = self._read("density", again.u.T[..., None], x)
         is_level = ((np.abs(heights[:, :2] - heights[:, 2:]) < _LEVEL) | ~pinned[..., 0].T).all(1)
@@ -132,9 +140,8 @@ def search_regular(
 
     if kernel.model.components > 1 and not redundant.any():
         # Components that have become alike are one, as if the other were empty.
-        solution.status[
-            (solution.status == Status.UNIDENTIFIED) & (solution.drift != FLAT).any(1)
-        ] = Status.BOUNDARY
+        is_ridge = (solution.status == Status.UNIDENTIFIED) & judge.tells_apart(home)
+        solution.status[is_ridge] = Status.BOUNDARY
     is_lost = np.isin(solution.status, (Status.STEP_LIMIT, Status.NOT_FINITE)) & flawed.any(1)
     if len(late := np.flatnonzero((solution.status == Status.CONVERGED) & ~regular.any(1))):
         ended = Runs(solution.u[late, None], solution.value[late, None], True, None, None)
@@ -169,6 +176,8 @@ def _flawed_solution(judge: Judge, best: Runs, unit: np.ndarray) -> Solution:
             # The first steps leave the end near the failure; these take it there.
             best = judge.kernel.run(judge.rows, best.u, unit, _SCOUTING_STEPS)
             again, held = judge.corners(best, unit)
+        is_held = held[:, np.array(pairs(held.shape[1]))].any(2)
+        again = again._replace(hessian=np.where(is_held, np.nan, again.hessian))
         corner = Solution.of(again, Status.CONVERGED, unit)._replace(drift=CORNER * held)
         solution.put(held.any(1), Solution(*(field[held.any(1)] for field in corner)))
     return solution
@@ -178,8 +187,6 @@ def _flawed_solution(judge: Judge, best: Runs, unit: np.ndarray) -> Solution:
 def _circuit(model: Model, what: str) -> Circuit:
     def read(u: Any, fixed: Any, x: Any) -> Any:
         law = model.law(u, fixed)
-        if what == "ends":
-            return [jnp.asarray(end, float) for end in law.ends]
         return [law.log_density(x)] if what == "density" else list(map(jnp.exp, law.log_shares(x)))
 
     return trace(read, (number(),) * len(model.free), (number(),) * len(model.known), number())
