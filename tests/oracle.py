@@ -69,7 +69,28 @@ def _mcdonald(x, a, b, c, **p):
     return _beta(a, b, *_raised(TAILS["ExponentiatedGamma"](x, **p), c))
 
 
+def _generalized_f(x, mu, sigma, q, p):
+    d = mp.sqrt(q**2 + 2 * p)
+    a, b = 2 / (d * (d + q)), 2 / (d * (d - q))
+    odds = a / b * _exp(d * (mp.log(x) - mu) / sigma)
+    return _beta(a, b, odds / (1 + odds), 1 / (1 + odds))
+
+
+def _placed(tails):
+    return lambda x, location, scale, **shapes: tails((x - location) / scale, **shapes)
+
+
 TAILS = {
+    "Normal": lambda x, mu, sigma: _normal((x - mu) / sigma),
+    "Logistic": _placed(_hazard(lambda z: mp.log1p(_exp(z)))),
+    "GumbelMin": _placed(_hazard(_exp)),
+    "GumbelMax": _placed(lambda z: _hazard(_exp)(-z)[::-1]),
+    "GeneralizedExtremeValue": _placed(lambda z, xi: _hazard(_exp)(-mp.log1p(xi * z) / xi)[::-1]),
+    "GeneralizedPareto": _hazard(
+        lambda x, xi, scale=None, sigma=None: mp.log1p(xi * x / (scale or sigma)) / xi
+    ),
+    "GeneralizedF": _generalized_f,
+    "SignedGompertz": _hazard(lambda x, rate, slope: rate * _expm1(slope * x) / slope),
     "Exponential": _hazard(lambda x, rate: rate * x),
     "Rayleigh": _hazard(lambda x, rate: (rate * x) ** 2),
     "Weibull": _hazard(lambda x, shape, scale: (x / scale) ** shape),
@@ -167,12 +188,17 @@ class Oracle:
             return (mp.log(p), mp.log1p(-p)) if p < q else (mp.log1p(-q), mp.log(q))
 
     def _x(self, z):
+        if mp.isinf(self.low):
+            return mp.sinh(z) if mp.isinf(self.high) else self.high - mp.exp(-z)
         if mp.isinf(self.high):
             return self.low + mp.exp(z)
         return self.low + (self.high - self.low) / (1 + mp.exp(-z))
 
     def z(self, x):
-        return mp.log(x - self.low) - (0 if mp.isinf(self.high) else mp.log(self.high - x))
+        if mp.isinf(self.low) and mp.isinf(self.high):
+            return mp.asinh(x)
+        above = 0 if mp.isinf(self.low) else mp.log(x - self.low)
+        return above - (0 if mp.isinf(self.high) else mp.log(self.high - x))
 
     def _density(self, z, most=500):
         """In z, by a central difference of the smaller tail."""
@@ -191,7 +217,7 @@ class Oracle:
     def log_density(self, x):
         with mp.workdps(60):
             x = mp.mpf(x)
-            speed = (x - self.low) * (1 - (x - self.low) / (self.high - self.low))
+            speed = mp.diff(self._x, self.z(x))
             return mp.log(self._density(self.z(x), 4000) / speed)
 
     def moments(self, breaks, centre):

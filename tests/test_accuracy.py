@@ -49,6 +49,10 @@ def draw(family, rng):
         else:
             is_lone = name in ("shape", "k", "k1", "k2") and len(family.parameters) != 4
             params[name] = 10 ** rng.uniform(-1.5, 7 if is_lone and rng.random() < 1 / 8 else 2.5)
+    if "location" in params:  # within reach of the scale, or float64 could not tell x from it
+        params["location"] *= params["scale"]
+    if "slope" in params:  # a falling hazard leaves a share at infinity, which the oracle lacks
+        params["slope"] = abs(params["slope"])
     return params
 
 
@@ -57,7 +61,12 @@ def oracle_of(family, params):
         return Oracle(family, params, low=params["mu"])
     if family is typed_families.GeneralizedPareto and params["xi"] < 0:
         return Oracle(family, params, high=-mp.mpf(params["sigma"]) / params["xi"])
-    return Oracle(family, params)
+    if family is jl.GeneralizedPareto and params["xi"] < 0:
+        return Oracle(family, params, high=-mp.mpf(params["scale"]) / params["xi"])
+    if family is jl.GeneralizedExtremeValue:
+        end = params["location"] - mp.mpf(params["scale"]) / params["xi"]
+        return Oracle(family, params, *((end, mp.inf) if params["xi"] > 0 else (-mp.inf, end)))
+    return Oracle(family, params, low=family.support[0])
 
 
 def heard(function, *args):
@@ -83,11 +92,16 @@ def verdicts(dist, oracle):
         # Near the ends of float64's range, a quantile may be given as 0 or inf.
         low = 0 if at < 1e-290 else mp.mpf(min(at, 1e290)) * (1 - TOLERANCE)
         high = mp.inf if at > 1e290 else mp.mpf(max(at, 1e-290)) * (1 + TOLERANCE)
+        if oracle.low < 0:  # on the whole line, an error is relative to the spread too
+            slack = TOLERANCE * (abs(mp.mpf(at)) + x[6] - x[4])
+            low, high = (
+                (at - slack, at + slack) if np.isfinite(at) else sorted([at, np.sign(at) * 1e290])
+            )
         logits = [mp.fsub(*oracle.log_tails(end)) for end in (low, high)]
         yield f"quantile({p}) = {at}", logits[0] <= mp.log(mp.mpf(p) / (1 - mp.mpf(p))) <= logits[1]
 
     points = np.array(
-        [at for at in x[~np.isnan(x)] if max(oracle.low, 1e-290) < at < min(oracle.high, 1e290)]
+        [at for at in x[~np.isnan(x)] if oracle.low < at < oracle.high and 1e-290 < abs(at) < 1e290]
     )
     if not len(points):
         return
@@ -95,8 +109,8 @@ def verdicts(dist, oracle):
         values, warned = heard(getattr(dist, name), points)
         for at, value in zip(points, values):
             # Taking the log of x is itself a rounding, which no formula can undo.
-            width = ROUNDING * max(1, abs(np.log(at)))
-            ends = [mp.mpf(at) * (1 + sign * mp.mpf(width)) for sign in (-1, 1)]
+            width = ROUNDING * max(1, abs(np.log(abs(at))))
+            ends = [mp.mpf(at) + sign * abs(at) * mp.mpf(width) for sign in (-1, 1)]
             if not oracle.low < ends[0] < ends[1] < oracle.high:
                 continue
             truth = [
@@ -112,8 +126,8 @@ def verdicts(dist, oracle):
     ):
         if np.isnan(value) and any(heard for _, heard in summaries[: order + 1]):
             is_right = None if warned else False
-        elif truth is None or truth > 1e300:
-            is_right = not value < 1e300
+        elif truth is None or abs(truth) > 1e300:
+            is_right = not abs(value) < 1e300
         else:
             is_right = is_between(float(value), [truth], 1.0 if order == 2 else 1e-300)
         yield f"moment {order + 1} = {value}, not {truth and float(truth)}", is_right

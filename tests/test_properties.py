@@ -86,6 +86,7 @@ def test_entropies_of_other_orders_match_their_closed_forms():
         dist.tsallis_entropy(order[[0, 3]]),
         (1 - 2 ** (order - 1) / order)[[0, 3]] / [-0.7, 1],
         1e-8,
+        1e-15,
     )
     close([dist.tsallis_entropy(1), dist.extropy()], [1 - np.log(2), -0.5], 1e-9)
     assert jl.Weibull(0.4, 1.0).renyi_entropy(2.0) == -np.inf

@@ -5,7 +5,15 @@ import ast
 from support import ROOT
 
 NAMED_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
-OTHER_LIBRARIES = {"_core", "_multiarray_umath", "_left", "_right", "_interval", "_uncensored", "_getframe"}
+OTHER_LIBRARIES = {
+    "_core",
+    "_multiarray_umath",
+    "_left",
+    "_right",
+    "_interval",
+    "_uncensored",
+    "_getframe",
+}
 
 
 def is_private(name):

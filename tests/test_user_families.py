@@ -236,7 +236,7 @@ def test_the_usual_mistakes_are_explained(formula, words):
 
 def test_incomplete_classes_are_explained():
     with pytest.raises(ValueError, match="one of logpdf, logcdf and logsf"):
-        family_with(pdf=exponential)(1.0)
+        family_with(density=exponential)(1.0)
     with pytest.raises(ValueError, match="'shape' needs a range"):
         family_with(__annotations__={"shape": float})
     with pytest.raises(ValueError, match="would hide Family.mean"):

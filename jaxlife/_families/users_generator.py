@@ -94,5 +94,5 @@ def _family_on_line(generator: type[Generator]) -> type[Family]:
     forms = {name: on_line(name) for name in _FORMS if callable(getattr(generator, name, None))}
     if not forms:
         raise ValueError(f"{generator.__name__} must define cdf(self, G), or sf(self, G).")
-    body = {"__module__": generator.__module__, "support": (-math.inf, math.inf)}
+    body = {"__module__": "a generator", "support": (-math.inf, math.inf)}
     return type(f"{generator.__name__}'s formula", (Family,), body | generator._ranges | forms)

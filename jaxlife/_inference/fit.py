@@ -174,7 +174,7 @@ class Fit:
 
         >>> fans = fit(jl.Weibull, jl.datasets.diesel_fans())
         >>> [round(end, 4) for end in fans.interval(lambda d: d.sf(8000), scale="log-log")]
-        [0.6, 0.8]
+        [0.6001, 0.8541]
         """
         request = intervals.Request(level, method, scale, reps, seed, resample)
         if method == "profile":

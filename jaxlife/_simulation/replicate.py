@@ -159,7 +159,9 @@ class Replicator:
         samples, large, length = _sharing(design, cell)
         workload = Workload(samples, design.reps * len(design.cells) * len(design.methods), True)
         problems = [
-            Problem(design.model, design.fixed(cell), method, design.solver, workload=workload)
+            Problem(
+                design.model, design.fixed(cell), method, design.solver, {}, workload, cell.dist
+            )
             for method in design.methods.values()
         ]
         if workload.repays_compiling_panels and design.model.integrates_tails and not large:

@@ -16,8 +16,8 @@ from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import lazy, shared
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.atlas import Atlas, atlas_of
-from jaxlife._solve.external import External
 from jaxlife._solve.covering import covering
+from jaxlife._solve.external import External
 from jaxlife._solve.failures import Failures
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.outline import Outline, outline

@@ -43,7 +43,9 @@ class Failures(NamedTuple):
         last = latest(exact)
         is_outlived = (latest(right) > last) | (latest(interval) > last)
         x, count = _merged(x, count)
-        return cls(x, count, units, last > -np.inf, is_outlived, np.maximum(x[:, -1], latest(right)))
+        return cls(
+            x, count, units, last > -np.inf, is_outlived, np.maximum(x[:, -1], latest(right))
+        )
 
     def take(self, index: np.ndarray) -> "Failures":
         return Failures(*(field[index] for field in self))

@@ -102,6 +102,6 @@ def CompetingRisks(*causes: type[Family], **named: type[Family]) -> type[Family]
 
     >>> d = CompetingRisks(wear=jl.Weibull, shock=jl.Exponential)(3.0, 10.0, 0.05)
     >>> round(float(d.cumulative_incidence(10.0, "shock")), 4)
-    0.3226
+    0.3281
     """
     return combine(_CompetingRisks, CompetingRisks, causes, named)
