@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import jaxlife as jl
-from jaxlife._cli import outputs, values
+from jaxlife._cli import outputs, regressions, values
 from jaxlife._cli.groups import GroupFits
 from jaxlife._cli.study_file import study_options
 from jaxlife._families.lookup import FAMILIES, GENERATORS
-from jaxlife._report import fit_report, study_report
+from jaxlife._families.model import support_of
+from jaxlife._regression.regress import regression_of
+from jaxlife._report import fit_report, regression_report, study_report
 from jaxlife._report.render import Grid, plain
 from jaxlife._simulation.result import record_of
 from jaxlife._simulation.summary import summary_columns
@@ -30,7 +32,11 @@ def fit(arguments: Namespace) -> int:
     family, method = values.family(arguments.family, inputs), values.method(arguments.method)
     outputs.check_files(arguments.out, _WRITERS, inputs, arguments.plot)
     fixed, start = values.assignments(arguments.fixed), values.assignments(arguments.start)
-    sample = values.sample(arguments, signed=family.support[0] < 0, by=arguments.by)
+    formula = regressions.requested(arguments, family)
+    sample = values.sample(arguments, signed=support_of(family).low < 0, by=arguments.by)
+    if formula is not None:
+        options = arguments.model or "aft", fixed, start, arguments.robust, arguments.cluster
+        return _emit_regression(arguments, regression_of(family, sample, formula, None, *options))
 
     def fitted(sample: jl.Sample) -> jl.Fit:
         with warnings.catch_warnings():
@@ -58,7 +64,7 @@ def compare(arguments: Namespace) -> int:
     families = [values.family(name, inputs) for name in arguments.families or _USUAL_FAMILIES]
     outputs.check_files(arguments.out, _WRITERS, inputs)
     methods = {text: values.method(text) for text in arguments.methods or ["mle"]}
-    sample = values.sample(arguments, signed=any(family.support[0] < 0 for family in families))
+    sample = values.sample(arguments, signed=any(support_of(f).low < 0 for f in families))
     table = jl.compare(families, sample, methods, values.assignments(arguments.fixed))
     if (table["status"] == "REFUSED").all():
         raise ValueError(table["message"].iloc[0])
@@ -124,6 +130,21 @@ def _executor(scheduler: str | None) -> Iterator[Any]:
         raise ValueError('--scheduler needs Dask: in the project, pip install ".[dask]".') from None
     with Client(scheduler) as client:
         yield client.get_executor()
+
+
+def _emit_regression(arguments: Namespace, result: jl.Regression) -> int:
+    text, record = str(result), regression_report.record(result)
+    if (at := regressions.conditions_for(arguments, result.sample)) is not None:
+        table = regressions.predictions(result, arguments.predict, at)
+        text, record["predictions"] = f"{text}\n\n{_grid(table).text()}", _rows(table)
+    _emit(arguments, result, text, record, _WRITERS)
+    if arguments.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        regressions.plot(result, arguments.plot_kind, at, figure.subplots())
+        figure.savefig(arguments.plot, dpi=_PLOT_DPI)
+    return 0 if result.converged else NO_ESTIMATE
 
 
 def _emit_groups(arguments: Namespace, fits: GroupFits) -> int:

@@ -15,6 +15,9 @@ READER_OPTIONS = {
     "upper": "the column of upper bounds",
     "count": "the column of counts",
     "entry": "the column of left-truncation times",
+    "until": "the column of right-truncation times",
+    "weights": "the column of real weights",
+    "cause": "the column of causes of failure",
     "origin": "the column of dates or readings from which the times are counted",
     "n_failed": "a life table's column of numbers failed",
     "n_withdrawn": "a life table's column of numbers withdrawn",
@@ -34,6 +37,16 @@ READER_OPTIONS = {
     "layout": "list, if every value is a time however they are arranged",
 }
 _ABBREVIATED = {"--failure-code": "--fai", "--upper": "--u", "--out": "--o"}
+_SHORTEST = {
+    ("fit", "--fa"): "--failure-code",
+    ("fit", "--m"): "--method",
+    ("fit", "--p"): "--plot",
+    ("fit", "--pl"): "--plot",
+    ("fit", "--plo"): "--plot",
+    ("compare", "--m"): "--methods",
+    ("study", "--m"): "--methods",
+}
+_PLOT_KINDS = ("residuals", "coefficients", "life-stress", "probability")
 _FAMILY = "a name such as Weibull, 'Exponentiated(Weibull)', or file.py:Class"
 _METHODS = (
     "mle, mle-corrected, unbiased, lse, wlse, percentile, moments, l-moments, pwm, mps, cvm, ad, "
@@ -46,7 +59,7 @@ _EXIT_CODES = """exit codes:
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    if words and words[0] in ("fit", "compare"):
+    if words and words[0] in ("fit", "compare", "study"):
         words = [_spelled_out(word, words[0]) for word in words]
     return build().parse_args(words)
 
@@ -55,9 +68,9 @@ def _spelled_out(word: str, command: str) -> str:
     """An abbreviation keeps its meaning when a later flag begins in the same way."""
     start, equals, value = word.partition("=")
     for flag, shortest in _ABBREVIATED.items():
-        if start.startswith(shortest) and flag.startswith(start):
+        if command != "study" and start.startswith(shortest) and flag.startswith(start):
             return flag + equals + value
-    return "--failure-code" + equals + value if (command, start) == ("fit", "--fa") else word
+    return _SHORTEST.get((command, start), start) + equals + value
 
 
 def build() -> argparse.ArgumentParser:
@@ -87,6 +100,8 @@ def build() -> argparse.ArgumentParser:
         "fit Weibull diesel_fans",
         "fit ExponentiatedGamma fans.csv --method wlse --fixed rate=0.001",
         "fit Weibull fans.csv --by supplier",
+        "fit Weibull lung.csv --formula 'age + sex' --model ph",
+        "fit LogNormal motor_insulation --formula 'arrhenius(celsius)' --at celsius=130",
         "fit my_family.py:Maxwell fans.xlsx --time hours --event status --failure-code 2",
     )
     fit.add_argument("family", help=_FAMILY)
@@ -97,6 +112,12 @@ def build() -> argparse.ArgumentParser:
     fit.add_argument(
         "--plot", metavar="FILE", type=_path, help="save a plot of the fit over the data"
     )
+    group = _regression_arguments(fit)
+    group.add_argument("--robust", action="store_true", help="use sandwich standard errors")
+    group.add_argument("--cluster", metavar="COLUMN", help="rows that share it may be dependent")
+    _many(group, "--at", "NAME=VALUES", "covariates to predict at; commas give several rows")
+    _many(group, "--predict", "CALL", "what to predict (default: 'quantile(0.1)' and median)")
+    group.add_argument("--plot-kind", choices=_PLOT_KINDS, help="the default is residuals")
 
     compare = command(
         "compare",
@@ -120,7 +141,11 @@ def build() -> argparse.ArgumentParser:
         "study Weibull --truth shape=2 scale=1 --n 30 --censoring 'TypeII(fraction=0.8)'",
         "study design.toml --reps 100000 --checkpoint progress --out results.parquet",
     )
-    study.add_argument("family", help=f"{_FAMILY}; or a TOML file, which flags override")
+    study.add_argument(
+        "family",
+        help=f"{_FAMILY}; or a TOML file, which flags override. One with a formula or a "
+        "file.py:Class runs code",
+    )
     _many(study, "--truth", "NAME=VALUES", "true values; commas give a grid")
     _many(study, "--n", "N", "sample sizes")
     _many(study, "--methods", "METHOD", _METHODS)
@@ -142,6 +167,11 @@ def build() -> argparse.ArgumentParser:
         default=None,
         help="keep only the summary, in constant memory",
     )
+    group = _regression_arguments(study)
+    group.add_argument(
+        "--covariates", metavar="FILE", type=_path, help="the design, with a row for each unit"
+    )
+    _many(group, "--at", "NAME=VALUE", "the covariates at which the targets are")
 
     reproduce = command(
         "reproduce",
@@ -169,12 +199,25 @@ def build() -> argparse.ArgumentParser:
     return parser
 
 
+def _regression_arguments(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("regression")
+    group.add_argument(
+        "--formula",
+        action="append",
+        help="such as 'age + sex', or for one parameter 'shape ~ sex', which may be repeated. "
+        "It is run as code, as file.py:Class is",
+    )
+    group.add_argument("--model", help="what the formula multiplies: aft (the default), ph or po")
+    return group
+
+
 def _data_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data",
         type=_path,
         help="a CSV, TSV, xlsx, Parquet or JSON file, - for standard input, or one of "
-        "aarset_devices, ball_bearings, diesel_fans, glass_fibres and mceg_simulated",
+        "aarset_devices, ball_bearings, diesel_fans, glass_fibres, mceg_simulated and "
+        "motor_insulation",
     )
     _many(parser, "--fixed", "NAME=VALUE", "parameters to hold")
     group = parser.add_argument_group("reading the file (needed only if it is ambiguous)")

@@ -1,4 +1,7 @@
-"""The arguments of a study, from a TOML file and from flags."""
+"""The arguments of a study, from a TOML file and from flags.
+
+A `formula` is run as code, as a family in `file.py:Class` is. Nothing else in a file is.
+"""
 
 import os
 import tomllib
@@ -6,13 +9,14 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from jaxlife._cli import values
+from jaxlife._cli import regressions, values
 from jaxlife._families.parametric import unknown_name
 
 VERSION = 1
 _KEYS = (
     *("version", "family", "truth", "n", "methods", "known", "censoring", "targets", "intervals"),
     *("reps", "seed", "keep_estimates", "checkpoint", "workers"),
+    *("formula", "covariates", "model", "at"),
 )
 
 
@@ -29,9 +33,15 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
         options, folder = _read(path), path.parent
         if "checkpoint" in options and "://" not in str(options["checkpoint"]):
             options["checkpoint"] = folder / os.path.expanduser(str(options["checkpoint"]))
+        if isinstance(options.get("covariates"), str):
+            options["covariates"] = folder / os.path.expanduser(options["covariates"])
+    if "formula" in flags:
+        flags["formula"] = regressions.formula(flags["formula"])
+    if "at" in flags:
+        flags["at"] = regressions.conditions(flags["at"])
     if "truth" in flags:
         grid = options["truth"] if isinstance(options.get("truth"), dict) else {}
-        flags["truth"] = grid | values.assignments(flags["truth"], several=True)
+        flags["truth"] = grid | regressions.truths(flags["truth"])
     if "n" in flags:
         sizes = [size for word in flags["n"] for size in word.split(",")]
         flags["n"] = [int(size) if size.isdigit() else size for size in sizes]
@@ -41,6 +51,9 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
             raise ValueError(f"A study needs its {key}. See jaxlife study --help.")
 
     options["family"] = values.family(str(options["family"]), inputs, folder)
+    if isinstance(options.get("covariates"), str | Path):
+        inputs.append(Path(options["covariates"]))
+        options["covariates"] = regressions.design_table(inputs[-1])
     if "censoring" in options:
         options["censoring"] = [values.scheme(text) for text in _listed(options["censoring"])]
     for key, parse in (("methods", values.method), ("targets", values.target)):

@@ -41,6 +41,10 @@ class Covariates(NamedTuple):
         }
         return Covariates(columns, len(rows))
 
+    def row(self, index: int) -> dict[str, Any]:
+        one = self.take([index])
+        return {name: one.values(name).tolist()[0] for name in self.columns}
+
     def frame(self) -> Any:
         import pandas as pd
 

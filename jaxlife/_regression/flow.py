@@ -22,7 +22,7 @@ from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import canonical
 from jaxlife._regression.effects import AffectedModel
 from jaxlife._solve.dense import unfolded
-from jaxlife._solve.linear_sums import weighted_jets
+from jaxlife._solve.row_jets import RowJets
 from jaxlife._solve.terms import Form
 
 _GRID = np.sinh(np.linspace(-4.5, 4.5, 181))  # along the support's line: dense near 0, out to 45
@@ -100,9 +100,9 @@ def _inside(support: Support, z: np.ndarray) -> np.ndarray:
 
 
 def _jets(flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
-    inputs = [*u.T[..., None], *flow.fixed.reshape(-1, 1, 1), times[None]]
-    form = Form(failed_at, 1, 0)
-    return weighted_jets(flow.model, form, list(map(canonical, inputs)), np.ones((1, 1)))
+    jets = RowJets(flow.model, Form(failed_at, 1, 0))
+    parameters = map(canonical, [*u.T[..., None], *flow.fixed.reshape(-1, 1, 1)])
+    return jets([*parameters, *jets.prepared([times[None]])], np.ones((1, 1)))
 
 
 def _bulk(support: Support, times: np.ndarray, log_density: np.ndarray) -> np.ndarray:

@@ -161,7 +161,7 @@ def refits(fitted: Fitted, request: Request) -> np.ndarray:
         drawn = generator.multinomial(int(sizes.sum()), sizes / sizes.sum(), count)
         shares = drawn / np.maximum(sizes, 1)
         mass = rows.mass * (shares if fitted.clusters is None else shares[:, fitted.clusters])
-        kernel = kernel_of(fitted.layout, setting.weighted(mass))
+        kernel = kernel_of(fitted.layout, setting.weighted(mass, reps))
         parts.append(solved(setting.problem, fitted.layout, kernel, count, beginning))
     points, status = (np.concatenate([getattr(p, name) for p in parts]) for name in ("u", "status"))
     if failed := int((status != Status.CONVERGED).sum()):

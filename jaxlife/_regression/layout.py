@@ -143,15 +143,17 @@ class Layout:
     def reported(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The reported vector at each point, and its slopes."""
         u, slopes = (x[:, 0, self.constants] for x in self.local(self.origin, points))
-        rest = np.broadcast_to(self._coefficients, (len(points), *self._coefficients.shape))
-        return np.hstack([u, points @ self._coefficients.T]), np.concatenate([slopes, rest], 1)
+        rest = np.broadcast_to(
+            self.coefficient_slopes, (len(points), *self.coefficient_slopes.shape)
+        )
+        return np.hstack([u, points @ self.coefficient_slopes.T]), np.concatenate([slopes, rest], 1)
 
     def coordinates(self, reported: np.ndarray) -> np.ndarray:
         """The inverse of `reported`, for one vector."""
         at_zero, coefficients = np.split(reported, [len(self.constants)])
         firsts, point = [self.stretches[j].start for j in self.constants], np.zeros(len(reported))
         others = np.delete(np.arange(len(point)), firsts)
-        point[others] = np.linalg.solve(self._coefficients[:, others], coefficients)
+        point[others] = np.linalg.solve(self.coefficient_slopes[:, others], coefficients)
         shifts = self.origin.slopes[0] @ point + self.origin.offsets[0]
         if self.flow is None:
             point[firsts] = at_zero - shifts[self.constants]
@@ -190,8 +192,8 @@ class Layout:
         return np.repeat(values, [len(axis.frozen) for axis in self.axes])
 
     @lazy
-    def _coefficients(self) -> np.ndarray:
-        """Their slopes in the coordinates."""
+    def coefficient_slopes(self) -> np.ndarray:
+        """By coefficient and coordinate."""
         blocks = []
         for axis, stretch in zip(self.axes, self.stretches):
             blocks.append(np.zeros((len(axis.centre), len(self.frozen))))

@@ -20,7 +20,7 @@ from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.measures import log_life_ratio, only
 from jaxlife._regression.profile import profile_of
 from jaxlife._regression.residuals import distributions, residuals
-from jaxlife._regression.setting import place_at
+from jaxlife._regression.setting import one_row, place_at
 from jaxlife._regression.wording import message
 from jaxlife._solve.status import FitWarning, Status
 
@@ -177,9 +177,8 @@ class Regression:
         """
         UNIT.check(p, "`p`")
         layout, request = self._fitted.layout, Request(level, method, None, reps, seed, None)
-        (stressed, rows), (usual, one) = place_at(layout, at), place_at(layout, use, "use")
-        if one.length != 1:
-            raise ValueError(f"`use` has {one.length:,} rows. Give one value for each covariate.")
+        stressed, rows = place_at(layout, at)
+        usual, _ = place_at(layout, one_row(layout, use, "use"))
         ratio = log_life_ratio(layout, float(p), usual, stressed)
         (logs,), (gradients,) = ratio(self._fitted.solution.u)
         if self.converged and not np.isfinite(logs).all():

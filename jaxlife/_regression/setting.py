@@ -77,8 +77,10 @@ class Setting:
             for s in likelihood_sums(blocks)
         ]
 
-    def weighted(self, mass: np.ndarray) -> LinearSums:
-        return LinearSums(self.layout.model, self.layout.fixed, self.predictors, self.sums(mass))
+    def weighted(self, mass: np.ndarray, samples: int = 1) -> LinearSums:
+        return LinearSums(
+            self.layout.model, self.layout.fixed, self.predictors, self.sums(mass), samples
+        )
 
     def lighten(self) -> None:
         """Forget what is large, and can be made again."""
@@ -161,3 +163,11 @@ def place_at(layout: Layout, at: Any, what: str = "at") -> tuple[Place, Covariat
         return layout.place(layout.matrices(rows)), rows
     except RowError as error:
         raise located(error, table, what) from None
+
+
+def one_row(layout: Layout, given: Any, what: str) -> dict[str, Any]:
+    """A single row of covariates, checked, as a dict."""
+    _, rows = place_at(layout, given, what)
+    if rows.length != 1:
+        raise ValueError(f"`{what}` has {rows.length:,} rows. Give one value for each covariate.")
+    return rows.row(0)

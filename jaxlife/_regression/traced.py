@@ -13,7 +13,7 @@ from jaxlife._programs.memo import lazy
 from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.layout import Layout
 from jaxlife._regression.residuals import distributions
-from jaxlife._regression.setting import Setting, place_at, setting_of
+from jaxlife._regression.setting import Setting, one_row, place_at, setting_of
 
 
 @dataclass(eq=False)
@@ -95,9 +95,8 @@ class TracedRegression:
 
     def at(self, draws: np.ndarray, row: Any) -> Any:
         """For draws of w, by draw and element, the batch of distributions at one row."""
-        layout, (_, rows) = self.layout, place_at(self.layout, row)
-        if rows.length != 1:
-            raise ValueError(f"`at` has {rows.length:,} rows. Give one value for each covariate.")
+        layout = self.layout
+        _, rows = place_at(layout, one_row(layout, row, "at"))
         predicted = layout.predicted(np.asarray(draws), layout.matrices(rows))
         u = np.hstack([np.broadcast_to(x, (len(draws), 1)) for x in predicted])
         return distributions(layout, u if layout.flow is None else layout.absorbed(u)[0])

@@ -6,9 +6,11 @@ import numpy as np
 
 from jaxlife._regression.covariates import Covariates
 from jaxlife._regression.fitted import Fitted
+from jaxlife._regression.layout import Layout
 from jaxlife._solve.status import Status
 
 _MOVES = 1e-3  # of the largest move: what a runaway leaves behind has settled far better than this
+_INVOLVED = 1e-7  # of its largest slope: a coefficient with less has only rounding
 _MOST_NAMED, _MOST_LEVELS = 8, 50
 
 
@@ -45,17 +47,21 @@ def _shares(fitted: Fitted, directions: np.ndarray) -> np.ndarray:
     return slopes @ directions / (np.abs(slopes).max(1, keepdims=True) + np.finfo(float).tiny)
 
 
+def collinear_names(layout: Layout) -> list[str]:
+    """The coefficients that move along a direction in which no row does."""
+    slopes = np.abs(layout.coefficient_slopes)
+    moves = slopes[:, layout.frozen] > _INVOLVED * slopes.max(1, keepdims=True)
+    return [n for n, row in zip(layout.names[len(layout.constants) :], moves) if row.any()]
+
+
 def _collinear(fitted: Fitted) -> str:
-    layout, first = fitted.layout, len(fitted.layout.constants)
-    moves = np.abs(_shares(fitted, np.eye(len(layout.frozen))[:, layout.frozen])) > 1e-7
-    names = [name for name, row in zip(layout.names[first:], moves[first:]) if row.any()]
+    names = collinear_names(fitted.layout)
     if not names:
         return ""
     if len(names) == 1:
         return f"{names[0]} is not identified: its column is constant. Drop it from the formula."
-    constant = ", with a constant" * bool(moves[:first].any())
     return (
-        f"{listed(names)} are not identified: their columns are collinear{constant}, so other "
+        f"{listed(names)} are not identified: their columns are collinear, so other "
         "values fit equally well. Drop one of them from the formula."
     )
 

@@ -16,7 +16,7 @@ from jaxlife._regression.covariates import Covariates, Factor
 from jaxlife._regression.formulas import ZERO_CELSIUS
 from jaxlife._regression.residuals import hazard_bounds
 from jaxlife._regression.result import Regression, fitted_of
-from jaxlife._regression.setting import place_at
+from jaxlife._regression.setting import one_row
 from jaxlife._report.curves import POINTS, axes, finish, literal
 from jaxlife._report.fit_plots import _DATA, _PAPER_TICKS, _positions, _survival
 from jaxlife._report.regression_report import ratios
@@ -129,15 +129,7 @@ def _conditions(regression: Regression, use: Any) -> dict[str, Any]:
             n: c.levels[0] if isinstance(c, Factor) else np.sort(c)[len(c) // 2]
             for n, c in columns.items()
         }
-    _, rows = place_at(fitted.layout, use, "use")
-    if rows.length != 1:
-        raise ValueError(f"`use` has {rows.length:,} rows. Give one value for each covariate.")
-    return _row(rows, 0)
-
-
-def _row(covariates: Covariates, row: int) -> dict[str, Any]:
-    one = covariates.take([row])
-    return {name: one.values(name).tolist()[0] for name in one.columns}
+    return one_row(fitted.layout, use, "use")
 
 
 def _label(values: dict[str, Any]) -> str:
@@ -173,7 +165,7 @@ def _probability(regression: Regression, ax: "Axes | None", use: Any = None) -> 
             f'{_MOST_LEVELS}. Try kind="residuals".'
         )
     groups = with_covariates(copy(regression.sample), {"level": level.ravel()}).groups("level")
-    conditions = {index: _row(covariates, firsts[index]) for index in groups}
+    conditions = {index: covariates.row(firsts[index]) for index in groups}
     usual = None if use is None else _conditions(regression, use)
     dists = [regression.at(row) for row in (*conditions.values(), *filter(None, [usual]))]
     rows = fitted_of(regression).setting.rows

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlife._families.ranges import POSITIVE, UNIT
 from jaxlife._regression.covariates import Covariates
+from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.result import Regression, fitted_of
 from jaxlife._report import fit_report
 from jaxlife._report.render import Grid, deliver, html_block, paragraph, plain
@@ -83,12 +84,10 @@ def predictions(regression: Regression, rows: Covariates, fields: dict[str, np.n
     return table.set_axis([name for name, _ in columns], axis=1)
 
 
-def title(regression: Regression) -> str:
-    kind, formula = fitted_of(regression).layout.kind, regression.formula
-    if isinstance(formula, dict):
-        formulas = "; ".join(f"{name} ~ {text}" for name, text in formula.items())
-        return f"{regression.family.__name__}, {formulas}"
-    return f"{regression.family.__name__}, {kind and kind.title} on {formula}"
+def model_words(formula: Any, model: str | None) -> str:
+    if model is None:
+        return "; ".join(f"{name} ~ {text}" for name, text in formula.items())
+    return f"{EFFECTS[model].title} on {formula}"
 
 
 def _footnotes(regression: Any) -> list[str]:
@@ -96,7 +95,8 @@ def _footnotes(regression: Any) -> list[str]:
 
 
 def _printout(regression: Regression) -> tuple[list[str], Grid, list[str]]:
-    head = [f"{title(regression)}: {regression.status.name}", str(regression.sample)]
+    words = model_words(regression.formula, regression.model)
+    head = [f"{regression.family.__name__}, {words}: {regression.status}", str(regression.sample)]
     layout, foot = fitted_of(regression).layout, _footnotes(regression)
     if layout.depends_on_origin:
         foot.append(

@@ -9,13 +9,15 @@ from jaxlife._schemes.independent import RandomCensoring
 from jaxlife._schemes.life_tests import SCHEMES, Complete
 from jaxlife._schemes.scheme import rule_of
 from jaxlife._simulation.design import Cell, Design
+from jaxlife._simulation.regression_design import RegressionCell
+from jaxlife._simulation.rig import Rig
 
 
 def describe(design: Design) -> dict[str, Any]:
     """All that a summary needs to know of a design."""
     return {
         "family": design.model.family.__name__,
-        "parameters": list(design.model.family.parameters),
+        "parameters": list(design.cells[0].params),
         "known": list(design.model.known),
         "quantities": design.quantities,
         "methods": {label: repr(estimator) for label, estimator in design.methods.items()},
@@ -24,6 +26,7 @@ def describe(design: Design) -> dict[str, Any]:
         "reps": design.reps,
         "seed": design.seed,
         "cells": [_describe_cell(design, cell) for cell in design.cells],
+        **design.more_description(),
     }
 
 
@@ -36,7 +39,7 @@ def _describe_cell(design: Design, cell: Cell) -> dict[str, Any]:
             "params": cell.scheme.dist.params,
         }
     return {
-        "params": cell.dist.params,
+        "params": cell.params,
         "n": cell.n,
         "censoring": repr(cell.scheme),
         "scheme": None if isinstance(cell.scheme, Complete) else scheme,
@@ -47,9 +50,11 @@ def _describe_cell(design: Design, cell: Cell) -> dict[str, Any]:
 def rebuilt_cell(description: dict[str, Any], index: int, families: Sequence[type[Family]]) -> Cell:
     own = {family.__name__: family for family in families}
 
-    def distribution(family: str, params: dict[str, float]) -> Family:
+    def distribution(family: str, params: dict[str, float] | None = None) -> Any:
+        """With no values, the family itself."""
         try:
-            return (own.get(family) or family_named(family, own.get))(**params)
+            found = own.get(family) or family_named(family, own.get)
+            return found if params is None else found(**params)
         except ValueError:
             raise ValueError(f"To draw its samples, give load_study the class {family}.") from None
 
@@ -58,4 +63,7 @@ def rebuilt_cell(description: dict[str, Any], index: int, families: Sequence[typ
     if "dist" in options:
         options["dist"] = distribution(**options["dist"])
     scheme = SCHEMES[options.pop("scheme")](**options) if options else Complete()
+    if "regression" in description:
+        rig = Rig.rebuilt(distribution(description["family"]), description["regression"])
+        return RegressionCell.of(rig, cell["params"], cell["n"], scheme)
     return Cell(distribution(description["family"], cell["params"]), cell["n"], scheme)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -16,7 +16,7 @@ from jaxlife._estimators.registry import labelled, require_meaning
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.model import Model, check_names
 from jaxlife._inference.quantities import Quantity, critical_value
-from jaxlife._schemes.draw import Source
+from jaxlife._schemes.draw import Source, bytes_to_simulate
 from jaxlife._schemes.life_tests import Progressive, as_scheme
 from jaxlife._schemes.randomness import seed_key
 from jaxlife._schemes.scheme import Scheme, brief, rule_of
@@ -33,12 +33,23 @@ class Cell:
     n: int
     scheme: Scheme
 
-    def source(self, seed: int, is_large: bool = False, length: int = 0) -> Source:
-        """The key comes from the cell's values, not its place, so other cells cannot change it."""
-        values = [list(self.dist.params.values()), self.n, rule_of(self.scheme).identity]
+    @property
+    def params(self) -> dict[str, float]:
+        return self.dist.params
+
+    @property
+    def working_bytes(self) -> int:
+        """The memory that drawing and fitting one sample takes."""
+        return bytes_to_simulate(self.dist, self.scheme, self.n)
+
+    def key(self, seed: int) -> np.ndarray:
+        """It comes from the cell's values, not its place, so other cells cannot change it."""
+        values = [list(self.params.values()), self.n, rule_of(self.scheme).identity]
         digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode()).digest()
-        key = seed_key(seed, int.from_bytes(digest[:16]))
-        return Source(self.dist, self.scheme, self.n, key, is_large, length)
+        return seed_key(seed, int.from_bytes(digest[:16]))
+
+    def source(self, seed: int, is_large: bool = False, length: int = 0) -> Source:
+        return Source(self.dist, self.scheme, self.n, self.key(seed), is_large, length)
 
 
 @dataclass(frozen=True)
@@ -71,6 +82,10 @@ class Design:
         targets = [float(quantity.values(u)[0, 0]) for quantity in self.target_quantities(cell)]
         return [cell.dist.params[name] for name in self.model.free] + targets
 
+    def more_description(self) -> dict[str, Any]:
+        """What a stored study must say of it, beyond what it says of any design."""
+        return {}
+
 
 def design_of(
     family: Any,
@@ -81,41 +96,56 @@ def design_of(
     censoring: Any,
     options: dict[str, Any],
 ) -> Design:
-    family = require_family(family)
-    known = [known] if isinstance(known, str) else [] if known is None else known
-    if isinstance(known, Mapping) or not isinstance(known, Iterable):
-        raise ValueError("`known` lists names, which are held at their values in `truth`.")
-    dists, known = _distributions(family, truth), list(known)
+    family, known = require_family(family), known_names(known)
+    dists = _distributions(family, truth)
     check_names(family, known)
     model, _ = Model.of(family, {name: dists[0].params[name] for name in known})
 
+    tests = tests_of(n, censoring, len(dists))
+    cells = tuple(Cell(dist, size, scheme) for dist in dists for size, scheme in tests)
+    require_distinct(cells)
+    estimators = labelled(methods)
+    for (size, scheme), estimator in product(tests, estimators.values()):
+        subject = f"a study of {brief(scheme)} samples"
+        require_meaning(estimator, model, rule_of(scheme).pattern(size), subject)
+    return Design(model, cells, estimators, **checked_options(options, model, model.free))
+
+
+def known_names(known: Any) -> list[str]:
+    known = [known] if isinstance(known, str) else [] if known is None else known
+    if isinstance(known, Mapping) or not isinstance(known, Iterable):
+        raise ValueError("`known` lists names, which are held at their values in `truth`.")
+    return list(known)
+
+
+def tests_of(n: Any, censoring: Any, truths: int) -> list[tuple[int, Scheme]]:
+    """Each sample size with each scheme that can have it."""
     schemes = [as_scheme(scheme) for scheme in _listed(censoring, "censoring")]
     tests = [(size, scheme) for scheme in schemes for size in _sizes(n, scheme, schemes)]
     unused = {size for size in _listed(n, "n") if size is not None} - {size for size, _ in tests}
     if unused:
         raise ValueError(f"No progressive scheme puts n={min(unused)} units on test; leave n out.")
-    _require_few(len(dists) * len(tests), f"The design has {len(dists) * len(tests):,} cells")
-    cells = tuple(Cell(dist, size, scheme) for dist in dists for size, scheme in tests)
+    _require_few(truths * len(tests), f"The design has {truths * len(tests):,} cells")
+    return tests
+
+
+def require_distinct(cells: tuple[Cell, ...]) -> None:
     if len(set(cells)) < len(cells):
         raise ValueError("The design repeats a cell. List each truth, n and scheme once.")
-    estimators = labelled(methods)
-    for (size, scheme), estimator in product(tests, estimators.values()):
-        subject = f"a study of {brief(scheme)} samples"
-        require_meaning(estimator, model, rule_of(scheme).pattern(size), subject)
 
+
+def checked_options(options: dict[str, Any], model: Model, taken: Iterable[str]) -> dict[str, Any]:
+    """The last fields of a `Design`. The targets see the model, and cannot have a `taken` name."""
     level = 0.95 if options["intervals"] is True else options["intervals"] or None
     if level is not None:
         critical_value(level)
-    return Design(
-        model=model,
-        cells=cells,
-        methods=estimators,
-        targets=_targets(options["targets"], model),
-        level=level,
-        solver=as_solver(options["solver"]),
-        reps=whole(options["reps"], "reps", 1),
-        seed=whole(options["seed"], "seed", 0),
-    )
+    return {
+        "targets": _targets(options["targets"], model, taken),
+        "level": level,
+        "solver": as_solver(options["solver"]),
+        "reps": whole(options["reps"], "reps", 1),
+        "seed": whole(options["seed"], "seed", 0),
+    }
 
 
 def _listed(value: Any, name: str) -> list[Any]:
@@ -135,19 +165,28 @@ def _require_few(cells: int, cause: str) -> None:
         raise ValueError(f"{cause}, and a study has at most {MOST_CELLS:,} cells. Split it up.")
 
 
+def truth_grids(truth: Any, family: type[Family]) -> list[Mapping[str, Any]]:
+    grids = [grid.params if isinstance(grid, family) else grid for grid in _listed(truth, "truth")]
+    if not all(isinstance(grid, Mapping) for grid in grids):
+        raise ValueError(f"`truth` must be a dict of {', '.join(family.parameters)}.")
+    return grids
+
+
+def truth_points(grid: Mapping[str, Any], names: Sequence[str], others: int) -> list[Any]:
+    """Every combination of these names' values, as a dict. The study has `others` already."""
+    if missing := [name for name in names if name not in grid]:
+        raise ValueError(f"`truth` lacks {', '.join(missing)}. Give every parameter a value.")
+    axes = [column(_listed(grid[name], name), name).tolist() for name in names]
+    count = others + math.prod(map(len, axes))
+    _require_few(count, f"`truth` makes {count:,} distributions")
+    return [dict(zip(names, values)) for values in product(*axes)]
+
+
 def _distributions(family: type[Family], truth: Any) -> list[Family]:
     dists: list[Family] = []
-    for grid in _listed(truth, "truth"):
-        grid = grid.params if isinstance(grid, family) else grid
-        if not isinstance(grid, Mapping):
-            raise ValueError(f"`truth` must be a dict of {', '.join(family.parameters)}.")
+    for grid in truth_grids(truth, family):
         check_names(family, grid)
-        if missing := [name for name in family.parameters if name not in grid]:
-            raise ValueError(f"`truth` lacks {', '.join(missing)}. Give every parameter a value.")
-        axes = [column(_listed(grid[name], name), name).tolist() for name in family.parameters]
-        count = len(dists) + math.prod(map(len, axes))
-        _require_few(count, f"`truth` makes {count:,} distributions")
-        dists += [family(*values) for values in product(*axes)]
+        dists += [family(*p.values()) for p in truth_points(grid, family.parameters, len(dists))]
     return dists
 
 
@@ -162,13 +201,13 @@ def _sizes(n: Any, scheme: Scheme, schemes: list[Scheme]) -> list[int]:
     return [whole(size, "n", 1) for size in _listed(n, "n")]
 
 
-def _targets(targets: Any, model: Model) -> dict[str, Any]:
+def _targets(targets: Any, model: Model, taken: Iterable[str]) -> dict[str, Any]:
     if targets is None:
         return {}
     if not isinstance(targets, Mapping):
         raise ValueError('`targets` must be a dict, such as {"median": lambda d: d.quantile(0.5)}.')
     for label, function in targets.items():
-        if label in model.free:
+        if label in taken:
             raise ValueError(f"The target {label!r} has a parameter's name; give it another.")
         if np.prod(Quantity(UsersFunction(function), model, np.empty(0)).shape) != 1:
             raise ValueError(f"The target {label!r} must return one number; use a target for each.")

@@ -1,7 +1,6 @@
 """The unit of a study's work: draw some replications of one cell, and fit them by every method."""
 
 from collections.abc import Iterator
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -174,15 +173,3 @@ class Replicator:
         design, cell = self.design, self.design.cells[index]
         targets = design.target_quantities(cell)
         return design.model.ranges + [t.ranges(design.true_point(cell))[0] for t in targets]
-
-
-def replicate_elsewhere(payload: bytes, span: Any) -> Outcome:
-    """The entry point on another process, which unpickles each design once."""
-    return _unpickled(payload)(Span(*span))
-
-
-@lru_cache(maxsize=4)
-def _unpickled(payload: bytes) -> Replicator:
-    import cloudpickle
-
-    return Replicator(cloudpickle.loads(payload))

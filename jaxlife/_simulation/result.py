@@ -12,7 +12,6 @@ from jaxlife._families.family import require_family
 from jaxlife._families.parametric import unknown_name
 from jaxlife._files import as_path
 from jaxlife._programs.memory import require_memory
-from jaxlife._schemes.draw import bytes_to_simulate
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._simulation import storage
 from jaxlife._simulation.description import rebuilt_cell
@@ -125,8 +124,9 @@ class Study:
             if self._cells
             else rebuilt_cell(self._description, int(cell), self._families)
         )
-        size = bytes_to_simulate(found.dist, found.scheme, found.n)
-        require_memory(size, f"A sample of {found.n:,} units", "Use a larger machine")
+        require_memory(
+            found.working_bytes, f"A sample of {found.n:,} units", "Use a larger machine"
+        )
         return found.source(self._description["seed"]).sample(int(replication))
 
     def save(self, path: Any) -> None:

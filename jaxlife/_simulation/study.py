@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from jaxlife._families.family import Family
@@ -11,17 +11,18 @@ from jaxlife._inference.setup import warn_if_single_precision
 from jaxlife._programs.memory import require_memory
 from jaxlife._programs.notice import is_watched, waiting
 from jaxlife._programs.settings import usual_settings
-from jaxlife._schemes.draw import MOST_SAMPLES, bytes_to_simulate
+from jaxlife._schemes.draw import MOST_SAMPLES
 from jaxlife._simulation.checkpoint import Checkpoint, Compute
 from jaxlife._simulation.description import describe
 from jaxlife._simulation.design import Design, design_of
 from jaxlife._simulation.record import Record, kept_bytes
+from jaxlife._simulation.regression_design import RegressionDesign, regression_design_of
+from jaxlife._simulation.regression_replicate import RegressionReplicator
 from jaxlife._simulation.replicate import (
     Outcome,
     Replicator,
     Span,
     is_light,
-    replicate_elsewhere,
     spans,
 )
 from jaxlife._simulation.result import Study
@@ -47,6 +48,10 @@ def study(
     executor: Executor | None = None,
     workers: int | None = None,
     progress: bool | None = None,
+    formula: str | Mapping[str, str] | None = None,
+    covariates: Any = None,
+    model: str = "aft",
+    at: Any = None,
 ) -> Study:
     """Simulate samples, fit each by every method, and summarise the estimates.
 
@@ -69,6 +74,10 @@ def study(
         executor: Where to run, such as a Dask client's `get_executor()`.
         workers: The number of threads without an executor. The default suits the work.
         progress: Show a progress bar. The default is to, in a terminal or a notebook.
+        formula, model: As for `regress`, to study a regression. `truth` then gives the
+            coefficients too, by their names.
+        covariates: Its design: a row for each unit. `n` may be left out, or be a multiple of that.
+        at: The covariates at which its targets are.
     """
     options = {
         "targets": targets,
@@ -77,8 +86,14 @@ def study(
         "reps": reps,
         "seed": seed,
     }
+    regression = {"formula": formula, "covariates": covariates, "model": model, "at": at}
+    if formula is None and (covariates is not None or at is not None or model != "aft"):
+        raise ValueError(
+            "`covariates`, `model` and `at` belong to a regression. Give its formula=."
+        )
     with usual_settings():
-        design = design_of(family, truth, n, methods, known, censoring, options)
+        given = family, truth, n, methods, known, censoring, options
+        design = design_of(*given) if formula is None else regression_design_of(*given, regression)
         description = describe(design)
     warn_if_single_precision()
     if executor is not None:
@@ -115,9 +130,9 @@ def study(
 
 
 def _computer(design: Design, executor: Any, workers: int | None) -> Compute:
-    run: Callable[[Span], Outcome] = Replicator(design)
+    run = _replicator(design)
     if executor is None:
-        threads = 1 if workers is None and is_light(design) else workers
+        threads = 1 if workers is None and _is_light(design) else workers
         return partial(in_threads, run, workers=threads, bytes_each=_working_bytes(design))
     if not isinstance(executor, ThreadPoolExecutor):
         import cloudpickle
@@ -125,6 +140,28 @@ def _computer(design: Design, executor: Any, workers: int | None) -> Compute:
         # By value, so that a family or a lambda from a notebook reaches the workers.
         run = partial(replicate_elsewhere, cloudpickle.dumps(design))
     return partial(in_executor, executor, in_callers_precision(run))
+
+
+def _replicator(design: Design) -> Callable[[Span], Outcome]:
+    is_regression = isinstance(design, RegressionDesign)
+    return RegressionReplicator(design) if is_regression else Replicator(design)  # type: ignore[arg-type]
+
+
+def _is_light(design: Design) -> bool:
+    """A regression is always interpreted."""
+    return isinstance(design, RegressionDesign) or is_light(design)
+
+
+def replicate_elsewhere(payload: bytes, span: Any) -> Outcome:
+    """The entry point on another process, which unpickles each design once."""
+    return _unpickled(payload)(Span(*span))
+
+
+@lru_cache(maxsize=4)
+def _unpickled(payload: bytes) -> Callable[[Span], Outcome]:
+    import cloudpickle
+
+    return _replicator(cloudpickle.loads(payload))
 
 
 @contextmanager
@@ -144,7 +181,7 @@ def _saying_what_is_saved(record: Record, folder: Checkpoint | None) -> Iterator
 
 
 def _working_bytes(design: Design) -> int:
-    return max(bytes_to_simulate(cell.dist, cell.scheme, cell.n) for cell in design.cells)
+    return max(cell.working_bytes for cell in design.cells)
 
 
 def _require_room(design: Design, kept: int) -> None:

@@ -13,17 +13,15 @@ import numpy as np
 
 from jaxlife._estimators.base import Sum
 from jaxlife._families.model import Model
-from jaxlife._programs.interpreter import CACHED_ELEMENTS, cost_of, interpret
+from jaxlife._programs.interpreter import CACHED_ELEMENTS
 from jaxlife._programs.jets import pairs
 from jaxlife._programs.routines import canonical
 from jaxlife._solve.newton import Expansion
 from jaxlife._solve.objective import Part
-from jaxlife._solve.run import _TAIL_TOLERANCE
-from jaxlife._solve.terms import careful_term, quick_term
+from jaxlife._solve.row_jets import RowJets
 
-_LONGEST_PIECE = 8192
+_LONGEST_PIECE = CACHED_ELEMENTS
 _LARGEST_TABLE = 1 << 17  # elements, which stay in the cache while many lanes use them
-_COSTLY = 2.0  # a term with this many elements to an operation is worth sparing its empty places
 
 
 class Predictor(NamedTuple):
@@ -50,9 +48,11 @@ class Predictor(NamedTuple):
 class _Piece:
     """One term, at some rows that are few enough to stay in the cache."""
 
-    def __init__(self, part: Part, rows: np.ndarray, predictors: Sequence[Predictor]) -> None:
-        self.rows, self.form, self.weight = rows, part.form, part.weight.take(rows, 1)
-        self.columns = [canonical(column.take(rows, 1)) for column in part.row]
+    def __init__(
+        self, part: Part, jets: RowJets, rows: np.ndarray, predictors: Sequence[Predictor]
+    ) -> None:
+        self.rows, self.jets, self.weight = rows, jets, part.weight.take(rows, 1) * 1.0
+        self.columns = jets.prepared([column.take(rows, 1) for column in part.row])
         self.predictors = [predictor.take(rows) for predictor in predictors]
         self._tables: dict[tuple[int, int], np.ndarray] = {}
 
@@ -71,20 +71,31 @@ class _Piece:
 
 
 class LinearSums:
-    """The sums' arrays are by sample and row. All samples have the same predictors."""
+    """The sums' arrays are by sample and row. All samples have the same predictors.
+
+    `samples` is how many there are in all the work that this is part of.
+    """
 
     def __init__(
-        self, model: Model, fixed: np.ndarray, predictors: Sequence[Predictor], sums: list[Sum]
+        self,
+        model: Model,
+        fixed: np.ndarray,
+        predictors: Sequence[Predictor],
+        sums: list[Sum],
+        samples: int = 1,
     ) -> None:
-        self._model, self._known = model, list(canonical(fixed).reshape(-1, 1, 1))
+        self._known = list(canonical(fixed).reshape(-1, 1, 1))
         ends = [0, *accumulate(len(predictor.basis) for predictor in predictors)]
         self._stretches = [slice(*pair) for pair in pairwise(ends)]
         self._row_count = predictors[0].basis.shape[1]
         self._pieces = []
         for part in map(Part.of, sums):
             used = np.flatnonzero(part.weight.any(0))
+            jets = RowJets(model, part.form, samples * len(used))
             for first in range(0, len(used), _LONGEST_PIECE):
-                self._pieces.append(_Piece(part, used[first : first + _LONGEST_PIECE], predictors))
+                self._pieces.append(
+                    _Piece(part, jets, used[first : first + _LONGEST_PIECE], predictors)
+                )
 
     def __call__(self, samples: np.ndarray, point: np.ndarray) -> Expansion:
         """For each lane's sample and point. The lanes run along the last axis."""
@@ -126,33 +137,4 @@ class LinearSums:
                     for predictor, stretch in zip(piece.predictors, self._stretches)
                 ]
                 inputs = [*predicted, *self._known, *columns]
-                yield piece, some, weighted_jets(self._model, piece.form, inputs, weight)
-
-
-def weighted_jets(model: Model, form: Any, inputs: list[np.ndarray], weight: np.ndarray) -> Any:
-    """A term's jets, by entry, lane and row. A place that has no weight may hold anything.
-
-    Rows share no parameters, so they can share no panels: each has its own quadrature.
-    """
-    traced = quick_term(model, form._replace(is_careful=model.integrates_tails))
-    shape = np.broadcast_shapes(weight.shape, *(x.shape for x in inputs))
-    tolerance = [canonical(np.full((1, 1), _TAIL_TOLERANCE))] if traced.is_quick else []
-    jets = np.empty((len(traced.circuit.outputs), *shape))
-
-    def put(circuit: Any, places: np.ndarray, *more: np.ndarray) -> None:
-        if (places := np.broadcast_to(places, shape)).any():
-            chosen = [np.broadcast_to(x, shape)[places][None] for x in (*inputs, weight)]
-            jets[:, places] = np.concatenate(interpret(circuit, [*chosen[:-1], *more])) * chosen[-1]
-
-    with np.errstate(all="ignore"):
-        if cost_of(traced.circuit) > _COSTLY and not weight.all():
-            jets[:] = 0.0
-            put(traced.circuit, weight != 0, *tolerance)
-        else:
-            for entry, found in zip(jets, interpret(traced.circuit, inputs + tolerance)):
-                np.multiply(found, weight, out=entry)
-        if not np.isfinite(jets.sum()):
-            jets[:, np.broadcast_to(weight == 0, shape)] = 0.0
-            if traced.is_quick:
-                put(careful_term(model, form), ~np.isfinite(jets.sum(0)))
-    return jets
+                yield piece, some, piece.jets(inputs, weight)

@@ -1,0 +1,182 @@
+"""Studies of regressions: their samples, their estimates and their files."""
+
+import json
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import cases, close, values
+
+import jaxlife as jl
+from jaxlife._cli.main import main
+
+DESIGN = pd.DataFrame({"x": np.linspace(-1, 1, 30), "group": np.resize(["a", "b"], 30)})
+TRUTH = {"shape": 1.5, "scale": 2.0, "x": 0.8, "group[T.b]": -0.5}
+SCALES = 2 * np.exp(0.8 * DESIGN.x - 0.5 * (DESIGN.group == "b")).to_numpy()
+AT, TARGETS = {"x": 2, "group": "b"}, {"B10": lambda d: d.quantile(0.1)}
+SCHEMES = [
+    None,
+    jl.TypeI(time=2.5),
+    jl.TypeI(fraction=0.7),
+    jl.TypeII(failures=20),
+    jl.Doubly(0.1, 0.2),
+    jl.Hybrid(time=2.0, failures=20),
+    jl.Hybrid(fraction=0.6, failures=20, kind=2),
+    jl.Progressive([5, *[0] * 9, 5, *[0] * 9][:20]),
+    jl.RandomCensoring(jl.Exponential(0.2)),
+    jl.Inspections([0.5, 1, 2, 4]),
+]
+
+
+def studied(truth=TRUTH, family=jl.Weibull, **options):
+    return jl.study(family, truth, **{"formula": "x + group", "covariates": DESIGN} | options)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
+def test_a_replication_is_the_regression_of_its_sample(scheme):
+    result = studied(censoring=scheme, reps=8, intervals=0.9, targets=TARGETS, at=AT)
+    rows = result.estimates().query("replication == 5")
+    regression = jl.regress(jl.Weibull, result.sample(0, 5), "x + group")
+    b10 = regression.predict(TARGETS["B10"], 0.9, at=AT).iloc[0]
+    close(rows.estimate, [*values(regression.params), b10.estimate], 1e-6)
+    close(rows.stderr, [*values(regression.stderr), b10.stderr], 2e-4)
+    close(rows.lower, [*(low for low, _ in values(regression.confint(0.9))), b10.low], 2e-4, 1e-4)
+    close(
+        result.summary().truth,
+        [*values(TRUTH), 2 * np.exp(1.1) * (-np.log(0.9)) ** (1 / 1.5)],
+        1e-9,
+    )
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
+def test_each_scheme_leaves_the_likelihood_true(scheme):
+    """At the truth, the failures seen are as many as the cumulative hazards promise."""
+    result = studied(censoring=scheme, reps=300)
+    samples = [result.sample(0, k) for k in range(0, 300, 2)]
+    lower, upper = (np.array([getattr(s, side) for s in samples]) for side in ("lower", "upper"))
+    low, high = (lower / SCALES) ** 1.5, (upper / SCALES) ** 1.5
+    with np.errstate(all="ignore"):
+        within = np.where(low == high, 1.0, np.nan_to_num((high - low) / np.expm1(high - low)))
+    for scores in (within - low, (within - low) * DESIGN.x.to_numpy()):
+        assert stats.ttest_1samp(scores.sum(1), 0).pvalue > 0.001
+    failures = (lower == upper).sum(1)
+    if isinstance(scheme, jl.TypeII | jl.Progressive):
+        assert (failures == 20).all()
+    elif isinstance(scheme, jl.Doubly):
+        assert (failures == 21).all() and ((lower == 0).sum(1) == 3).all()
+    elif isinstance(scheme, jl.Hybrid):
+        assert (failures.max() if scheme.kind == 1 else failures.min()) == 20
+    elif scheme == jl.TypeI(fraction=0.7):
+        close(stats.weibull_min.cdf(lower.max(), 1.5, scale=SCALES).mean(), 0.7, 1e-9)
+
+
+def test_lognormal_estimates_have_the_moments_of_least_squares():
+    truth = {"mu": 1.0, "sigma": 0.5, "x": 0.8, "group[T.b]": -0.5}
+    summary = studied(truth, jl.LogNormal, reps=4000, intervals=0.95).summary().iloc[[0, 2, 3]]
+    matrix = np.column_stack([np.ones(30), DESIGN.x, DESIGN.group == "b"])
+    assert (abs(summary.bias) < 3.5 * summary.bias_mcse).all()
+    variances = 0.25 * np.linalg.inv(matrix.T @ matrix).diagonal()
+    assert (abs(summary.mse - variances) < 3.5 * summary.mse_mcse).all()
+    coverage = 2 * stats.t.cdf(stats.norm.ppf(0.975) * np.sqrt(27 / 30), 27) - 1
+    assert (abs(summary.coverage - coverage) < 3.5 * summary.coverage_mcse).all()
+
+
+MODELS = [
+    (jl.Weibull, TRUTH, {"model": "ph", "targets": TARGETS, "at": AT}),
+    (jl.Weibull, TRUTH, {"model": "ph", "known": "shape"}),
+    (jl.Weibull, TRUTH, {"model": "po", "targets": TARGETS, "at": AT}),
+    (jl.Lindley, {"rate": 1.0, "x": 0.8, "group[T.b]": -0.5}, {}),
+    (jl.Gamma, {"shape": 2.0, "rate": 1.0, "x": 0.8}, {"formula": "x + offset(x**2)"}),
+    (jl.Weibull, {"shape": 1.5, "scale": 2.0, "shape:x": 0.5}, {"formula": {"shape": "x"}}),
+]
+
+
+@pytest.mark.parametrize("index", cases(range(len(MODELS)), lambda index: index in (0, 5)))
+def test_every_model_recovers_its_truth(index):
+    family, truth, options = MODELS[index]
+    summary = studied(truth, family, n=900, reps=40, intervals=0.95, **options).summary()
+    assert (abs(summary.bias) < 4 * summary.bias_mcse).all() and not summary.failed.any()
+    assert (summary.coverage > 0.8).all()
+
+
+def test_a_level_with_no_failures_is_counted_as_a_boundary():
+    result = studied(TRUTH | {"group[T.b]": 1.5}, censoring=jl.TypeI(time=1.5), reps=40)
+    is_b = (DESIGN.group == "b").to_numpy()
+    is_empty = [np.isinf(result.sample(0, k).upper[is_b]).all() for k in range(40)]
+    rows = result.estimates().query("parameter == 'x'")
+    assert 0 < sum(is_empty) < 40
+    assert list(rows.status) == ["BOUNDARY" if empty else "CONVERGED" for empty in is_empty]
+    assert list(rows.estimate.isna()) == is_empty
+
+
+def test_samples_depend_only_on_the_seed_the_cell_and_the_index():
+    small, large = studied(reps=3), studied(TRUTH | {"x": [0.1, 0.8]}, n=[60, 30], reps=5)
+    assert small.sample(0, 2) == large.sample({"x": 0.8, "n": 30}, 2) != large.sample(3, 1)
+    # Stored studies draw their samples again, so these must never change.
+    close(small.sample(0, 2).lower[:2], [0.6289696608423814, 0.5925055585875472], 1e-12)
+    assert "accelerated failure time on x + group" in str(large) and "x = 0.1" in large.table()
+
+
+def test_a_study_is_saved_and_resumed(tmp_path, monkeypatch):
+    options = {
+        "formula": "center(x) + group",
+        "censoring": SCHEMES[-2],
+        "checkpoint": tmp_path / "c",
+    }
+    truth = {name.replace("x", "center(x)"): value for name, value in TRUTH.items()}
+    result = studied(truth, reps=20, **options)
+    assert studied(truth, reps=20, **options).estimates().equals(result.estimates())
+    with pytest.raises(ValueError, match="differs in regression"):
+        studied(truth, reps=20, covariates=DESIGN.assign(x=DESIGN.x**3), **options)
+    result.save(tmp_path / "study.parquet")
+    monkeypatch.setattr("jaxlife._regression.formulas._by_formulaic", None)  # no formula is run
+    loaded = jl.load_study(tmp_path / "study.parquet")
+    assert loaded.summary().equals(result.summary()) and str(loaded) == str(result)
+    assert loaded.sample(0, 7) == result.sample(0, 7)
+    assert loaded.sample(0, 7).covariates.astype({"group": object}).equals(DESIGN)
+
+
+@pytest.mark.exhaustive
+def test_a_study_runs_in_another_process():
+    options = {"reps": 10, "model": "po", "targets": TARGETS, "at": AT, "formula": "(x + group)"}
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        assert studied(executor=pool, **options).estimates().equals(studied(**options).estimates())
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"n": 40}, "a multiple of 30"),
+        ({"methods": ["mle", "wlse"]}, "leave out 'wlse'"),
+        ({"covariates": None}, "needs its design"),
+        ({"formula": None}, "Give its formula="),
+        ({"formula": "x"}, r"Unknown parameter or coefficient 'group\[T.b\]'"),
+        ({"formula": "x * group"}, r"lacks x:group\[T.b\]"),
+        ({"formula": "x + I(2 * x)"}, r"could identify x and I\(2 \* x\)"),
+        ({"targets": TARGETS}, "Give both"),
+        ({"censoring": jl.TypeII(failures=31)}, "31 failures of 30"),
+        ({"truth": TRUTH | {"shape": -1}}, "The true shape is -1"),
+    ],
+)
+def test_a_design_with_no_meaning_is_refused(change, words):
+    with pytest.raises(ValueError, match=words):
+        studied(**change)
+
+
+def test_a_study_file_and_flags_give_a_regression_study(tmp_path, capsys):
+    DESIGN.to_csv(tmp_path / "design.csv", index=False)
+    (tmp_path / "study.toml").write_text(
+        'family = "Weibull"\nformula = "x + group"\ncovariates = "design.csv"\nreps = 6\n'
+        'targets = ["quantile(0.1)"]\nat = {x = 2, group = "b"}\n'
+        '[truth]\nshape = 1.5\nscale = 2.0\nx = 0.8\n"group[T.b]" = -0.5\n'
+    )
+    flags = ["Weibull", "--formula", "x + group", "--covariates", str(tmp_path / "design.csv")]
+    flags += ["--reps", "6", "--targets", "quantile(0.1)", "--at", "x=2", "group=b", "--truth"]
+    flags += [f"{name}={value}" for name, value in TRUTH.items()]
+    expected = studied(reps=6, targets=TARGETS, at=AT).summary()["mean"]
+    for words in ([str(tmp_path / "study.toml")], flags):
+        assert main(["study", *words, "--json"]) == 0
+        close([row["mean"] for row in json.loads(capsys.readouterr().out)["rows"]], expected, 1e-9)
