@@ -16,6 +16,7 @@ from jaxlife._cli.study_file import study_options
 from jaxlife._families.lookup import FAMILIES, GENERATORS
 from jaxlife._families.model import support_of
 from jaxlife._regression.regress import regression_of
+from jaxlife._regression.result import Regression
 from jaxlife._report import fit_report, regression_report, study_report
 from jaxlife._report.render import Grid, plain
 from jaxlife._simulation.result import record_of
@@ -132,7 +133,7 @@ def _executor(scheduler: str | None) -> Iterator[Any]:
         yield client.get_executor()
 
 
-def _emit_regression(arguments: Namespace, result: jl.Regression) -> int:
+def _emit_regression(arguments: Namespace, result: Regression) -> int:
     text, record = str(result), regression_report.record(result)
     if (at := regressions.conditions_for(arguments, result.sample)) is not None:
         table = regressions.predictions(result, arguments.predict, at)

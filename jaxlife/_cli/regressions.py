@@ -13,6 +13,7 @@ from jaxlife._reading import covariates, loading
 from jaxlife._reading.account import Account
 from jaxlife._reading.request import Request
 from jaxlife._regression.formulas import checked_formula
+from jaxlife._regression.result import Regression
 from jaxlife._regression.setting import formula_variables
 
 _USUAL_PREDICTIONS = ["quantile(0.1)", "median()"]
@@ -98,7 +99,7 @@ def conditions_for(arguments: Namespace, sample: jl.Sample) -> dict[str, Any] | 
     return conditions(arguments.at, [name for name in frame if frame[name].dtype == object])
 
 
-def predictions(regression: jl.Regression, calls: list[str] | None, at: Any) -> Any:
+def predictions(regression: Regression, calls: list[str] | None, at: Any) -> Any:
     """A table with a row for each call and each row of covariates."""
     import pandas as pd
 
@@ -111,7 +112,7 @@ def predictions(regression: jl.Regression, calls: list[str] | None, at: Any) -> 
     return Table(pd.concat(tables, ignore_index=True))
 
 
-def plot(regression: jl.Regression, kind: str | None, at: Any, ax: Any) -> None:
+def plot(regression: Regression, kind: str | None, at: Any, ax: Any) -> None:
     is_life_test = kind in ("life-stress", "probability")
     with warnings.catch_warnings(action="ignore", category=jl.FitWarning):  # the title says it
         regression.plot(kind, ax, **({"use": at} if is_life_test else {}))

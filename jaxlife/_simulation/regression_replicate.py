@@ -15,7 +15,6 @@ from jaxlife._regression.layout import Layout
 from jaxlife._regression.solving import Beginning, beginning_of, kernel_of, solved
 from jaxlife._simulation.regression_design import RegressionDesign
 from jaxlife._simulation.replicate import Outcome, Span, kept_fields
-from jaxlife._simulation.row_draws import RowSource
 from jaxlife._solve.dense import unfolded
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.linear_sums import LinearSums, Predictor
@@ -26,7 +25,7 @@ _PILOT_ROWS = 4096
 
 
 class _Plan(NamedTuple):
-    source: RowSource
+    source: Any
     problem: Problem
     layout: Layout
     predictors: list[Predictor]

@@ -55,7 +55,9 @@ class Rig:
                 offset = np.zeros(covariates.length) if offset is None else offset / axis.gain
                 on = INTERCEPT if layout.kind else layout.base.free[j]
                 columns.append(Columns(on, names, matrix.columns, offset))
-        return cls(layout.base.family, layout.formula, layout.kind and kind, covariates, columns)
+        return cls(
+            layout.base.family, layout.formula, kind if layout.kind else None, covariates, columns
+        )
 
     def described(self) -> dict[str, Any]:
         """In plain JSON terms."""

@@ -108,14 +108,11 @@ class RowSource:
             edges = np.array([-np.inf, *scheme.times, np.inf])
             place = np.searchsorted(scheme.times, lives)
             return edges[place], edges[place + 1]
-        if isinstance(scheme, RandomCensoring | Progressive):
-            chances = self._hazards(_CENSORING, first, len(lives))
-            is_random = isinstance(scheme, RandomCensoring)
-            ends = (
-                Units.alike(scheme.dist).lifetimes(chances)
-                if is_random
-                else _withdrawals(lives, chances, scheme.removals)
-            )
+        if isinstance(scheme, RandomCensoring):
+            ends = Units.alike(scheme.dist).lifetimes(self._hazards(_CENSORING, first, len(lives)))
+        elif isinstance(scheme, Progressive):
+            lots = self._hazards(_CENSORING, first, len(lives))
+            ends = _withdrawals(lives, lots, scheme.removals)
         elif isinstance(scheme, Hybrid):
             ends = (np.minimum if scheme.kind == 1 else np.maximum)(
                 self.end, _nth(lives, scheme.failures)
