@@ -13,7 +13,7 @@ import jaxlife as jl
 from jaxlife._cli import outputs, regressions, values
 from jaxlife._cli.groups import GroupFits
 from jaxlife._cli.study_file import study_options
-from jaxlife._families.lookup import FAMILIES, GENERATORS
+from jaxlife._families.lookup import COMPOSITIONS, FAMILIES, GENERATORS
 from jaxlife._families.model import support_of
 from jaxlife._regression.regress import regression_of
 from jaxlife._regression.result import Regression
@@ -106,17 +106,29 @@ def reproduce(arguments: Namespace) -> int:
 
 def families(arguments: Namespace) -> int:
     def cdf(family: Any) -> str:
-        return re.findall(r"F\(x\) = (.*)\.", family.__doc__)[0]
+        """Or, for one that is simpler in other terms, the first line of its description."""
+        found = re.findall(r"F\(x\) = (.*)\.", family.__doc__)
+        return found[0] if found else family.__doc__.splitlines()[0].rstrip(".")
 
     rows = [
         {"family": name, "parameters": f.parameters, "cdf": cdf(f)} for name, f in FAMILIES.items()
     ]
     if arguments.json:
-        print(_json(_document("families", families=rows, generators=list(GENERATORS))))
+        print(
+            _json(
+                _document(
+                    "families",
+                    families=rows,
+                    generators=list(GENERATORS),
+                    compositions=list(COMPOSITIONS),
+                )
+            )
+        )
         return 0
     lines = [[row["family"], ", ".join(row["parameters"]), row["cdf"]] for row in rows]
     print(Grid(["family", "parameters", "CDF"], lines).text())
     print(f"\nGenerators, used as in 'Exponentiated(Weibull)': {', '.join(GENERATORS)}.")
+    print(f"Compositions, used in the same way: {', '.join(COMPOSITIONS)}.")
     return 0
 
 

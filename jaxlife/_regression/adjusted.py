@@ -11,7 +11,6 @@ from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model, support_of
 from jaxlife._families.ranges import real
 from jaxlife._families.recipes import Recipe, composed
-from jaxlife._numerics.logspace import Tails
 from jaxlife._regression.effects import Affected
 
 
@@ -27,9 +26,11 @@ class Adjusted(Family):
         own = next(name for name in spare if name not in base.parameters)
         for name, limits in zip((*base.parameters, own), (*cls._whole.ranges, real())):
             setattr(cls, name, limits)
-        cls.support = support_of(base).low, support_of(base).high
+        cls.support = support_of(base)  # type: ignore[assignment]
+        # In the class's body, these would be forgotten beside a `logpdf` from outside `_families`.
+        for name, method in _SHORTCUTS.items():
+            setattr(cls, name, method)
         super().__init_subclass__()
-        cls._range = support_of(base)
 
     @classmethod
     def _edition(cls) -> Any:
@@ -43,11 +44,13 @@ class Adjusted(Family):
     def logpdf(self, x: Array) -> Array:
         return self._affected.log_density(x)
 
-    def _tails(self, x: Array) -> Tails:
-        return self._affected.tails(x)
 
-    def _invert(self, log_p: Array, log_q: Array) -> Array:
-        return self._affected.inverse(log_p, log_q)
+_SHORTCUTS = {
+    "_tails": lambda dist, x: dist._affected.tails(x),
+    "_invert": lambda dist, log_p, log_q: dist._affected.inverse(log_p, log_q),
+    "_final_tails": lambda dist: dist._affected.final_tails,
+    "_ends": lambda dist: dist._affected.ends,
+}
 
 
 def adjusted(base: type[Family], effect: type[Affected]) -> type[Family]:

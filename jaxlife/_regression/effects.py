@@ -14,6 +14,7 @@ from jax import Array
 from jaxlife._families.model import Model
 from jaxlife._families.ranges import LINE, Support
 from jaxlife._numerics.logspace import (
+    LOG_HALF,
     Tails,
     from_logit,
     log_complement,
@@ -41,14 +42,22 @@ class Affected:
     def support(self) -> Support:
         return self.base.support
 
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return self.base.ends
+
+    @property
+    def final_tails(self) -> Tails:
+        return self._moved_anywhere(self.base.final_tails, has_gaps=True)
+
     def log_density(self, x: Array) -> Array:
         raise NotImplementedError
 
     def tails(self, x: Array) -> Tails:
-        return self._moved(self.base.tails(self._base_time(x)), self.effect)
+        return self._moved_anywhere(self.base.tails(self._base_time(x)))
 
     def quick_tails(self, x: Array, error: Any) -> Tails:
-        return self._moved(self.base.quick_tails(self._base_time(x), error), self.effect)
+        return self._moved_anywhere(self.base.quick_tails(self._base_time(x), error))
 
     def inverse(self, log_p: Array, log_q: Array) -> Array:
         return self.base.inverse(*self._moved((log_p, log_q), -self.effect))
@@ -61,6 +70,15 @@ class Affected:
 
     def _moved(self, tails: Tails, effect: Array) -> Tails:
         return tails
+
+    def _moved_anywhere(self, tails: Tails, has_gaps: bool = False) -> Tails:
+        """Beyond a distribution's own ends its tails are 0 and 1, and no effect moves them."""
+        if not (has_gaps or self.support.moves or self.support.is_discrete):
+            return self._moved(tails, self.effect)
+        is_sure = jnp.minimum(*tails) == -jnp.inf
+        log_p, log_q = (jnp.where(is_sure, LOG_HALF, tail) for tail in tails)
+        log_p, log_q = self._moved((log_p, log_q), self.effect)
+        return jnp.where(is_sure, tails[0], log_p), jnp.where(is_sure, tails[1], log_q)
 
 
 class Accelerated(Affected):
@@ -76,12 +94,25 @@ class Accelerated(Affected):
             return "its values may be negative, so they have no time ratio"
         return None
 
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        low, high = (
+            end if isinstance(end, float) and abs(end) in (0, jnp.inf) else self._stretched(end)
+            for end in self.base.ends
+        )
+        return low, high
+
+    def _stretched(self, x: Any) -> Array:
+        """An infinite time has no slope."""
+        is_finite = jnp.isfinite(x)
+        return jnp.where(is_finite, jnp.where(is_finite, x, 0.0) * jnp.exp(self.effect), x)
+
     def log_density(self, x: Array) -> Array:
         stretch = jnp.where(x == 0, 0.0, self.effect) if self.support.has_atom else self.effect
         return self.base.log_density(self._base_time(x)) - stretch
 
     def inverse(self, log_p: Array, log_q: Array) -> Array:
-        return self.base.inverse(log_p, log_q) * jnp.exp(self.effect)
+        return self._stretched(self.base.inverse(log_p, log_q))
 
     def _base_time(self, x: Array) -> Array:
         return x * jnp.exp(-self.effect)

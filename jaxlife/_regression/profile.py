@@ -15,6 +15,7 @@ from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.measures import Measure
 from jaxlife._solve.newton import Expansion
 from jaxlife._solve.status import Status
+from jaxlife._solve.verdict import NO_MAXIMUM
 
 _STIFFNESS = 100.0  # in units of the likelihood's own: it gives by a hundredth of the distance
 _TIGHTENINGS, _ON_TARGET = 8, 1e-9
@@ -24,7 +25,10 @@ _FURTHEST_RUNAWAY = 30.0
 
 def profile_of(fitted: Fitted, measure: Measure, is_exact: bool = False) -> Profile:
     """For a measure of one value. If it `is_exact`, the spring is pulled on until it is there."""
-    if fitted.status in (Status.STEP_LIMIT, Status.NOT_FINITE):
+    if (
+        fitted.status in (Status.STEP_LIMIT, Status.NOT_FINITE)
+        or NO_MAXIMUM in fitted.solution.drift
+    ):
         raise ValueError(
             "This regression did not reach the top of its likelihood: see its message."
         )

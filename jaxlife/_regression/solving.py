@@ -1,6 +1,6 @@
 """Find a regression's optimum, and reach the verdict that any fit would."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,14 +9,16 @@ from jaxlife._families.ranges import LINE
 from jaxlife._regression.layout import Layout
 from jaxlife._solve.engine import Ground, Problem, solve
 from jaxlife._solve.linear_kernel import Coordinates, LinearKernel
+from jaxlife._solve.linear_regularity import LinearJudge
 from jaxlife._solve.linear_sums import LinearSums, Predictor
-from jaxlife._solve.starts import starts
+from jaxlife._solve.proposals import redundant
+from jaxlife._solve.regularity import search_regular
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import FLAT, Solution, search
 
 _FIRST_STEPS = 60
 _SEVERAL_OPTIMA = 3  # a family with so many parameters is always searched from several starts
-_STARTS, _MOST_ROWS_SEARCHED = 4, 20_000
+_MOST_STARTS, _MOST_ROWS_SEARCHED = 24, 20_000
 
 
 class Beginning(NamedTuple):
@@ -25,15 +27,18 @@ class Beginning(NamedTuple):
     unit: np.ndarray
     others: np.ndarray
     """More starts, by start and coordinate."""
-    is_searched: bool = False
+    is_searched: bool
     """Whether those are tried even if the first run ends at a strict minimum."""
+    has_causes: bool
+    """Whether the data tell some failures' causes, and so which component is which."""
 
 
 def kernel_of(layout: Layout, likelihood: LinearSums, is_brief: bool = False) -> LinearKernel:
     ranges = [LINE] * len(layout.frozen)
     for j in layout.constants:
         ranges[layout.stretches[j].start] = layout.model.ranges[j]
-    coordinates = Coordinates(layout.base.family, layout.names, ranges)
+    base = layout.base
+    coordinates = Coordinates(base.family, layout.names, ranges, base.support, base.components)
     return LinearKernel(coordinates, likelihood, layout.frozen, is_brief)
 
 
@@ -43,10 +48,12 @@ def beginning_of(
     """The starts of a fit without covariates, with every row as near to each as it can be."""
     ground, share = Ground(problem, batch), mass / mass.sum()
     _, members, unit = ground.found
-    is_hard = members.shape[1] >= _SEVERAL_OPTIMA or not problem.model.support.is_plain
+    model = problem.model
+    is_hard = len(model.free) >= _SEVERAL_OPTIMA or model.is_irregular or model.is_guessed
     if is_hard:
-        plain = solve(problem, batch, ground)
-        several = starts(problem.atlas, ground.outlines(np.arange(1)), _STARTS)[0][0]
+        plain, several = solve(problem, batch, ground), ground.several(np.arange(1))[0]
+        several = several[np.isfinite(several).all(1)]
+        several = several[:: -(-len(several) // _MOST_STARTS) or 1]
         found = [plain.u, members] if plain.status[0] == Status.CONVERGED else [members, plain.u]
         members = np.vstack([*found, several])
     wanted = np.column_stack([members, np.zeros(len(members))]).T
@@ -58,7 +65,9 @@ def beginning_of(
     )
     points[:, layout.frozen] = 0.0
     is_searched = is_hard and len(mass) <= _MOST_ROWS_SEARCHED
-    return Beginning(points[0], layout.spread(unit[0], 1.0), points[1:], is_searched)
+    return Beginning(
+        points[0], layout.spread(unit[0], 1.0), points[1:], is_searched, ground.has_causes
+    )
 
 
 def solved(
@@ -69,15 +78,49 @@ def solved(
     home, unit, others = (np.broadcast_to(x, (count, *x.shape)) for x in beginning[:3])
     first = kernel.run(rows, home, unit, _FIRST_STEPS)
     solution = Solution.of(first, Status.CONVERGED, unit.copy())
-    if len(hard := np.flatnonzero(~first.strict | beginning.is_searched)):
-        points = np.concatenate([first.u[hard, None], others[hard]], 1)
-        redundant = np.zeros(home.shape[1], bool)
-        for j in layout.constants[: len(problem.model.free)]:
-            redundant[layout.stretches[j].start] = [*problem.atlas.redundant, False][j]
-        found = search(kernel, hard, home[hard], points, unit[hard], redundant)  # type: ignore[arg-type]
-        solution.put(hard, found)
+    hard, judge = ~first.strict | beginning.is_searched, _judge(layout, kernel, rows, beginning)
+    if judge is not None:
+        hard |= judge.flawed(first.take((slice(None), None)))[:, 0]
+    if len(some := np.flatnonzero(hard)):
+        points = np.concatenate([first.u[some, None], others[some]], 1)
+        where = home[some], points, unit[some], _redundant(layout)
+        plain: Any = kernel
+        found = search_regular(judge.take(some), *where) if judge else search(plain, some, *where)
+        solution.put(some, found)
+    if layout.base.components > 1 and layout.has_effect and not beginning.has_causes:
+        _put_in_order(problem, kernel, solution)
     if layout.frozen.any():
         solution.status[solution.status == Status.CONVERGED] = Status.UNIDENTIFIED
         solution.drift[:, layout.frozen] = FLAT
         solution.u[:, layout.frozen] = 0.0
     return solution
+
+
+def _judge(layout: Layout, kernel: Any, rows: np.ndarray, beginning: Beginning) -> Any:
+    if not layout.base.is_irregular:
+        return None
+    most = max(len(axis.centre) for axis in layout.axes)
+    about = layout.model, layout.fixed, beginning.has_causes, most
+    return LinearJudge(kernel, rows, kernel.objective, *about)
+
+
+def _redundant(layout: Layout) -> np.ndarray:
+    """The coordinates of the constants that no data could identify."""
+    found, own = np.zeros(len(layout.frozen), bool), [*redundant(layout.base, layout.fixed), False]
+    for j in layout.constants:
+        found[layout.stretches[j].start] = own[j]
+    return found
+
+
+def _put_in_order(problem: Problem, kernel: LinearKernel, solution: Solution) -> None:
+    """A baseline's components, whose parameters are the first coordinates, as a fit orders them."""
+    found, size = np.flatnonzero(solution.status == Status.CONVERGED), len(problem.model.free)
+    if not len(found):
+        return
+    u = solution.u[found]
+    with np.errstate(all="ignore"):
+        u[:, :size] = problem.model.in_order(u[:, :size], problem.fixed, problem.like)
+    if (changed := (u != solution.u[found]).any(1)).any():
+        moved = found[changed]
+        again = kernel.run(moved, u[changed], solution.unit[moved], _FIRST_STEPS)
+        solution.u[moved], solution.hessian[moved] = again.u, again.hessian

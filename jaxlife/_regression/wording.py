@@ -8,6 +8,7 @@ from jaxlife._regression.covariates import Covariates
 from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.layout import Layout
 from jaxlife._solve.status import Status
+from jaxlife._solve.verdict import NO_MAXIMUM
 
 _MOVES = 1e-3  # of the largest move: what a runaway leaves behind has settled far better than this
 _INVOLVED = 1e-7  # of its largest slope: a coefficient with less has only rounding
@@ -31,6 +32,17 @@ def message(fitted: Fitted) -> str:
             )
         case Status.UNIDENTIFIED:
             return _collinear(fitted) or _ridge(fitted)
+    if (fitted.solution.drift == NO_MAXIMUM).any():
+        how = (
+            "an end of the support closes on"
+            if fitted.layout.base.support.moves
+            else "a component narrows onto"
+        )
+        return (
+            f"The likelihood has no regular maximum: it keeps rising as {how} a few failures. The "
+            "log-likelihood is only where the search stopped. Try a simpler family, or fixing a "
+            "parameter with fixed=."
+        )
     collinear = _collinear(fitted)
     return f"{_boundary(fitted)} {collinear and 'Also, '}{collinear}".rstrip()
 

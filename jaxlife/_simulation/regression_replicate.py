@@ -22,6 +22,7 @@ from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution
 
 _PILOT_ROWS = 4096
+_SECOND_OPTIMUM = 1e-4  # a gain in log-likelihood that is more than a polishing of the first
 
 
 class _Plan(NamedTuple):
@@ -87,7 +88,7 @@ class RegressionReplicator:
         layout, rig = design.layout(cell), design.rig
         rows = np.arange(cell.n) % rig.covariates.length
         predictors = [p.take(rows) for p in layout.predictors(layout.matrices(rig.covariates))]
-        problem = Problem(design.model, design.fixed(cell), MaximumLikelihood())
+        problem = Problem(design.model, design.fixed(cell), MaximumLikelihood(), like=cell.dist)
         plan = _Plan(cell.source(design.seed), problem, layout, predictors)
         return plan._replace(beginning=_piloted(plan, cell.n))
 
@@ -107,4 +108,10 @@ def _piloted(plan: _Plan, n: int) -> Beginning:
     if not (converged := pilot.status == Status.CONVERGED).any():
         return beginning
     others = np.vstack([beginning.home, beginning.others])
-    return beginning._replace(home=np.median(pilot.u[converged], axis=0), others=others)
+    home = np.median(pilot.u[converged], axis=0)
+    quick = beginning._replace(home=home, others=others, is_searched=False)
+    if not beginning.is_searched:
+        return quick
+    # If the search found a better optimum for any of these, the family has several here.
+    gains = (plan.solve(rows, quick).value - pilot.value)[converged]
+    return quick._replace(is_searched=bool((gains > _SECOND_OPTIMUM).any()))

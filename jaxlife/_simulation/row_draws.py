@@ -28,7 +28,7 @@ _SCHEMES = Complete, TypeI, TypeII, Doubly, Hybrid, Progressive, RandomCensoring
 
 def objection(scheme: Scheme, support: Support) -> str | None:
     """Why the scheme has no meaning for units that differ, if it has none."""
-    if not isinstance(scheme, _SCHEMES):
+    if type(scheme) not in _SCHEMES:
         return "it is for units that are all alike"
     is_timed = isinstance(scheme, TypeI) and scheme.fraction != 1
     is_timed |= isinstance(scheme, Hybrid) and scheme.kind == 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
-from jaxlife._families.ranges import Range
+from jaxlife._families.ranges import Range, Support
 from jaxlife._solve.dense import Objective, run_dense
 from jaxlife._solve.newton import Expansion
 from jaxlife._solve.run import Runs, Settings, Task
@@ -21,6 +21,8 @@ class Coordinates(NamedTuple):
     family: Any
     free: tuple[str, ...]
     ranges: list[Range]
+    support: Support
+    components: int
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from jaxlife._estimators.base import Sum
 from jaxlife._families.model import Model
 from jaxlife._programs.interpreter import CACHED_ELEMENTS
 from jaxlife._programs.jets import pairs
+from jaxlife._programs.mapping import take_rows
 from jaxlife._programs.routines import canonical
 from jaxlife._solve.newton import Expansion
 from jaxlife._solve.objective import Part
@@ -51,6 +52,7 @@ class _Piece:
     def __init__(
         self, part: Part, jets: RowJets, rows: np.ndarray, predictors: Sequence[Predictor]
     ) -> None:
+        self.term = part.form.term
         self.rows, self.jets, self.weight = rows, jets, part.weight.take(rows, 1) * 1.0
         self.columns = jets.prepared([column.take(rows, 1) for column in part.row])
         self.predictors = [predictor.take(rows) for predictor in predictors]
@@ -122,16 +124,26 @@ class LinearSums:
                 found[piece.rows, stretch] += (slopes * predictor.basis).T
         return found
 
+    def has(self, term: Any) -> bool:
+        return any(piece.term is term for piece in self._pieces)
+
+    def places(self, term: Any, samples: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
+        """By lane and row of one term: the predictors, on a last axis; the time; and the weight."""
+        found = []
+        for piece in (piece for piece in self._pieces if piece.term is term):
+            predicted = [p.at(points[:, s]) for p, s in zip(piece.predictors, self._stretches)]
+            own = take_rows([piece.columns[0], piece.weight], samples)
+            *predicted, x, weight = np.broadcast_arrays(*predicted, *own)
+            found.append((np.stack(predicted, -1), x, weight))
+        return [np.concatenate(parts, 1) for parts in zip(*found)]
+
     def _jets(self, samples: np.ndarray, points: np.ndarray) -> Iterator[tuple[_Piece, slice, Any]]:
         """Each piece, with some lanes, and their rows' weighted jets."""
         for piece in self._pieces:
             together = max(1, CACHED_ELEMENTS // len(piece.rows))
             for first in range(0, len(samples), together):
                 some = slice(first, first + together)
-                weight, *columns = (
-                    array[samples[some]] if len(array) > 1 else array
-                    for array in (piece.weight, *piece.columns)
-                )
+                weight, *columns = take_rows([piece.weight, *piece.columns], samples[some])
                 predicted = [
                     canonical(predictor.at(points[some, stretch]))
                     for predictor, stretch in zip(piece.predictors, self._stretches)
