@@ -1,6 +1,5 @@
 """`fit`, and the `Fit` that it returns."""
 
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -14,12 +13,13 @@ from jaxlife._door import display
 from jaxlife._families.family import Family
 from jaxlife._inference import covariance, goodness, intervals
 from jaxlife._inference.bootstrap import replicates
+from jaxlife._inference.criteria import penalty
 from jaxlife._inference.diagnosis import Diagnosis, diagnose
 from jaxlife._inference.many import Fits
 from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import message
 from jaxlife._programs.notice import waiting
-from jaxlife._solve.engine import Problem, solve
+from jaxlife._solve.engine import Problem, Summarising, solve
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.valleys import square
 from jaxlife._solve.verdict import CORNER, NO_MAXIMUM
@@ -49,13 +49,42 @@ class Fit:
         self.method: str = repr(problem.estimator)
         self.status: Status = Status(self._solution.status[0])
         self.converged: bool = self.status == Status.CONVERGED
-        self.message: str = message(problem, self._solution, self._diagnosis)
+        self.message: str = self._verdict()
         """The verdict in words, with what to try."""
         self.cov_method: str = problem.estimator.uncertainty
         """How `cov` and `stderr` are obtained."""
 
+    @property
+    def posterior(self) -> Any:
+        """The `Posterior` that a fit by `Bayes` summarises."""
+        if not isinstance(self._problem.estimator, Summarising):
+            raise AttributeError(f"A fit by {self.method!r} has no posterior. Use jl.posterior.")
+        return self._problem.estimator.posterior(self._problem, self._batch, self.sample)
+
+    @property
+    def _is_bayesian(self) -> bool:
+        return isinstance(self._problem.estimator, Summarising)
+
+    def _verdict(self) -> str:
+        if isinstance(self._problem.estimator, Summarising):
+            return self._problem.estimator.message(self._problem, self._batch)
+        return message(self._problem, self._solution, self._diagnosis)
+
+    def _credible_kind(self, method: str, scale: str | None) -> str | None:
+        """A fit by `Bayes` has a credible interval where any other has Wald's."""
+        kinds = {"credible": "equal", "hpd": "hpd"}
+        if self._is_bayesian:
+            return "equal" if method == "wald" and scale is None else kinds.get(method)
+        if method in kinds:
+            raise ValueError(
+                f"A {method} interval belongs to a fit by jl.Bayes, not {self.method!r}."
+            )
+        return None
+
     @cached_property
     def _diagnosis(self) -> Diagnosis:
+        if self._is_bayesian:
+            return Diagnosis(self._solution.drift[0])
         return diagnose(self._problem, self._batch, self._solution)
 
     @cached_property
@@ -87,12 +116,16 @@ class Fit:
     @property
     def cov(self) -> np.ndarray:
         """The free parameters' covariance matrix; NaN for those that have none."""
+        if self._is_bayesian:
+            return self.posterior.cov
         with np.errstate(all="ignore"):
             return self._covariance * np.outer(self._slopes, self._slopes)
 
     @property
     def stderr(self) -> dict[str, float]:
         """The free parameters' standard errors; NaN for those that have none."""
+        if self._is_bayesian:
+            return self.posterior.std
         return dict(zip(self.free, (np.sqrt(np.diag(self._covariance)) * self._slopes).tolist()))
 
     @cached_property
@@ -108,24 +141,22 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * len(self.free) - 2 * self.loglik
+        return penalty("aic", len(self.free), self.sample.n) - 2 * self.loglik
 
     @property
     def aicc(self) -> float:
         """AIC corrected for sample size; inf unless the units outnumber the parameters by two."""
-        k, n = len(self.free), self.sample.n
-        return self.aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else math.inf
+        return penalty("aicc", len(self.free), self.sample.n) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with n counting every unit."""
-        return len(self.free) * math.log(self.sample.n) - 2 * self.loglik
+        return penalty("bic", len(self.free), self.sample.n) - 2 * self.loglik
 
     @property
     def hqic(self) -> float:
         """The Hannan-Quinn information criterion."""
-        log_n = math.log(self.sample.n)
-        return 2 * len(self.free) * math.log(log_n) - 2 * self.loglik if log_n else math.nan
+        return penalty("hqic", len(self.free), self.sample.n) - 2 * self.loglik
 
     def confint(
         self,
@@ -142,12 +173,15 @@ class Fit:
         Args:
             level: The confidence level.
             method: `"wald"` on the unconstrained scale, `"wald-plain"` for estimate +- z times
-                standard error, `"profile"`, or `"bootstrap"` percentiles.
+                standard error, `"profile"`, or `"bootstrap"` percentiles. A fit by `Bayes` has
+                `"credible"`, which is what it gives by default, and `"hpd"`.
             scale: Where a Wald interval is symmetric, if not on the scale that suits the range:
                 `"linear"`, `"log"`, `"logit"`, `"probit"`, `"log-log"` for log(-log p), or
                 `"cloglog"` for log(-log(1 - p)). The other methods are the same on every scale.
             reps, seed, resample: As for `bootstrap`.
         """
+        if kind := self._credible_kind(method, scale):
+            return self.posterior.credible(level, kind)
         request = intervals.Request(level, method, scale, reps, seed, resample)
         if method == "profile":
             self._warn_if_short_of_the_top("a profile interval")
@@ -176,6 +210,8 @@ class Fit:
         >>> [round(end, 4) for end in fans.interval(lambda d: d.sf(8000), scale="log-log")]
         [0.6001, 0.8541]
         """
+        if kind := self._credible_kind(method, scale):
+            return self.posterior.interval(function, level, kind)
         request = intervals.Request(level, method, scale, reps, seed, resample)
         if method == "profile":
             self._warn_if_short_of_the_top("a profile interval")
@@ -302,7 +338,7 @@ def fit(
 
 def _checked_batch(problem: Problem, sample: Sample) -> Batch:
     batch = batch_of(problem, [sample], capacity=1, is_large=is_large(1, rows_of(sample).shape[1]))
-    if not batch.failed.any():
+    if not batch.failed.any() and problem.estimator.fewest_failures(problem.model):
         raise ValueError(
             f"There is no failure among the {sample.n:,} units, so nothing can be estimated. "
             "Check the event flags: event=1 marks a failure, and censored=1 a survivor."

@@ -62,6 +62,9 @@ class Problem:
     def kernels(self, batch: Batch, rows: np.ndarray) -> Iterator[tuple[Kernel, np.ndarray]]:
         """Kernels that between them serve these rows: one, unless padding must be cut away."""
         estimator = self.estimator.minimised
+        if isinstance(estimator, Summarising):
+            yield self._kernel(batch, estimator, estimator.covariances(self, batch)), rows
+            return
         if estimator.reads_padding:
             yield self._kernel(batch, estimator, _prepared(estimator, self.model, batch)), rows
             return
@@ -76,6 +79,28 @@ class Problem:
         return Kernel(
             self.model, estimator, self.fixed, data, self.workload, batch.capacity, batch.is_large
         )
+
+
+@dataclass(frozen=True, repr=False)
+class Summarising(Estimator):
+    """An estimator that summarises a posterior, and so has no objective for the solver."""
+
+    def solution(self, problem: Problem, batch: Batch) -> Solution:
+        raise NotImplementedError
+
+    def covariances(self, problem: Problem, batch: Batch) -> np.ndarray:
+        """Each sample's, in the unconstrained coordinates. They are all the data of its kernel."""
+        raise NotImplementedError
+
+    def covariance(self, build: Any, u: Any, data: Any) -> Any:
+        return data
+
+    def message(self, problem: Problem, batch: Batch) -> str:
+        """The verdict on a batch of one sample."""
+        raise NotImplementedError
+
+    def posterior(self, problem: Problem, batch: Batch, sample: Any) -> Any:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -154,6 +179,8 @@ class Ground:
 def solve(problem: Problem, batch: Batch, ground: Ground | None = None) -> Solution:
     """The estimate for each sample. One with too few failures has NaN, and no finite optimum."""
     with waiting(f"fitting {problem.model.family.__name__} by {problem.estimator}"):
+        if isinstance(problem.estimator, Summarising):
+            return problem.estimator.solution(problem, batch)
         optimum = _minimise(problem, batch, ground)
         if problem.estimator.minimised is problem.estimator:
             return optimum

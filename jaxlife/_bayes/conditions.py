@@ -1,0 +1,58 @@
+"""The posterior probability of a condition: the mean of a function that is only ever 0 or 1.
+
+A sum over nodes would be out by the mass of a whole step. So where the condition changes between
+two nodes of a line, the place is found by bisection, and the line's mass is divided there.
+"""
+
+import numpy as np
+
+from jaxlife._bayes.grids import Grid
+from jaxlife._bayes.marginals import hermite, masses_between, steepest_axes
+from jaxlife._bayes.readouts import Readout
+
+_BISECTIONS = 16
+_PROBES, _NUDGE = 32, 1e-4  # nodes, and the share of a step by which each is moved
+
+
+def is_condition(values: np.ndarray) -> np.ndarray:
+    """For each sample, from a readout on its grid."""
+    is_true, is_false = values == 1, values == 0
+    return (is_true | is_false | np.isnan(values)).all(1) & is_true.any(1) & is_false.any(1)
+
+
+def is_stepped(grid: Grid, readout: Readout) -> np.ndarray:
+    """Whether it changes only by jumps. Evenly spaced ones can pass for a slope on any grid."""
+    shares = np.arange(0.5, _PROBES) / _PROBES
+    nodes = np.array([np.searchsorted(row[:-1], shares) for row in grid.weights.cumsum(1)])
+    diagonal = sum(grid.rule.length**axis for axis in range(grid.size))
+    samples, beside = np.arange(len(nodes))[:, None], np.maximum(nodes - diagonal, 0)
+    points, values = grid.points[:, samples, nodes], readout.on(grid)[samples, nodes]
+    nudged = points + _NUDGE * (grid.points[:, samples, beside] - points)
+    is_flat = (readout.at(nudged) == values).all(1)
+    return is_flat & (np.ptp(values, axis=1) > _NUDGE * np.abs(values).max(1))
+
+
+def probability(grid: Grid, readout: Readout, sample: int) -> tuple[float, float]:
+    """With its error, from how far the odd and the even lines disagree."""
+    rule, values = grid.rule, readout.on(grid)
+    axis = steepest_axes(grid, np.nan_to_num(values))[sample]
+
+    def lines(array: np.ndarray) -> np.ndarray:
+        return np.moveaxis(grid.cube(array)[sample], axis, -1).reshape(-1, rule.length)
+
+    weights, holds = lines(grid.weights), lines(values)
+    masses = weights @ masses_between(rule.length)
+    line, node = np.nonzero(np.abs(np.diff(holds)) == 1)
+    points = np.array([lines(coordinate) for coordinate in grid.points])
+    start, end = points[:, line, node], points[:, line, node + 1]
+    t, z = rule.t[node], rule.z(rule.t)
+    share, is_first = np.full(len(line), 0.5), holds[line, node] == 1
+    for halving in range(2, 2 + _BISECTIONS):
+        along = (rule.z(t + share * rule.step) - z[node]) / (z[node + 1] - z[node])
+        is_same = readout.at(start + along * (end - start)) == holds[line, node]
+        share += np.where(is_same, 1.0, -1.0) / 2**halving
+    before = hermite(share, masses[line, node], weights[line, node], weights[line, node + 1])[0]
+    inside = np.where(holds[:, :-1] + holds[:, 1:] == 2, masses, 0.0)
+    inside[line, node] = np.where(is_first, before, masses[line, node] - before)
+    even, odd = inside[::2].sum(), inside[1::2].sum()
+    return min(max(even + odd, 0.0), 1.0), (grid.size > 1) * abs(even - odd) / rule.tolerance

@@ -1,0 +1,267 @@
+"""Priors: as users write them, and as one log-density over a model's free parameters."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._bayes.jeffreys import Jeffreys
+from jaxlife._estimators.base import UsersFunction
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.model import Model, check_names, is_one_distribution, support_of
+from jaxlife._families.parametric import unknown_name
+from jaxlife._families.ranges import LINE, Range
+from jaxlife._numerics.logspace import log
+from jaxlife._programs.editions import edition
+from jaxlife._programs.memo import lazy, shared
+from jaxlife._schemes.scheme import brief
+
+_FOR_EACH = ("reciprocal", "flat")
+_EXAMPLE = '{"shape": jl.Gamma(shape=2, rate=1), "scale": "reciprocal"}'
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One parameter's prior. This one is flat."""
+
+    @property
+    def support(self) -> Range:
+        return LINE
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def mass(self, within: Range) -> float:
+        """NaN if it is not known to be finite."""
+        return math.nan
+
+    def median(self) -> float:
+        return math.nan
+
+    def __str__(self) -> str:
+        return "flat"
+
+
+@dataclass(frozen=True)
+class _Reciprocal(Factor):
+    def log_density(self, x: Array) -> Array:
+        return -log(x)
+
+    def __str__(self) -> str:
+        return "reciprocal"
+
+
+@dataclass(frozen=True)
+class _OurDistribution(Factor):
+    dist: Any
+    edition: int
+
+    @property
+    def support(self) -> Range:
+        return Range(*map(float, self.dist.support))
+
+    def log_density(self, x: Array) -> Array:
+        return FamilyLaw(self.dist).log_density(x)
+
+    def mass(self, within: Range) -> float:
+        if within == self.support:
+            return 1.0
+        return float(self.dist.sf(within.low) - self.dist.sf(within.high))
+
+    def median(self) -> float:
+        return float(self.dist.median())
+
+    def __str__(self) -> str:
+        return repr(self.dist)
+
+
+@dataclass(frozen=True)
+class _SciPyDistribution(Factor):
+    """A frozen one, whose namesake in `jax.scipy.stats` can be traced."""
+
+    name: str
+    args: tuple[float, ...]
+    options: tuple[tuple[str, float], ...]
+    frozen: Any = field(compare=False)
+
+    @property
+    def support(self) -> Range:
+        return Range(*map(float, self.frozen.support()))
+
+    def log_density(self, x: Array) -> Array:
+        return _jax_namesake(self.name).logpdf(x, *self.args, **dict(self.options))
+
+    def mass(self, within: Range) -> float:
+        return float(self.frozen.sf(within.low) - self.frozen.sf(within.high))
+
+    def median(self) -> float:
+        return float(self.frozen.median())
+
+    def __str__(self) -> str:
+        words = [*map(str, self.args), *(f"{key}={value}" for key, value in self.options)]
+        return f"{self.name}({', '.join(words)})"
+
+
+Stated = tuple[tuple[str, Factor], ...] | Factor | UsersFunction | str
+"""A prior that has been checked as far as it can be without a family. The string is Jeffreys's."""
+
+
+def stated(prior: Any) -> Stated:
+    if isinstance(prior, Mapping):
+        return tuple((str(name), _factor(each, f" for {name}")) for name, each in prior.items())
+    if isinstance(prior, str):
+        if prior.lower() not in (*_FOR_EACH, "jeffreys"):
+            raise unknown_name("prior", prior, (*_FOR_EACH, "jeffreys"))
+        return "jeffreys" if prior.lower() == "jeffreys" else _factor(prior, "")
+    if callable(prior) and not isinstance(prior, type) and not hasattr(prior, "logpdf"):
+        return UsersFunction(prior)
+    raise ValueError(
+        f"The prior is {brief(prior)}. Give one for each parameter, as in {_EXAMPLE}; or for all "
+        'of them "reciprocal", "flat", "jeffreys" or a function that returns a log-density.'
+    )
+
+
+def in_words(prior: Stated) -> str:
+    if isinstance(prior, tuple):
+        return ", ".join(f"{name} ~ {factor}" for name, factor in prior)
+    if isinstance(prior, UsersFunction):
+        return getattr(prior.function, "__name__", "function")
+    return str(prior)
+
+
+def _factor(prior: Any, whose: str) -> Factor:
+    if isinstance(prior, str):
+        if prior.lower() not in _FOR_EACH:
+            raise unknown_name(f"prior{whose},", prior, (*_FOR_EACH, "a distribution"))
+        return Factor() if prior.lower() == "flat" else _Reciprocal()
+    if is_one_distribution(prior):
+        traits = support_of(prior)
+        if traits.has_atom or traits.is_discrete or traits.is_defective:
+            raise ValueError(f"The prior{whose} is {prior}, which has no density. Choose another.")
+        return _OurDistribution(prior, edition(type(prior)))
+    if type(prior).__name__ == "rv_continuous_frozen":
+        name = prior.dist.name
+        if not hasattr(_jax_namesake(name), "logpdf"):
+            raise ValueError(
+                f"The prior{whose} is SciPy's {name}, which jax.scipy.stats lacks. Use a jaxlife "
+                "distribution, or write it as a jl.Family."
+            )
+        options = tuple((key, float(value)) for key, value in sorted(prior.kwds.items()))
+        return _SciPyDistribution(name, tuple(map(float, prior.args)), options, prior)
+    raise ValueError(
+        f"The prior{whose} is {brief(prior)}. Give one distribution, such as "
+        'jl.Gamma(shape=2, rate=1) or scipy.stats.norm(0, 10), or "reciprocal" or "flat".'
+    )
+
+
+def _jax_namesake(name: str) -> Any:
+    from jax.scipy import stats
+
+    return getattr(stats, name, None)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The prior of some named parameters. It is hashable, as it is traced once."""
+
+    names: tuple[str, ...]
+    ranges: tuple[Range, ...]
+    """Where it is positive, within each parameter's own range."""
+    factors: tuple[Factor, ...] = ()
+    joint: Callable[[Any], Array] | None = None
+    log_mass: float = 0.0
+    """Of the distributions among the factors, within those ranges."""
+    is_proper: bool = False
+    """Whether it is known to have a finite mass, as the posterior then has."""
+
+    def log_density(self, values: Mapping[str, Array], whole: Any) -> Array:
+        """`whole` is what a function for all the parameters takes."""
+        if self.joint is not None:
+            return jnp.asarray(self.joint(whole), float)
+        terms = (f.log_density(values[name]) for name, f in zip(self.names, self.factors))
+        return sum(terms, jnp.asarray(-self.log_mass, float))
+
+    def values(self, u: np.ndarray) -> np.ndarray:
+        """At coordinates that span its ranges, and run along the last axis."""
+        with np.errstate(all="ignore"):
+            return np.stack([r.constrain(u[..., i], np) for i, r in enumerate(self.ranges)], -1)
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.stack(
+                [r.unconstrain(values[..., i], np) for i, r in enumerate(self.ranges)], -1
+            )
+
+    def coordinates_near(self, values: np.ndarray) -> np.ndarray:
+        """A value that the prior rules out takes its middle."""
+        u = self.coordinates(values)
+        return np.where(np.isfinite(u), u, np.nan_to_num(self.middle))
+
+    @lazy
+    def middle(self) -> np.ndarray:
+        """The coordinate of each median, or NaN."""
+        medians = [factor.median() for factor in self.factors] or [math.nan] * len(self.names)
+        u = self.coordinates(np.array(medians))
+        return np.where(np.isfinite(u), u, np.nan)
+
+
+@shared
+def prior_of(prior: Stated, model: Model) -> Prior:
+    """Priors for parameters that the model holds fixed are left out."""
+    if isinstance(prior, str):
+        return Prior(model.free, tuple(model.ranges), joint=Jeffreys(model))
+    if isinstance(prior, tuple):
+        check_names(model.family, dict(prior))
+    example = model.at(np.ones(len(model.free)), np.ones(len(model.known)))
+    return named_prior(prior, model.free, model.ranges, example)
+
+
+def named_prior(
+    prior: Stated, names: Sequence[str], ranges: Sequence[Range], example: Any
+) -> Prior:
+    """`example` is like what a function for all the parameters will be given."""
+    assert not isinstance(prior, str)
+    if isinstance(prior, UsersFunction):
+        _check_function(prior, example)
+        return Prior(tuple(names), tuple(ranges), joint=prior)
+    given = dict(prior) if isinstance(prior, tuple) else dict.fromkeys(names, prior)
+    if missing := [name for name in names if name not in given]:
+        raise ValueError(
+            f"The prior lacks {', '.join(missing)}. Give each free parameter a distribution, "
+            '"reciprocal" or "flat".'
+        )
+    factors = tuple(given[name] for name in names)
+    narrowed = tuple(map(_narrowed, names, ranges, factors))
+    masses = np.array([factor.mass(within) for factor, within in zip(factors, narrowed)])
+    log_mass, is_proper = float(np.nansum(np.log(masses))), not np.isnan(masses).any()
+    return Prior(tuple(names), narrowed, factors, None, log_mass, is_proper)
+
+
+def _narrowed(name: str, own: Range, factor: Factor) -> Range:
+    if isinstance(factor, _Reciprocal) and own.low < 0:
+        raise ValueError(
+            f'{name} may be negative, so it cannot have a "reciprocal" prior. Give it "flat" or '
+            "a distribution, in a dict of priors by name."
+        )
+    within = Range(max(own.low, factor.support.low), min(own.high, factor.support.high))
+    if not within.low < within.high or factor.mass(within) <= 0:
+        raise ValueError(f"The prior {factor} puts no mass where {name} lies: it must be {own}.")
+    return within
+
+
+def _check_function(function: UsersFunction, example: Any) -> None:
+    usage = (
+        "A prior's function takes the distribution (for a regression, a dict of its parameters) "
+        "and returns one log-density, computed with jax.numpy: lambda d: -jnp.log(d.scale)."
+    )
+    try:
+        shape = jax.eval_shape(lambda whole: jnp.asarray(function(whole), float), example).shape
+    except (TypeError, AttributeError, KeyError, ValueError) as error:
+        raise ValueError(f"Calling the prior {in_words(function)} failed. {usage}") from error
+    if shape:
+        raise ValueError(f"The prior {in_words(function)} returns an array of {shape}. {usage}")

@@ -1,0 +1,186 @@
+"""A posterior's summaries by quadrature about its mode.
+
+A tilt, such as LINEX's exp(-c theta), can move the mass far into a tail, where the grid is
+sparse. Its mean is then the ratio of two integrals, each about a mode of its own.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxlife._bayes.conditions import is_condition, is_stepped, probability
+from jaxlife._bayes.density import PriorTerm, TiltTerm
+from jaxlife._bayes.faults import Fault
+from jaxlife._bayes.grids import Grid, normalised
+from jaxlife._bayes.integral import Integral, Summary
+from jaxlife._bayes.losses import Tilting
+from jaxlife._bayes.marginals import Marginal, marginal
+from jaxlife._bayes.of_family import FamilyLandscape
+from jaxlife._bayes.peaks import Peaks
+from jaxlife._bayes.readouts import Readout, Target
+from jaxlife._bayes.summaries import FIRST_MOMENT, SECOND_MOMENT, Summaries
+from jaxlife._families.ranges import UNIT
+
+MOST_PARAMETERS = 4
+_TRIES_BEFORE_TILTING, _TILTED_STEPS = 2, 200
+_LEVELS_FOR_EACH_STEP = 6  # of a marginal's table, in two dimensions, for a sample on its own
+_CURVE_POINTS, _CURVE_TAIL = 400, 5e-4
+_ROUNDING = 1e-11  # of a mean: a spread below this is that of a constant
+# A variance's terms are rougher than a mean's, and its root has half its error.
+_VARIANCE_ALLOWANCE = 4.0
+
+
+class Quadrature(Summaries):
+    landscape: FamilyLandscape
+
+    def __init__(self, landscape: FamilyLandscape, rows: np.ndarray) -> None:
+        super().__init__(landscape, rows)
+        self._peaks = landscape.peaks.take(rows)
+        levels = np.where(self.faults == Fault.NONE, landscape.least_levels[rows], -1)
+        samples = landscape.workload.samples
+        self._integral = Integral(landscape, landscape.kernel, rows, self._peaks, levels, samples)
+        failed = (levels >= 0) & np.isnan(self._integral.log_total)
+        has_rivals = np.isin(rows[failed], list(landscape.rivals))
+        self.faults[failed] = np.where(has_rivals, Fault.MULTIMODAL, Fault.UNRESOLVED)
+        self._marginals: dict[Any, Marginal] = {}
+
+    def log_evidence(self) -> np.ndarray:
+        return self._integral.log_total
+
+    def read(
+        self, readout: Readout, reading: Callable[[Any], np.ndarray], width: int
+    ) -> np.ndarray:
+        def summary(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if (key := (readout, grid.rule, places.tobytes())) not in self._marginals:
+                finer = 2 * _LEVELS_FOR_EACH_STEP // grid.size if self.landscape.is_alone else 1
+                values = readout.unconstrained_on(grid)
+                self._marginals[key] = marginal(grid, values, readout.limits, finer)
+            return reading(self._marginals[key]), self._marginals[key].error
+
+        return self._integral.refined(summary, width)
+
+    def curve(self, readout: Readout) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.interpolate import CubicSpline
+
+        def traced(table: Marginal) -> np.ndarray:
+            (logs,), levels = table.log_density(), np.arange(table.levels.length)
+            first, last = np.interp([_CURVE_TAIL, 1 - _CURVE_TAIL], table.cdf[0], levels)
+            places, known = np.linspace(first, last, _CURVE_POINTS), np.isfinite(logs)
+            if known.sum() < 2:
+                return np.full((1, 2 * _CURVE_POINTS), np.nan)
+            density = np.exp(CubicSpline(levels[known], logs[known])(places))
+            return np.hstack([table.value(places), density[None]])
+
+        x, density = self.read(readout, traced, 2 * _CURVE_POINTS).reshape(2, -1)
+        return x, density
+
+    def _mean(self, readout: Readout, levels: np.ndarray) -> np.ndarray:
+        def summary(grid: Grid, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            mean, error = _average(grid, readout.on(grid))
+            return mean[:, None], error
+
+        def by_tilting(some: np.ndarray) -> np.ndarray:
+            return np.exp(self._tilted(FIRST_MOMENT, readout, some))
+
+        def of_a_condition(grid: Grid, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = np.full((len(grid.weights), 2), np.nan)
+            for i in np.flatnonzero(is_condition(readout.on(grid))).tolist():
+                found[i] = probability(grid, readout, i)
+            return found[:, :1], found[:, 1]
+
+        tilting = by_tilting if readout.limits.low >= 0 else None
+        smooth, jumps = self._by_any_way(summary, readout, levels, tilting), self._jumps(readout)
+        if not (jumps.any() and readout.limits == UNIT):
+            return smooth
+        chances = self._integral.refined(of_a_condition, 1, np.where(jumps, levels, -1))
+        return np.where(jumps, chances[:, 0], smooth)
+
+    def _jumps(self, readout: Readout) -> np.ndarray:
+        def summary(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            jumps = is_stepped(grid, readout) | is_condition(readout.on(grid))
+            return jumps[:, None], np.zeros(len(places))
+
+        if not isinstance(readout, Target):
+            return np.zeros(len(self.rows), bool)
+        return self._integral.refined(summary, 1)[:, 0] == 1
+
+    def _log_mean(self, loss: Tilting, readout: Readout, levels: np.ndarray) -> np.ndarray:
+        def summary(grid: Grid, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            logs = grid.log_weights + loss._log_tilt(readout.on(grid), np)
+            unknown = np.isnan(logs) | np.isposinf(logs)
+            tilted, log_mean = normalised(np.where(unknown, -np.inf, logs))
+            terms = tilted - grid.weights
+            terms[np.abs(terms).sum(1) < _ROUNDING] = 0.0
+            return log_mean[:, None], np.maximum(
+                grid.error(terms, unknown), grid.error(tilted, unknown)
+            )
+
+        return self._by_any_way(summary, readout, levels, partial(self._tilted, loss, readout))
+
+    def _covariance(self, first: Readout, second: Readout, levels: np.ndarray) -> np.ndarray:
+        means = self.mean(first), self.mean(second)
+
+        def summary(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            a, b = (r.on(grid) - mean[places, None] for r, mean in zip((first, second), means))
+            floor = np.abs(means[0] * means[1])[places] * _ROUNDING**2
+            mean, error = _average(grid, a * b)
+            is_nil = np.abs(mean) < floor
+            return np.where(is_nil, 0.0, mean)[:, None], error * ~is_nil / _VARIANCE_ALLOWANCE
+
+        def by_tilting(some: np.ndarray) -> np.ndarray:
+            excess = np.exp(self._tilted(SECOND_MOMENT, first, some)) - means[0] ** 2
+            return np.where(excess > 0, excess, np.nan)
+
+        return self._by_any_way(summary, first, levels, by_tilting if first is second else None)
+
+    def _by_any_way(
+        self,
+        summary: Summary,
+        readout: Readout,
+        levels: np.ndarray,
+        by_tilting: Callable[..., np.ndarray] | None,
+    ) -> np.ndarray:
+        levels = np.where(self._jumps(readout), -1, levels)
+
+        def still_wanted(found: np.ndarray) -> np.ndarray:
+            return np.where(np.isnan(found), levels, -1)
+
+        found = self._integral.refined(summary, 1, levels, _TRIES_BEFORE_TILTING)[:, 0]
+        if by_tilting is not None and (still_wanted(found) >= 0).any():
+            with np.errstate(all="ignore"):
+                found = np.where(np.isnan(found), by_tilting(still_wanted(found)), found)
+        finest = self._integral.refined(summary, 1, still_wanted(found))[:, 0]
+        return np.where(np.isnan(found), finest, found)
+
+    def _tilted(self, loss: Tilting, readout: Readout, levels: np.ndarray) -> np.ndarray:
+        """The log of the tilt's mean, from an integral about the tilted density's own mode."""
+        landscape, found = self.landscape, np.full(len(self.rows), np.nan)
+        places = np.flatnonzero((levels >= 0) & ~np.isin(self.rows, list(landscape.rivals)))
+        if not len(places):
+            return found
+        kernel = landscape.kernel_with(PriorTerm(landscape.prior), TiltTerm(loss, readout.formula))
+        rows = self.rows[places]
+        peaks = Peaks.of(
+            kernel.run(rows, self._peaks.u[places], landscape.unit[rows], _TILTED_STEPS)
+        )
+        least = np.maximum(levels[places], landscape.least_levels[rows])
+        least = np.where(np.isnan(peaks.height), -1, least)
+        samples = landscape.workload.samples * len(rows) // len(self.rows)
+        tilted = Integral(landscape, kernel, rows, peaks, least, samples)
+        found[places] = tilted.log_total - self._integral.log_total[places]
+        return found
+
+
+def _average(grid: Grid, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With its error. A value that is infinite where there is weight makes the mean so."""
+    unknown, poles = ~np.isfinite(values), np.zeros(len(values))
+    if unknown.any():
+        poles = np.where(np.isinf(values) & (grid.weights > _ROUNDING), values, 0.0).sum(1)
+        values = np.where(unknown, 0.0, values)
+    mean = np.vecdot(grid.weights, values)
+    terms = grid.weights * (values - mean[:, None])
+    terms[np.abs(terms).sum(1) < _ROUNDING * np.abs(mean)] = 0.0
+    error = np.maximum(grid.error(terms, unknown), grid.rim_error(grid.weights, unknown))
+    return mean + poles, np.where(poles == 0, error, 0.0)

@@ -1,0 +1,286 @@
+"""`Posterior`: one sample's posterior distribution, as a user sees it."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._bayes.chains import Chains
+from jaxlife._bayes.integration import METHODS, integrated
+from jaxlife._bayes.landscape import Landscape
+from jaxlife._bayes.losses import as_loss, objection, title
+from jaxlife._bayes.nuts import Sampling, extra
+from jaxlife._bayes.of_family import landscapes
+from jaxlife._bayes.of_regression import RegressionLandscape
+from jaxlife._bayes.priors import Stated, in_words
+from jaxlife._bayes.readouts import Readout
+from jaxlife._bayes.summaries import KINDS, Summaries
+from jaxlife._data.sample import Sample
+from jaxlife._door import display
+from jaxlife._estimators.base import UsersFunction
+from jaxlife._families.accuracy import AccuracyWarning
+from jaxlife._families.family import Family
+from jaxlife._families.parametric import unknown_name
+from jaxlife._inference.quantities import critical_value
+from jaxlife._inference.setup import batch_of
+from jaxlife._programs.notice import waiting
+from jaxlife._programs.settings import usual_settings
+from jaxlife._regression.traced import TracedRegression
+from jaxlife._solve.engine import Problem
+from jaxlife._solve.status import FitWarning, Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+Function = Callable[[Any], Any]
+
+
+class Request(NamedTuple):
+    """All that decides a posterior. It is what a pickle holds."""
+
+    problem: Problem
+    sample: Sample
+    prior: Stated
+    method: str | None = None
+    sampling: Sampling = Sampling()
+    regression: Any = None
+    """Its `Setting`, if it is of one."""
+
+    def summaries(self) -> Summaries:
+        landscape: Landscape
+        if self.regression is not None:
+            landscape = RegressionLandscape(TracedRegression(self.regression), self.prior)
+        else:
+            batch = batch_of(self.problem, [self.sample], capacity=1)
+            _, landscape = next(landscapes(self.problem, self.prior, batch))
+        return next(integrated(landscape, self.method, self.sampling))
+
+
+class Posterior:
+    """The posterior distribution of a model's free parameters. It has numbers only if `converged`.
+
+    A mean that does not exist is inf, or NaN if it has no sign. A number that fails its error
+    check is NaN, with an `AccuracyWarning`.
+    """
+
+    def __init__(self, request: Request, summaries: Summaries | None = None) -> None:
+        with usual_settings(), waiting("integrating a posterior"):
+            summaries = summaries or request.summaries()
+        self._request, self._summaries, self._landscape = request, summaries, summaries.landscape
+        self.family: type[Family] = self._landscape.family
+        self.sample: Sample = request.sample
+        self.prior: str = in_words(request.prior)
+        """The prior, in words."""
+        self.free: tuple[str, ...] = self._landscape.prior.names
+        """The names of the parameters, in the order of `cov`."""
+        self.method: str = METHODS[isinstance(summaries, Chains)]
+        self.status: Status = Status(summaries.status[0])
+        """`BOUNDARY` if the posterior is improper, and `STEP_LIMIT` if it failed its checks."""
+        self.converged: bool = self.status == Status.CONVERGED
+        self.message: str = summaries.message()
+
+    @cached_property
+    def mean(self) -> dict[str, float]:
+        return self.estimate("mean")
+
+    @cached_property
+    def median(self) -> dict[str, float]:
+        return self.estimate("median")
+
+    @cached_property
+    def mode(self) -> dict[str, float]:
+        """Where the joint density of the parameters is greatest; NaN if that is at an edge."""
+        return self.estimate("mode")
+
+    @cached_property
+    def std(self) -> dict[str, float]:
+        return self._by_name(self._found("standard deviation", self._summaries.std, None))
+
+    @cached_property
+    def cov(self) -> np.ndarray:
+        """The parameters' covariance matrix."""
+        with usual_settings():
+            return self._summaries.covariance()[0]
+
+    @cached_property
+    def log_marginal_likelihood(self) -> float:
+        """The log of the likelihood's integral over the prior, without combinatorial constants.
+
+        An improper prior is taken as it is written, so only proper ones give Bayes factors.
+        """
+        with usual_settings():
+            found = float(self._summaries.log_evidence()[0])
+        return np.inf if self.status == Status.BOUNDARY else found
+
+    def estimate(
+        self, loss: Any = "mean", function: Function | None = None, *, at: Any = None
+    ) -> Any:
+        """Each parameter's estimate under a loss, by name; or that of `function(dist)` itself.
+
+        Args:
+            loss: `"mean"`, `"median"`, `"mode"`, `jl.Linex(c)` or `jl.GeneralEntropy(c)`.
+            function: It may return an array, and so then does this.
+            at: For a regression, the covariates at which `function` takes the distribution.
+        """
+        chosen, absent = as_loss(loss), set()
+
+        def find(readout: Readout) -> np.ndarray:
+            if reason := objection(chosen, readout.name, readout.limits):
+                raise ValueError(f"{reason}. Choose another loss, or name a positive function.")
+            values, status = self._summaries.estimate(chosen, readout)
+            if status[0] == Status.BOUNDARY and not np.isinf(values[0]):
+                absent.add(readout.name)
+                return np.full(1, np.nan)
+            return values
+
+        found = self._found(title(chosen), find, function, at, absent)
+        return self._by_name(found) if function is None else _plain(found)
+
+    def expect(self, function: Function, *, at: Any = None) -> Any:
+        """The posterior mean of `function(dist)`, such as `lambda d: d.sf(50)`."""
+        return self.estimate("mean", _required(function), at=at)
+
+    def credible(self, level: float = 0.95, kind: str = "equal") -> dict[str, tuple[float, float]]:
+        """An interval (low, high) for each parameter: `"equal"`-tailed, or `"hpd"`: shortest."""
+        ends = self._intervals(None, level, kind, None).tolist()
+        return {name: (low, high) for name, (low, high) in zip(self.free, ends)}
+
+    def interval(
+        self, function: Function, level: float = 0.95, kind: str = "equal", *, at: Any = None
+    ) -> tuple[Any, Any]:
+        """A credible interval (low, high) for `function(dist)`, pointwise if that is an array."""
+        ends = self._intervals(_required(function), level, kind, at)
+        return _plain(ends[..., 0]), _plain(ends[..., 1])
+
+    def density(self, of: str | Function, *, at: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """Some values of a parameter, or of `function(dist)`, and its posterior density at them."""
+        if isinstance(of, str) and of not in self.free:
+            raise unknown_name("free parameter", of, self.free)
+        if not self.converged:
+            raise ValueError(f"There is no posterior density. {self.message}")
+        with usual_settings():
+            readouts, shape = self._readouts(None if isinstance(of, str) else _required(of), at)
+            if not isinstance(of, str) and np.prod(shape) != 1:
+                raise ValueError(f"The function returns an array of {shape}; give one number.")
+            return self._summaries.curve(
+                readouts[self.free.index(of) if isinstance(of, str) else 0]
+            )
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The draws of NUTS by name, each by chain and draw. A quadrature runs NUTS for them."""
+        u = np.moveaxis(self._drawn.u, -1, 0)
+        return {parameter.name: parameter.at(u) for parameter in self._landscape.parameters}
+
+    @property
+    def rhat(self) -> dict[str, float]:
+        """The rank-normalised split R-hat of `draws`."""
+        return self._by_name(self._chains.rhat)
+
+    @property
+    def ess(self) -> dict[str, float]:
+        """The bulk effective sample size of `draws`."""
+        return self._by_name(self._chains.ess)
+
+    def to_arviz(self) -> Any:
+        """`draws` as ArviZ's inference data, with each draw's `lp` and `diverging`."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # a notice of its plans, on import
+            arviz = extra("arviz", "to_arviz")
+        statistics = {"lp": self._drawn.heights, "diverging": self._drawn.diverging}
+        groups = {"posterior": self.draws, "sample_stats": statistics}
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+    def summary(self, level: float = 0.95, kind: str = "equal") -> "DataFrame":
+        """A row for each parameter: its mean, standard deviation, median and credible interval."""
+        return display().posterior_report.summary(self, level, kind)
+
+    def plot(
+        self, of: Any = None, level: float = 0.95, ax: "Axes | None" = None, *, at: Any = None
+    ) -> Any:
+        """The `density` of a parameter or a function, with its credible interval shaded.
+
+        With no `of` and no `ax`, each parameter has a panel, and their axes are returned.
+        """
+        return display().posterior_plots.marginal(self, of, level, ax, at)
+
+    def plot_survival(
+        self, x: Any = None, level: float = 0.95, ax: "Axes | None" = None, *, at: Any = None
+    ) -> "Axes":
+        """The posterior mean of the survival function, within its pointwise credible band."""
+        return display().posterior_plots.credible_band(self, x, level, ax, at)
+
+    def __reduce__(self) -> Any:
+        return Posterior, (self._request,)
+
+    def __repr__(self) -> str:
+        return display().posterior_report.text(self)
+
+    def _repr_html_(self) -> str:
+        return display().posterior_report.html(self)
+
+    @cached_property
+    def _chains(self) -> Chains:
+        if isinstance(self._summaries, Chains):
+            return self._summaries
+        with usual_settings(), waiting("sampling from a posterior"):
+            return Chains(self._landscape, 0, self._request.sampling)
+
+    @property
+    def _drawn(self) -> Any:
+        if self._chains.draws is None:
+            raise ValueError(f"There is nothing to draw from. {self.message}")
+        return self._chains.draws
+
+    def _by_name(self, values: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.free, values.tolist()))
+
+    def _readouts(self, function: Function | None, at: Any) -> tuple[list[Any], tuple[int, ...]]:
+        if function is None:
+            return self._landscape.parameters, (len(self.free),)
+        targets = self._landscape.targets(UsersFunction(_required(function)), "the function", at)
+        return targets, targets[0].quantity.shape
+
+    def _intervals(self, function: Function | None, level: float, kind: str, at: Any) -> np.ndarray:
+        critical_value(level)
+        if kind not in KINDS:
+            raise unknown_name("kind of credible interval", kind, KINDS)
+        return self._found(
+            "credible interval", lambda r: self._summaries.interval(r, level, kind), function, at
+        )
+
+    def _found(
+        self, what: str, find: Any, function: Function | None, at: Any = None, absent: Any = ()
+    ) -> np.ndarray:
+        """`find` for each parameter, or in the function's shape. `absent` may grow meanwhile."""
+        with usual_settings(), waiting("integrating a posterior"):
+            readouts, shape = self._readouts(function, at)
+            found = np.concatenate([find(readout) for readout in readouts])
+        missing = {r.name: None for r, value in zip(readouts, found) if np.isnan(value).any()}
+        for name in missing if self.converged else ():
+            if name in absent:
+                warnings.warn(f"The {what} of {name} does not exist.", FitWarning, stacklevel=3)
+            else:
+                warnings.warn(
+                    f"The {what} of {name} failed its error check, and is NaN. It may not exist, "
+                    "or the function may jump. A median or a narrower interval is easier to find.",
+                    AccuracyWarning,
+                    stacklevel=3,
+                )
+        return found.reshape(shape + found.shape[1:])
+
+
+def _required(function: Any) -> Function:
+    if not callable(function):
+        raise ValueError(
+            f"Give a function of the distribution, such as lambda d: d.sf(50), not {function!r}."
+        )
+    return function
+
+
+def _plain(values: np.ndarray) -> Any:
+    return values if values.ndim else float(values)

@@ -1,0 +1,134 @@
+"""Estimates and intervals from some samples' posteriors, however those are integrated."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._bayes.faults import Fault, in_words, statuses
+from jaxlife._bayes.landscape import Landscape
+from jaxlife._bayes.losses import GeneralEntropy, Loss, Tilting
+from jaxlife._bayes.marginals import shortest
+from jaxlife._bayes.readouts import Parameter, Readout
+from jaxlife._solve.status import Status
+
+FIRST_MOMENT, SECOND_MOMENT = GeneralEntropy(-1.0), GeneralEntropy(-2.0)
+KINDS = ("equal", "hpd")
+
+
+class Estimates(NamedTuple):
+    values: np.ndarray
+    """One that does not exist is its formula's limit, such as inf; any other failure is NaN."""
+    status: np.ndarray
+    """`BOUNDARY` if it does not exist, and `STEP_LIMIT` if it failed its error check."""
+
+
+class Summaries:
+    """Arrays have an element for each of `rows`. It is NaN where an error check failed.
+
+    The hooks take `levels`: how far the tails demand that each sample's rule reach, or -1 for a
+    sample that is not wanted.
+    """
+
+    def __init__(self, landscape: Landscape, rows: np.ndarray) -> None:
+        self.landscape, self.rows = landscape, rows
+        self.faults = landscape.faults[rows]
+        self._means: dict[Any, np.ndarray] = {}
+
+    @property
+    def status(self) -> np.ndarray:
+        return statuses(self.faults)
+
+    def message(self) -> str:
+        """The verdict on the first."""
+        prior, runaways = self.landscape.prior, self.landscape.runaways[self.rows[0]]
+        ends = [
+            (name, end) for name, r in zip(prior.names, prior.ranges) for end in (r.low, r.high)
+        ]
+        words = [f"{name} -> {end:g}" for (name, end), runs in zip(ends, runaways) if runs]
+        return in_words(self.faults[0], " or ".join(words))
+
+    def estimate(self, loss: Loss, readout: Readout) -> Estimates:
+        is_absent = np.zeros(len(self.rows), bool)
+        if isinstance(loss, Tilting):
+            levels, sign = self._outlook(loss, readout)
+            log_mean = np.where(sign == 0, self._log_mean(loss, readout, levels), np.inf)
+            with np.errstate(over="ignore"):
+                values, is_absent = loss._estimate(log_mean, np), np.isinf(log_mean)
+        elif loss == "mean":
+            values, is_absent = self.mean(readout), self._outlook(FIRST_MOMENT, readout)[1] != 0
+        elif loss == "median":
+            values = self.read(readout, lambda marginal: marginal.quantile([0.5]), 1)[:, 0]
+        elif isinstance(readout, Parameter):
+            values = readout.at(self.landscape.modes[self.rows].T)
+            is_absent = np.isnan(values)
+        else:
+            values = self.read(readout, lambda marginal: marginal.mode(), 1)[:, 0]
+        is_faulty = self.faults != Fault.NONE
+        status = np.select(
+            [is_faulty, is_absent | np.isinf(values), np.isnan(values)],
+            [self.status, Status.BOUNDARY, Status.STEP_LIMIT],
+        )
+        return Estimates(np.where(is_faulty, np.nan, values), status.astype(np.int8))
+
+    def mean(self, readout: Readout) -> np.ndarray:
+        if readout not in self._means:
+            levels, sign = self._outlook(FIRST_MOMENT, readout)
+            infinite = np.where(sign == 0, 1.0, sign) * np.inf
+            self._means[readout] = np.where(sign == 0, self._mean(readout, levels), infinite)
+        return self._means[readout]
+
+    def std(self, readout: Readout) -> np.ndarray:
+        (levels, sign), mean = self._outlook(SECOND_MOMENT, readout), self.mean(readout)
+        variance = self._covariance(readout, readout, np.where(np.isfinite(mean), levels, -1))
+        return np.where((sign == 0) & ~np.isinf(mean), np.sqrt(variance), np.inf)
+
+    def covariance(self) -> np.ndarray:
+        """Of the parameters. An entry beside an infinite variance is NaN."""
+        parameters = self.landscape.parameters
+        deviations = np.column_stack([self.std(parameter) for parameter in parameters])
+        matrix = np.empty((len(self.rows), len(parameters), len(parameters)))
+        for i, first in enumerate(parameters):
+            matrix[:, i, i] = deviations[:, i] ** 2
+            for j, second in enumerate(parameters[:i]):
+                levels = np.where(np.isfinite(deviations[:, [i, j]]).all(1), 0, -1)
+                matrix[:, i, j] = matrix[:, j, i] = self._covariance(first, second, levels)
+        return matrix
+
+    def interval(self, readout: Readout, level: float, kind: str) -> np.ndarray:
+        """A row of (low, high) for each sample."""
+        if kind == "hpd":
+            return self.read(readout, lambda marginal: shortest(marginal.quantile, level), 2)
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        return self.read(readout, lambda marginal: marginal.quantile(tails), 2)
+
+    def _outlook(self, loss: Tilting, readout: Readout) -> tuple[np.ndarray, np.ndarray]:
+        is_sound, limits = self.faults == Fault.NONE, readout.limits
+        with np.errstate(all="ignore"):
+            is_bounded = (loss._log_tilt(np.array([limits.low, limits.high]), np) < np.inf).all()
+        if is_bounded or not is_sound.any():
+            return np.where(is_sound, 0, -1), np.zeros(len(self.rows))
+        levels, sign = (array[self.rows] for array in self.landscape.outlook(loss, readout))
+        return np.where(is_sound & (sign == 0), levels, -1), np.where(is_sound, sign, 0.0)
+
+    def read(
+        self, readout: Readout, reading: Callable[[Any], np.ndarray], width: int
+    ) -> np.ndarray:
+        """`width` numbers for each sample, from the readout's marginal distribution."""
+        raise NotImplementedError
+
+    def curve(self, readout: Readout) -> tuple[np.ndarray, np.ndarray]:
+        """For the first sample, some values of the readout and its density at them."""
+        raise NotImplementedError
+
+    def log_evidence(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def _mean(self, readout: Readout, levels: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _log_mean(self, loss: Tilting, readout: Readout, levels: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _covariance(self, first: Readout, second: Readout, levels: np.ndarray) -> np.ndarray:
+        raise NotImplementedError

@@ -1,0 +1,49 @@
+"""How a posterior prints."""
+
+import math
+import textwrap
+from typing import Any
+
+from jaxlife._bayes.result import Posterior
+from jaxlife._report.render import Grid, html_block, paragraph
+
+
+def summary(post: Posterior, level: float, kind: str) -> Any:
+    from jaxlife._report.frame import Table
+
+    header, rows, _ = _grid(post, level, kind)
+    return Table(list(rows), columns=list(header))
+
+
+def text(post: Posterior) -> str:
+    head, foot = _words(post)
+    table = [_grid(post).text()] if post.converged else []
+    return "\n\n".join(["\n".join(head), *table, *(textwrap.fill(line, 100) for line in foot)])
+
+
+def html(post: Posterior) -> str:
+    head, foot = _words(post)
+    table = [_grid(post).html()] if post.converged else []
+    return html_block(*map(paragraph, head), *table, *map(paragraph, foot))
+
+
+def _grid(post: Posterior, level: float = 0.95, kind: str = "equal") -> Grid:
+    ends, share = post.credible(level, kind), f"{100 * level:g}%"
+    header = ["parameter", "mean", "std", "median", f"{share} low", f"{share} high"]
+    rows = [[n, post.mean[n], post.std[n], post.median[n], *ends[n]] for n in post.free]
+    if post.method == "quadrature":
+        return Grid(header, rows, digits=5)
+    checks = zip(rows, post.rhat.values(), post.ess.values())
+    return Grid(
+        [*header, "rhat", "ess"], [[*row, rhat, ess] for row, rhat, ess in checks], digits=4
+    )
+
+
+def _words(post: Posterior) -> tuple[list[str], list[str]]:
+    title = f"{post.family.__name__} posterior by {post.method}: {post.status.name}"
+    head = [title, str(post.sample), f"Prior: {post.prior}"]
+    if not post.converged:
+        return head, [post.message]
+    meanless = [name for name, mean in post.mean.items() if math.isinf(mean)]
+    note = f"No finite mean exists for {', '.join(meanless)}. The median and the interval do."
+    return head, [note] if meanless else []
