@@ -56,9 +56,9 @@ class Fit:
 
     @property
     def posterior(self) -> Any:
-        """The `Posterior` that a fit by `Bayes` summarises."""
+        """The `Posterior` that a fit by `Bayes` summarises, or None for any other method."""
         if not isinstance(self._problem.estimator, Summarising):
-            raise AttributeError(f"A fit by {self.method!r} has no posterior. Use jl.posterior.")
+            return None
         return self._problem.estimator.posterior(self._problem, self._batch, self.sample)
 
     @property
