@@ -11,3 +11,8 @@ from typing import Any
 def display() -> Any:
     """The module `jaxlife._report.views`."""
     return import_module("jaxlife._report.views")
+
+
+def regressions() -> Any:
+    """The module `jaxlife._regression.comparing`, to which `compare` hands a formula."""
+    return import_module("jaxlife._regression.comparing")

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxlife._data.sample import as_sample, rows_of
-from jaxlife._door import display
+from jaxlife._door import display, regressions
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import labelled
 from jaxlife._families.family import require_family
 from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.setup import problem_of
+from jaxlife._inference.standing import standing
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.parallel import in_order
 from jaxlife._solve.status import FitWarning, Status
@@ -31,33 +32,45 @@ class LikelihoodRatio(NamedTuple):
     pvalue: float
 
 
-def lr_test(null_fit: Fit, full_fit: Fit) -> LikelihoodRatio:
+def lr_test(null_fit: Any, full_fit: Any) -> LikelihoodRatio:
     """Test a model against a larger one that contains it, both fitted to one sample by "mle".
 
-    Parameters that no data could identify are not counted in `df`. Whether one family contains
-    another cannot be checked, and is yours to know.
+    Each is a `Fit` or a `Regression`. Parameters that no data could identify are not counted in
+    `df`. Whether one family contains another cannot be checked, and is yours to know.
     """
     from scipy.special import chdtrc
 
+    null, full = standing(null_fit), standing(full_fit)
+    if null is None or full is None:
+        raise ValueError(
+            f"The {'null' if null is None else 'full'} model must be the result of jl.fit with "
+            'method="mle", or of jl.regress.'
+        )
     for role, fit in (("null", null_fit), ("full", full_fit)):
-        if not isinstance(fit, Fit) or fit._problem.estimator != MaximumLikelihood():
-            raise ValueError(f'The {role} model must be the result of jl.fit with method="mle".')
         if fit.status in (Status.STEP_LIMIT, Status.NOT_FINITE):
             raise ValueError(f"The {role} fit did not reach its maximum. {fit.message}")
     if null_fit.sample != full_fit.sample:
         raise ValueError("The two fits are to different data. Fit both models to one sample.")
-    df = _identified(full_fit) - _identified(null_fit)
+    df = full.rank - null.rank
     if df < 1:
         raise ValueError(
             "The full model must have more identified parameters than the null, which comes "
             "first. For models of equal size, use jl.compare."
         )
+    if lacking := full.lacks(null):
+        raise ValueError(
+            f"The full model lacks the null's {lacking[0]}, so use jl.compare instead."
+        )
     statistic = 2 * (full_fit.loglik - null_fit.loglik)
-    known = full_fit._problem.model.known if null_fit.family is full_fit.family else ()
+    known = full.known if null_fit.family is full_fit.family else ()
     if statistic < -1e-5 or any(null_fit.params[name] != full_fit.params[name] for name in known):
         raise ValueError("The full model does not contain the null, so use jl.compare instead.")
+    for doubt in dict.fromkeys(null.doubts + full.doubts):
+        warnings.warn(f"The test is not valid: {doubt}.", FitWarning, stacklevel=2)
     for fit in (null_fit, full_fit):
-        if not (fit.converged or fit._warn_if_short_of_the_top("the test")):
+        if not (
+            fit.converged or isinstance(fit, Fit) and fit._warn_if_short_of_the_top("the test")
+        ):
             warnings.warn(
                 f"{fit.family.__name__} is {fit.status}, so the test uses the supremum of its "
                 "likelihood, and the chi-squared p-value is only a guide.",
@@ -68,24 +81,39 @@ def lr_test(null_fit: Fit, full_fit: Fit) -> LikelihoodRatio:
     return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
 
 
-def _identified(fit: Fit) -> int:
-    return fit._problem.atlas.rank
-
-
 def compare(
-    families: Any, data: Any, methods: Any = "mle", fixed: Mapping[str, float] | None = None
+    families: Any,
+    data: Any = None,
+    methods: Any = "mle",
+    fixed: Mapping[str, float] | None = None,
+    *,
+    formula: Any = None,
+    covariates: Any = None,
+    model: Any = "aft",
 ) -> "DataFrame":
     """Fit every family by every method, and tabulate them with the lowest AIC first.
 
     Args:
-        families: A list of families, or a dict of them by label.
+        families: A list of families, or a dict of them by label. Without `data`, results of `fit`
+            and `regress` for one sample, which are ranked as they are.
         data: The sample.
         methods: One method, a list of them, or a dict of them by label.
         fixed: Values to hold, in each family that has a parameter of that name.
+        formula: To compare regressions: a formula as for `regress`, or a list of them.
+        covariates: As for `regress`.
+        model: As for `regress`, or a list of them.
 
     One failure never stops the rest. Rows that did not converge come last, with no estimates, and
     with the criteria of their best point. A fit that could not be tried has the status `REFUSED`.
     """
+    if formula is None and (covariates is not None or model != "aft"):
+        raise ValueError("covariates= and model= are for regressions. Give formula= too.")
+    if data is None:
+        return regressions().compare_results(families)
+    if formula is not None:
+        if list(labelled(methods).values()) != [MaximumLikelihood()]:
+            raise ValueError('A regression is fitted by "mle" alone, so leave out methods=.')
+        return regressions().compare_formulas(families, data, formula, covariates, model, fixed)
     if isinstance(families, Mapping):
         named = [(str(label), require_family(family)) for label, family in families.items()]
     else:

@@ -14,6 +14,7 @@ from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import UNIT
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.intervals import Request
+from jaxlife._inference.standing import Standing, standing
 from jaxlife._regression import intervals
 from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.fitted import Fitted
@@ -23,6 +24,7 @@ from jaxlife._regression.residuals import distributions, residuals
 from jaxlife._regression.setting import one_row, place_at
 from jaxlife._regression.wording import message
 from jaxlife._solve.status import FitWarning, Status
+from jaxlife._solve.verdict import NO_MAXIMUM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -262,3 +264,21 @@ def _unpickled(version: int, fitted: Fitted) -> Regression:
 
 def fitted_of(regression: Regression) -> Fitted:
     return regression._fitted
+
+
+@standing.register
+def _of_regression(regression: Regression) -> Standing:
+    fitted = fitted_of(regression)
+    layout, setting = fitted.layout, fitted.setting
+    idle = layout.frozen.sum() + len(layout.base.free) - setting.problem.atlas.rank
+    if regression.status == Status.UNIDENTIFIED:
+        idle = max(idle, fitted.loose.shape[1])
+    columns = {}
+    for axis, matrix in zip(layout.axes, setting.matrices):
+        columns |= dict(zip(axis.encoding.names if axis.encoding else (), matrix.columns))
+    doubts = []
+    if fitted.is_robust:
+        doubts.append("it trusts the likelihood, which robust errors, clusters and weights do not")
+    if (fitted.solution.drift == NO_MAXIMUM).any():
+        doubts.append("a likelihood has no maximum, so it depends on where the search stopped")
+    return Standing(int(len(layout.names) - idle), layout.base.known, columns, tuple(doubts))
