@@ -1,4 +1,4 @@
-"""Plots of distributions, and what every plot shares."""
+"""Plots of distributions."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._families.family import Family
+from jaxlife._report.canvas import POINTS, axes, finish, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-POINTS = 256
 _TITLES = {
     "pdf": "density",
     "cdf": "CDF",
@@ -18,27 +18,6 @@ _TITLES = {
     "hazard": "hazard",
     "reversed_hazard": "reversed hazard",
 }
-
-
-def axes(ax: "Axes | None") -> "Axes":
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(layout="constrained")[1]
-    return ax
-
-
-def literal(label: Any) -> str:
-    """Keep a label from being typeset as mathematics, or hidden for a leading underscore."""
-    text = str(label).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
-
-
-def finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
-    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.7, edgecolor="none")
-    return ax
 
 
 def density(dists: Any, x: Any = None, ax: "Axes | None" = None) -> "Axes":

@@ -9,7 +9,7 @@ from jaxlife._data.nonparametric import SurvivalCurve, turnbull
 from jaxlife._data.sample import as_sample, distinct_rows, is_complete, is_signed, rows_of
 from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.fit import Fit
-from jaxlife._report.curves import POINTS, axes, finish, literal
+from jaxlife._report.canvas import POINTS, axes, finish, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlife._families.model import Model
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.intervals import profile_surface
-from jaxlife._report.curves import axes, finish
+from jaxlife._report.canvas import axes, finish
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

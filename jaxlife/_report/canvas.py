@@ -1,0 +1,32 @@
+"""What every plot shares: its axes, labels that stay text, and a legend that covers no data."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+POINTS = 256
+DATA_COLOUR = "0.35"
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    return ax
+
+
+def literal(label: Any) -> str:
+    """Keep a label from being typeset as mathematics, or hidden for a leading underscore."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def finish(ax: "Axes", xlabel: str, ylabel: str, legend_title: str | None = None) -> "Axes":
+    """Label the axes, and give a legend to whatever was drawn with a label."""
+    from jaxlife._report.legend import add_legend
+
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    add_legend(ax, legend_title and literal(legend_title))
+    return ax
