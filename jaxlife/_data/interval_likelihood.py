@@ -7,6 +7,7 @@ step projected onto rising cumulative hazards, is quick where they are not, and 
 that EM would drain only slowly. They stop once the conditions for a maximum hold.
 """
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,21 +26,24 @@ class Units(NamedTuple):
     first: Any
     stop: Any
     weight: np.ndarray
+    squares: Any = None
+    """The sum of each row's squared weights, if those are not numbers of units."""
 
     def take(self, rows: np.ndarray) -> "Units":
-        return Units(*(field[rows] for field in self))
+        return Units(*(field[rows] for field in self[:4]))
 
 
 def maximise(units: Units, intervals: int) -> tuple[np.ndarray, np.ndarray]:
     """The survival after each interval, and its standard error."""
-    outlasting = _over_spans(units.entry, units.first, units.weight, intervals)
+    outlasting = over_spans(units.entry, units.first, units.weight, intervals)
+    rows_outlasting = over_spans(units.entry, units.first, np.ones(len(units.entry)), intervals)
     # Nothing is known to outlast this interval, so the curve falls to 0 in it.
-    last = int(np.argmax(outlasting == 0))
+    last = int(np.argmax(rows_outlasting == 0))
     bounded = units.take(units.stop <= last)
     hazards = _Likelihood(bounded, outlasting[:last]).maximum() if last else np.empty(0)
     survival, stderr = np.zeros((2, intervals))
     survival[:last] = np.exp(-np.cumsum(hazards))
-    stderr[:last] = survival[:last] * np.sqrt(_variances(bounded, hazards))
+    stderr[:last] = survival[:last] * np.sqrt(_hazard_variances(units, hazards))
     return survival, stderr
 
 
@@ -49,7 +53,7 @@ class _Likelihood:
     def __init__(self, units: Units, outlasting: np.ndarray) -> None:
         self.units, self.outlasting = units, outlasting
         self.size = len(outlasting)
-        self.at_risk = outlasting + _over_spans(units.first, units.stop, units.weight, self.size)
+        self.at_risk = outlasting + over_spans(units.first, units.stop, units.weight, self.size)
 
     def maximum(self) -> np.ndarray:
         hazards = 1 / (1.0 + np.arange(self.size, 0, -1))
@@ -64,12 +68,12 @@ class _Likelihood:
 
     def value(self, hazards: np.ndarray) -> float:
         with np.errstate(divide="ignore"):
-            failing = np.log(-np.expm1(-_spanned(self.units, hazards)))
+            failing = np.log(-np.expm1(-spanned(*self.units[1:3], hazards)))
         return float((self.units.weight * failing).sum() - (self.outlasting * hazards).sum())
 
     def slopes(self, hazards: np.ndarray) -> np.ndarray:
         pull = self.units.weight * _odds(self.units, hazards)
-        return _over_spans(self.units.first, self.units.stop, pull, self.size) - self.outlasting
+        return over_spans(self.units.first, self.units.stop, pull, self.size) - self.outlasting
 
     def _minorant_step(self, hazards: np.ndarray) -> np.ndarray:
         from scipy.optimize import isotonic_regression
@@ -90,21 +94,22 @@ class _Likelihood:
         return hazards
 
 
-def _over_spans(first: np.ndarray, stop: np.ndarray, amounts: np.ndarray, size: int) -> np.ndarray:
+def over_spans(first: np.ndarray, stop: np.ndarray, amounts: np.ndarray, size: int) -> np.ndarray:
     """For each interval, the total of the amounts whose spans cover it."""
     steps = np.bincount(first, amounts, size + 1) - np.bincount(stop, amounts, size + 1)
     return np.cumsum(steps[:size], dtype=float)
 
 
-def _spanned(units: Units, hazards: np.ndarray) -> np.ndarray:
-    cumulative = np.append(0.0, np.cumsum(hazards))
-    return cumulative[units.stop] - cumulative[units.first]
+def spanned(first: np.ndarray, stop: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """For each span, the total of its intervals' amounts."""
+    cumulative = np.append(0.0, np.cumsum(amounts))
+    return cumulative[stop] - cumulative[first]
 
 
 def _odds(units: Units, hazards: np.ndarray) -> np.ndarray:
     """Of outlasting each unit's span, against failing in it."""
     with np.errstate(over="ignore"):
-        return 1 / np.expm1(_spanned(units, hazards))
+        return 1 / np.expm1(spanned(units.first, units.stop, hazards))
 
 
 def _curvatures(units: Units, hazards: np.ndarray) -> np.ndarray:
@@ -112,17 +117,38 @@ def _curvatures(units: Units, hazards: np.ndarray) -> np.ndarray:
     return units.weight * odds * (1 + odds)
 
 
-def _variances(units: Units, hazards: np.ndarray) -> np.ndarray:
-    """Of the cumulative hazards, from the observed information of the steps that are not 0."""
-    place = np.append(0, np.cumsum(hazards > 0))
-    if place[-1] >= _MOST_INVERTED:
-        return np.full(len(hazards), np.nan)
-    i, j, curvature = place[units.first], place[units.stop], _curvatures(units, hazards)
-    information = np.zeros((place[-1] + 1, place[-1] + 1))
-    for rows, columns, sign in ((i, i, 1), (j, j, 1), (i, j, -1), (j, i, -1)):
-        np.add.at(information, (rows, columns), sign * curvature)
+def _hazard_variances(units: Units, hazards: np.ndarray) -> np.ndarray:
+    """Of the cumulative hazards, in terms of the steps that are not 0."""
+    place, is_bounded = np.append(0, np.cumsum(hazards > 0)), units.stop <= len(hazards)
+    entry, first, stop = (place[np.minimum(ends, len(hazards))] for ends in units[:3])
+    odds = np.zeros(len(first))
+    odds[is_bounded] = _odds(units.take(is_bounded), hazards)
+    curvature = first, stop, units.weight * odds * (1 + odds)
+    scores = [(entry, 1.0), (first, -1 - odds), (stop, odds)]
+    return variances(place[-1] + 1, [curvature], scores, units.squares)[place[1:]]
+
+
+def variances(size: int, curvatures: Any, scores: Any, squares: Any) -> np.ndarray:
+    """Of `size` coordinates, of which the first is held at 0, as is one more past the last.
+
+    Each of the `curvatures` is (i, j, c): every row's along the difference of two coordinates.
+    Each of the `scores` is (i, s): part of the slope of one of that row's units. Those are only
+    needed for the sandwich, which `squares` asks for.
+    """
+    unknown = np.append(0.0, np.full(size - 1, np.nan))
+    if size > _MOST_INVERTED:
+        return unknown
+    information, spread = np.zeros((2, size + 1, size + 1))
+    for i, j, curvature in curvatures:
+        for rows, columns, sign in ((i, i, 1), (j, j, 1), (i, j, -1), (j, i, -1)):
+            np.add.at(information, (rows, columns), sign * curvature)
     try:
-        variances = np.diag(np.linalg.inv(information[1:, 1:]))
+        inverse = np.linalg.inv(information[1:size, 1:size])
     except np.linalg.LinAlgError:
-        return np.full(len(hazards), np.nan)
-    return np.append(0.0, np.where(variances > 0, variances, np.nan))[place[1:]]
+        return unknown
+    found = np.diag(inverse)
+    if squares is not None:
+        for (i, one), (j, other) in product(scores, repeat=2):
+            np.add.at(spread, (i, j), squares * one * other)
+        found = ((inverse @ spread[1:size, 1:size]) * inverse).sum(1)
+    return np.append(0.0, np.where(found > 0, found, np.nan))

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife._data.columns import numbers
+from jaxlife._data.double_truncation import maximise_in_windows
 from jaxlife._data.interval_likelihood import Units, maximise
-from jaxlife._data.sample import as_sample, distinct_rows
+from jaxlife._data.product_limit import Lives, product_limit
+from jaxlife._data.rows import Rows
+from jaxlife._data.sample import Sample, as_sample, full_rows
 from jaxlife._families.ranges import UNIT
 
 _NO_MASS = 1e-12
@@ -43,43 +47,78 @@ class SurvivalCurve:
             low, high = survival ** np.exp(reach), survival ** np.exp(-reach)
         return np.where(inside, low, self.survival), np.where(inside, high, self.survival)
 
+    def quantile(self, p: Any) -> np.ndarray:
+        """The first time by which the estimated CDF reaches p; inf if it never does."""
+        return self._first_time(self.survival, p)
+
+    def quantile_interval(self, p: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The times at which the two edges of `band` reach p (Brookmeyer and Crowley, 1982).
+
+        An end is inf if the data do not bound it, and NaN if the band is not known.
+        """
+        low, high = self.band(level)
+        # That the last unit at risk has failed does not show that all would have.
+        return self._first_time(low, p), self._first_time(np.where(high > 0, high, 1.0), p)
+
+    def _first_time(self, survival: np.ndarray, p: Any) -> np.ndarray:
+        UNIT.check(p := numbers(p, "p"), "`p`")
+        lowest = np.minimum.accumulate(np.nan_to_num(survival))
+        index = np.searchsorted(-lowest, p - 1 - _NO_MASS)
+        return np.append(np.where(np.isnan(survival), np.nan, self.times), np.inf)[index][()]
+
 
 def kaplan_meier(data: Any) -> SurvivalCurve:
-    """The product-limit estimate with Greenwood's standard errors. Takes left truncation."""
-    lower, upper, counts, entry = distinct_rows(as_sample(data))
-    failed = lower == upper
-    if (~failed & np.isfinite(upper)).any():
-        raise ValueError("Kaplan-Meier takes no left- or interval-censored unit; use jl.turnbull.")
-    times, index = np.unique(lower[failed], return_inverse=True)
-    deaths = np.bincount(index, counts[failed], len(times))
-    # A unit that fails on entering was at risk then.
-    since: Any = np.where(failed & (entry == lower), np.nextafter(entry, -np.inf), entry)
-    at_risk = _total_below(since, counts, times) - _total_below(lower, counts, times)
-    survival = np.cumprod(1 - deaths / at_risk)
-    greenwood = np.cumsum(deaths / (at_risk * np.maximum(at_risk - deaths, 1)))
-    return SurvivalCurve(times, survival, survival * np.sqrt(greenwood), times)
+    """The product-limit estimate, with Greenwood's standard errors, or sandwich ones under weights.
+
+    It takes left truncation. Under right truncation it runs back from the latest `until`, and is
+    the curve of the units that fail by then.
+    """
+    sample = as_sample(data)
+    rows = _counted_rows(sample)
+    if not _is_product_limit(rows):
+        if rows.until is not None and (rows.lower == rows.upper).all():
+            return turnbull(sample)
+        raise ValueError(
+            "Kaplan-Meier takes no left- or interval-censored unit, nor a right-truncated "
+            "survivor; use jl.turnbull."
+        )
+    last, failed = sample._from_zero(rows.lower), rows.lower == rows.upper
+    if rows.until is None:
+        # A unit that fails on entering was at risk then.
+        since = np.where(failed & (rows.entry == last), np.nextafter(last, -np.inf), rows.entry)
+        times, survival, stderr = product_limit(
+            Lives(since, last, failed, rows.counts, rows.weights)
+        )
+        return SurvivalCurve(times, survival, stderr, times)
+    since = np.nextafter(-rows.until, -np.inf)
+    times, *earlier = product_limit(Lives(since, -last, failed, rows.counts, rows.weights))
+    return SurvivalCurve(0 - times[::-1], *_forward(*earlier), 0 - times[::-1])
 
 
 def turnbull(data: Any) -> SurvivalCurve:
-    """The nonparametric maximum likelihood estimate, for any censoring and left truncation.
+    """The nonparametric maximum likelihood estimate, for any censoring, truncation and weights.
 
-    Standard errors come from the observed information of the masses that are not zero, and are
-    NaN past 2,000 of those.
+    Standard errors come from the observed information of the masses that are not zero, or under
+    weights from its sandwich. They are NaN past 2,000 of those.
     """
     sample = as_sample(data)
-    lower, upper, counts, entry = distinct_rows(sample)
-    if ((lower == upper) | np.isinf(upper)).all():
+    rows = _counted_rows(sample)
+    if _is_product_limit(rows):
         return kaplan_meier(sample)
+    lower, upper = rows.lower, rows.last_possible
+    until = np.full(len(lower), np.inf) if rows.until is None else rows.until
     opens = np.where(lower == upper, np.nextafter(lower, -np.inf), lower)
-    entry = np.minimum(entry, opens)
-    # Mass lies only where an interval's start is followed at once by an end, or by an entry.
-    closers = np.append(upper, entry[np.isfinite(entry)])
-    edges = np.unique(np.append(opens, closers))
-    innermost = np.isin(edges[:-1], opens) & np.isin(edges[1:], closers)
+    entry = np.minimum(rows.entry, opens)
+    # Mass lies only where an interval's start, or a window's end, is followed at once by an
+    # interval's end, or a window's start.
+    openers, closers = np.append(opens, until), np.append(upper, entry)
+    edges = np.unique(np.append(openers, closers))
+    innermost = np.isin(edges[:-1], openers) & np.isin(edges[1:], closers)
     starts, ends = edges[:-1][innermost], edges[1:][innermost]
     first, stop = np.searchsorted(starts, opens), np.searchsorted(ends, upper, side="right")
-    units = Units(np.searchsorted(starts, entry), first, stop, counts)
-    survival, stderr = maximise(units, len(ends))
+    squares = None if rows.weights is None else rows.counts * rows.weights**2
+    units = Units(np.searchsorted(starts, entry), first, stop, rows.mass, squares)
+    survival, stderr = _maximum(units, np.searchsorted(ends, until, side="right"), len(ends))
 
     kept = -np.diff(survival, prepend=1.0) > _NO_MASS
     survival, stderr = survival[kept], stderr[kept]
@@ -89,6 +128,31 @@ def turnbull(data: Any) -> SurvivalCurve:
     return SurvivalCurve(ends[finite], survival[finite], stderr[finite], starts[finite])
 
 
-def _total_below(values: np.ndarray, counts: np.ndarray, times: np.ndarray) -> np.ndarray:
-    order = np.argsort(values)
-    return np.append(0.0, np.cumsum(counts[order]))[np.searchsorted(values[order], times)]
+def _counted_rows(sample: Sample) -> Rows:
+    rows = full_rows(sample, ()).distinct()
+    if rows.weights is None:
+        return rows
+    rows = rows.take(rows.weights > 0)
+    return rows._replace(weights=rows.weights / np.mean(rows.mass / rows.counts))
+
+
+def _is_product_limit(rows: Rows) -> bool:
+    failed = rows.lower == rows.upper
+    if rows.until is None:
+        return bool((failed | np.isinf(rows.upper)).all())
+    return bool(failed.all() and np.isinf(rows.entry).all())
+
+
+def _maximum(units: Units, until: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    if (until == size).all():
+        return maximise(units, size)
+    if units.entry.any():
+        return maximise_in_windows(units, until, size)
+    # With time reversed, right truncation is left truncation.
+    mirrored = units._replace(entry=size - until, first=size - units.stop, stop=size - units.first)
+    return _forward(*maximise(mirrored, size))
+
+
+def _forward(earlier: np.ndarray, stderr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The survival after each step, from the CDF before each, which runs back from the last."""
+    return np.append(1 - earlier[-2::-1], 0.0), np.append(stderr[-2::-1], 0.0)
