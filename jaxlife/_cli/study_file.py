@@ -55,7 +55,8 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
         inputs.append(Path(options["covariates"]))
         options["covariates"] = regressions.design_table(inputs[-1])
     if "censoring" in options:
-        options["censoring"] = [values.scheme(text) for text in _listed(options["censoring"])]
+        texts = _listed(options["censoring"])
+        options["censoring"] = [values.scheme(text, inputs, folder) for text in texts]
     for key, parse in (("methods", values.method), ("targets", values.target)):
         if key in options:
             given = options[key]

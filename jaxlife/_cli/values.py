@@ -3,6 +3,7 @@
 import ast
 import importlib.util
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -42,7 +43,7 @@ def family(text: str, inputs: list[Path], folder: Path = Path()) -> type[jl.Fami
             return None
         file, _, title = name.rpartition(":")
         inputs.append(folder / os.path.expanduser(file))
-        return _from_file(inputs[-1], title)
+        return _from_file(inputs[-1], title, _require_family)
 
     _require_shallow(text, "family")
     return family_named(text, from_file)
@@ -103,8 +104,27 @@ def method(text: Any) -> Any:
     return _call(text, "estimator", _ESTIMATORS) if "(" in str(text) else text
 
 
-def scheme(text: Any) -> Any:
-    return None if str(text).lower() in ("none", "complete") else _call(text, "scheme", SCHEMES)
+def scheme(text: Any, inputs: list[Path] | None = None, folder: Path = Path()) -> Any:
+    """From a call such as `TypeII(fraction=0.8)`, or `file.py:Class(...)` for a user's own."""
+    if str(text).lower() in ("none", "complete"):
+        return None
+    if own := re.fullmatch(r"([^()]*\.py):((\w+).*)", str(text).strip()):
+        path = folder / os.path.expanduser(own[1])
+        (inputs if inputs is not None else []).append(path)
+        kind = _from_file(path, own[3], _require_scheme)
+        return _call(own[2] if "(" in own[2] else f"{own[2]}()", "scheme", {own[3]: kind})
+    return _call(text, "scheme", SCHEMES, inner=SCHEMES | {"Removals": jl.Removals})
+
+
+def _require_scheme(found: Any) -> Any:
+    if not (isinstance(found, type) and issubclass(found, jl.CustomScheme)):
+        raise ValueError(f"{found!r} is not a subclass of jl.CustomScheme")
+    return found
+
+
+def _require_family(found: Any) -> Any:
+    check_traceable(require_family(found))
+    return found
 
 
 def target(text: Any) -> Callable[[Any], Any]:
@@ -121,8 +141,10 @@ def target(text: Any) -> Callable[[Any], Any]:
     )
 
 
-def _call(text: Any, what: str, callables: Mapping[str, Any]) -> Any:
-    """Evaluate a call of one of these on literals, families and transforms, and nothing else."""
+def _call(text: Any, what: str, callables: Mapping[str, Any], inner: Any = None) -> Any:
+    """Evaluate a call of one of these on literals, families, transforms and calls of the `inner`
+    ones, and nothing else."""
+    parts = FAMILIES | (inner or {})
 
     def value(node: ast.expr, known: Mapping[str, Any]) -> Any:
         if isinstance(node, ast.Name):
@@ -135,9 +157,9 @@ def _call(text: Any, what: str, callables: Mapping[str, Any]) -> Any:
             except ValueError:
                 raise SyntaxError(f"{ast.unparse(node)[:80]} is not a plain value") from None
         if (name := ast.unparse(node.func)) not in known:
-            raise unknown_name("family" if known is FAMILIES else what, name, known)
-        options = {str(keyword.arg): value(keyword.value, FAMILIES) for keyword in node.keywords}
-        return known[name](*(value(argument, FAMILIES) for argument in node.args), **options)
+            raise unknown_name("family" if known is parts else what, name, known)
+        options = {str(keyword.arg): value(keyword.value, parts) for keyword in node.keywords}
+        return known[name](*(value(argument, parts) for argument in node.args), **options)
 
     _require_shallow(str(text), what)
     try:
@@ -168,7 +190,7 @@ def _excerpt(text: Any) -> str:
     return repr(text if len(str(text)) <= 80 else f"{str(text)[:80]}...")
 
 
-def _from_file(path: Path, name: str) -> type[jl.Family]:
+def _from_file(path: Path, name: str, checked: Callable[[Any], Any]) -> Any:
     if not path.is_file():
         raise ValueError(f"There is no file {str(path)!r}.")
     # Left out of sys.modules, so that the class travels to a cluster by value.
@@ -178,8 +200,7 @@ def _from_file(path: Path, name: str) -> type[jl.Family]:
         spec.loader.exec_module(module)
         if not hasattr(module, name):
             raise ValueError(f"it defines no {name}")
-        found = require_family(getattr(module, name))
-        check_traceable(found)
+        found = checked(getattr(module, name))
     except Exception as error:  # the user's own code can raise anything
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == spec.origin]
         line = f", line {frames[-1].lineno}" if frames else ""

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlife._data.causes import Causes, checked_causes
 from jaxlife._data.columns import aligned, column, flags, is_frame, refuse, tallies, whole
+from jaxlife._data.constructors import Constructors
 from jaxlife._data.rows import Rows, checked_bounds, checked_until, checked_weights
 from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import LINE
@@ -23,7 +24,7 @@ class Plan(NamedTuple):
     options: dict[str, Any]
 
 
-class Sample:
+class Sample(Constructors):
     """Lifetimes, possibly censored, truncated, counted or weighted, and perhaps with causes.
 
     Args:

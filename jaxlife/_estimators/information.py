@@ -22,6 +22,7 @@ from jaxlife._numerics.derivatives import value_and_jacobian
 from jaxlife._numerics.linear import inverse_of
 from jaxlife._programs.mapping import Mapped
 from jaxlife._programs.memo import shared
+from jaxlife._schemes.causes import without_causes
 from jaxlife._schemes.scheme import rule_of
 
 
@@ -85,7 +86,12 @@ class BiasCorrected(MaximumLikelihood):
             groups[batch.schemes[row % len(batch.schemes)], int(sizes[row])].append(row)
         for (scheme, n), rows in groups.items():
             assert scheme is not None
-            rule = rule_of(scheme)
+            rule = rule_of(without_causes(scheme))
+            if not rule.is_exact:
+                raise ValueError(
+                    f"Method {self.name!r} needs the exact expected information, but that of "
+                    f"{scheme} can only be simulated. Methods that would work: 'mle'."
+                )
             bias = Mapped(_bias(model, rule.population), "the bias correction", batch.is_large)
             values[rows] -= bias((fixed, rule.population_plan(n)), values[rows]) / n
         corrected = model.unconstrained(values)

@@ -19,8 +19,8 @@ from jaxlife._schemes.draw import MOST_SAMPLES, Source, bytes_to_simulate
 from jaxlife._schemes.independent import Inspections
 from jaxlife._schemes.lifetimes import COUNTLESS, LONG_TEST
 from jaxlife._schemes.randomness import seed_key
-from jaxlife._schemes.recognise import scheme_of
-from jaxlife._schemes.scheme import Scheme, rule_of
+from jaxlife._schemes.recognise import repeatable_scheme, scheme_of
+from jaxlife._schemes.scheme import Scheme, brief, rule_of
 from jaxlife._solve.workload import is_large
 
 _BYTES_PER_FIT_AND_PARAMETER = 150
@@ -33,11 +33,21 @@ def replicates(
     if resample not in (None, "parametric", "nonparametric"):
         raise unknown_name("resample", resample, ("parametric", "nonparametric"))
     places, seed = _places(dist, whole(reps, "reps", 1)), whole(seed, "seed", 0)
-    model, scheme = Model.of(type(dist), None)[0], scheme_of(sample)
+    model = Model.of(type(dist), None)[0]
+    if resample == "nonparametric":
+        scheme = scheme_of(sample)
+        if scheme is not None and not rule_of(scheme).has_alike_units:
+            raise ValueError(
+                f"The rows of a sample of {brief(scheme)} are not independent units, so they "
+                'cannot be resampled. Use resample="parametric".'
+            )
+    else:
+        scheme = repeatable_scheme(sample, dist, takes_windows=resample == "parametric")
     if scheme is None and resample == "parametric":
         raise ValueError(
             "A parametric bootstrap repeats the sample's censoring scheme, but this sample is "
-            'weighted, truncated or inspected unit by unit. Use resample="nonparametric".'
+            "weighted, or was inspected unit by unit or for its causes. For an interval, use "
+            'resample="nonparametric".'
         )
     if scheme is None or resample == "nonparametric":
         rows = full_rows(sample, model.causes).distinct()

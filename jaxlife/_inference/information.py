@@ -13,7 +13,10 @@ from jaxlife._inference.covariance import inverse
 from jaxlife._programs.routines import call_on_host
 from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.life_tests import as_scheme
-from jaxlife._schemes.scheme import rule_of
+from jaxlife._schemes.scheme import require_runnable, rule_of
+
+_NUDGE, _TAIL_SHARES = 1e-3, np.array([1e-12, 1e-10])
+_MARGIN = 1.05  # so that a power of 2 itself is refused
 
 
 @usual_settings()
@@ -39,6 +42,8 @@ def information(
     model, fixed = Model.of(type(dist), {name: float(dist.params[name]) for name in known})
     scheme = as_scheme(censoring)
     rule = rule_of(scheme)
+    require_runnable(scheme, dist)
+    _require_regular(model, dist)
     plan = rule.population_plan(None if n is None else whole(n, "n", 1))
     values = np.array([dist.params[name] for name in model.free], dtype=float)
     matrix, share = call_on_host(expected_information(model, rule.population), values, fixed, plan)
@@ -48,6 +53,25 @@ def information(
             "leave the range of floating point, or a censoring time is outside its support."
         )
     return np.array(matrix)
+
+
+def _require_regular(model: Model, dist: Family) -> None:
+    """Where an end moves with a parameter, the information is finite only if the chance of lying
+    within d of it falls faster than d^2 (Smith, 1985)."""
+    if not model.support.moves:
+        return
+    values, fixed = ([dist.params[name] for name in names] for names in (model.free, model.known))
+    nudged = model.values(model.unconstrained(np.array(values)) + _NUDGE * np.eye(len(values)))
+    for side, shares in ((0.0, _TAIL_SHARES), (1.0, 1 - _TAIL_SHARES)):
+        end, others = float(dist.quantile(side)), model.at(nudged.T, fixed).quantile(side)
+        if np.isfinite(end) and (np.asarray(others) != end).any():
+            near, far = np.abs(np.asarray(dist.quantile(shares)) - end)
+            if not near > far * np.sqrt(_TAIL_SHARES[0] / _TAIL_SHARES[1]) * _MARGIN:
+                raise ValueError(
+                    f"{dist} has no finite information: its support ends at {end:g}, which moves "
+                    "with its parameters, and its density falls too slowly there. List the "
+                    "parameter that sets that end in known=."
+                )
 
 
 def asymptotic_covariance(

@@ -21,6 +21,8 @@ from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
 from jaxlife._programs.settings import usual_settings
+from jaxlife._schemes.bounds import sample_of
+from jaxlife._schemes.causes import causes_of
 from jaxlife._schemes.independent import Inspections
 from jaxlife._schemes.lifetimes import LONG_TEST
 from jaxlife._schemes.randomness import fold_in
@@ -99,7 +101,7 @@ class Source:
     ) -> None:
         law: Any = FamilyLaw(dist)
         self._scheme, self._rule, self._n, self._is_large = scheme, rule_of(scheme), n, is_large
-        self._is_signed = law.support.low < 0
+        self._is_signed, self._causes = law.support.low < 0, causes_of(dist)
         law = law if law.inverts_directly else _quickest(dist, jax.tree.structure(dist))
         self._recipe = law, self._rule.draw_plan(dist, n, length if n <= LONG_TEST else 0), key
         if is_large:
@@ -116,16 +118,8 @@ class Source:
 
     @usual_settings()
     def sample(self, index: int) -> Sample:
-        exact, right, left, interval, *_ = self.batch(index, 1, 1).on_host.observations
-        parts = [
-            exact and (exact.x, exact.x, exact.weight),
-            right and (right.x, np.inf, right.weight),
-            left and (-np.inf, left.x, left.weight),
-            interval,
-        ]
-        rows = np.hstack([np.vstack(np.broadcast_arrays(*part)) for part in parts if part])
-        sample = Sample.from_bounds(*rows[:, rows[2] > 0], signed=self._is_signed)
-        return with_scheme(sample, self._scheme)
+        drawn = self.batch(index, 1, 1).on_host.observations
+        return with_scheme(sample_of(drawn, self._causes, self._is_signed), self._scheme)
 
 
 @shared

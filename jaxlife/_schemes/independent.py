@@ -22,6 +22,8 @@ from jaxlife._schemes.population import weighted_quantiles
 from jaxlife._schemes.randomness import Key, fold_in, uniform
 from jaxlife._schemes.scheme import Scheme, brief
 
+_ROUNDING = 1e-9
+
 
 def _censor(lives: Array, limits: Array, real: Array) -> Observations:
     failed = lives <= limits
@@ -44,6 +46,10 @@ class RandomCensoring(Scheme):
 
     def _pattern(self, n: int) -> Pattern:
         return Pattern.WITHDRAWN
+
+    @property
+    def _ends_in_time(self) -> bool:
+        return not support_of(self.dist).is_defective
 
     def _identity(self) -> dict[str, Any]:
         return {"scheme": "RandomCensoring", "dist": repr(self.dist)}
@@ -81,6 +87,11 @@ class ObservedCensoring(Scheme):
 
     times: tuple[float, ...]
     chances: tuple[float, ...]
+    _is_named = False
+
+    @property
+    def _ends_in_time(self) -> bool:
+        return sum(self.chances) > 1 - _ROUNDING
 
     def _pattern(self, n: int) -> Pattern:
         return Pattern.WITHDRAWN
@@ -97,6 +108,7 @@ class ObservedCensoring(Scheme):
         at_risk, (times, chances) = plan
         draws = uniform(fold_in(key, 1), len(at_risk))
         limits = jnp.append(times, jnp.inf)[jnp.searchsorted(jnp.cumsum(chances), draws)]
+        limits = jnp.minimum(limits, times[-1]) if law.support.is_defective else limits
         return _censor(ordered_lifetimes(law, at_risk, key), limits, at_risk > 0)
 
     @staticmethod
@@ -116,6 +128,7 @@ class Inspections(Scheme):
     """Units are checked only at `times`, so each failure is known to an interval."""
 
     times: Any
+    _ends_in_time = True
 
     def __post_init__(self) -> None:
         times = column(self.times, "times")

@@ -8,29 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.batch import Pattern
-from jaxlife._data.columns import column, tallies, whole
+from jaxlife._data.columns import column
 from jaxlife._data.observations import Block, Observations
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
-from jaxlife._families.model import support_of
-from jaxlife._families.ranges import LINE
 from jaxlife._numerics.quadrature import restrict
-from jaxlife._programs.memory import require_memory
-from jaxlife._programs.routines import call_on_host
-from jaxlife._schemes.independent import Inspections, RandomCensoring
+from jaxlife._schemes.checks import (
+    as_count,
+    as_kind,
+    as_share,
+    as_time,
+    clock_time,
+    feasible,
+    given_n,
+    one_of,
+    units,
+)
+from jaxlife._schemes.following import by_rank, require_followable
 from jaxlife._schemes.lifetimes import LONG_TEST, at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import (
     Window,
     before_rank,
+    joined,
     rank_nodes,
     weighted_quantiles,
     window_end,
     window_population,
 )
 from jaxlife._schemes.randomness import Key
+from jaxlife._schemes.removals import Removals, as_removals, at_risk_of, planned
+from jaxlife._schemes.scheme import SCHEMES as SCHEMES
 from jaxlife._schemes.scheme import Scheme, brief
-
-_MOST_FOLLOWED, _BYTES_PER_CHANCE = 1_000_000, 64
+from jaxlife._schemes.stopping import Moment, Stopping
 
 
 class _Stop(NamedTuple):
@@ -46,10 +55,13 @@ class _Stop(NamedTuple):
 class Complete(Scheme):
     """Every unit is run to failure."""
 
-    _fixed_counts = True
+    _fixed_counts, _is_named = True, False
 
     def __repr__(self) -> str:
         return "complete"
+
+    def _stopping(self, n: int) -> Stopping:
+        return Stopping.at_failure(n, n)
 
     def _pattern(self, n: int) -> Pattern:
         return Pattern.COMPLETE
@@ -77,18 +89,26 @@ class TypeI(Scheme):
     fraction: float | None = None
 
     def __post_init__(self) -> None:
-        _one_of(self, "time", "fraction")
-        self._set(time=_time(self.time), fraction=_share(self.fraction, "fraction"))
+        one_of(self, "time", "fraction")
+        self._set(time=as_time(self.time), fraction=as_share(self.fraction, "fraction"))
 
     def _pattern(self, n: int) -> Pattern:
         return Pattern.COMPLETE if self.fraction == 1 else Pattern.RIGHT
+
+    @property
+    def _ends_in_time(self) -> bool:
+        return self.fraction != 1
+
+    def _stopping(self, n: int) -> Stopping:
+        latest = Moment(self.time, self.fraction) if self._ends_in_time else None
+        return Stopping.at_failure(n, n, None, latest)
 
     def _lifetimes_drawn(self, dist: Family, n: int) -> int:
         return _most_failures_by_the_end(self, dist, n)
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         at_risk = np.arange(n, n - self._lifetimes_drawn(dist, n), -1)
-        return _Stop(at_risk_plan(at_risk, least), _end(self, dist), 0, n)
+        return _Stop(at_risk_plan(at_risk, least), clock_time(self.time, self.fraction, dist), 0, n)
 
     def _population_plan(self, n: int | None) -> Any:
         above = None if self.fraction in (None, 1) else 1 - (self.fraction or 0)
@@ -102,6 +122,7 @@ class TypeI(Scheme):
         last = jnp.where(seen, x, -jnp.inf).max()
         end = jnp.where(seen.sum() == plan.most, last, jnp.maximum(last, plan.time))
         survivors = plan.at_risk[0] - seen.sum()
+        x = jnp.minimum(x, end) if law.support.is_defective else x
         return Observations(Block(x, 1.0 * seen), Block(end[None], survivors[None]))
 
     @staticmethod
@@ -113,7 +134,10 @@ class TypeI(Scheme):
 class _ByRank(Scheme):
     """Units are censored by their rank alone, at one end of the sample or both."""
 
-    _fixed_counts = True
+    _fixed_counts = _is_ranked = True
+
+    def _stopping(self, n: int) -> Stopping:
+        return Stopping.at_failure(n - self._censored(n)[1], n)
 
     def _censored(self, n: int) -> tuple[int, int]:
         raise NotImplementedError
@@ -173,12 +197,11 @@ class TypeII(_ByRank):
     fraction: float | None = None
 
     def __post_init__(self) -> None:
-        _one_of(self, "failures", "fraction")
-        failures = None if self.failures is None else _count(self.failures)
-        self._set(failures=failures, fraction=_share(self.fraction, "fraction"))
+        one_of(self, "failures", "fraction")
+        self._set(failures=as_count(self.failures), fraction=as_share(self.fraction, "fraction"))
 
     def _censored(self, n: int) -> tuple[int, int]:
-        return 0, n - _feasible(self, self.failures or _units(self.fraction or 0, n), n)
+        return 0, n - feasible(self, self.failures or units(self.fraction or 0, n), n)
 
     def _limit(self) -> Window:
         if self.fraction is None:
@@ -203,8 +226,8 @@ class Doubly(_ByRank):
         self._set(below=below, above=above)
 
     def _censored(self, n: int) -> tuple[int, int]:
-        below, above = _units(self.below, n), _units(self.above, n)
-        _feasible(self, n - below - above, n)
+        below, above = units(self.below, n), units(self.above, n)
+        feasible(self, n - below - above, n)
         return below, above
 
     def _limit(self) -> Window:
@@ -213,61 +236,54 @@ class Doubly(_ByRank):
 
 @dataclass(frozen=True, repr=False)
 class Progressive(Scheme):
-    """Progressive Type II: at the i-th failure, `removals[i]` running units are withdrawn."""
+    """Progressive Type II: at the i-th failure, `removals[i]` running units are withdrawn.
+
+    A list fixes the number of units. A `Removals` rule gives one for any number.
+    """
 
     removals: Any
-    _fixed_counts = True
+    _fixed_counts = _is_ranked = True
 
     def __post_init__(self) -> None:
-        removals = tallies(self.removals, "removals")
-        if not len(removals):
-            raise ValueError("`removals` is empty. Give one number for each failure.")
-        self._set(removals=tuple(int(count) for count in removals))
+        self._set(removals=as_removals(self.removals))
 
     @property
-    def n(self) -> int:
-        """The number of units on test."""
-        return len(self.removals) + sum(self.removals)
+    def n(self) -> int | None:
+        """The number of units on test, or None if the removals are a rule."""
+        return self._own_n
 
-    def _at_risk(self, n: int | None) -> np.ndarray:
-        if n not in (None, self.n):
-            raise ValueError(
-                f"Progressive({brief(self.removals)}) puts {self.n} units on test, but n is {n}. "
-                f"Use n={self.n}."
-            )
-        return np.cumsum(np.add(self.removals, 1)[::-1])[::-1]
+    @property
+    def _own_n(self) -> int | None:
+        is_rule = isinstance(self.removals, Removals)
+        return None if is_rule else int((self._removals(None) + 1).sum())
+
+    def _removals(self, n: int | None) -> np.ndarray:
+        return planned(self.removals, n, self)
+
+    def _stopping(self, n: int) -> Stopping:
+        return Stopping(self._removals(n))
 
     def _pattern(self, n: int) -> Pattern:
-        self._at_risk(n)
-        if any(self.removals[:-1]):
+        removals = self._removals(n)
+        if removals[:-1].any():
             return Pattern.WITHDRAWN
-        return Pattern.RIGHT if self.removals[-1] else Pattern.COMPLETE
+        return Pattern.RIGHT if removals[-1] else Pattern.COMPLETE
 
     def _lifetimes_drawn(self, dist: Family, n: int) -> int:
-        return len(self.removals)
+        return len(self._removals(n))
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        return at_risk_plan(self._at_risk(n), least), at_risk_plan(np.array(self.removals), least)
+        removals = self._removals(n)
+        return at_risk_plan(at_risk_of(removals), least), at_risk_plan(removals, least)
 
     def _population_plan(self, n: int | None) -> Any:
-        """Follow all n lifetimes in order, and the chance that each is of a unit still on test."""
+        """As in `following`, but with no time to heed, all of it can be done beforehand."""
         from scipy.stats import binom
 
-        if self.n > _MOST_FOLLOWED:
-            raise ValueError(
-                f"The expected information of a progressive test is limited to {_MOST_FOLLOWED:,} "
-                f'units, and this has {self.n:,}. Use "mle", with its observed information.'
-            )
-        at_risk, rule = self._at_risk(n), rank_nodes(self.n)
-        size = _BYTES_PER_CHANCE * self.n * len(rule.log_p)
-        require_memory(size, f"The average sample of {self.n:,} units", 'Use "mle" instead')
-        so_far = np.eye(1, len(at_risk))[0]
-        shares = np.zeros((2, self.n))
-        for rank in range(self.n):
-            fails = so_far * at_risk / (self.n - rank)
-            shares[:, rank] = fails.sum(), fails @ self.removals
-            so_far = so_far - fails + np.append(0.0, fails[:-1])
-        chances = binom.pmf(np.arange(self.n)[:, None], self.n - 1, np.exp(rule.log_p))
+        at_risk = at_risk_of(removals := self._removals(n))
+        require_followable(n := int(at_risk[0]), rule := rank_nodes(n))
+        shares = by_rank(at_risk, np.stack([np.ones(len(removals)), removals]))
+        chances = binom.pmf(np.arange(n)[:, None], n - 1, np.exp(rule.log_p))
         return rule, *(shares @ chances)
 
     @staticmethod
@@ -296,35 +312,44 @@ class Hybrid(Scheme):
     time: float | None = None
     fraction: float | None = None
     kind: int = 1
+    _is_ranked = True
 
     def __post_init__(self) -> None:
-        _one_of(self, "time", "fraction")
-        if self.kind not in (1, 2):
-            raise ValueError(f"`kind` is {brief(self.kind)}; use 1 (the earlier) or 2 (the later).")
+        one_of(self, "time", "fraction")
         if self.fraction == 1:
             raise ValueError("With fraction=1 the time never comes: use jl.TypeII, or no scheme.")
-        self._set(failures=_count(self.failures), time=_time(self.time))
-        self._set(fraction=_share(self.fraction, "fraction"), kind=int(self.kind))
+        self._set(failures=as_count(self.failures or 0), time=as_time(self.time))
+        self._set(fraction=as_share(self.fraction, "fraction"), kind=as_kind(self.kind))
 
     def _pattern(self, n: int) -> Pattern:
-        _feasible(self, self.failures, n)
+        feasible(self, self.failures, n)
         return Pattern.RIGHT
 
+    @property
+    def _ends_in_time(self) -> bool:
+        return self.kind == 1
+
+    def _stopping(self, n: int) -> Stopping:
+        moment = Moment(self.time, self.fraction)
+        moments = (None, moment) if self.kind == 1 else (moment, None)
+        return Stopping.at_failure(feasible(self, self.failures, n), n, *moments)
+
     def _lifetimes_drawn(self, dist: Family, n: int) -> int:
-        ends = _feasible(self, self.failures, n), _most_failures_by_the_end(self, dist, n)
+        ends = feasible(self, self.failures, n), _most_failures_by_the_end(self, dist, n)
         return min(ends) if self.kind == 1 and n > LONG_TEST else max(ends)
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        failures = _feasible(self, self.failures, n)
+        failures = feasible(self, self.failures, n)
         fewest, most = (0, failures) if self.kind == 1 else (failures, n)
         at_risk = np.arange(n, n - self._lifetimes_drawn(dist, n), -1)
-        return _Stop(at_risk_plan(at_risk, least), _end(self, dist), fewest, most)
+        return _Stop(
+            at_risk_plan(at_risk, least), clock_time(self.time, self.fraction, dist), fewest, most
+        )
 
     def _population_plan(self, n: int | None) -> Any:
-        if n is None:
-            raise ValueError(f"{self} needs the number of units on test: give n=.")
+        n = given_n(self, n)
         window = TypeI(self.time, self.fraction)._population_plan(n)
-        failures = _feasible(self, self.failures, n)
+        failures = feasible(self, self.failures, n)
         return rank_nodes(n), float(n), float(failures), window, self.kind == 1
 
     _observe = staticmethod(TypeI._observe)
@@ -344,13 +369,11 @@ class Hybrid(Scheme):
             right.append(Block(x, weight * withdrawn * counted))
         running = before_rank(failures, n, edge)[0]
         right.append(Block(time, jnp.exp(edge[1]) * jnp.where(earlier, running, 1 - running)))
-        return Observations(_joined(exact), _joined(right))
+        return Observations(joined(exact), joined(right))
 
 
-SCHEMES: dict[str, Any] = {
-    scheme.__name__: scheme
-    for scheme in (TypeI, TypeII, Doubly, Progressive, Hybrid, RandomCensoring, Inspections)
-}
+def removals_of(scheme: Progressive, n: int) -> tuple[int, ...]:
+    return tuple(scheme._removals(n).tolist())
 
 
 def as_scheme(censoring: Any) -> Scheme:
@@ -364,18 +387,6 @@ def as_scheme(censoring: Any) -> Scheme:
     return censoring
 
 
-def _joined(blocks: list[Block]) -> Block:
-    return Block(*map(jnp.hstack, zip(*blocks)))
-
-
-def _end(scheme: TypeI | Hybrid, dist: Family) -> float:
-    if scheme.time is None:
-        # Always interpreted, so that earlier work has no say in a sample's last digit.
-        return float(call_on_host(type(dist).quantile, dist, scheme.fraction))
-    support_of(dist).check(scheme.time, "The test's `time`")
-    return scheme.time
-
-
 def _most_failures_by_the_end(scheme: TypeI | Hybrid, dist: Family, n: int) -> int:
     """A count that is passed with a chance below 1e-40, by Bernstein's inequality.
 
@@ -385,41 +396,3 @@ def _most_failures_by_the_end(scheme: TypeI | Hybrid, dist: Family, n: int) -> i
         return n
     expected = n * float(scheme.fraction or dist.cdf(scheme.time))
     return min(n, math.ceil(expected + 14 * math.sqrt(expected) + 64))
-
-
-def _one_of(scheme: Scheme, first: str, second: str) -> None:
-    if (getattr(scheme, first) is None) == (getattr(scheme, second) is None):
-        raise ValueError(f"{type(scheme).__name__} takes exactly one of {first}= and {second}=.")
-
-
-def _count(value: Any) -> int:
-    if isinstance(value, list | tuple | dict):
-        raise ValueError(f"`failures` is {brief(value)}; give one whole number in each scheme.")
-    return whole(value, "failures", 1)
-
-
-def _time(value: Any) -> float | None:
-    if value is None:
-        return None
-    time = column(value, "time", 1).item()
-    LINE.check(time, "`time`")
-    return time
-
-
-def _share(value: Any, name: str) -> float | None:
-    if value is None:
-        return None
-    share = column(value, name, 1).item()
-    if not 0 < share <= 1:
-        raise ValueError(f"`{name}` is {value!r}; it is the share observed, above 0 and up to 1.")
-    return share
-
-
-def _units(share: float, n: int) -> int:
-    return math.floor(share * n + 0.5 + 1e-9)
-
-
-def _feasible(scheme: Scheme, failures: int, n: int) -> int:
-    if not 1 <= failures <= n:
-        raise ValueError(f"{scheme} would observe {failures} failures of {n} units. Raise n.")
-    return failures

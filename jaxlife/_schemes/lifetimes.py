@@ -24,18 +24,21 @@ def at_risk_plan(at_risk: np.ndarray, least: int) -> np.ndarray:
 
 
 def ordered_lifetimes(law: Law, at_risk: Array, key: Key) -> Array:
-    """Failures in order, without a sort: cumulative hazards are sums of exponential spacings."""
-    spacings = _exponentials(key, len(at_risk)) / jnp.where(at_risk > 0, at_risk, jnp.inf)
-    return _at_hazard(law, running_sum(spacings))
+    return at_hazard(law, ordered_hazards(at_risk, key))
+
+
+def ordered_hazards(at_risk: Array, key: Key) -> Array:
+    """Of failures in order, without a sort: cumulative hazards are sums of exponential spacings."""
+    return running_sum(exponentials(key, len(at_risk)) / jnp.where(at_risk > 0, at_risk, jnp.inf))
 
 
 def lifetimes(law: Law, length: int, key: Key) -> Array:
-    return _at_hazard(law, _exponentials(key, length))
+    return at_hazard(law, exponentials(key, length))
 
 
-def _exponentials(key: Key, length: int) -> Array:
+def exponentials(key: Key, length: int) -> Array:
     return -log(jnp.maximum(uniform(key, length), jnp.finfo(float).tiny))
 
 
-def _at_hazard(law: Law, hazard: Array) -> Array:
+def at_hazard(law: Law, hazard: Array) -> Array:
     return law.inverse(log_failure(hazard, log(hazard)), -hazard)

@@ -1,7 +1,8 @@
 """What every censoring scheme provides."""
 
+import json
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,6 +10,11 @@ from jaxlife._data.batch import Pattern
 from jaxlife._data.observations import Observations
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
+from jaxlife._families.lookup import family_named
+from jaxlife._families.model import support_of
+from jaxlife._families.ranges import Support
+from jaxlife._numerics.quadrature import Nodes
+from jaxlife._schemes.following import Average, average_of
 from jaxlife._schemes.randomness import Key
 
 
@@ -33,6 +39,30 @@ class Rule(NamedTuple):
     """Whether every sample has the same number of units in each place."""
     identity: dict[str, Any]
     """What keys its random numbers. Stored studies rely on this never changing."""
+    objection: Callable[[Support], str | None]
+    """Why it cannot be run on a family with this support, if it cannot."""
+    step: int
+    """n must be a multiple of this."""
+    is_exact: bool
+    """Whether its average sample is integrated, and not simulated."""
+    has_alike_units: bool
+    """Whether its units are alike before the test, so that they can be resampled."""
+    course: Callable[[int, Nodes], Any]
+    """A plan for `average`, or None if the test's end can only be simulated."""
+    average: Callable[[Law, Any], Average]
+    own_n: int | None
+    """The number of units, if the scheme fixes it."""
+    may_hold_code: bool
+    """Whether a user's code may decide its draws, which its identity would not show."""
+
+
+class _Schemes(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise ValueError(f"The scheme {name} is not jaxlife's. Define its class first.")
+
+
+SCHEMES = _Schemes()
+"""By name, for the command line and for stored studies. A scheme enters itself."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +70,62 @@ class Scheme:
     """A rule for what is observed of n units on test. Its private members make up its `Rule`."""
 
     _fixed_counts: ClassVar[bool] = False
+    _is_ranked: ClassVar[bool] = False
+    """Whether what is seen of a unit depends on its rank, which ties would leave undecided."""
+    _is_named: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        name = cls.__name__
+        is_taken = name in SCHEMES and SCHEMES[name].__module__.startswith("jaxlife.")
+        if vars(cls).get("_is_named", name[0] != "_") and not is_taken:
+            SCHEMES[name] = cls
+
+    @property
+    def _step(self) -> int:
+        return 1
+
+    @property
+    def _own_n(self) -> int | None:
+        return None
+
+    @property
+    def _may_hold_code(self) -> bool:
+        return any(isinstance(value, Family) or callable(value) for value in vars(self).values())
+
+    @property
+    def _is_exact(self) -> bool:
+        return True
+
+    @property
+    def _has_alike_units(self) -> bool:
+        return True
+
+    @property
+    def _ends_in_time(self) -> bool:
+        """Whether it would end even if some units never failed."""
+        return False
+
+    def _objection(self, support: Support) -> str | None:
+        if support.is_defective and not self._ends_in_time:
+            return "some units never fail, so the test might never end"
+        if self._is_ranked and (support.is_discrete or support.has_atom):
+            return "lifetimes may be tied, so their ranks do not say which units are still running"
+        return None
+
+    def _checked_draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        require_runnable(self, dist)
+        return self._draw_plan(dist, n, least)
+
+    def _stopping(self, n: int) -> Any:
+        """Its `Stopping`, if it has that form."""
+        return None
+
+    def _course(self, n: int, nodes: Nodes) -> Any:
+        return (stopping := self._stopping(n)) and stopping.course(nodes)
+
+    @staticmethod
+    def _average(law: Law, course: Any) -> Average:
+        return average_of(law, course)
 
     def _pattern(self, n: int) -> Pattern:
         raise NotImplementedError
@@ -61,17 +147,53 @@ class Scheme:
     def _population(law: Law, plan: Any) -> Observations:
         raise NotImplementedError
 
-    def _identity(self) -> dict[str, Any]:
+    def _options(self) -> dict[str, Any]:
         given = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {"scheme": type(self).__name__} | {k: v for k, v in given.items() if v is not None}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def _identity(self) -> dict[str, Any]:
+        return {"scheme": type(self).__name__} | {k: stored(v) for k, v in self._options().items()}
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        name, *options = self._identity().items()
-        return f"{name[1]}({', '.join(f'{key}={value!r}' for key, value in options)})"
+        options = ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+        return f"{type(self).__name__}({options})"
+
+
+def stored(value: Any) -> Any:
+    """An option in JSON's terms, which a scheme's constructor takes back."""
+    if isinstance(value, Family):
+        return {"family": type(value).__name__, "params": value.params}
+    if isinstance(value, Scheme):
+        options = value._identity() | {k: stored(v) for k, v in vars(value).items() if k == "dist"}
+        return json.loads(json.dumps(options))
+    return value._stored() if hasattr(value, "_stored") else value
+
+
+def restored(value: Any, distribution: Callable[..., Family] | None = None) -> Any:
+    """A distribution or a scheme, if this is the stored form of one.
+
+    `distribution` builds one from its `family` and `params`, where the family may be a user's.
+    """
+    if isinstance(value, Mapping) and value.keys() == {"family", "params"}:
+        if distribution is not None:
+            return distribution(**value)
+        return family_named(value["family"])(**value["params"])
+    if isinstance(value, Mapping) and "scheme" in value:
+        options = {name: restored(option, distribution) for name, option in value.items()}
+        return SCHEMES[options.pop("scheme")](**options)
+    return value
+
+
+def require_runnable(scheme: Scheme, dist: Family) -> None:
+    if reason := scheme._objection(support_of(dist)):
+        raise ValueError(
+            f"{type(dist).__name__} cannot give {brief(scheme)} samples: {reason}. Use a scheme "
+            "that goes by the clock, such as jl.TypeI(time=...) or jl.RandomCensoring."
+        )
 
 
 def brief(value: Any) -> str:
@@ -85,10 +207,18 @@ def rule_of(scheme: Scheme) -> Rule:
     return Rule(
         pattern=scheme._pattern,
         lifetimes_drawn=scheme._lifetimes_drawn,
-        draw_plan=scheme._draw_plan,
+        draw_plan=scheme._checked_draw_plan,
         observe=scheme._observe,
         population_plan=scheme._population_plan,
         population=scheme._population,
         has_fixed_counts=scheme._fixed_counts,
         identity=scheme._identity(),
+        objection=scheme._objection,
+        step=scheme._step,
+        is_exact=scheme._is_exact,
+        has_alike_units=scheme._has_alike_units,
+        course=scheme._course,
+        average=scheme._average,
+        own_n=scheme._own_n,
+        may_hold_code=scheme._may_hold_code,
     )

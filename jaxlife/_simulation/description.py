@@ -5,9 +5,8 @@ from typing import Any
 
 from jaxlife._families.family import Family
 from jaxlife._families.lookup import family_named
-from jaxlife._schemes.independent import RandomCensoring
-from jaxlife._schemes.life_tests import SCHEMES, Complete
-from jaxlife._schemes.scheme import rule_of
+from jaxlife._schemes.life_tests import Complete
+from jaxlife._schemes.scheme import restored, stored
 from jaxlife._simulation.design import Cell, Design
 from jaxlife._simulation.regression_design import RegressionCell
 from jaxlife._simulation.rig import Rig
@@ -31,18 +30,11 @@ def describe(design: Design) -> dict[str, Any]:
 
 
 def _describe_cell(design: Design, cell: Cell) -> dict[str, Any]:
-    identity = rule_of(cell.scheme).identity
-    scheme = {k: list(v) if isinstance(v, tuple) else v for k, v in identity.items()}
-    if isinstance(cell.scheme, RandomCensoring):
-        scheme["dist"] = {
-            "family": type(cell.scheme.dist).__name__,
-            "params": cell.scheme.dist.params,
-        }
     return {
         "params": cell.params,
         "n": cell.n,
         "censoring": repr(cell.scheme),
-        "scheme": None if isinstance(cell.scheme, Complete) else scheme,
+        "scheme": None if isinstance(cell.scheme, Complete) else stored(cell.scheme),
         "truths": design.truths(cell),
     }
 
@@ -59,10 +51,7 @@ def rebuilt_cell(description: dict[str, Any], index: int, families: Sequence[typ
             raise ValueError(f"To draw its samples, give load_study the class {family}.") from None
 
     cell = description["cells"][index]
-    options = dict(cell["scheme"] or {})
-    if "dist" in options:
-        options["dist"] = distribution(**options["dist"])
-    scheme = SCHEMES[options.pop("scheme")](**options) if options else Complete()
+    scheme = restored(cell["scheme"], distribution) or Complete()
     if "regression" in description:
         rig = Rig.rebuilt(distribution(description["family"]), description["regression"])
         return RegressionCell.of(rig, cell["params"], cell["n"], scheme)

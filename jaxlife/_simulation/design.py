@@ -17,7 +17,7 @@ from jaxlife._families.family import Family, require_family
 from jaxlife._families.model import Model, check_names
 from jaxlife._inference.quantities import Quantity, critical_value
 from jaxlife._schemes.draw import Source, bytes_to_simulate
-from jaxlife._schemes.life_tests import Progressive, as_scheme
+from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.randomness import seed_key
 from jaxlife._schemes.scheme import Scheme, brief, rule_of
 from jaxlife._solve.external import External, as_solver
@@ -192,12 +192,11 @@ def _distributions(family: type[Family], truth: Any) -> list[Family]:
 
 def _sizes(n: Any, scheme: Scheme, schemes: list[Scheme]) -> list[int]:
     """A progressive scheme fixes its own n, so among several it is paired with that one."""
-    if n is None and not isinstance(scheme, Progressive):
+    own = rule_of(scheme).own_n
+    if own and (n is None or len(schemes) > 1 and own in _listed(n, "n")):
+        return [own]
+    if n is None:
         raise ValueError("Give the sample size, or a list of them, as n=.")
-    if isinstance(scheme, Progressive) and (
-        n is None or len(schemes) > 1 and scheme.n in _listed(n, "n")
-    ):
-        return [scheme.n]
     return [whole(size, "n", 1) for size in _listed(n, "n")]
 
 

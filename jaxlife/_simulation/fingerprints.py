@@ -13,7 +13,7 @@ from jaxlife._families.law import FamilyLaw
 from jaxlife._programs.circuit import trace
 from jaxlife._programs.mapping import take_rows
 from jaxlife._programs.settings import usual_settings
-from jaxlife._schemes.independent import RandomCensoring
+from jaxlife._schemes.scheme import rule_of
 from jaxlife._simulation.design import Cell, Design
 
 _SHARES = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-6])
@@ -45,8 +45,7 @@ def code_digests(design: Design) -> list[str]:
     for cell in design.cells:
         if (cell.n, cell.scheme) not in digests:
             own = [_objective(design, cell, method) for method in design.methods.values()]
-            if isinstance(cell.scheme, RandomCensoring):
-                own.append(_formulas(cell.scheme.dist))
+            own += [_draws(cell)] if rule_of(cell.scheme).may_hold_code else []
             digests[cell.n, cell.scheme] = hashlib.sha256(repr(common + own).encode()).hexdigest()
     return [digests[cell.n, cell.scheme] for cell in design.cells]
 
@@ -56,6 +55,13 @@ def _formulas(dist: Any) -> str:
         return law.log_density(x), law.tails(x)
 
     return _operations(formulas, FamilyLaw(dist), 1.0)
+
+
+def _draws(cell: Cell) -> str:
+    rule = rule_of(cell.scheme)
+    plan = rule.draw_plan(cell.dist, cell.n, 0)
+    numbers = hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(plan)))
+    return _operations(rule.observe, FamilyLaw(cell.dist), plan, cell.key(0)) + numbers.hexdigest()
 
 
 def _objective(design: Design, cell: Cell, method: Estimator) -> str:

@@ -16,7 +16,15 @@ from jaxlife._families.ranges import Support
 from jaxlife._programs.memo import lazy
 from jaxlife._regression.covariates import Covariates
 from jaxlife._schemes.independent import Inspections, RandomCensoring
-from jaxlife._schemes.life_tests import Complete, Doubly, Hybrid, Progressive, TypeI, TypeII
+from jaxlife._schemes.life_tests import (
+    Complete,
+    Doubly,
+    Hybrid,
+    Progressive,
+    TypeI,
+    TypeII,
+    removals_of,
+)
 from jaxlife._schemes.scheme import Scheme, brief, rule_of
 from jaxlife._simulation.rig import Units
 
@@ -112,7 +120,7 @@ class RowSource:
             ends = Units.alike(scheme.dist).lifetimes(self._hazards(_CENSORING, first, len(lives)))
         elif isinstance(scheme, Progressive):
             lots = self._hazards(_CENSORING, first, len(lives))
-            ends = _withdrawals(lives, lots, scheme.removals)
+            ends = _withdrawals(lives, lots, removals_of(scheme, self._n))
         elif isinstance(scheme, Hybrid):
             ends = (np.minimum if scheme.kind == 1 else np.maximum)(
                 self.end, _nth(lives, scheme.failures)

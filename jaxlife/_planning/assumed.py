@@ -1,0 +1,57 @@
+"""The distribution that a plan assumes, and the slopes of what the test is to estimate."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._estimators.base import UsersFunction
+from jaxlife._families.family import Family
+from jaxlife._families.model import Model, check_names, is_one_distribution
+from jaxlife._families.parametric import unknown_name
+from jaxlife._inference.quantities import Quantity
+from jaxlife._schemes.scheme import brief
+
+
+def require_distribution(dist: Any) -> Family:
+    if not is_one_distribution(dist):
+        raise ValueError(
+            f"Give one distribution, such as jl.Weibull(2.0, 1.0) or a fit's .dist, "
+            f"not {brief(dist)}."
+        )
+    return dist
+
+
+class Assumed(NamedTuple):
+    model: Model
+    values: np.ndarray
+    fixed: np.ndarray
+
+    @classmethod
+    def of(cls, dist: Any, known: Iterable[str]) -> "Assumed":
+        known = [known] if isinstance(known, str) else list(known)
+        check_names(require_distribution(dist), known)
+        model, fixed = Model.of(type(dist), {name: float(dist.params[name]) for name in known})
+        return cls(model, np.array([dist.params[name] for name in model.free], float), fixed)
+
+    def target(self, target: Any) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """From covariances of the free parameters, to the values of a parameter or a function of
+        the distribution, and a row of their variances for each."""
+        model = self.model
+        if not callable(target):
+            if target not in model.free:
+                raise unknown_name("free parameter", target, model.free)
+            index = model.free.index(target)
+            return lambda cov: (self.values[[index]], cov[:, index, [index]])
+        quantity, u = (
+            Quantity(UsersFunction(target), model, self.fixed),
+            model.unconstrained(self.values),
+        )
+        slopes = np.outer(model.slopes(u), model.slopes(u))
+        (values,), (errors,) = quantity.with_stderr(u[None], np.eye(len(u))[None])
+        if not (np.isfinite(errors) & (errors > 0)).all():
+            raise ValueError(
+                "The target has no finite slope at this distribution, or no free parameter changes "
+                "it, so its variance is not defined. Choose another."
+            )
+        return lambda cov: (values, quantity.with_stderr(u[None], cov / slopes)[1] ** 2)

@@ -1,0 +1,93 @@
+"""The number of units that gives an estimate a wanted precision."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from jaxlife._data.columns import column
+from jaxlife._families.family import Family
+from jaxlife._families.ranges import POSITIVE, Range
+from jaxlife._inference.information import asymptotic_covariance
+from jaxlife._inference.quantities import critical_value
+from jaxlife._planning.assumed import Assumed
+from jaxlife._schemes.life_tests import as_scheme
+from jaxlife._schemes.scheme import brief, rule_of
+
+_FIRST_TRIED, _MOST_INFEASIBLE = 32, 1 << 17
+_STALLED = 0.99  # a variance that keeps this share of itself as n is doubled will never be enough
+_MOST_UNITS = 10**15
+
+
+def units_needed(
+    dist: Family,
+    target: Any,
+    censoring: Any = None,
+    *,
+    margin: float | None = None,
+    factor: float | None = None,
+    level: float = 0.95,
+    known: Iterable[str] = (),
+) -> int:
+    """The fewest units for which the MLE's Wald interval is expected to be this narrow.
+
+    Args:
+        dist: The distribution that is assumed for planning.
+        target: A parameter's name, or a function of the distribution. If that returns several
+            values, each gets the precision.
+        censoring: A scheme that serves any n, or None for complete samples.
+        margin: The interval is to be the estimate plus or minus this.
+        factor: Or else it is to run from the estimate over this to the estimate times this.
+        level: The confidence level.
+        known: Parameters that are not estimated.
+
+    >>> units_needed(jl.Exponential(rate=0.01), "rate", factor=1.2)
+    116
+    """
+    if (margin is None) == (factor is None):
+        raise ValueError("Give exactly one of margin= and factor=.")
+    name, limits = ("margin", POSITIVE) if factor is None else ("factor", Range(1.0, math.inf))
+    limits.check(size := column(factor if margin is None else margin, name, 1).item(), f"`{name}`")
+    assumed, scheme = Assumed.of(dist, known), as_scheme(censoring)
+    if rule_of(scheme).own_n:
+        raise ValueError(f"{brief(scheme)} fixes n. Give its removals as a jl.Removals rule.")
+    variances, rule, z = assumed.target(target), rule_of(scheme), critical_value(level)
+
+    @cache
+    def excess(steps: int) -> float:
+        """The variance over the most that it may be; inf if the scheme needs more units."""
+        try:
+            rule.pattern(steps * rule.step)
+        except ValueError:
+            if steps > _MOST_INFEASIBLE:
+                raise
+            return math.inf
+        cov = asymptotic_covariance(dist, scheme, steps * rule.step, known=assumed.model.known)
+        values, (found,) = variances(cov[None])
+        if factor is not None and not (values > 0).all():
+            raise ValueError(f"The target is {values.min():g}, so it has no factor. Give margin=.")
+        return float(np.max(found * (z / (size if factor is None else values * np.log(size))) ** 2))
+
+    return rule.step * _least(excess, rule.step, scheme)
+
+
+def _least(excess: Callable[[int], float], step: int, scheme: Any) -> int:
+    """A variance falls about as 1 / n, which says where to try next."""
+    short, enough, trial, tries = 0, math.inf, max(1, _FIRST_TRIED // step), 0
+    while enough - short > 1:
+        found = excess(trial)
+        is_growing = found > 1 and enough == math.inf and 0 < 2 * short <= trial
+        if is_growing and math.inf > found > _STALLED * excess(short) or trial > _MOST_UNITS:
+            raise ValueError(
+                f"More units do not give that precision under {brief(scheme)}: at "
+                f"n={trial * step:,} the interval is still {found**0.5:.3g} times too wide. "
+                "Observe more failures."
+            )
+        short, enough = (trial, enough) if found > 1 else (short, trial)
+        tries, guess = tries + 1, 2 * trial if found == math.inf else math.ceil(trial * found)
+        if tries > 3:
+            guess = max(guess, 2 * trial) if enough == math.inf else (short + int(enough)) // 2
+        trial = int(min(max(guess, short + 1), enough - 1))
+    return int(enough)

@@ -1,0 +1,225 @@
+"""The chance that a unit's strength exceeds the stress on it."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._families.accuracy import AccuracyWarning
+from jaxlife._families.guards import guarded_tails
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.model import Model, support_of
+from jaxlife._families.parametric import unknown_name
+from jaxlife._inference.fit import Fit
+from jaxlife._inference.quantities import critical_value
+from jaxlife._numerics.quadrature import Nodes, Rule, restrict, unit_nodes
+from jaxlife._planning.assumed import require_distribution
+from jaxlife._programs.routines import map_on_host
+from jaxlife._programs.settings import usual_settings
+from jaxlife._solve.status import FitWarning
+
+_STEPS, _REACH = (1 / 32, 1 / 128, 1 / 1024), 200.0
+# Of the difference from a rule with twice the step, as a share of the smaller chance.
+_SETTLED, _TOLERATED = 1e-8, 1e-5
+_NUDGE = 1e-3  # of a standard error
+_RAREST, _MOST_COUNTED = 1e-16, 1_000_000
+_POINTS_TOGETHER = 1 << 20
+
+
+class StressStrength(NamedTuple):
+    """An estimate of P(stress < strength), with its interval."""
+
+    estimate: float
+    stderr: float
+    low: float
+    high: float
+
+
+@usual_settings()
+def stress_strength(
+    strength: Any,
+    stress: Any,
+    level: float = 0.95,
+    method: str = "wald",
+    *,
+    reps: int = 2000,
+    seed: int = 0,
+) -> Any:
+    """P(stress < strength), for two independent quantities.
+
+    Of two distributions it is a float. If either is a fit, it is a `StressStrength`, whose interval
+    is `"wald"` on the logit scale, or from the percentiles of `reps` `"bootstrap"` refits. Two fits
+    must be to separate samples.
+
+    >>> round(stress_strength(jl.Exponential(rate=1.0), jl.Exponential(rate=3.0)), 9)
+    0.75
+    """
+    z, sides = critical_value(level), [_Side.of(strength, "strength"), _Side.of(stress, "stress")]
+    if method not in ("wald", "bootstrap"):
+        raise unknown_name("interval method", method, ("wald", "bootstrap"))
+    way, (logit,) = _best_way(sides)
+    estimate = float(_chance(logit))
+    if not any(side.fit for side in sides):
+        return estimate
+    if method == "wald":
+        spread = np.sqrt(sum(_variance(way, sides, index) for index in range(2)))
+        ends = _chance(logit + np.array([-z, z]) * spread)
+        return StressStrength(estimate, float(spread * estimate * _chance(-logit)), *ends.tolist())
+    drawn = [side.refits(reps, 2 * seed + index) for index, side in enumerate(sides)]
+    usable = np.isfinite(drawn[0]).all(1) & np.isfinite(drawn[1]).all(1)
+    if not usable.all():
+        warnings.warn(
+            f"{(~usable).sum():,} of {reps:,} pairs of bootstrap samples have no estimate. The "
+            "interval rests on the others.",
+            FitWarning,
+            stacklevel=3,
+        )
+    if usable.sum() < 2:
+        return StressStrength(estimate, np.nan, np.nan, np.nan)
+    chances = _chance(way.logits(sides, [values[usable] for values in drawn])[0])
+    ends = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
+    return StressStrength(estimate, float(chances.std(ddof=1)), *ends.tolist())
+
+
+class _Side(NamedTuple):
+    dist: Any
+    fit: Fit | None
+
+    @classmethod
+    def of(cls, given: Any, name: str) -> "_Side":
+        if not isinstance(given, Fit):
+            return cls(require_distribution(given), None)
+        if not given.converged:
+            raise ValueError(f"The fit of the {name} has no estimate. {given.message}")
+        return cls(given.dist, given)
+
+    @property
+    def values(self) -> np.ndarray:
+        """All its parameters, as one row."""
+        return np.array([list(self.dist.params.values())], float)
+
+    def law(self, rows: np.ndarray) -> FamilyLaw:
+        return FamilyLaw(Model.of(type(self.dist), None)[0].at(rows.T, (), is_hasty=len(rows) > 1))
+
+    def refits(self, reps: int, seed: int) -> np.ndarray:
+        if self.fit is None:
+            return self.values.repeat(reps, 0)
+        return np.column_stack(list(self.fit.bootstrap(reps, seed).params.values()))
+
+
+class _Way(NamedTuple):
+    """One of the two is averaged over, at quadrature nodes or at whole numbers."""
+
+    outer: int
+    points: Any
+
+    def logits(self, sides: list[_Side], values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of parameters, the logit of the chance, and its doubt."""
+        rows, found = max(map(len, values)), []
+        values = [np.broadcast_to(some, (rows, some.shape[1])) for some in values]
+        together = max(1, _POINTS_TOGETHER // len(jax.tree.leaves(self.points)[0]))
+        for first in range(0, rows, together):
+            laws = [side.law(some[first : first + together]) for side, some in zip(sides, values)]
+            found.append(map_on_host(_OVER[self.outer], self.points, laws))
+        holds, fails, doubt = map(np.concatenate, zip(*found))
+        with np.errstate(all="ignore"):
+            smaller = np.minimum(holds, fails)
+            return np.log(holds) - np.log(fails), np.where(doubt == 0, 0.0, doubt / smaller)
+
+
+def _averaged(points: Any, outer: FamilyLaw, inner: FamilyLaw, is_strength: bool) -> Any:
+    """The chances that the strength holds and that it does not, and the error of the smaller."""
+    support, extra = outer.support, []
+    if support.is_discrete:
+        x, weight = points, jnp.exp(outer.log_density(points))
+    else:
+        start = outer.tails(jnp.full(1, support.low)) if support.has_atom else None
+        nodes = restrict(points, start, outer.final_tails if support.is_defective else None)
+        x, weight = outer.inverse(nodes.log_p, nodes.log_q), jnp.exp(nodes.log_weight)
+        extra = [] if start is None else [(support.low, jnp.exp(start[0][0]))]
+    if support.is_defective:
+        extra.append((jnp.inf, jnp.exp(outer.final_tails[1])))
+
+    def chances(at: Array) -> tuple[Array, Array]:
+        """A stress that equals the strength breaks it."""
+        if not is_strength:
+            below, above = map(jnp.exp, guarded_tails(inner, at))
+            return jnp.where(at == jnp.inf, 0.0, above), jnp.where(at == jnp.inf, 1.0, below)
+        if inner.support.is_discrete:
+            at = jnp.ceil(at) - 1
+        elif inner.support.has_atom:
+            at = jnp.where(at == inner.support.low, -jnp.inf, at)
+        below, above = map(jnp.exp, guarded_tails(inner, at))
+        return below, above
+
+    terms = [weight * chance for chance in chances(x)]
+    holds, fails = (term.sum() for term in terms)
+    for at, mass in extra:
+        holds, fails = (
+            sum_ + mass * more for sum_, more in zip((holds, fails), chances(jnp.array(at)))
+        )
+    alternating = (jnp.where(holds < fails, *terms) * (-1.0) ** np.arange(len(x))).sum()
+    return holds, fails, jnp.abs(holds + fails - 1) if support.is_discrete else jnp.abs(alternating)
+
+
+def _over_strength(points: Any, laws: list[FamilyLaw]) -> Any:
+    return _averaged(points, laws[0], laws[1], True)
+
+
+def _over_stress(points: Any, laws: list[FamilyLaw]) -> Any:
+    return _averaged(points, laws[1], laws[0], False)
+
+
+_OVER = _over_strength, _over_stress
+
+
+def _best_way(sides: list[_Side]) -> tuple[_Way, np.ndarray]:
+    """Across the narrower of the two, the other's CDF is the smoother."""
+    counted = [i for i, side in enumerate(sides) if support_of(side.dist).is_discrete]
+    ways = [_Way(i, _whole_numbers(sides[i].dist)) for i in counted]
+    rules = [Nodes(*unit_nodes(Rule(step, _REACH))) for step in _STEPS]  # type: ignore[arg-type]
+    tried = []
+    for way in ways or [_Way(outer, rule) for rule in rules for outer in (1, 0)]:
+        logit, (doubt,) = way.logits(sides, [side.values for side in sides])
+        tried.append((np.nan_to_num(doubt, nan=np.inf), way, logit))
+        if doubt < _SETTLED:
+            break
+    doubt, way, logit = min(tried, key=lambda entry: entry[0])
+    if doubt > _TOLERATED:
+        warnings.warn(
+            f"The smaller of P(stress < strength) and its complement may be out by a share of "
+            f"{doubt:.1g}: the two distributions overlap too little, or too roughly, to integrate.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return way, logit
+
+
+def _whole_numbers(dist: Any) -> np.ndarray:
+    failing = float(dist.cdf(np.finfo(float).max ** 0.25))
+    first, last = np.asarray(dist.quantile(failing * np.array([_RAREST, 1 - 10 * _RAREST])))
+    return np.arange(first, min(2 * last + 1, first + _MOST_COUNTED, support_of(dist).high))
+
+
+def _variance(way: _Way, sides: list[_Side], index: int) -> float:
+    """Of the logit, from one side's estimates: by differences along the axes of their spread."""
+    if (fit := sides[index].fit) is None:
+        return 0.0
+    if np.isnan(cov := fit.cov).any():
+        return np.nan
+    errors = np.sqrt(np.diag(cov))
+    sizes, axes = np.linalg.eigh(cov / np.outer(errors, errors))
+    steps = np.zeros((len(errors), len(fit.params)))
+    steps[:, np.isin(list(fit.params), fit.free)] = (axes * np.sqrt(np.abs(sizes))).T * errors
+    values = [side.values for side in sides]
+    values[index] = values[index] + _NUDGE * np.vstack([steps, -steps])
+    above, below = way.logits(sides, values)[0].reshape(2, -1)
+    with np.errstate(invalid="ignore"):
+        return float((((above - below) / (2 * _NUDGE)) ** 2).sum())
+
+
+def _chance(logit: Any) -> Any:
+    return np.exp(-np.logaddexp(0.0, -logit))

@@ -1,0 +1,183 @@
+"""A scheme under which each failure's cause is recorded, though perhaps only in part."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.batch import Pattern
+from jaxlife._data.causes import as_report
+from jaxlife._data.columns import column
+from jaxlife._data.observations import Attributed, Block, Observations
+from jaxlife._families.family import Family
+from jaxlife._families.law import FamilyLaw, Law
+from jaxlife._families.model import Model
+from jaxlife._families.ranges import Support
+from jaxlife._programs.memo import shared
+from jaxlife._schemes.life_tests import Complete, as_scheme
+from jaxlife._schemes.randomness import Key, fold_in, uniform
+from jaxlife._schemes.scheme import Scheme, stored
+
+Masks = tuple[tuple[tuple[str, ...], float], ...]
+"""Sets of causes, each with the chance that it is all that is known. The empty one is any."""
+
+_OWN_KEY = 1 << 20  # far from those that the inner scheme folds in
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, repr=False)
+class KnownCauses(Scheme):
+    """Under any `censoring`, the cause of each failure of a `CompetingRisks` family is recorded.
+
+    `masked` is the chance that it is not. Or it is a dict, such as `{("wear", "rust"): 0.3,
+    None: 0.1}`: the chance that a failure from one of those causes is only narrowed down to them,
+    and that a failure's cause is unknown.
+    """
+
+    censoring: Any = None
+    masked: Any = None
+
+    def __post_init__(self) -> None:
+        inner = as_scheme(self.censoring)
+        if isinstance(inner, KnownCauses):
+            raise ValueError("KnownCauses is given twice. Give it once, around the censoring.")
+        self._set(censoring=None if inner == Complete() else inner, masked=_masks(self.masked))
+
+    @property
+    def _inner(self) -> Scheme:
+        return as_scheme(self.censoring)
+
+    @property
+    def _own_n(self) -> int | None:
+        return self._inner._own_n
+
+    @property
+    def _may_hold_code(self) -> bool:
+        return self._inner._may_hold_code
+
+    @property
+    def _step(self) -> int:
+        return self._inner._step
+
+    @property
+    def _is_exact(self) -> bool:
+        return self._inner._is_exact
+
+    @property
+    def _has_alike_units(self) -> bool:
+        return self._inner._has_alike_units
+
+    def _identity(self) -> dict[str, Any]:
+        masks = self.masked and [[list(report), chance] for report, chance in self.masked]
+        given = {"censoring": self.censoring and stored(self.censoring), "masked": masks}
+        return {"scheme": "KnownCauses"} | {name: value for name, value in given.items() if value}
+
+    def __repr__(self) -> str:
+        masks = {report or None: chance for report, chance in self.masked or ()}
+        masked = masks and f"masked={masks[None] if list(masks) == [None] else masks}"
+        return f"KnownCauses({', '.join(map(str, filter(None, [self.censoring, masked])))})"
+
+    def _objection(self, support: Support) -> str | None:
+        return self._inner._objection(support)
+
+    def _pattern(self, n: int) -> Pattern:
+        return self._inner._pattern(n) | Pattern.CAUSES
+
+    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
+        return self._inner._lifetimes_drawn(dist, n)
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        _reports(self.masked, dist)
+        return self._inner._draw_plan(dist, n, least), FamilyLaw(dist)
+
+    def _population_plan(self, n: int | None) -> Any:
+        return self._inner._population_plan(n)
+
+    @property
+    def _observe(self) -> Callable[..., Observations]:  # type: ignore[override]
+        return _observer(self._inner._observe, self.masked)
+
+    @property
+    def _population(self) -> Callable[..., Observations]:  # type: ignore[override]
+        return _averager(self._inner._population, self.masked)
+
+
+def without_causes(scheme: Any) -> Any:
+    return scheme._inner if isinstance(scheme, KnownCauses) else scheme
+
+
+def causes_of(dist: Family) -> tuple[str, ...]:
+    return Model(type(dist), ()).causes
+
+
+def _masks(given: Any) -> Masks | None:
+    if not isinstance(given, Mapping | list | tuple):
+        given = {None: given or 0.0}
+    masks = {}
+    for causes, chance in given.items() if isinstance(given, Mapping) else given:
+        report, chance = as_report(causes), column(chance, "masked", 1).item()
+        if len(report) == 1 or report in masks or not 0 <= chance <= 1:
+            raise ValueError(
+                f"`masked` has {causes!r} with {chance:g}. Give each set of two or more causes, or "
+                "None, one chance from 0 to 1."
+            )
+        masks[report] = chance
+    return tuple(sorted(mask for mask in masks.items() if mask[1])) or None
+
+
+def _reports(masks: Masks | None, dist: Family) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each report, with 1 for its causes; and its chance, given any one of those."""
+    if not (causes := causes_of(dist)):
+        raise ValueError(
+            f"KnownCauses needs a family with causes, and {type(dist).__name__} has none. Use "
+            "jl.CompetingRisks, or give the censoring alone."
+        )
+    rows, chances = np.eye(len(causes)), np.ones(len(causes))
+    for report, chance in masks or ():
+        if not set(report) <= set(causes):
+            raise ValueError(f"`masked` names {report}, but the family's causes are {causes}.")
+        row = np.isin(causes, report or causes)
+        chances[: len(causes)] -= chance * row
+        rows, chances = np.vstack([rows, row]), np.append(chances, chance)
+    if chances.min() < -_ROUNDING:
+        raise ValueError(f"The chances of masking {causes[chances.argmin()]!r} add up to over 1.")
+    return rows, np.maximum(chances, 0.0)
+
+
+def _chances(law: Any, exact: Block | None, masks: Masks | None) -> tuple[np.ndarray, Array]:
+    """The reports, and a row of each one's chance at these failures."""
+    if exact is None:
+        raise ValueError("KnownCauses needs a scheme that sees failures as they happen.")
+    rows, chances = _reports(masks, law.dist)
+    shares = jnp.where(exact.weight > 0, jnp.exp(jnp.stack(law.log_shares(exact.x))), 0.0)
+    return rows, (chances[:, None] * rows) @ shares
+
+
+@shared
+def _observer(observe: Callable[..., Observations], masks: Masks | None) -> Any:
+    def with_causes(law: Law, plan: Any, key: Key) -> Observations:
+        drawn = observe(law, plan[0], key)
+        rows, chances = _chances(plan[1], drawn.exact, masks)
+        x, weight = drawn.exact or ()
+        passed = jnp.cumsum(chances, 0)[:-1] <= uniform(fold_in(key, _OWN_KEY), len(x))
+        possible = rows.T @ (passed.sum(0) == jnp.arange(len(rows))[:, None])
+        known = weight * (possible.min(0) == 0)
+        return drawn._replace(cause=Attributed((x,), tuple(possible), known))
+
+    return with_causes
+
+
+@shared
+def _averager(population: Callable[..., Observations], masks: Masks | None) -> Any:
+    def with_causes(law: Law, plan: Any) -> Observations:
+        average = population(law, plan)
+        rows, chances = _chances(law, average.exact, masks)
+        x, weight = average.exact or ()
+        possible = tuple(np.repeat(rows.T, len(x), axis=1))
+        times = (jnp.tile(x, len(rows)),)
+        return average._replace(cause=Attributed(times, possible, (chances * weight).ravel()))
+
+    return with_causes

@@ -1,0 +1,73 @@
+"""Checks of the numbers that describe a scheme."""
+
+import math
+from typing import Any
+
+from jaxlife._data.columns import column, whole
+from jaxlife._families.family import Family
+from jaxlife._families.model import support_of
+from jaxlife._families.ranges import LINE
+from jaxlife._programs.routines import call_on_host
+from jaxlife._schemes.scheme import brief
+
+
+def one_of(scheme: Any, first: str, second: str) -> None:
+    if (getattr(scheme, first) is None) == (getattr(scheme, second) is None):
+        raise ValueError(f"{type(scheme).__name__} takes exactly one of {first}= and {second}=.")
+
+
+def as_count(value: Any) -> int | None:
+    if isinstance(value, list | tuple | dict):
+        raise ValueError(f"`failures` is {brief(value)}; give one whole number in each scheme.")
+    return None if value is None else whole(value, "failures", 1)
+
+
+def as_time(value: Any, name: str = "time") -> float | None:
+    if value is None:
+        return None
+    time = column(value, name, 1).item()
+    LINE.check(time, f"`{name}`")
+    return time
+
+
+def as_share(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    share = column(value, name, 1).item()
+    if not 0 < share <= 1:
+        raise ValueError(f"`{name}` is {value!r}; it is the share observed, above 0 and up to 1.")
+    return share
+
+
+def as_kind(value: Any) -> int:
+    if value not in (1, 2):
+        raise ValueError(f"`kind` is {brief(value)}; use 1 (the earlier) or 2 (the later).")
+    return int(value)
+
+
+def units(share: float, n: int) -> int:
+    return math.floor(share * n + 0.5 + 1e-9)
+
+
+def feasible(scheme: Any, failures: int, n: int) -> int:
+    if not 1 <= failures <= n:
+        raise ValueError(f"{scheme} would observe {failures} failures of {n} units. Raise n.")
+    return failures
+
+
+def given_n(scheme: Any, n: int | None) -> int:
+    if n is None:
+        raise ValueError(f"{scheme} needs the number of units on test: give n=.")
+    return n
+
+
+def clock_time(time: float | None, fraction: float | None, dist: Family) -> float:
+    """A test's time, or that by which this fraction of a distribution has failed."""
+    if time is not None:
+        support_of(dist).check(time, "The test's `time`")
+        return time
+    # Always interpreted, so that earlier work has no say in a sample's last digit.
+    found = float(call_on_host(type(dist).quantile, dist, fraction))
+    if support_of(dist).is_defective and found == math.inf:
+        raise ValueError(f"A share of {fraction} of {dist} never fails. Lower `fraction`.")
+    return found

@@ -1,0 +1,148 @@
+"""A user's own scheme, from one function of the lifetimes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from functools import partial
+from itertools import count
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlife._data.batch import Pattern
+from jaxlife._data.observations import Block, Observations
+from jaxlife._data.rows import Rows
+from jaxlife._families.family import Family
+from jaxlife._families.law import Law
+from jaxlife._families.ranges import Support
+from jaxlife._programs.editions import edition, running
+from jaxlife._programs.memo import shared
+from jaxlife._schemes.bounds import blocks_of
+from jaxlife._schemes.checks import given_n
+from jaxlife._schemes.lifetimes import lifetimes
+from jaxlife._schemes.randomness import Key, fold_in, seed_key, uniform
+from jaxlife._schemes.scheme import Scheme, brief
+
+_SIMULATED_UNITS = 1 << 18  # in the average sample, which is then good to about 0.5%
+_FORMS = (
+    {"times", "event", "counts", "entry", "until"},
+    {"lower", "upper", "counts", "entry", "until"},
+)
+
+
+class CustomScheme(Scheme):
+    """A scheme of your own. A subclass declares its options as fields, and writes `observe`.
+
+    >>> class StaggeredStart(CustomScheme):
+    ...     length: float
+    ...
+    ...     def observe(self, lifetimes, uniform):
+    ...         limits = self.length * uniform(len(lifetimes))
+    ...         return {"times": jnp.minimum(lifetimes, limits), "event": lifetimes <= limits}
+    >>> StaggeredStart(3.0)
+    StaggeredStart(length=3.0)
+    """
+
+    _is_exact = _is_named = False
+    _may_hold_code = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        dataclass(frozen=True, repr=False)(cls)
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, list | tuple | np.ndarray | np.generic | Array):
+                self._set(**{field.name: _hashable(np.asarray(value).tolist())})
+
+    def observe(self, lifetimes: Array, uniform: Callable[[int], Array]) -> Mapping[str, Any]:
+        """What is recorded of one test, written with `jax.numpy`.
+
+        `lifetimes` are n independent draws, in no order, and each call of `uniform(k)` gives k new
+        random numbers. Return a dict of `times` and `event`, or of `lower` and `upper`, and
+        perhaps `counts`, `entry` and `until`, as for `Sample`. A count of 0 leaves a row out.
+        """
+        raise ValueError(f"{type(self).__name__} must define observe(self, lifetimes, uniform).")
+
+    def _objection(self, support: Support) -> str | None:
+        return None
+
+    def _pattern(self, n: int) -> Pattern:
+        given = jax.eval_shape(partial(self._recorded, key=seed_key(0)), np.ones(n))
+        return Pattern(
+            Pattern.INTERVAL * ("lower" in given or "counts" in given)
+            + Pattern.WITHDRAWN * ("event" in given)
+            + Pattern.TRUNCATED * ("entry" in given)
+            + Pattern.RIGHT_TRUNCATED * ("until" in given)
+        )
+
+    def _recorded(self, lives: Array, key: Key) -> dict[str, Array]:
+        calls = count(1)
+        with running(type(self)):
+            given = self.observe(lives, lambda size: uniform(fold_in(key, next(calls)), size))
+        names = set(given) if isinstance(given, Mapping) else set()
+        if not (
+            "times" in names and names <= _FORMS[0] or {"lower", "upper"} <= names <= _FORMS[1]
+        ):
+            raise ValueError(
+                f"{type(self).__name__}.observe returned {brief(sorted(names) or given)}. Return a "
+                "dict of times and event, or of lower and upper; and perhaps counts, entry, until."
+            )
+        columns = jnp.broadcast_arrays(*(jnp.asarray(given[name], float) for name in sorted(names)))
+        return {name: values.ravel() for name, values in zip(sorted(names), columns)}
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        return np.ones(n)
+
+    def _population_plan(self, n: int | None) -> Any:
+        n = given_n(self, n)
+        return np.ones(n), np.arange(-(-_SIMULATED_UNITS // n), dtype=np.uint32)
+
+    @property
+    def _observe(self) -> Callable[..., Observations]:  # type: ignore[override]
+        return _functions(self, edition(type(self)))[0]
+
+    @property
+    def _population(self) -> Callable[..., Observations]:  # type: ignore[override]
+        return _functions(self, edition(type(self)))[1]
+
+
+@shared
+def _functions(scheme: CustomScheme, _: int) -> tuple[Any, Any]:
+    def observe(law: Law, plan: Any, key: Key) -> Observations:
+        return _blocks(scheme._recorded(lifetimes(law, len(plan), key), key), law.support)
+
+    def population(law: Law, plan: Any) -> Observations:
+        units, tests = plan
+        drawn = jax.vmap(lambda test: observe(law, units, fold_in(seed_key(0), test)))(tests)
+        total = sum(block.weight.sum() for block in drawn.units)
+        flat = jax.tree.map(jnp.ravel, drawn)
+        return Observations(*(b and b._replace(weight=b.weight / total) for b in flat))
+
+    return observe, population
+
+
+def _blocks(given: dict[str, Array], support: Support) -> Observations:
+    lower: Any = given.get("times", given.get("lower"))
+    upper = given.get("upper", jnp.where(given.get("event", 1.0) > 0, lower, jnp.inf))
+    if "lower" in given and support.has_atom:
+        lower = jnp.where((lower == 0) & (upper > 0) & jnp.isfinite(upper), -jnp.inf, lower)
+    is_bounded = "upper" in given or "event" in given and "until" in given
+    kinds = {"exact": True, "right": "upper" in given or "event" in given}
+    kinds |= dict.fromkeys(("left", "interval"), is_bounded)
+    kinds |= {name: name in given for name in ("entry", "until")}
+    kinds["window"] = kinds["entry"] and kinds["until"]
+    counts = given.get("counts", jnp.ones_like(lower))
+    rows = Rows(lower, upper, counts, given.get("entry"), given.get("until"))  # type: ignore[arg-type]
+    blocks = blocks_of(rows, support, tuple(kind for kind in kinds if kinds[kind]))
+    if not given.keys() <= {"times", "event"}:
+        return blocks
+    # The estimators that rank the failures take them in order.
+    return blocks._replace(exact=Block(*lax.sort(tuple(blocks.exact or ()), num_keys=1)))
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value

@@ -1,0 +1,159 @@
+"""Samples that are chosen by their order: records, and ranked sets.
+
+Neither needs a likelihood of its own. A record is a failure that is truncated at the record
+before it. A ranked unit is a failure, with the rest of its set censored on either side of it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife._data.batch import Pattern
+from jaxlife._data.columns import refuse, tallies, whole
+from jaxlife._data.observations import Block, Observations
+from jaxlife._families.family import Family
+from jaxlife._families.law import FamilyLaw, Law
+from jaxlife._families.parametric import unknown_name
+from jaxlife._numerics.logspace import log, log_failure
+from jaxlife._numerics.quadrature import Nodes
+from jaxlife._schemes.checks import given_n
+from jaxlife._schemes.lifetimes import at_hazard, at_risk_plan, exponentials, ordered_hazards
+from jaxlife._schemes.population import rank_nodes, weighted_quantiles
+from jaxlife._schemes.randomness import Key
+from jaxlife._schemes.scheme import Scheme, brief
+
+_MOST_RECORDS = 300  # the n-th lies about e^-n into a tail, which floating point must reach
+
+
+@dataclass(frozen=True, repr=False)
+class Records(Scheme):
+    """The first n `"upper"` or `"lower"` record values of an endless sequence of lifetimes."""
+
+    kind: str = "upper"
+    _fixed_counts = _is_ranked = True
+    _has_alike_units = False
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("upper", "lower"):
+            raise unknown_name("kind of record", self.kind, ("upper", "lower"))
+
+    def _pattern(self, n: int) -> Pattern:
+        if n > _MOST_RECORDS:
+            raise ValueError(
+                f"n is the number of records, and can be at most {_MOST_RECORDS}, not {n:,}: later "
+                "ones lie too far into the tail for floating point."
+            )
+        return Pattern.TRUNCATED if self.kind == "upper" else Pattern.RIGHT_TRUNCATED
+
+    @property
+    def _upward(self) -> tuple[()] | None:
+        """As part of a plan's structure, so that traced code can branch on it."""
+        return () if self.kind == "upper" else None
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        self._pattern(n)
+        # Records soon pass the end of a table of quantiles, so they take the law itself.
+        return at_risk_plan(np.ones(n), least), FamilyLaw(dist), self._upward
+
+    @staticmethod
+    def _observe(_: Law, plan: Any, key: Key) -> Observations:
+        real, law, upward = plan
+        hazard = ordered_hazards(real, key)
+        tails = log_failure(hazard, log(hazard)), -hazard
+        x = law.inverse(*(tails[::-1] if upward is None else tails))
+        before = Block(jnp.append(x[:1], x[:-1]), real * (jnp.arange(len(x)) > 0))
+        return _with_earlier(Block(x, real), before, upward)
+
+    def _population_plan(self, n: int | None) -> Any:
+        """Along the cumulative hazard, records come as a Poisson process of rate 1."""
+        from scipy.stats import poisson
+
+        self._pattern(n := given_n(self, n))
+        unit, reach = rank_nodes(16 * n), n + 12 * math.sqrt(n) + 40
+        hazard = reach * np.exp(unit.log_p)
+        tails = np.log(-np.expm1(-hazard)), -hazard
+        nodes = Nodes(*tails[:: 1 if self.kind == "upper" else -1], unit.log_weight + np.log(reach))  # type: ignore
+        return nodes, poisson.cdf(n - 1, hazard) / n, poisson.cdf(n - 2, hazard) / n, self._upward
+
+    @staticmethod
+    def _population(law: Law, plan: Any) -> Observations:
+        nodes, seen, beaten, upward = plan
+        x, weight = weighted_quantiles(law, nodes)
+        return _with_earlier(Block(x, weight * seen), Block(x, weight * beaten), upward)
+
+
+def _with_earlier(records: Block, before: Block, upward: Any) -> Observations:
+    return Observations(records, **{"until" if upward is None else "entry": before})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, repr=False)
+class RankedSet(Scheme):
+    """Ranked set sampling (McIntyre, 1952), with sets of `size` and perfect ranking.
+
+    A cycle measures one unit of each rank, each from a set of its own; or else units of the listed
+    `ranks`. As everywhere, n counts all units, so it is `size` times the number measured.
+    """
+
+    size: int
+    ranks: Any = None
+    _fixed_counts = _is_ranked = True
+    _has_alike_units = False
+
+    def __post_init__(self) -> None:
+        self._set(size=whole(self.size, "size", 2))
+        if self.ranks is not None:
+            if not len(ranks := tallies(self.ranks, "ranks")):
+                raise ValueError("`ranks` is empty. Give the rank of each unit that is measured.")
+            refuse(
+                (ranks < 1) | (ranks > self.size),
+                lambda i: f"The rank is {ranks[i]:g}",
+                f"Ranks run from 1, for the smallest of a set, to {self.size}.",
+            )
+            self._set(ranks=tuple(ranks.astype(int).tolist()))
+
+    @property
+    def _cycle(self) -> np.ndarray:
+        return np.array(self.ranks or range(1, self.size + 1))
+
+    @property
+    def _step(self) -> int:
+        return self.size * len(self._cycle)
+
+    def _pattern(self, n: int) -> Pattern:
+        if n % self._step:
+            raise ValueError(
+                f"A cycle of {brief(self)} ranks {self._step} units and measures "
+                f"{len(self._cycle)}. n counts them all, so it is a multiple of {self._step}, "
+                f"not {n}."
+            )
+        return Pattern.INTERVAL
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        self._pattern(n)
+        return at_risk_plan(np.resize(self._cycle, n // self.size), 0), np.arange(
+            self.size, 0.0, -1
+        )
+
+    @staticmethod
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
+        ranks, at_risk = plan
+        spacings = exponentials(key, len(ranks) * len(at_risk)).reshape(len(ranks), -1) / at_risk
+        is_passed = jnp.arange(len(at_risk)) < jnp.maximum(ranks, 1)[:, None]
+        x, real = at_hazard(law, (spacings * is_passed).sum(1)), 1.0 * (ranks > 0)
+        return Observations(*(Block(x, real * k) for k in (1, len(at_risk) - ranks, ranks - 1)))
+
+    def _population_plan(self, n: int | None) -> Any:
+        from scipy.stats import binom
+
+        self._pattern(n or 0)
+        nodes, below = rank_nodes(self.size), self._cycle[:, None] - 1
+        chances = binom.pmf(below, self.size - 1, np.exp(nodes.log_p))
+        return nodes, [(chances * k).mean(0) for k in (1, self.size - 1 - below, below)]
+
+    @staticmethod
+    def _population(law: Law, plan: Any) -> Observations:
+        x, weight = weighted_quantiles(law, plan[0])
+        return Observations(*(Block(x, weight * count) for count in plan[1]))

@@ -1,0 +1,130 @@
+"""Life tests that withdraw running units at each failure."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife._data.batch import Pattern
+from jaxlife._data.columns import column, whole
+from jaxlife._data.observations import Block, Observations
+from jaxlife._families.family import Family
+from jaxlife._families.law import Law
+from jaxlife._numerics.quadrature import Nodes
+from jaxlife._schemes.checks import as_count, as_share, feasible, given_n, one_of, units
+from jaxlife._schemes.following import Course, average_of, log_ways, require_followable
+from jaxlife._schemes.life_tests import Progressive
+from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
+from jaxlife._schemes.population import rank_nodes
+from jaxlife._schemes.randomness import Key, fold_in, uniform
+from jaxlife._schemes.removals import Removals, planned
+from jaxlife._schemes.scheme import Scheme
+
+_MOST_OPERATIONS = 1e11  # in following random removals: some ten seconds
+
+
+@dataclass(frozen=True, repr=False)
+class FirstFailure(Progressive):
+    """Progressive first-failure censoring (Wu and Kus, 2009). Units are tested in groups of `size`.
+
+    At the i-th failure its group leaves the test, and so do `removals[i]` other groups. As
+    everywhere, n counts units; but a rule for the removals is given the number of groups.
+    """
+
+    _: KW_ONLY
+    size: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(size=whole(self.size, "size", 1))
+
+    @property
+    def _step(self) -> int:
+        return self.size
+
+    def _removals(self, n: int | None) -> np.ndarray:
+        if not isinstance(self.removals, Removals):
+            return planned(tuple(self.size * (r + 1) - 1 for r in self.removals), n, self)
+        if given_n(self, n) % self.size:
+            raise ValueError(
+                f"n counts units, so for {self} it is a multiple of {self.size}, not {n}."
+            )
+        return self.size * (np.array(self.removals(given_n(self, n) // self.size)) + 1) - 1
+
+
+@dataclass(frozen=True, repr=False)
+class BinomialRemovals(Scheme):
+    """Progressive Type II with random removals (Tse, Yang and Yuen, 2000).
+
+    The test has a number of `failures`, or a `fraction` of n. At each but the last, every unit that
+    can still be spared is withdrawn with this `chance`.
+    """
+
+    chance: float
+    _: KW_ONLY
+    failures: int | None = None
+    fraction: float | None = None
+    _is_ranked = True
+
+    def __post_init__(self) -> None:
+        one_of(self, "failures", "fraction")
+        if not 0 <= (chance := column(self.chance, "chance", 1).item()) <= 1:
+            raise ValueError(f"`chance` is {self.chance!r}; it must be from 0 to 1.")
+        fraction = as_share(self.fraction, "fraction")
+        self._set(chance=chance, failures=as_count(self.failures), fraction=fraction)
+
+    def _failures(self, n: int) -> int:
+        return feasible(self, self.failures or units(self.fraction or 0, n), n)
+
+    def _pattern(self, n: int) -> Pattern:
+        self._failures(n)
+        return Pattern.WITHDRAWN
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        m = self._failures(n)
+        to_fail = at_risk_plan(np.arange(m, 0, -1), least)
+        staying = at_risk_plan((1 - self.chance) ** np.arange(m), least)
+        return to_fail, staying, at_risk_plan(np.ones(max(1, n - m)) * (n > m), least)
+
+    @staticmethod
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
+        """Each place for a spare unit lasts through a geometric number of failures."""
+        to_fail, staying, spares = plan
+        luck = jnp.where(spares > 0, uniform(fold_in(key, 1), len(spares)), 1.0)
+        spare = 1.0 * (luck < staying[:, None]).sum(1)
+        x = ordered_lifetimes(law, to_fail + spare, key)
+        return Observations(
+            Block(x, 1.0 * (to_fail > 0)), Block(x, spare - jnp.append(spare[1:], 0))
+        )
+
+    def _course(self, n: int, nodes: Nodes) -> Course:
+        """As in `following`, but a state is the failures seen and the units to spare."""
+        from scipy.stats import binom
+
+        m = self._failures(n)
+        spare = np.arange(n - m + 1)
+        require_followable(n, nodes)
+        if n * m * len(spare) ** 2 > _MOST_OPERATIONS:
+            raise ValueError(
+                f"Following every course of {self} with {n:,} units would take too long. Use "
+                "jl.Progressive with the removals that were made, or with their expected numbers."
+            )
+        thinning = binom.pmf(spare, spare[:, None], 1 - self.chance)
+        at_risk = np.arange(m, 0, -1)[:, None] + spare
+        state, rows = np.zeros(at_risk.shape), np.zeros((3, n))
+        state[0, -1] = 1.0
+        for rank in range(n):
+            fails = state * at_risk / (n - rank)
+            withdrawn = (self.chance * fails[:-1].sum(0) + fails[-1]) @ spare
+            rows[:, rank] = fails.sum(), withdrawn, fails[-1].sum()
+            state -= fails
+            state[1:] += fails[:-1] @ thinning
+        return Course(nodes, log_ways(n), None, None, (None, rows, None), (None, None))
+
+    def _population_plan(self, n: int | None) -> Any:
+        return self._course(n := given_n(self, n), rank_nodes(n))
+
+    @staticmethod
+    def _population(law: Law, plan: Any) -> Observations:
+        return average_of(law, plan).observations

@@ -1,0 +1,104 @@
+"""The one stopping rule that covers Type I, Type II, progressive and every kind of hybrid test."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife._data.observations import Block, Observations
+from jaxlife._families.family import Family
+from jaxlife._families.law import Law
+from jaxlife._numerics.quadrature import Nodes
+from jaxlife._schemes.checks import clock_time
+from jaxlife._schemes.following import Course, by_rank, log_ways, require_followable
+from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
+from jaxlife._schemes.population import Window
+from jaxlife._schemes.randomness import Key
+from jaxlife._schemes.removals import at_risk_of
+
+
+class Moment(NamedTuple):
+    """A time, or the fraction of the true distribution that has passed."""
+
+    time: float | None
+    fraction: float | None
+
+    @property
+    def window(self) -> Window:
+        return Window(above=self.fraction and 1 - self.fraction, time=self.time)
+
+
+class Stopping(NamedTuple):
+    """The test aims at its m-th failure. It goes on to `earliest` if that failure comes sooner,
+    and stops at `latest` if it comes later, but never before its `fewest`-th failure."""
+
+    removals: np.ndarray
+    """At each of the m failures. The last is whoever is left."""
+    earliest: Moment | None = None
+    latest: Moment | None = None
+    fewest: int = 0
+
+    @classmethod
+    def at_failure(cls, m: int, n: int, *others: Any) -> "Stopping":
+        """With no removals along the way."""
+        return cls(np.append(np.zeros(m - 1, int), n - m), *others)
+
+    @property
+    def withdrawals(self) -> np.ndarray:
+        """At each failure that may be seen, for as long as the test goes on."""
+        more = self.removals[-1] if self.earliest else 0
+        return np.append(self.removals[:-1], np.zeros(1 + more, int))
+
+    @property
+    def at_risk(self) -> np.ndarray:
+        more = np.arange(self.removals[-1] if self.earliest else 0, 0, -1)
+        return np.append(at_risk_of(self.removals), more)
+
+    def draw_plan(self, dist: Family, least: int) -> "_Plan":
+        withdrawals = at_risk_plan(self.withdrawals, least) if self.withdrawals.any() else None
+        earliest = clock_time(*self.earliest, dist) if self.earliest else -np.inf
+        latest = clock_time(*self.latest, dist) if self.latest else np.inf
+        counts = self.fewest, len(self.removals)
+        return _Plan(at_risk_plan(self.at_risk, least), withdrawals, earliest, latest, *counts)
+
+    def course(self, nodes: Nodes) -> Course:
+        at_risk, seen = self.at_risk, np.arange(len(self.at_risk))
+        require_followable(n := int(at_risk[0]), nodes)
+        # In each stretch, the test runs while it has seen fewer failures than this.
+        limits = len(at_risk), len(self.removals), self.fewest
+        rows = []
+        for limit in limits:
+            is_last = seen == limit - 1
+            withdrawn = np.where(is_last, at_risk - 1, self.withdrawals)
+            rows += [seen < limit, (seen < limit) * withdrawn, is_last]
+        for before, after in zip(limits, limits[1:]):
+            is_stopped = (seen < before) & (seen >= after)
+            rows += [is_stopped, is_stopped / at_risk]
+        early, middle, late, *divides = np.split(by_rank(at_risk, np.array(rows)), [3, 6, 9, 11])
+        stretches = self.earliest and early, middle, late if self.latest and self.fewest else None
+        windows = (moment and moment.window for moment in (self.earliest, self.latest))
+        return Course(nodes, log_ways(n), *windows, stretches, tuple(divides))  # type: ignore
+
+
+class _Plan(NamedTuple):
+    at_risk: Any
+    withdrawals: Any
+    earliest: Any
+    latest: Any
+    fewest: Any
+    aim: Any
+
+
+def observe_until_stopped(law: Law, plan: _Plan, key: Key) -> Observations:
+    x = ordered_lifetimes(law, plan.at_risk, key)
+    rank = jnp.arange(1, len(x) + 1)
+    is_wanted = (x <= plan.latest) & ((rank <= plan.aim) | (x <= plan.earliest))
+    seen = (plan.at_risk > 0) & (is_wanted | (rank <= plan.fewest))
+    last = jnp.where(seen, x, -jnp.inf).max()
+    end = jnp.maximum(last, jnp.where(seen.sum() >= plan.aim, plan.earliest, plan.latest))
+    x, left = jnp.minimum(x, end), plan.at_risk[0] - seen.sum()
+    if plan.withdrawals is None:
+        return Observations(Block(x, 1.0 * seen), Block(end[None], left[None]))
+    withdrawn = seen * plan.withdrawals
+    right = Block(jnp.append(x, end), jnp.append(withdrawn, left - withdrawn.sum()))
+    return Observations(Block(x, 1.0 * seen), right)
