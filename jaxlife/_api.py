@@ -39,9 +39,10 @@ from jaxlife._families.generators import (
 )
 from jaxlife._families.ranges import between, integers, positive, real
 from jaxlife._families.users_generator import Generator
-from jaxlife._inference.comparison import LikelihoodRatio, compare, lr_test
+from jaxlife._inference.comparison import compare
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
+from jaxlife._inference.likelihood_ratio import LikelihoodRatio, lr_test
 from jaxlife._inference.many import Fits, fit_many
 from jaxlife._planning import exports as _planning
 from jaxlife._planning.exports import *  # noqa: F403

@@ -1,84 +1,29 @@
-"""Choose between models: likelihood-ratio tests, and tables of information criteria."""
+"""Choose between models by their information criteria."""
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from jaxlife._data.sample import as_sample, rows_of
+from jaxlife._data.sample import Sample, as_sample, rows_of
 from jaxlife._door import display, regressions
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import labelled
 from jaxlife._families.family import require_family
+from jaxlife._families.model import support_of
 from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.fit import Fit
+from jaxlife._inference.likelihood_ratio import LikelihoodRatio as LikelihoodRatio  # as pickled
+from jaxlife._inference.likelihood_ratio import what_is_explained
 from jaxlife._inference.setup import problem_of
-from jaxlife._inference.standing import standing
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.parallel import in_order
-from jaxlife._solve.status import FitWarning, Status
+from jaxlife._solve.status import FitWarning
 from jaxlife._solve.workload import is_large
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _CRITERIA = ("loglik", "aic", "aicc", "bic", "hqic")
-
-
-class LikelihoodRatio(NamedTuple):
-    """Twice the gain in log-likelihood, and its chi-squared test."""
-
-    statistic: float
-    df: int
-    pvalue: float
-
-
-def lr_test(null_fit: Any, full_fit: Any) -> LikelihoodRatio:
-    """Test a model against a larger one that contains it, both fitted to one sample by "mle".
-
-    Each is a `Fit` or a `Regression`. Parameters that no data could identify are not counted in
-    `df`. Whether one family contains another cannot be checked, and is yours to know.
-    """
-    from scipy.special import chdtrc
-
-    null, full = standing(null_fit), standing(full_fit)
-    if null is None or full is None:
-        raise ValueError(
-            f"The {'null' if null is None else 'full'} model must be the result of jl.fit with "
-            'method="mle", or of jl.regress.'
-        )
-    for role, fit in (("null", null_fit), ("full", full_fit)):
-        if fit.status in (Status.STEP_LIMIT, Status.NOT_FINITE):
-            raise ValueError(f"The {role} fit did not reach its maximum. {fit.message}")
-    if null_fit.sample != full_fit.sample:
-        raise ValueError("The two fits are to different data. Fit both models to one sample.")
-    df = full.rank - null.rank
-    if df < 1:
-        raise ValueError(
-            "The full model must have more identified parameters than the null, which comes "
-            "first. For models of equal size, use jl.compare."
-        )
-    if lacking := full.lacks(null):
-        raise ValueError(
-            f"The full model lacks the null's {lacking[0]}, so use jl.compare instead."
-        )
-    statistic = 2 * (full_fit.loglik - null_fit.loglik)
-    known = full.known if null_fit.family is full_fit.family else ()
-    if statistic < -1e-5 or any(null_fit.params[name] != full_fit.params[name] for name in known):
-        raise ValueError("The full model does not contain the null, so use jl.compare instead.")
-    for doubt in dict.fromkeys(null.doubts + full.doubts):
-        warnings.warn(f"The test is not valid: {doubt}.", FitWarning, stacklevel=2)
-    for fit in (null_fit, full_fit):
-        if not (
-            fit.converged or isinstance(fit, Fit) and fit._warn_if_short_of_the_top("the test")
-        ):
-            warnings.warn(
-                f"{fit.family.__name__} is {fit.status}, so the test uses the supremum of its "
-                "likelihood, and the chi-squared p-value is only a guide.",
-                FitWarning,
-                stacklevel=2,
-            )
-    statistic = max(statistic, 0.0)
-    return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
 
 
 def compare(
@@ -125,7 +70,8 @@ def compare(
     for name in fixed or {}:
         if name not in names:
             raise unknown_name("parameter", name, names)
-    sample = as_sample(data, signed=any(family.support[0] < 0 for _, family in named))
+    sample = as_sample(data, signed=any(support_of(family).low < 0 for _, family in named))
+    _warn_if_unlike([family for _, family in named], sample)
     jobs = [(*family, *method) for family in named for method in labelled(methods).items()]
 
     def row(index: int) -> dict[str, Any]:
@@ -149,3 +95,14 @@ def compare(
     rows.sort(key=lambda r: (r["status"] != "CONVERGED", "aic" not in r, r.get("aic", 0.0)))
     columns = ["family", "method", "status", "k", *_CRITERIA, "estimates", "message"]
     return display().Table(rows, columns=columns).astype({"k": "Int64"})
+
+
+def _warn_if_unlike(families: list[Any], sample: Sample) -> None:
+    """Likelihoods can be ranked only if they are chances, or densities, of the same things."""
+    if len({what_is_explained(family, sample) for family in families}) > 1:
+        warnings.warn(
+            "Some of these families explain the causes of failure, or give probabilities where "
+            "others give densities, so their criteria cannot be compared. Compare like with like.",
+            FitWarning,
+            stacklevel=3,
+        )

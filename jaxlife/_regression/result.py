@@ -14,7 +14,7 @@ from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import UNIT
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.intervals import Request
-from jaxlife._inference.standing import Standing, standing
+from jaxlife._inference.standing import Standing, rank_of, standing
 from jaxlife._regression import intervals
 from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.fitted import Fitted
@@ -270,7 +270,7 @@ def fitted_of(regression: Regression) -> Fitted:
 def _of_regression(regression: Regression) -> Standing:
     fitted = fitted_of(regression)
     layout, setting = fitted.layout, fitted.setting
-    idle = layout.frozen.sum() + len(layout.base.free) - setting.problem.atlas.rank
+    idle = layout.frozen.sum() + len(layout.base.free) - rank_of(setting.problem)
     if regression.status == Status.UNIDENTIFIED:
         idle = max(idle, fitted.loose.shape[1])
     columns = {}
@@ -281,4 +281,4 @@ def _of_regression(regression: Regression) -> Standing:
         doubts.append("it trusts the likelihood, which robust errors, clusters and weights do not")
     if (fitted.solution.drift == NO_MAXIMUM).any():
         doubts.append("a likelihood has no maximum, so it depends on where the search stopped")
-    return Standing(int(len(layout.names) - idle), layout.base.known, columns, tuple(doubts))
+    return Standing(int(len(layout.names) - idle), layout.base, columns, tuple(doubts))

@@ -1,0 +1,235 @@
+"""The likelihood-ratio test, by the chi-squared distribution or by a parametric bootstrap."""
+
+import re
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._data.batch import Batch
+from jaxlife._data.columns import whole
+from jaxlife._data.sample import Sample, reports_of
+from jaxlife._families.model import Model
+from jaxlife._inference.bootstrap import replicates
+from jaxlife._inference.fit import Fit
+from jaxlife._inference.many import Fits
+from jaxlife._inference.standing import Standing, standing
+from jaxlife._solve.engine import Problem
+from jaxlife._solve.spikes import spike_times
+from jaxlife._solve.status import FitWarning, Status
+from jaxlife._solve.verdict import NO_MAXIMUM, Solution
+
+_UNFINISHED = (Status.STEP_LIMIT, Status.NOT_FINITE)
+_ROUNDING = 1e-5  # in the statistic
+_AT_AN_EDGE = {
+    "cure": "under the null the cure fraction is 0, at the edge of its range",
+    "zero": "under the null the share at zero is 0, at the edge of its range",
+}
+# Per unit, on the unconstrained scale. A regular optimum has standard errors near 1.
+_BOUNDLESS = 1e3
+_LOGITS = np.linspace(-24.0, 24.0, 193)
+_CONTAINED = 1e-6  # a Kullback-Leibler divergence that is only the solver's tolerance
+
+
+class _Test(NamedTuple):
+    statistic: float
+    df: int
+    pvalue: float
+
+
+class LikelihoodRatio(_Test):
+    """Twice the gain in log-likelihood, and its test. It unpacks as `statistic, df, pvalue`."""
+
+    reps: int = 0
+    """The number of bootstrap samples behind `pvalue`; 0 if it is the chi-squared one."""
+    failed: int = 0
+    """How many of those gave no statistic, and were left out."""
+    caution: str | None = None
+    """Why the chi-squared p-value is not valid here, if that is known."""
+
+    @property
+    def chi2_pvalue(self) -> float:
+        """The chi-squared p-value, whether or not it is valid."""
+        from scipy.special import chdtrc
+
+        return float(chdtrc(self.df, self.statistic))
+
+    def __repr__(self) -> str:
+        more = "".join(f", {name}={value!r}" for name, value in vars(self).items())
+        return f"{super().__repr__()[:-1]}{more})"
+
+
+def lr_test(null_fit: Any, full_fit: Any, *, reps: int = 0, seed: int = 0) -> LikelihoodRatio:
+    """Test a model against a larger one that contains it, both fitted to one sample by "mle".
+
+    Each is a `Fit` or a `Regression`. The p-value is chi-squared, with a `FitWarning` where that is
+    known not to be valid. For two fits, `reps` makes it a bootstrap p-value: both models are
+    fitted to that many samples from the null fit, under the data's own scheme.
+
+    Parameters that no data could identify are not counted in `df`. Whether one family contains
+    another is yours to know.
+    """
+    reps, seed = whole(reps, "reps", 0), whole(seed, "seed", 0)
+    null, full = _standing(null_fit, "null"), _standing(full_fit, "full")
+    are_fits = isinstance(null_fit, Fit) and isinstance(full_fit, Fit)
+    if reps and not are_fits:
+        raise ValueError("The bootstrap test is for two results of jl.fit. Leave reps= out.")
+    _require_comparable(null_fit, full_fit, are_fits)
+    df = _checked_df(null, full)
+    statistic = 2 * (full_fit.loglik - null_fit.loglik)
+    caution = _irregularity(null.model, full.model)
+    known = full.model.known if null_fit.family is full_fit.family else ()
+    is_worse = statistic < -_ROUNDING and not caution
+    if is_worse or any(null_fit.params[name] != full_fit.params[name] for name in known):
+        raise ValueError("The full model does not contain the null, so use jl.compare instead.")
+    for doubt in dict.fromkeys(null.doubts + full.doubts):
+        warnings.warn(f"The test is not valid: {doubt}.", FitWarning, stacklevel=2)
+    for fit in (null_fit, full_fit):
+        if not (
+            fit.converged or isinstance(fit, Fit) and fit._warn_if_short_of_the_top("the test")
+        ):
+            caution = caution or (
+                f"{fit.family.__name__} is {fit.status}, so the test uses the supremum of its "
+                "likelihood"
+            )
+    caution = caution or (_limiting(null_fit, full_fit) if are_fits else None)
+    result = LikelihoodRatio(max(statistic, 0.0), df, np.nan)
+    if reps:
+        pvalue, failed = _bootstrap(null_fit, full_fit, result.statistic, reps, seed)
+        result = result._replace(pvalue=pvalue)
+        result.reps, result.failed = reps, failed
+    else:
+        result = result._replace(pvalue=result.chi2_pvalue)
+    if caution:
+        result.caution = caution
+    if caution and not reps:
+        warnings.warn(
+            f"The chi-squared p-value is not valid here, and is only a guide: {caution}."
+            + " For a bootstrap p-value, give reps=999." * are_fits,
+            FitWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def what_is_explained(family: Any, sample: Sample) -> tuple[bool, bool, bool]:
+    """Whether its likelihood has the causes, chances of whole numbers, and a chance of 0."""
+    model, failures = Model(family, ()), sample.upper[sample.lower == sample.upper]
+    return (
+        bool(model.causes and reports_of(sample)),
+        model.support.is_discrete and len(failures) > 0,
+        model.support.has_atom and bool((failures == model.support.low).any()),
+    )
+
+
+def _standing(result: Any, role: str) -> Standing:
+    if (found := standing(result)) is None:
+        raise ValueError(
+            f'The {role} model must be the result of jl.fit with method="mle", or of jl.regress.'
+        )
+    if result.status in _UNFINISHED:
+        raise ValueError(f"The {role} fit did not reach its maximum. {result.message}")
+    return found
+
+
+def _require_comparable(null_fit: Any, full_fit: Any, are_fits: bool) -> None:
+    if (sample := null_fit.sample) != full_fit.sample:
+        raise ValueError("The two fits are to different data. Fit both models to one sample.")
+    if sample.weights is not None and are_fits:
+        raise ValueError(
+            "Under weights the likelihood ratio has no known distribution. Test a parameter by its "
+            "Wald or bootstrap interval. If the weights are numbers of units, give them as counts=."
+        )
+    if what_is_explained(null_fit.family, sample) != what_is_explained(full_fit.family, sample):
+        raise ValueError(
+            "One of these likelihoods explains the causes of failure, or has probabilities where "
+            "the other has densities, so their ratio has no meaning. Leave cause= out, or give "
+            "the times as intervals with Sample.from_bounds."
+        )
+
+
+def _checked_df(null: Standing, full: Standing) -> int:
+    if full.rank <= null.rank:
+        raise ValueError(
+            "The full model must have more identified parameters than the null, which comes "
+            "first. For models of equal size, use jl.compare."
+        )
+    if lacking := full.lacks(null):
+        raise ValueError(
+            f"The full model lacks the null's {lacking[0]}, so use jl.compare instead."
+        )
+    return full.rank - null.rank
+
+
+def _irregularity(null: Model, full: Model) -> str | None:
+    """What the make-up of the two models shows to be wrong with Wilks's theorem."""
+
+    def count(stem: str, names: tuple[str, ...]) -> int:
+        return sum(re.fullmatch(rf"{stem}(_\w+)?", name) is not None for name in names)
+
+    if null.family is not full.family:
+        if full.components > null.components:
+            return "under the null a component is empty, and its parameters are not identified"
+        for stem, reason in _AT_AN_EDGE.items():
+            if count(stem, full.free) > count(stem, null.family.parameters):
+                return reason
+    if full.support.moves and count("threshold", full.free) > count("threshold", null.free):
+        return "a threshold moves the support, and its estimate is far from normal"
+    return None
+
+
+def _limiting(null_fit: Fit, full_fit: Fit) -> str | None:
+    """Whether the null is only a limit of the full family, as the exponential is of the Lomax.
+
+    The full family is fitted to the null distribution itself, as quantiles with their weights.
+    """
+    supports = [fit._problem.model.support for fit in (null_fit, full_fit)]
+    if null_fit.family is full_fit.family or not all(support.is_plain for support in supports):
+        return None
+    if not (null_fit.converged and full_fit.converged):
+        return None
+    shares = 1 / (1 + np.exp(-_LOGITS))
+    with warnings.catch_warnings(action="ignore"):
+        x, weights = np.asarray(null_fit.dist.quantile(shares)), shares * shares[::-1]
+        inside = supports[0].contains(x) & supports[1].contains(x)
+        x, weights = x[inside], weights[inside] / weights[inside].sum()
+        problem = replace(full_fit._problem, solver=None, start={})
+        best = Fit(problem, Sample(x, weights=weights, signed=supports[1].low < 0))
+        divergence = weights @ np.asarray(null_fit.dist.logpdf(x)) - best.loglik
+        errors = np.sqrt(np.diag(best._covariance)) / best._solution.unit[0]
+    if abs(divergence) < _CONTAINED and not (best.converged and errors.max() < _BOUNDLESS):
+        null, full = (fit.family.__name__ for fit in (null_fit, full_fit))
+        return f"{null} is a limit of {full}, or is met along a whole ridge of its parameters"
+    return None
+
+
+def _bootstrap(
+    null_fit: Fit, full_fit: Fit, statistic: float, reps: int, seed: int
+) -> tuple[float, int]:
+    null_fit._require_estimate("simulate from")
+    chunks = replicates(null_fit.dist, null_fit.sample, "parametric", reps, seed)
+    null, full = (Fits(fit._problem, chunks) for fit in (null_fit, full_fit))
+    with np.errstate(invalid="ignore"):
+        drawn = np.maximum(2 * (full.loglik - null.loglik), 0.0)
+    usable = np.isfinite(drawn) & null._each(_has_a_top) & full._each(_has_a_top)
+    failed, beyond = int((~usable).sum()), int((drawn[usable] >= statistic - _ROUNDING).sum())
+    if failed:
+        least, most = ((1 + beyond + more) / (1 + reps) for more in (0, failed))
+        warnings.warn(
+            f"{failed:,} of {reps:,} bootstrap samples have no maximum under one of the models. "
+            f"The p-value rests on the others; with them it is from {least:.3g} to {most:.3g}.",
+            FitWarning,
+            stacklevel=3,
+        )
+    return (1 + beyond) / (1 + reps - failed) if failed < reps else np.nan, failed
+
+
+def _has_a_top(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
+    """Whether each fit has a maximum or a finite supremum, and not a spike."""
+    found = ~np.isin(solution.status, _UNFINISHED) & np.isfinite(solution.u).all(1)
+    found &= ~(solution.drift == NO_MAXIMUM).any(1)
+    kernel = problem.likelihood(batch.on_host)
+    for row in np.flatnonzero(found & (solution.status == Status.BOUNDARY)):
+        found[row] = not len(spike_times(kernel, row, solution.u[row]))
+    return found
