@@ -28,6 +28,7 @@ _TOLERANCE = 1e-6
 _SHARES = np.array([0.001, 0.02, 0.2, 0.5, 0.8, 0.98, 0.999])
 _TRIALS = (0.4, -0.5, 0.9, 0.15, -0.25, 0.7, 1.1)
 _EXTREME = 5.0  # in the log of a positive parameter: about 150 times larger or smaller
+_CLEARANCE = 1e-4
 _GROSS = 1e-4  # of the mass: more than the rounding of a constant explains, even there
 # From the middle outward, to tails of 1e-12.
 _FAR_LOGITS, _BULK = np.array([0.0, -3, 3, -7, 7, -14, 14, -21, 21, -27.6, 27.6]), 10.0
@@ -66,7 +67,7 @@ def check_family(family: type[Family], params: Mapping[str, float] | None = None
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
             x = np.asarray(map_on_host(_at_logit, dist._hasty._law, _FAR_LOGITS))
-            inside = np.asarray(dist._law.holds(x))
+            inside = _is_clear_of_the_ends(dist, x)
             x = np.where(inside, x, x[inside.argmax()])
             losses = sorted(filter(None, (formula.first_loss(dist, x) for formula in formulas)))
             problems = list(islice(_problems(dist) if is_ordinary else _gross_problems(dist, x), 4))
@@ -97,6 +98,13 @@ def _trials(family: type[Family], given: dict[str, float]) -> Iterator[tuple[Fam
 
 def _at_logit(law: FamilyLaw, logit: Array) -> Array:
     return law.inverse(*from_logit(logit))
+
+
+def _is_clear_of_the_ends(dist: Family, x: np.ndarray) -> np.ndarray:
+    """Beside an end that is itself computed, no formula can keep its digits."""
+    low, high = np.array(dist._ends(), float)
+    gap = _CLEARANCE * np.abs(x) * dist._range.moves
+    return (x - gap > low) & (x + gap < high)
 
 
 def _failing_share(dist: Family) -> float:
@@ -193,7 +201,7 @@ def _dense_integral(dist: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     low, high = derived.line_limits(settled(dist._law).support)
     for _ in range(3):
         z = np.linspace(low, high, 40_001)
-        heights = np.asarray(diagnosis.heights(settled(dist._law), z))
+        heights = np.asarray(diagnosis.heights(settled(dist._hasty._law), z))
         heights = np.where(np.isfinite(heights), heights, -np.inf)
         alive = np.flatnonzero(heights >= heights.max() - 30)
         low, high = z[max(alive[0] - 1, 0)], z[min(alive[-1] + 1, len(z) - 1)]

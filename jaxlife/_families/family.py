@@ -15,6 +15,7 @@ from jaxlife._families.definition import DEFINING, FORMULAS, TAILS
 from jaxlife._families.guards import as_floats, public
 from jaxlife._families.law import broadcast
 from jaxlife._families.moving import settled, settled_time, unsettled
+from jaxlife._families.parametric import SKETCH
 from jaxlife._families.properties import Properties
 from jaxlife._families.ranges import Support
 from jaxlife._families.structure import Structure
@@ -123,7 +124,7 @@ class Family(Properties, Structure):
             return self._given_tails(x, 0.0, lambda side, given: jnp.asarray(-jnp.inf))
         law, at = settled(self._hasty._law), settled_time(self._law, x)
         if not is_given:
-            is_quick = self._is_hasty and not self._has_corners()
+            is_quick = self._is_hasty == SKETCH or self._is_hasty and not self._has_corners()
             return (integrated.quick_tails if is_quick else integrated.checked_tails)(law, at)
 
         def remainder(side: int, given: Array) -> Array:

@@ -12,10 +12,13 @@ from jaxlife._families.accuracy import ACCURACY
 from jaxlife._families.law import broadcast
 from jaxlife._families.line import Continued, Line
 from jaxlife._families.moving import settled, settled_time
+from jaxlife._families.parametric import SKETCH
 from jaxlife._families.ranges import Support
 from jaxlife._numerics import adaptive
 from jaxlife._numerics.derivatives import for_each
 from jaxlife._numerics.logspace import Tails, log_failure
+
+_SKETCH_NODES = 24
 
 
 class _Hazard(NamedTuple):
@@ -42,7 +45,10 @@ def logpdf(dist: Any, x: Array) -> Array:
 @jax.jit
 def tails(dist: Any, x: Array) -> Tails:
     hazard, x = _Hazard(dist), broadcast(dist, x)
-    if dist._has_corners():
+    if dist._is_hasty == SKETCH:
+        where = settled(hazard), settled_time(hazard, x)
+        total = integrated.log_integral_below(*where, nodes=_SKETCH_NODES)
+    elif dist._has_corners():
         # Moving x would move the nodes across a jump unseen, so its slope is put in by hand.
         at = stop_gradient(x)
         total = for_each(_adaptively, hazard, at)

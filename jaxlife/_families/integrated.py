@@ -18,6 +18,7 @@ from jaxlife._families.accuracy import ACCURACY, LEAST_MASS
 from jaxlife._families.derived import landmark, line_limits, line_logpdf, to_line
 from jaxlife._families.law import Law, broadcast
 from jaxlife._families.line import Continued, Line
+from jaxlife._families.moving import Settled
 from jaxlife._numerics import adaptive
 from jaxlife._numerics.derivatives import for_each, value_and_slope
 from jaxlife._numerics.logspace import Tails, log_complement
@@ -41,15 +42,15 @@ def quick_tails(law: Law, x: Array, is_finer: bool = False) -> Tails:
     return _integrated(law, z, upward, is_finer)
 
 
-def log_integral_below(law: Law, x: Array, is_finer: bool = False) -> Array:
+def log_integral_below(law: Law, x: Array, is_finer: bool = False, nodes: int = _NODES) -> Array:
     """By the same rule, for a function that need not be a density."""
     z = to_line(law.support, broadcast(law, x))
-    return _integrated(law, z, jnp.zeros(z.shape, bool), is_finer)[0]
+    return _integrated(law, z, jnp.zeros(z.shape, bool), is_finer, nodes)[0]
 
 
-def _integrated(law: Law, z: Array, upward: Array, is_finer: bool) -> Tails:
+def _integrated(law: Law, z: Array, upward: Array, is_finer: bool, nodes: int = _NODES) -> Tails:
     limits = line_limits(law.support, _FINER_REACH) if is_finer else line_limits(law.support)
-    nodes = _FINER_NODES if is_finer else _NODES
+    nodes = _FINER_NODES if is_finer else nodes
     return log_tails(partial(line_logpdf, law), z, upward, limits, nodes)
 
 
@@ -79,7 +80,10 @@ def checked_tails(law: Law, x: Array) -> Tails:
     near = jnp.log(jnp.where(is_sure & ~is_sound, mass, 0.5))
     far = log_complement(near)
     surveyed = jnp.where(is_upper, far, near), jnp.where(is_upper, near, far)
-    doubt = jnp.where((is_sound | is_sure) & (survey.defect < LEAST_MASS), 0.0, jnp.nan)
+    is_whole = survey.defect < LEAST_MASS
+    if isinstance(law, Settled):
+        is_whole &= stop_gradient(survey.error).max(-1) < ACCURACY
+    doubt = jnp.where((is_sound | is_sure) & is_whole, 0.0, jnp.nan)
     log_p, log_q = (jnp.where(is_sound, *pair) + doubt for pair in zip(quick, surveyed))
     return log_p, log_q
 
@@ -123,7 +127,9 @@ class _Survey(NamedTuple):
 
 
 def _survey(law: Law) -> _Survey:
-    density = Continued.of(law, Line(law.support.low, law.support.high))
+    # A settled law is on this same line, but does not know how doubtful it is beside an end.
+    own = law.law if isinstance(law, Settled) else law
+    density = Continued.of(own, Line(*own.ends))
     panels = adaptive.integrate(density.integrand, 1, 0.0)
     unit, defect = jnp.exp(panels.scale[0]), jnp.abs(panels.log_mass)
     return _Survey(

@@ -11,6 +11,7 @@ from jaxlife._families.definition import FORMULAS
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.guesses import Cloud, Guess
 from jaxlife._families.law import FamilyLaw
+from jaxlife._families.parametric import SKETCH
 from jaxlife._families.ranges import Support
 
 
@@ -129,7 +130,7 @@ class Model:
         family = self.family
         return not family._gives("tails") and family._gives("logcdf") != family._gives("logsf")
 
-    def at(self, values: Any, fixed: Any, is_hasty: bool = False) -> Family:
+    def at(self, values: Any, fixed: Any, is_hasty: int = False) -> Family:
         """The distribution whose free parameters have these values."""
         named = {name: values[i] for i, name in enumerate(self.free)}
         named |= {name: fixed[i] for i, name in enumerate(self.known)}
@@ -139,6 +140,11 @@ class Model:
         """The law at an unconstrained point."""
         values = [limits.constrain(u[i]) for i, limits in enumerate(self.ranges)]
         return FamilyLaw(self.at(values, fixed, is_hasty=True))
+
+    def sketch(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
+        """That law, to about four digits wherever more would take a long quadrature."""
+        dist = self.law(u, fixed).dist
+        return FamilyLaw(dist._of(dist.params.values(), SKETCH))
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """The free parameters at unconstrained points, which run along the last axis."""

@@ -12,6 +12,9 @@ import numpy as np
 from jaxlife._families.ranges import Range
 from jaxlife._programs.editions import edition
 
+SKETCH = 2
+"""A haste in which four digits will do, as they do for the choice of a start."""
+
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
     """The error for a name that is not among the known ones."""
@@ -28,8 +31,8 @@ class Parametric:
     _ranges: ClassVar[dict[str, Range]] = {}
     parameters: ClassVar[tuple[str, ...]] = ()
     """The parameters' names, in declared order."""
-    _is_hasty = False
-    """Whether a quadrature is spared its checks, as it is on the way to an optimum."""
+    _is_hasty: int = False
+    """Whether a quadrature is spared its checks, as it is on the way to an optimum; or `SKETCH`."""
     _is_bare = False
     """Whether it is the `self` of a user's formula, which is being read."""
 
@@ -64,12 +67,12 @@ class Parametric:
         self.__dict__.update({name: self._checked(name, given[name]) for name in names})
 
     @classmethod
-    def _of(cls, values: Iterable[Any], is_hasty: bool = False) -> Self:
+    def _of(cls, values: Iterable[Any], is_hasty: int = False) -> Self:
         """An instance from values in declared order, unchecked."""
         instance = object.__new__(cls)
         instance.__dict__.update(zip(cls.parameters, values))
         if is_hasty:
-            instance.__dict__["_is_hasty"] = True
+            instance.__dict__["_is_hasty"] = is_hasty
         return instance
 
     @classmethod
@@ -141,4 +144,4 @@ class Parametric:
 def _flatten(instance: Parametric) -> tuple[list[tuple[Any, Any]], Any]:
     key = jax.tree_util.GetAttrKey
     leaves = [(key(name), value) for name, value in instance.params.items()]
-    return leaves, (instance._edition(), "_is_hasty" in vars(instance))
+    return leaves, (instance._edition(), vars(instance).get("_is_hasty", False))

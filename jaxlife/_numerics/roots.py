@@ -52,7 +52,8 @@ def invert(function: Logs, limit: float, args: Any, target: Array, guess: Array)
         usable_slope = jnp.where(jnp.abs(value) < _STEEPEST, slope, jnp.nan)
         newton = z - gap * jnp.hypot(1.0, value) / usable_slope
         # Between two modes the CDF is level, and being near its target is not enough.
-        is_level = jnp.abs(newton - z) > _LAST_STEP * (1 + jnp.abs(z))
+        is_level = ~(jnp.abs(newton - z) <= _LAST_STEP * (1 + jnp.abs(z)))
+        is_level &= jnp.abs(value) < _STEEPEST
         arrived = (jnp.abs(gap) < 0.1 * jnp.sqrt(tolerance)) & ~is_level | (gap == 0)
         shrinking = (count < 6) | (jnp.abs(newton - z) < 0.7 * last_step)
         trusted = (newton > low) & (newton < high) & (shrinking | arrived)

@@ -172,7 +172,7 @@ def _circuit(model: Model, slopes: bool) -> Circuit:
     """The log-density along the line, or its slopes: in each parameter, and lastly in the line."""
 
     def height(point: Any, fixed: Any) -> Array:
-        return line_logpdf(model.law(point[:-1], fixed), point[-1])
+        return line_logpdf(model.sketch(point[:-1], fixed), point[-1])
 
     size, fixed = len(model.free) + 1, (number(),) * len(model.known)
     return (
