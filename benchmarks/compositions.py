@@ -1,6 +1,6 @@
 """Batches of threshold, cure and mixture fits, beside a surpyval loop.
 
-python benchmarks/compositions.py [--quick] [threshold] [cure] [mixture]
+python benchmarks/compositions.py [--quick] [threshold] [cure] [mixture] [overlap]
 """
 
 import sys
@@ -72,6 +72,13 @@ WORK = {
         _mixture,
         _mixture_loglik,
     ),
+    "overlap": Work(
+        "Two Weibulls that overlap",
+        jl.Mixture(jl.Weibull, jl.Weibull),
+        (0.5, 1.5, 3.0, 3.0, 6.0),
+        _mixture,
+        _mixture_loglik,
+    ),
 }
 
 
@@ -111,4 +118,6 @@ if __name__ == "__main__":
         *("Faster by, first call", "Second call", "No estimate", "Higher / same / lower optimum"),
     )
     for name in [word for word in sys.argv[1:] if word in WORK] or WORK:
-        compare(WORK[name], *((8000, 10) if "--quick" in sys.argv else (40_000, 100)))
+        many, looped = (40_000, 100) if name in ("threshold", "cure") else (8000, 25)
+        share = 5 if "--quick" in sys.argv else 1
+        compare(WORK[name], many // share, looped // share)

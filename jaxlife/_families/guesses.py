@@ -26,7 +26,8 @@ class Cloud(NamedTuple):
     def between(self, start: float, end: float) -> "Cloud":
         reached = np.cumsum(self.weight, 1)
         inside = np.minimum(reached, end) - np.maximum(reached - self.weight, start)
-        return self._replace(weight=np.maximum(inside, 0.0) / (end - start))
+        used = (inside > 0).any(0)
+        return Cloud(self.x[:, used], np.maximum(inside[:, used], 0.0) / (end - start), self.share)
 
     def at(self, share: float) -> np.ndarray:
         """The place below which this share of the failures lie, as a column."""

@@ -33,6 +33,10 @@ FEWEST = 3.0
 """Expected failures in a component, and effective distinct times."""
 _EMPTY = 0.01  # expected failures
 _PINNED = 1e-6  # of the distance from that failure to the furthest
+# A run is given up if, after its trial steps, it trails a regular maximum by this much
+# log-likelihood for each failure. The runs that went on to win were seen to trail by 0.06 at most.
+_TRIAL_STEPS, _HOPELESS, _FEW_FAILURES = 4, 0.1, 100
+_RUNS_JUDGED_TOGETHER = 1 << 18  # times their failures
 _SCOUTING_STEPS, _CONTINUED = 40, 3  # after so many steps, only the best few unfinished runs go on
 # A density is level at an end if its log changes this little, over that share of the distance.
 _LEVEL, _INSIDE = 0.01, 1e-4
@@ -73,6 +77,13 @@ class Judge:
                 matters = (loads > _EMPTY) | runs.strict
                 found |= (~(np.minimum(loads, times) >= FEWEST) & matters).any(0) & applies[:, None]
         return found & np.isfinite(runs.value)
+
+    def each_flawed(self, samples: np.ndarray, runs: Runs) -> np.ndarray:
+        """For a flat list of runs, each on one of these samples."""
+        pieces = -(-len(samples) * self.failures.x.shape[1] // _RUNS_JUDGED_TOGETHER)
+        chunks = np.array_split(np.arange(len(samples)), min(pieces, len(samples)))
+        found = [self.take(samples[i]).flawed(runs.take((i, None))) for i in chunks]
+        return np.concatenate(found)[:, 0]
 
     def tells_apart(self, u: np.ndarray) -> np.ndarray:
         """Whether the components' shares change with time, as two exponential causes' never do."""
@@ -156,16 +167,26 @@ def search_regular(
 def _explored(judge: Judge, starts: np.ndarray, unit: np.ndarray) -> tuple[Runs, np.ndarray]:
     """A run from every start, and whether it is flawed. None is followed far up a spike."""
     kernel, rows = judge.kernel, judge.rows
-    runs = kernel.run(rows[:, None], starts, unit[:, None], _SCOUTING_STEPS, is_far=True)
-    flawed = judge.flawed(runs)
+    runs = kernel.run(rows[:, None], starts, unit[:, None], _TRIAL_STEPS, is_far=True)
+    flawed = np.zeros(runs.value.shape, bool)
+
+    def judge_those(chosen: np.ndarray) -> None:
+        if len((index := np.nonzero(chosen))[0]):
+            flawed[index] = judge.each_flawed(index[0], runs.take(index))
+
+    def go_on(chosen: np.ndarray, steps: int, is_far: bool) -> None:
+        if len(samples := np.nonzero(chosen)[0]):
+            further = kernel.run(rows[samples], runs.u[chosen], unit[samples], steps, is_far=is_far)
+            runs.put(chosen, further)
+            judge_those(chosen)
+
+    judge_those(runs.strict)
+    leader = np.where(runs.strict & ~flawed, runs.value, np.inf).min(1, keepdims=True)
+    margin = _HOPELESS * np.maximum(judge.failures.weight.sum(1, keepdims=True), _FEW_FAILURES)
+    runs.value[runs.value > leader + margin] = np.inf
+    go_on(~runs.strict & np.isfinite(runs.value), _SCOUTING_STEPS, True)
     value = np.where(runs.strict | flawed, np.inf, runs.value)
-    samples, best = np.arange(len(rows))[:, None], value.argsort(1)[:, :_CONTINUED]
-    index = np.nonzero(np.isfinite(value[samples, best]))
-    if len(index[0]):
-        chosen = index[0], best[index]
-        further = kernel.run(rows[chosen[0]], runs.u[chosen], unit[chosen[0]], SEARCH_STEPS)
-        runs.put(chosen, further)
-        flawed[chosen] = judge.take(chosen[0]).flawed(further.take((slice(None), None)))[:, 0]
+    go_on((value.argsort(1).argsort(1) < _CONTINUED) & np.isfinite(value), SEARCH_STEPS, False)
     return runs, flawed
 
 
