@@ -71,7 +71,10 @@ def test_a_level_density_has_its_maximum_in_a_corner():
     rate = 1 / (x - x.min()).mean()
     assert fit.converged and "not valid" in fit.message
     close([*fit.params.values(), fit.stderr["rate"]], [x.min(), rate, rate / len(x) ** 0.5], 1e-6)
-    assert np.isnan(fit.stderr["threshold"])
+    assert np.isnan(fit.stderr["threshold"]) and "not valid" in " ".join(str(fit).split())
+    errors = jl.fit_many(fit.family, [x, 2 * x]).stderr
+    close(errors["rate"], fit.stderr["rate"] / np.array([1, 2]), 1e-6)
+    assert np.isnan(errors["threshold"]).all()
 
     class Uniform(jl.Family):
         low: float = jl.real()

@@ -16,7 +16,7 @@ from jaxlife._solve.engine import Problem
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.status import Status
 from jaxlife._solve.valleys import NARROW, square, turned_run
-from jaxlife._solve.verdict import FLAT, Solution
+from jaxlife._solve.verdict import CORNER, FLAT, Solution
 
 _RETURN_STEPS = 20
 
@@ -24,7 +24,10 @@ _RETURN_STEPS = 20
 def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
     size = len(problem.model.free)
     result = np.full((batch.size, size, size), np.nan)
-    converged = np.flatnonzero(solution.status == Status.CONVERGED)
+    is_cornered = (solution.drift == CORNER).any(1)
+    if is_cornered.any() and batch.weighting is None:
+        result[is_cornered] = _beside_corners(solution, is_cornered)
+    converged = np.flatnonzero((solution.status == Status.CONVERGED) & ~is_cornered)
     if not len(converged):
         return result
     for kernel, rows in problem.kernels(batch, converged):
@@ -42,6 +45,14 @@ def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarra
         spread = score_products(problem, batch.weighting, solution.u)
         result[chosen] = (result @ spread @ result)[chosen]
     return result
+
+
+def _beside_corners(solution: Solution, rows: np.ndarray) -> np.ndarray:
+    """A parameter in a corner converges so fast that to the others it is as good as known."""
+    is_held = solution.drift[rows] == CORNER
+    crossed = is_held[:, :, None] | is_held[:, None]
+    hessians = np.where(crossed, np.eye(is_held.shape[1]), square(solution.hessian[rows]))
+    return np.where(crossed, np.nan, inverse(hessians))
 
 
 def covariance_method(problem: Problem, batch: Batch) -> str:

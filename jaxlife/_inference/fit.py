@@ -21,7 +21,6 @@ from jaxlife._inference.wording import message
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.engine import Problem, Summarising, solve
 from jaxlife._solve.status import FitWarning, Status
-from jaxlife._solve.valleys import square
 from jaxlife._solve.verdict import CORNER, NO_MAXIMUM
 from jaxlife._solve.workload import is_large
 
@@ -95,12 +94,8 @@ class Fit:
     def _covariance(self) -> np.ndarray:
         if self.status == Status.UNIDENTIFIED:
             return covariance.identified_covariance(self._problem, self._batch, self._solution)
-        if (is_held := self._solution.drift[0] == CORNER).any():
-            matrix, others = square(self._solution.hessian[0]), np.ix_(~is_held, ~is_held)
-            matrix[others] = np.linalg.inv(matrix[others])
-            return matrix
         matrix = covariance.covariances(self._problem, self._batch, self._solution)[0]
-        if self.converged and np.isnan(matrix).any():
+        if self.converged and np.isnan(matrix).any() and CORNER not in self._solution.drift:
             warnings.warn(
                 f"The {self.cov_method} gives no finite, positive definite covariance here, so "
                 'the standard errors are NaN. Try confint(method="bootstrap").',

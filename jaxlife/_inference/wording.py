@@ -12,6 +12,8 @@ from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import CORNER, FLAT, NO_MAXIMUM, Solution
 
 _MOST_SPIKES = 3  # that a message lists
+CONVERGED = "Converged."
+"""The message of a fit about which there is no more to say."""
 _SPACINGS = 'Try method="mps", whose objective is bounded.'
 
 
@@ -90,7 +92,7 @@ def _converged(problem: Problem, diagnosis: Diagnosis) -> str:
             f"there, so standard errors, Wald and profile intervals are not valid for "
             f'{_listed(held)}. Use a bootstrap, or method="mps", which is less biased.'
         )
-    text = "Converged."
+    text = CONVERGED
     if diagnosis.is_unbounded:
         text = "Converged to the best regular local maximum; the likelihood may be unbounded."
     if diagnosis.abrupt_end:

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxlife._data.sample import tally
 from jaxlife._inference.fit import Fit
+from jaxlife._inference.wording import CONVERGED
 from jaxlife._report.render import Grid, deliver, html_block, paragraph, plain
 
 FORMAT_VERSION = 1
@@ -72,8 +73,8 @@ def _grid(fit: Fit) -> Grid:
 def _words(fit: Fit) -> tuple[list[str], list[str]]:
     head = [f"{fit.family.__name__} by {fit.method}: {fit.status.name}", str(fit.sample)]
     criteria = ", ".join(f"{label} {getattr(fit, name):.4f}" for name, label in _CRITERIA.items())
-    note = f"Standard errors: {fit.cov_method}." if fit.converged else fit.message
-    return head, [criteria, note]
+    notes = [f"Standard errors: {fit.cov_method}."] * fit.converged
+    return head, [criteria, *notes, *[fit.message] * (fit.message != CONVERGED)]
 
 
 def text(fit: Fit) -> str:
