@@ -25,6 +25,58 @@ def test_one_failure_never_stops_a_comparison():
     close(table["aic"][0], 4 + 2 * 135.152720, 1e-8)
 
 
+def test_the_full_table_adds_to_the_plain_one():
+    fibres = jl.datasets.glass_fibres()
+    plain, full = jl.compare(fibres), jl.compare(data=fibres, full=True, reps=99, seed=3)
+    kept = plain.columns.drop("estimates")
+    assert full[kept].equals(plain[kept]) and list(full)[: plain.shape[1]] == list(plain)
+    row, x = full.iloc[0], fibres.failures
+    shape, _, scale = stats.weibull_min.fit(x, floc=0)
+    assert row["estimates"] == "shape=5.7807 (0.576), scale=1.6281 (0.0371)"
+    close(row["ks"], stats.kstest(x, "weibull_min", (shape, 0, scale)).statistic, 1e-4)
+    close(row["neg_loglik"], stats.weibull_min.nnlf((shape, 0, scale), x), 1e-6)
+    starred = jl.fit(jl.Weibull, fibres).goodness_of_fit(reps=0)["statistic"]
+    close([row["w_star"], row["a_star"]], starred[["w_star", "a_star"]], 1e-12)
+    # The table of known parameters would accept this fit, with p = 0.1.
+    assert row["ks_pvalue"] <= 0.02 and row["failed"] == 0
+
+
+def test_the_full_table_says_where_a_test_has_no_meaning():
+    inspected = jl.Sample.from_bounds([0, 1, 2, 4], [1, 2, 4, np.inf], [2, 5, 6, 3])
+    (row,) = jl.compare(jl.Weibull, inspected, full=True, reps=9).to_dict("records")
+    assert np.isnan(row["ks"]) and "no meaning" in row["message"] and "(" in row["estimates"]
+    (row,) = jl.compare(jl.Weibull, FANS, full=True, reps=0).to_dict("records")
+    assert row["ks"] > 0 and np.isnan([row["w_star"], row["ks_pvalue"]]).all()
+
+
+@pytest.mark.parametrize(
+    "data, expected",
+    cases(
+        [
+            (jl.Sample([-1.2, 0.3, 0.5, 2.0, 1.1], signed=True), "Normal"),
+            ([0.1, 0.25, 0.4, 0.45, 0.8], "UnitBeta"),
+            ([0, 0, 1, 1, 2, 3, 5], "Discrete(Weibull, first=0)"),
+            ([0, 0, 1.5, 2.2, 3.1, 5], "ZeroInflated(Weibull)"),
+        ],
+        lambda c: c[1] == "Normal",
+    ),
+    ids=str,
+)
+def test_the_usual_families_suit_the_data(data, expected):
+    table = jl.compare(data).set_index("family")
+    assert table["status"][expected] == "CONVERGED" and "REFUSED" not in set(table["status"])
+
+
+def test_kolmogorov_smirnov_where_the_cdf_jumps():
+    counts = np.array([1, 1, 1, 2, 2, 3, 5, 5, 9])
+    fit, k = jl.fit(jl.Discrete(jl.Exponential), counts), np.arange(1, 10)
+    gaps = (counts[:, None] <= k).mean(0) - stats.geom.cdf(k, 1 / counts.mean())
+    close(fit.goodness_of_fit(reps=0)["statistic"]["ks"], np.abs(gaps).max(), 1e-7)
+    x, later = [0, 0, 0, 0, 0.5, 1.0, 2.0, 4.5], [0.5, 1.0, 2.0, 4.5]
+    found = jl.fit(jl.ZeroInflated(jl.Exponential), x).goodness_of_fit(reps=0)["statistic"]["ks"]
+    close(found, stats.kstest(later, "expon", (0, 2)).statistic / 2, 1e-7)
+
+
 def test_statistics_of_a_complete_sample():
     fit, x, n = jl.fit(jl.Weibull, BEARINGS), BEARINGS.failures, 23
 

@@ -17,6 +17,9 @@ def test_every_released_name_takes_its_released_arguments():
     for name, old in PINNED["names"].items():
         if old is None:
             continue
+        # An argument that was required may since have been given a default.
+        required = {argument for argument, _, default in old if default is None}
+        now[name] = [[a, kind, None if a in required else d] for a, kind, d in now[name]]
         positional = [argument for argument in old if "POSITIONAL" in argument[1]]
         assert now[name][: len(positional)] == positional, name
         assert [argument for argument in old if argument not in now[name]] == [], name

@@ -24,7 +24,7 @@ from jaxlife._simulation.summary import summary_columns
 
 NO_ESTIMATE = 3
 _PLOT_DPI = 150
-_USUAL_FAMILIES = ["Exponential", "Weibull", "Gamma", "LogNormal", "LogLogistic"]
+_ONLY_IN_FILES = ["loglik", "w_star_pvalue", "a_star_pvalue"]
 _WRITERS = {".csv": "to_csv", ".md": "to_markdown", ".tex": "to_latex", ".json": None}
 
 
@@ -62,17 +62,24 @@ def fit(arguments: Namespace) -> int:
 
 def compare(arguments: Namespace) -> int:
     inputs = [values.data_file(arguments)]
-    families = [values.family(name, inputs) for name in arguments.families or _USUAL_FAMILIES]
+    families = [values.family(name, inputs) for name in arguments.families or ()]
     outputs.check_files(arguments.out, _WRITERS, inputs)
     methods = {text: values.method(text) for text in arguments.methods or ["mle"]}
     sample = values.sample(arguments, signed=any(support_of(f).low < 0 for f in families))
-    table = jl.compare(families, sample, methods, values.assignments(arguments.fixed))
+    fixed, tests = values.assignments(arguments.fixed), values.given(arguments, "reps", "seed")
+    if tests and not arguments.full:
+        raise ValueError("--reps and --seed are for the p-values of --full. Give that too.")
+    table = jl.compare(families or None, sample, methods, fixed, full=arguments.full, **tests)
     if (table["status"] == "REFUSED").all():
         raise ValueError(table["message"].iloc[0])
     notes = [
         f"{row.family} by {row.method}: {row.message}" for row in table.itertuples() if row.message
     ]
-    text = "\n\n".join([_grid(table.drop(columns="message")).text(), *notes])
+    shown = [table.drop(columns="message")]
+    if arguments.full:  # which is too wide for one table
+        shown = [table.drop(columns=["message", "estimates", *_ONLY_IN_FILES])]
+        shown.append(table[["family", "method", "estimates"]])
+    text = "\n\n".join([*(_grid(part).text() for part in shown), *notes])
     _emit(arguments, table, text, _document("comparison", rows=_rows(table)), _WRITERS)
     return 0 if (table["status"] == "CONVERGED").any() else NO_ESTIMATE
 

@@ -43,6 +43,7 @@ _SHORTEST = {
     ("fit", "--p"): "--plot",
     ("fit", "--pl"): "--plot",
     ("fit", "--plo"): "--plot",
+    ("compare", "--s"): "--sheet",
     ("compare", "--m"): "--methods",
     ("study", "--m"): "--methods",
 }
@@ -123,6 +124,7 @@ def build() -> argparse.ArgumentParser:
         "compare",
         "fit several families, and rank them by AIC",
         "compare ball_bearings",
+        "compare glass_fibres --full",
         "compare fans.csv --families Weibull LogNormal --methods mle mps --out table.tex",
     )
     _data_arguments(compare)
@@ -130,9 +132,17 @@ def build() -> argparse.ArgumentParser:
         compare,
         "--families",
         "FAMILY",
-        "the default is Exponential, Weibull, Gamma, LogNormal and LogLogistic",
+        "the default suits the data: for lifetimes, Exponential, Weibull, Gamma, LogNormal and "
+        "LogLogistic",
     )
     _many(compare, "--methods", "METHOD", "the default is mle")
+    compare.add_argument(
+        "--full",
+        action="store_true",
+        help="add standard errors, W*, A*, and Kolmogorov-Smirnov with a bootstrap p-value",
+    )
+    compare.add_argument("--reps", type=int, help="the size of that bootstrap (default: 999)")
+    compare.add_argument("--seed", type=int, help="its seed (default: 0)")
 
     study = command(
         "study",

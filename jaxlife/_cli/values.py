@@ -85,6 +85,11 @@ def _is_bundled(name: str) -> bool:
     return name.replace("-", "_") in jl.datasets.__all__ and not os.path.exists(name)
 
 
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Those of these flags that were given, so that the others keep their defaults in Python."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
 def assignments(words: list[str] | None, several: bool = False) -> dict[str, Any]:
     """From `name=1.5`, or with `several` from `name=1,2`."""
     named = {}

@@ -2,8 +2,10 @@
 
 import warnings
 from collections.abc import Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+from jaxlife._data.columns import whole
 from jaxlife._data.sample import Sample, as_sample, rows_of
 from jaxlife._door import display, regressions
 from jaxlife._estimators.likelihood import MaximumLikelihood
@@ -11,10 +13,10 @@ from jaxlife._estimators.registry import labelled
 from jaxlife._families.family import require_family
 from jaxlife._families.model import support_of
 from jaxlife._families.parametric import unknown_name
-from jaxlife._inference.fit import Fit
+from jaxlife._inference.entries import CRITERIA, TEST_COLUMNS, Candidate, Entry
 from jaxlife._inference.likelihood_ratio import LikelihoodRatio as LikelihoodRatio  # as pickled
 from jaxlife._inference.likelihood_ratio import what_is_explained
-from jaxlife._inference.setup import problem_of
+from jaxlife._inference.rivals import usual_families
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.parallel import in_order
 from jaxlife._solve.status import FitWarning
@@ -23,15 +25,16 @@ from jaxlife._solve.workload import is_large
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_CRITERIA = ("loglik", "aic", "aicc", "bic", "hqic")
-
 
 def compare(
-    families: Any,
+    families: Any = None,
     data: Any = None,
     methods: Any = "mle",
     fixed: Mapping[str, float] | None = None,
     *,
+    full: bool = False,
+    reps: int = 999,
+    seed: int = 0,
     formula: Any = None,
     covariates: Any = None,
     model: Any = "aft",
@@ -39,18 +42,33 @@ def compare(
     """Fit every family by every method, and tabulate them with the lowest AIC first.
 
     Args:
-        families: A list of families, or a dict of them by label. Without `data`, results of `fit`
-            and `regress` for one sample, which are ranked as they are.
+        families: A list of families, or a dict of them by label. Leave it out, as in
+            `compare(sample)`, for a set that suits the data. Without `data`, results of `fit` and
+            `regress` for one sample, which are ranked as they are.
         data: The sample.
         methods: One method, a list of them, or a dict of them by label.
         fixed: Values to hold, in each family that has a parameter of that name.
+        full: Give a paper's whole table. Each estimate has its standard error in brackets. The
+            added columns are `neg_loglik`, `w_star`, `a_star`, the Kolmogorov-Smirnov `ks`, a
+            p-value for each of those three, and the share of their bootstrap that `failed`.
+        reps, seed: Of the parametric bootstrap that gives those p-values. `reps=0` gives none.
         formula: To compare regressions: a formula as for `regress`, or a list of them.
         covariates: As for `regress`.
         model: As for `regress`, or a list of them.
 
     One failure never stops the rest. Rows that did not converge come last, with no estimates, and
     with the criteria of their best point. A fit that could not be tried has the status `REFUSED`.
+
+    >>> list(compare(jl.datasets.ball_bearings())["family"])
+    ['Gamma', 'LogNormal', 'LogLogistic', 'Weibull', 'Exponential']
     """
+    if data is None and _is_data(families):
+        families, data = None, families
+    if families is None and data is not None:
+        families = usual_families(as_sample(data))
+    if full and (data is None or formula is not None):
+        raise ValueError("full=True is for families and their data, with no formula.")
+    reps, seed = whole(reps, "reps", 0), whole(seed, "seed", 0)
     if formula is None and (covariates is not None or model != "aft"):
         raise ValueError("covariates= and model= are for regressions. Give formula= too.")
     if data is None:
@@ -59,11 +77,7 @@ def compare(
         if list(labelled(methods).values()) != [MaximumLikelihood()]:
             raise ValueError('A regression is fitted by "mle" alone, so leave out methods=.')
         return regressions().compare_formulas(families, data, formula, covariates, model, fixed)
-    if isinstance(families, Mapping):
-        named = [(str(label), require_family(family)) for label, family in families.items()]
-    else:
-        listed = families if isinstance(families, list | tuple) else [families]
-        named = [(require_family(family).__name__, family) for family in listed]
+    named = named_families(families)
     if not named:
         raise ValueError("`families` is empty. Give at least one.")
     names = {name: None for _, family in named for name in family.parameters}
@@ -74,27 +88,38 @@ def compare(
     _warn_if_unlike([family for _, family in named], sample)
     jobs = [(*family, *method) for family in named for method in labelled(methods).items()]
 
-    def row(index: int) -> dict[str, Any]:
-        label, family, method, estimator = jobs[index]
+    def entry(index: int) -> Entry:
+        label, family, _, estimator = jobs[index]
         held = {name: value for name, value in (fixed or {}).items() if name in family.parameters}
-        head = {"family": label, "method": method}
-        try:
-            fit = Fit(problem_of(family, estimator, held, None, None), sample)
-            criteria = {name: getattr(fit, name) for name in _CRITERIA}
-        except Exception as error:  # a user's formula can raise anything
-            return head | {"status": "REFUSED", "estimates": "", "message": str(error)}
-        estimates = ", ".join(f"{name}={fit.params[name]:.5g}" for name in fit.free)
-        words = (estimates, "") if fit.converged else ("", fit.message)
-        status = {"status": fit.status.name, "k": len(fit.free)}
-        return head | status | criteria | dict(zip(("estimates", "message"), words))
+        return Entry.of(Candidate(label, family, held), sample, estimator)
 
     with waiting(f"comparing {len(jobs)} fits"):
         # Small fits are interpreted, and threads would only get in one another's way.
         is_compiled = is_large(1, rows_of(sample).shape[1])
-        rows = in_order(row, len(jobs)) if is_compiled else list(map(row, range(len(jobs))))
-    rows.sort(key=lambda r: (r["status"] != "CONVERGED", "aic" not in r, r.get("aic", 0.0)))
-    columns = ["family", "method", "status", "k", *_CRITERIA, "estimates", "message"]
+        entries = in_order(entry, len(jobs)) if is_compiled else list(map(entry, range(len(jobs))))
+    for each in entries if full else ():
+        with waiting(f"testing the fit of {each.label}"):
+            each.examine(reps, seed)
+    order = sorted(range(len(jobs)), key=lambda index: entries[index].place)
+    rows = [entries[index].row() | {"method": jobs[index][2]} for index in order]
+    columns = ["family", "method", "status", "k", *CRITERIA, "estimates", "message"]
+    columns += ["neg_loglik", *TEST_COLUMNS] if full else []
     return display().Table(rows, columns=columns).astype({"k": "Int64"})
+
+
+def named_families(families: Any) -> list[tuple[str, Any]]:
+    """Each family with its label, from one, a list of them, or a dict of them."""
+    if isinstance(families, Mapping):
+        return [(str(label), require_family(family)) for label, family in families.items()]
+    listed = families if isinstance(families, list | tuple) else [families]
+    return [(require_family(family).__name__, family) for family in listed]
+
+
+def _is_data(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return bool(given) and all(isinstance(item, Real) for item in given)
+    is_scipys = type(given).__name__ == "CensoredData"
+    return isinstance(given, Sample) or hasattr(given, "shape") and not callable(given) or is_scipys
 
 
 def _warn_if_unlike(families: list[Any], sample: Sample) -> None:

@@ -31,8 +31,17 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
     end = np.where(end >= last, end, np.inf)
     # Padding repeats the end of the range, where it spans nothing.
     edges = np.hstack([begin + 0 * ranks.x[:, :1], np.where(real, ranks.x, end), end])
-    kernel = replace(problem.likelihood(batch), data=edges)
-    log_p, log_q = kernel.evaluate(_tails, np.arange(batch.size), solution.u)
+
+    def tails(at: np.ndarray) -> Any:
+        kernel = replace(problem.likelihood(batch), data=at)
+        return kernel.evaluate(_tails, np.arange(batch.size), solution.u)
+
+    log_p, log_q = tails(edges)
+    # Where the CDF jumps at a failure, the step that ends there is held against the value before.
+    support, is_failure, log_before = problem.model.support, np.pad(real, ((0, 0), (1, 1))), log_p
+    if support.is_discrete or support.has_atom:
+        jumps = is_failure & (support.is_discrete | (edges == support.low))
+        log_before = tails(np.where(jumps, edges - 1, edges))[0]
 
     n, real, units = batch.each(batch.n), real[: batch.size], ranks.weight[: batch.size]
     gap = 1 if ranks.gap is None else ranks.gap
@@ -40,13 +49,14 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
     steps = 1 - (1 - early / batch.n) * np.pad(falls, ((0, 0), (1, 0)), constant_values=1.0)
     steps = steps[: batch.size]
     with np.errstate(all="ignore"):
-        plain = _distances(log_p, log_q, steps, n)
+        ks = np.maximum(steps - np.exp(log_p[:, :-1]), np.exp(log_before[:, 1:]) - steps).max(1)
+        plain = ks, *_distances(log_p, log_q, steps, n)
         scores = np.where(log_p < log_q, ndtri_exp(log_p), -ndtri_exp(log_q))
         inner = np.where(real, scores[:, 1:-1], 0.0)
         mean = (units * inner).sum(1, keepdims=True) / n[:, None]
         spread = np.sqrt((units * (inner - mean) ** 2).sum(1, keepdims=True) / (n[:, None] - 1))
         scores = (scores - mean) / spread
-        _, w, a = _distances(log_ndtr(scores), log_ndtr(-scores), steps, n)
+        w, a = _distances(log_ndtr(scores), log_ndtr(-scores), steps, n)
     return np.column_stack([*plain, w * (1 + 0.5 / n), a * (1 + 0.75 / n + 2.25 / n**2)])
 
 
@@ -70,11 +80,7 @@ def _distances(
         return np.where((weight > 0) & (logs[:, 1:] != logs[:, :-1]), weight * np.diff(logs), 0.0)
 
     tail_weighted = rise(steps**2, log_p) - rise((1 - steps) ** 2, log_q) - np.diff(p)
-    return (
-        np.maximum(np.abs(before), np.abs(after)).max(1),
-        n * (after**3 - before**3).sum(1) / 3,
-        n * tail_weighted.sum(1),
-    )
+    return n * (after**3 - before**3).sum(1) / 3, n * tail_weighted.sum(1)
 
 
 def _tails(_: Any, build: Any, u: Array, edges: Array) -> Tails:

@@ -103,7 +103,10 @@ class Grid(NamedTuple):
 
     def _numeric(self) -> list[bool]:
         return [
-            any(isinstance(row[i], Real) or re.match(r"-?\d.*\(", str(row[i])) for row in self.rows)
+            any(
+                isinstance(row[i], Real) or re.match(r"-?[\d.]+\S* \(", str(row[i]))
+                for row in self.rows
+            )
             for i in range(len(self.header))
         ]
 

@@ -1,0 +1,94 @@
+"""One row of a comparison: a model's fit, its criteria, and its tests of fit."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from jaxlife._data.sample import Sample
+from jaxlife._families.model import support_of
+from jaxlife._inference.fit import Fit
+from jaxlife._inference.setup import problem_of
+from jaxlife._solve.status import FitWarning
+
+CRITERIA = ("loglik", "aic", "aicc", "bic", "hqic")
+_STARRED = ("w_star", "a_star")
+TEST_COLUMNS = (*_STARRED, "ks", "ks_pvalue", "w_star_pvalue", "a_star_pvalue", "failed")
+
+
+class Candidate(NamedTuple):
+    """A family, with any values that it holds."""
+
+    label: str
+    family: Any
+    fixed: Mapping[str, float]
+
+
+@dataclass
+class Entry:
+    """A candidate's fit. If there is no estimate, or no test, `message` says why."""
+
+    label: str
+    fit: Fit | None = None
+    message: str = ""
+    criteria: dict[str, float] = field(default_factory=dict)
+    stderr: dict[str, float] = field(default_factory=dict)
+    tests: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, candidate: Candidate, sample: Sample, method: Any = "mle") -> "Entry":
+        label, family, fixed = candidate
+        try:
+            fit = Fit(problem_of(family, method, fixed, None, None), sample)
+            criteria = {name: getattr(fit, name) for name in CRITERIA}
+        except Exception as error:  # a user's formula can raise anything
+            return cls(label, message=str(error))
+        return cls(label, fit, "" if fit.converged else fit.message, criteria)
+
+    @property
+    def status(self) -> str:
+        return "REFUSED" if self.fit is None else self.fit.status.name
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        if self.fit is None or not self.fit.converged:
+            return {}
+        return {name: self.fit.params[name] for name in self.fit.free}
+
+    @property
+    def place(self) -> tuple[bool, bool, float]:
+        """The key to sort by: estimates first, and then the lowest AIC."""
+        return not self.estimates, self.fit is None, self.criteria.get("aic", 0.0)
+
+    def examine(self, reps: int, seed: int) -> None:
+        """Add the standard errors, and the tests of fit with their bootstrap p-values."""
+        if self.fit is None or not self.fit.converged:
+            return
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            try:
+                self.stderr = self.fit.stderr
+                table = self.fit.goodness_of_fit(reps, seed)
+            except (ValueError, MemoryError) as error:
+                self.message = str(error)
+                return
+        support = support_of(self.fit.family)
+        # W* and A* turn the fitted probabilities into normal scores, so they need a continuous CDF.
+        starred = () if support.is_discrete or support.has_atom else _STARRED
+        failed = float(table["failed"].iloc[0]) if reps else None
+        for name in {"ks", *starred} & set(table.index):
+            self.tests[name] = float(table["statistic"][name])
+            if failed is not None and failed < 1:
+                self.tests[f"{name}_pvalue"] = float(table["pvalue"][name])
+        if failed is not None:
+            self.tests["failed"] = failed
+
+    def row(self) -> dict[str, Any]:
+        estimates = ", ".join(
+            f"{name}={value:.5g}" + (f" ({self.stderr[name]:.3g})" if self.stderr else "")
+            for name, value in self.estimates.items()
+        )
+        row = {"family": self.label, "status": self.status, "estimates": estimates}
+        if self.fit is None:
+            return row | {"message": self.message}
+        size = {"k": len(self.fit.free), "neg_loglik": -self.criteria["loglik"]}
+        return row | size | self.criteria | self.tests | {"message": self.message}
