@@ -1,17 +1,20 @@
 """Run the code in the manual, a page at a time."""
 
+import inspect
 import re
 import shlex
+from functools import cached_property
 
-import matplotlib.pyplot as plt
+import examples
 import pytest
-from support import ROOT
+from examples import PAGES
+from support import ROOT, close
 
 import jaxlife as jl
 from jaxlife._cli import parser
 from jaxlife._families.lookup import FAMILIES
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"-?\d+\.\d*(?:e[-+]\d+)?")
 
 
 def blocks(page, language):
@@ -19,24 +22,21 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_python_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec"), namespace)
-    plt.close("all")
+def test_each_example_prints_what_is_shown(page):
+    for example, printed in examples.run(page):
+        texts = printed, example["output"] or ""
+        ours, shown = (NUMBER.sub(" # ", text).split() for text in texts)
+        assert ours == shown, printed
+        close(*([float(number) for number in NUMBER.findall(text)] for text in texts), 1e-3, 1e-9)
 
 
-def test_the_readme_shows_its_example_and_what_that_prints(capsys):
-    example = (ROOT / "docs" / "power_lindley.py").read_text("utf-8")
-    assert blocks(PAGES[0], "python")[0] == example
-    exec(example, {"__name__": "__main__"})
-    assert blocks(PAGES[0], "text")[0].split() == capsys.readouterr().out.split()
+def test_the_readme_shows_the_script_that_it_runs():
+    assert (ROOT / "docs" / "power_lindley.py").read_text("utf-8") in blocks(PAGES[0], "python")
 
 
 def test_the_commands_parse():
     scripts = "".join(code for page in PAGES for code in blocks(page, "sh")).replace("\\\n", "")
-    commands = re.findall(r"\bjaxlife ((?:fit|compare|study|reproduce|families).*)", scripts)
+    commands = re.findall(r"\bjaxlife ((?:fit|compare|study|report|reproduce|families).*)", scripts)
     assert len(commands) > 8
     for command in commands:
         parser.build().parse_args(shlex.split(command, comments=True))
@@ -48,11 +48,22 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_every_public_name_is_in_the_reference():
-    api, families = (
-        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "families.md")
-    )
-    classes = jl.Family, jl.Sample, jl.Fit, jl.Fits, jl.Study, jl.SurvivalCurve, jl.papers.Report
-    members = [name for kind in classes for name in dir(kind) if not name.startswith("_")]
-    for name in (*jl.__all__, *jl.plots.__all__, *jl.special.__all__, *members):
-        assert re.search(rf"[`.]{name}\b", families if name in FAMILIES else api), name
+def test_the_readme_leads_to_every_page_and_the_table_has_every_family():
+    readme, table = ((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/families.md"))
+    for page in (*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")):
+        assert f"({page.relative_to(ROOT).as_posix()})" in readme
+    assert [name for name in FAMILIES if f"| `{name}(" not in table] == []
+
+
+def test_every_public_name_has_a_docstring_for_the_reference():
+    modules = jl, jl.datasets, jl.plots, jl.special, jl.papers
+    named = {name: getattr(module, name) for module in modules for name in module.__all__}
+    for title, kind in list(named.items()):
+        is_listed = isinstance(kind, type) and title not in FAMILIES
+        for name in dir(kind) if is_listed else ():
+            member = inspect.getattr_static(kind, name)
+            is_code = inspect.isfunction(member) or isinstance(member, (property, cached_property))
+            if is_code and not name.startswith("_"):
+                named[f"{title}.{name}"] = getattr(kind, name)
+    code = {name: value for name, value in named.items() if not isinstance(value, tuple)}
+    assert [name for name, value in code.items() if not inspect.getdoc(value)] == []

@@ -4,6 +4,7 @@ import enum
 
 import numpy as np
 
+from jaxlife._inference.wording import CONVERGED
 from jaxlife._solve.status import Status
 
 
@@ -24,7 +25,7 @@ _STATUSES[[Fault.IMPROPER, Fault.NO_MODE]] = Status.BOUNDARY
 
 _MORE_PRIOR = "Give more of the parameters a distribution as their prior, or fix one with fixed=."
 _WORDS = {
-    Fault.NONE: "Converged.",
+    Fault.NONE: CONVERGED,
     Fault.IMPROPER: f"The posterior is improper: its mass is infinite as {{}}. {_MORE_PRIOR}",
     Fault.NO_MODE: (
         "The posterior is improper, to all appearances: it has no mode, but keeps rising or "
