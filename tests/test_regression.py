@@ -260,6 +260,40 @@ def test_a_level_with_no_failures_is_named(family, model):
     assert json.loads(regression.to_json())["params"] is None
 
 
+@pytest.mark.parametrize(
+    ("family", "formula"),
+    cases(
+        [
+            ("Weibull", {"scale": "x + group", "shape": "group"}),
+            ("Weibull", "x * group"),
+            ("Lindley", "x + group"),
+        ],
+        lambda case: isinstance(case[1], dict),
+    ),
+)
+def test_a_reference_level_with_no_failures_is_named(family, formula):
+    sample = jl.Sample(FRAME.time, event=FRAME.event & (FRAME.group != "a"))
+    with pytest.warns(jl.FitWarning, match="no failures where group is 'a', so"):
+        assert jl.regress(getattr(jl, family), sample, formula, FRAME).status == jl.Status.BOUNDARY
+
+
+def test_an_estimate_comes_with_its_cautions():
+    sample = jl.Sample(FRAME.time, event=FRAME.event & (FRAME.group != "a"))
+    assert "where group is 'a'" in jl.regress(jl.Weibull, sample, {"shape": "group"}, FRAME).message
+    far = jl.regress(jl.Weibull, SAMPLE, "x", {"x": FRAME.x + 1e4})
+    assert far.converged and far.params["scale"] == 0 and "centre the covariates" in str(far)
+    assert jl.regress(jl.Weibull, SAMPLE, "x + group", FRAME).message == "Converged."
+
+
+def test_whole_numbers_do_not_overflow_in_a_formula():
+    cycles = (60_000 + 9_000 * FRAME.x).astype(np.int32)
+    frame = {"cycles": cycles, "lot": (cycles % 2).astype(np.uint8)}
+    found = jl.regress(jl.Weibull, SAMPLE, "I(cycles**2) + C(lot)", frame)
+    wanted = jl.regress(jl.Weibull, SAMPLE, "square + lot", frame | {"square": cycles**2.0})
+    assert found.free[2:] == ("I(cycles ** 2)", "C(lot)[T.1]")
+    close(values(found.params), values(wanted.params), 1e-8)
+
+
 def test_other_rows_with_no_failures_are_named():
     frame = FRAME.assign(side=np.where(FRAME.x > 0, "up", "down"))
     sample = jl.Sample(frame.time, event=frame.event & ((frame.group != "b") | (frame.x < 0)))
@@ -380,7 +414,10 @@ def spoilt(name, value):
         ({"covariates": spoilt("x", "n/a")}, "'n/a', in a column of numbers, in row 5"),
         ({"covariates": spoilt("group", None).set_axis(FRAME.index + 9)}, r"row 5 \(index 14\)"),
         ({"covariates": FRAME[:-1]}, "149 rows, but the sample has 150, so row 149"),
+        ({"covariates": FRAME[:-1], "formula": "1"}, "149 rows"),
+        ({"covariates": spoilt("group", " ")}, "group is missing in row 5 of"),
         ({"covariates": None}, "has no columns"),
+        ({"formula": "ns(x, 3)"}, "knows no 'ns'"),
         ({"formula": "xx"}, "Did you mean 'x'"),
         ({"formula": "log(x)"}, r"log\(x\) is nan in row 3 "),
         ({"formula": "time ~ x"}, "write only 'x'"),

@@ -1,8 +1,9 @@
 """Regressions of families that are cured, counted, shifted, mixed, or on the whole line."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from regression_support import BASELINES, free_values, functions, gradient, information
+from regression_support import BASELINES, free_values, functions, gradient, information, model_data
 from scipy import special, stats
 from support import cases, close, values
 
@@ -41,6 +42,52 @@ def test_a_formula_on_a_cure_fraction():
 
     require_optimum(regression, loglik)
     close(regression.interval(lambda d: d.cure, at={"x": 0}), regression.confint()["cure"], 1e-8)
+
+
+@pytest.mark.parametrize("unit", cases([300.0, 1.0, 1e-4, 1e7], lambda unit: unit == 300))
+def test_a_family_with_times_of_its_own(unit):
+    """Far from 1, a cut is out of sight of the family's ordinary members."""
+    cuts, times = unit * np.array([0, 1.2, 1.3, np.inf]), unit * LIVES * np.exp(0.3 * X["x"])
+    regression = jl.regress(jl.PiecewiseExponential(cuts[1:3]), times, "x", X, "ph")
+    exposures = np.clip(times[:, None] - cuts[:-1], 0, np.diff(cuts)) / unit
+    piece, effect = np.searchsorted(cuts, times) - 1, regression.params["x"] * X["x"]
+    rates, shares = unit * free_values(regression)[:3], exposures * np.exp(effect)[:, None]
+    # The equations of the equivalent Poisson regression.
+    close(rates * shares.sum(0), np.bincount(piece), 1e-7)
+    close(X["x"] @ (1 - shares @ rates), 0, 0, 1e-5)
+
+
+@pytest.mark.exhaustive
+def test_a_time_of_its_own_is_stretched_too():
+    class Doubling(jl.Family):
+        rate: float = jl.positive()
+
+        def cumulative_hazard(self, x):
+            return self.rate * (x + jnp.maximum(x - 5000, 0))
+
+    times = 3000 * LIVES * np.exp(0.3 * X["x"])
+    regression = jl.regress(Doubling, times, "x", X)
+    own, rate = times * np.exp(-regression.params["x"] * X["x"]), regression.params["rate"]
+    hazards = rate * (1 + (own > 5000)) * own / times
+    close(regression.at(X).sf(times), np.exp(-rate * (own + np.maximum(own - 5000, 0))), 1e-9)
+    close(regression.at(X).hazard(times), hazards, 1e-9)
+
+
+@pytest.mark.exhaustive
+def test_rounding_in_a_vast_baseline_hazard_is_no_gain():
+    class PowerLindley(jl.Family):
+        a: float = jl.positive()
+        b: float = jl.positive()
+
+        def pdf(self, x):
+            a, b = self.a, self.b
+            return a * b**2 / (b + 1) * (1 + x**a) * x ** (a - 1) * jnp.exp(-b * x**a)
+
+    sample, frame = model_data("larynx")
+    with pytest.warns(jl.FitWarning, match="b -> inf"):
+        regression = jl.regress(PowerLindley, sample, "stage + year", frame, "ph")
+    # Its limit is a Weibull's hazard.
+    close(regression.loglik, jl.regress(jl.Weibull, sample, "stage + year", frame).loglik, 0, 0.2)
 
 
 class Cured:

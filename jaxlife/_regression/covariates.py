@@ -134,7 +134,7 @@ def column_of(name: str, values: Any, length: int) -> Any:
     if hasattr(dtype, "categories"):
         labels = getattr(values, "array", values)
         codes, levels = np.asarray(labels.codes), dtype.categories.tolist()
-        refuse_rows(codes < 0, f"{name} is missing", remedy)
+        refuse_rows(_is_missing(codes, levels), f"{name} is missing", remedy)
         used = np.bincount(codes, minlength=len(levels)) > 0
         return Factor((np.cumsum(used) - 1)[codes], tuple(v for v, u in zip(levels, used) if u))
     if isinstance(values, np.ma.MaskedArray):
@@ -149,13 +149,18 @@ def column_of(name: str, values: Any, length: int) -> Any:
         import pandas as pd
 
         codes, found = pd.factorize(array)
-        refuse_rows(codes < 0, f"{name} is missing", remedy)
+        refuse_rows(_is_missing(codes, found), f"{name} is missing", remedy)
         if not all(isinstance(level, int | float | np.number | np.bool_) for level in found):
             return _factor(name, codes, found.tolist())
         array = np.array(found.tolist())[codes]
     refuse_rows(np.isnan(array), f"{name} is missing", remedy)
     refuse_rows(np.isinf(array), f"{name} is infinite", remedy)
     return np.array(array)
+
+
+def _is_missing(codes: np.ndarray, levels: Any) -> np.ndarray:
+    """A row with no level has the code -1; and blank text is no level."""
+    return np.array([*(isinstance(v, str) and not v.strip() for v in levels), True])[codes]
 
 
 def _factor(name: str, codes: np.ndarray, levels: list[Any]) -> Factor:

@@ -23,6 +23,8 @@ from jaxlife._numerics.logspace import (
     softplus,
 )
 
+_ROUNDINGS = 8
+
 
 @dataclass(frozen=True)
 class Affected:
@@ -150,7 +152,10 @@ class ProportionalHazards(_OnTails):
         return log_failure(hazard, effect + log_neg_log(log_q, log_p)), -hazard
 
     def _log_slope(self, tails: Tails) -> Array:
-        return self.effect + (jnp.exp(self.effect) - 1) * tails[1]
+        # log f - log S cancels where S is tiny. What rounding may have added is taken off again,
+        # so that a search can never gain by going there.
+        cautious = 1 - _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps
+        return self.effect + jnp.exp(self.effect) * tails[1] - cautious * tails[1]
 
     def _log_lump(self, log_mass: Array, tails: Tails) -> Array:
         ratio, drop = jnp.exp(self.effect), softplus(log_mass - tails[1])

@@ -9,9 +9,13 @@ is a mix of its changes with the parameters, that mix is the parameters' *veloci
 gives the velocity's own slopes, and a matrix exponential follows it exactly wherever each
 coordinate moves steadily or grows in proportion. A family that moves in any other way fails the
 check below, and is treated as if it absorbed nothing.
+
+A family may have a time of its own, such as a change point at 200 hours, of which a member with its
+mass near 1 shows nothing. So the check also takes large effects, which carry the mass to every
+scale, and a second attempt measures the velocity at all times, however unlikely.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +26,19 @@ from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import canonical
 from jaxlife._regression.effects import AffectedModel
 from jaxlife._solve.dense import unfolded
+from jaxlife._solve.proposals import redundant
 from jaxlife._solve.row_jets import RowJets
 from jaxlife._solve.terms import Form
 
 _GRID = np.sinh(np.linspace(-4.5, 4.5, 181))  # along the support's line: dense near 0, out to 45
+_FINE_GRID = np.linspace(-25.0, 25.0, 5001)  # times 1% apart
 _TRIAL_EFFECTS = np.array([0.7, -1.1, 1.6])
 _EXACT = 1e-7  # of a log-density or a velocity, which a quadrature may leave out by 1e-10
+_LARGE_EFFECTS = np.array([-20.0, -15.0, -10.0, -5.0, 5.0, 10.0, 15.0, 20.0])
+_ROUGHLY = 1e-3  # of a log-density, after one of those has magnified its rounding
 _NEGLIGIBLE = 1e-9  # a velocity that is rounding, as is a singular value of this share
 _DEPTH = 12.0  # where the density is e^-12 of its peak, a typed formula may have lost its digits
+_OFF_THE_GRID = 100.0  # with a log-density beyond this, the mass lies past the last time
 _PROBES = 24
 
 
@@ -54,7 +63,7 @@ class Flow:
         from scipy.linalg import expm
 
         baselines, index = np.unique(u[:, :-1], axis=0, return_inverse=True)
-        velocity, bend = (x[index.ravel()] for x in _velocities(self, baselines, times))
+        velocity, bend, _ = (x[index.ravel()] for x in _velocities(self, baselines, times, _DEPTH))
         generator = np.zeros((len(u), size + 1, size + 1))
         generator[:, :-1] = np.concatenate([bend, velocity[..., None]], 2) * self.moves[:, None]
         with np.errstate(all="ignore"):
@@ -75,23 +84,44 @@ def probes(support: Support, times: np.ndarray) -> np.ndarray:
 @shared
 def flow_of(model: AffectedModel, fixed: tuple[float, ...]) -> Flow | None:
     """None if the family, with these values held, does not absorb the effect."""
-    size, times = len(model.free) - 1, _inside(model.support, _GRID)
+    size = len(model.free) - 1
     members = 0.5 * np.sin(1.0 + np.arange(len(_TRIAL_EFFECTS) * size) ** 2).reshape(-1, size)
-    flow = Flow(model, np.array(fixed), np.ones(size, bool))
-    velocity = _velocities(flow, members, times)[0]
-    if (np.abs(velocity - velocity[0]) < _EXACT).all():
-        steady = velocity[0].round(6)
-        is_round = np.abs(steady - velocity[0]) < _EXACT
-        steady = np.where(is_round, steady, velocity[0])
-        flow = Flow(model, flow.fixed, steady != 0, steady)
-    else:
-        flow = Flow(model, flow.fixed, (np.abs(velocity) > _EXACT).any(0))
-    affected = np.column_stack([members, _TRIAL_EFFECTS])
+    unknown, idle = Flow(model, np.array(fixed), np.ones(size, bool)), redundant(model.base, fixed)
+    for grid, depth in (_GRID, _DEPTH), (_FINE_GRID, np.inf):
+        times = _inside(model.support, grid)
+        velocity, _, rank = _velocities(unknown, members, times, depth)
+        flow = _flow_with(unknown, velocity)
+        if not _holds(flow, members, _TRIAL_EFFECTS, _EXACT).all():
+            return None
+        is_seen = rank.max() >= size - idle.sum()
+        far = np.tile(members[0], (len(_LARGE_EFFECTS), 1)), _LARGE_EFFECTS, _ROUGHLY
+        if is_seen and _holds(flow, *far, if_unknown=True).all():
+            return flow
+    return None
+
+
+def _flow_with(unknown: Flow, velocity: np.ndarray) -> Flow:
+    """From its velocity at each of some members."""
+    if not (np.abs(velocity - velocity[0]) < _EXACT).all():
+        return replace(unknown, moves=(np.abs(velocity) > _EXACT).any(0))
+    rounded = velocity[0].round(6)
+    steady = np.where(np.abs(rounded - velocity[0]) < _EXACT, rounded, velocity[0])
+    return replace(unknown, moves=steady != 0, steady=steady)
+
+
+def _holds(
+    flow: Flow, members: np.ndarray, effects: np.ndarray, tolerance: float, if_unknown: bool = False
+) -> np.ndarray:
+    """For each member, whether its effect gives the density that the carried parameters do."""
+    times, affected = _inside(flow.model.support, _GRID), np.column_stack([members, effects])
     absorbed = np.column_stack([flow.carried(affected, times)[0], np.zeros(len(members))])
     wanted, found = (-_jets(flow, u, times)[0] for u in (affected, absorbed))
-    bulk = _bulk(model.support, times, wanted)
+    bulk = _bulk(flow.model.support, times, wanted, _DEPTH)
     with np.errstate(invalid="ignore"):
-        return flow if bulk.any() and (np.abs(found - wanted)[bulk] < _EXACT).all() else None
+        gap = np.abs(found - wanted)
+    if if_unknown:
+        bulk &= np.isfinite(gap) & (np.abs(wanted) < _OFF_THE_GRID)
+    return np.where(bulk.any(1), (~bulk | (gap < tolerance)).all(1), if_unknown)
 
 
 def _inside(support: Support, z: np.ndarray) -> np.ndarray:
@@ -105,19 +135,20 @@ def _jets(flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
     return jets([*parameters, *jets.prepared([times[None]])], np.ones((1, 1)))
 
 
-def _bulk(support: Support, times: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+def _bulk(support: Support, times: np.ndarray, log_density: np.ndarray, depth: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         height = log_density + support.log_slope(support.unconstrain(times, np), np)
     height = np.where(np.isfinite(height), height, -np.inf)
-    return height > height.max(1, keepdims=True) - _DEPTH
+    return height > height.max(1, keepdims=True) - depth
 
 
-def _velocities(flow: Flow, u: np.ndarray, times: np.ndarray) -> tuple[Any, Any]:
-    """At each baseline, the velocity; and its slopes, by component and coordinate."""
+def _velocities(flow: Flow, u: np.ndarray, times: np.ndarray, depth: float) -> tuple[Any, Any, Any]:
+    """At each baseline: the velocity; its slopes, by component and coordinate; and how many of
+    its components the times within `depth` of the peak can tell apart."""
     size = u.shape[1]
     jets = np.moveaxis(_jets(flow, np.column_stack([u, np.zeros(len(u))]), times), 0, -1)
     usable = np.isfinite(jets).all(2)
-    bulk = _bulk(flow.model.support, times, -jets[..., 0])
+    bulk = _bulk(flow.model.support, times, -jets[..., 0], depth)
     usable &= bulk | (bulk.sum(1, keepdims=True) <= 2 * size)
     jets = np.where(usable[..., None], jets, 0.0)
     # Each time gives one equation, and none is to outweigh the rest.
@@ -129,4 +160,5 @@ def _velocities(flow: Flow, u: np.ndarray, times: np.ndarray) -> tuple[Any, Any]
     left = hessian[..., -1, :-1] - np.einsum("lxij,li->lxj", hessian[..., :-1, :-1], velocity)
     bend = inverse @ left
     # Rounding that is left in a slope would grow with the effect.
-    return velocity, np.where(np.abs(bend) < _NEGLIGIBLE * np.abs(velocity)[..., None], 0.0, bend)
+    bend = np.where(np.abs(bend) < _NEGLIGIBLE * np.abs(velocity)[..., None], 0.0, bend)
+    return velocity, bend, np.rint(np.einsum("lix,lxi->l", inverse, scores))

@@ -23,6 +23,7 @@ _SUM_OF_NAMES = re.compile(rf"(?:1|{_NAME})(?:\s*\+\s*{_NAME})*")
 _WORDS = re.compile(
     rf"""`([^`]*)`|\bQ\(\s*["']([^"']*)["']\s*\)|"[^"]*"|'[^']*'|\d[\w.]*|(?<![\w.])({_NAME})(\s*\(|\s*=(?!=))?"""
 )
+_CATEGORICAL = re.compile(r"\bC\((?:`[^`]*`|[^()`]|\((?:[^()]|\([^()]*\))*\))*\)")
 _MODULES = ("np", "contr")
 _MOST_LEVELS_SHOWN = 12
 
@@ -147,6 +148,19 @@ def _places(name: str, values: Any, levels: Any) -> np.ndarray:
     return places
 
 
+def _widened(formula: str, covariates: Covariates) -> Covariates:
+    """Integers would overflow in silence in `I(cycles**2)`. In `C(...)`, they name the levels."""
+    labels = variables(" + ".join(_CATEGORICAL.findall(formula)), covariates.columns)
+
+    def widened(name: str, column: Any) -> Any:
+        if isinstance(column, Factor) or column.dtype == bool:
+            return column
+        is_label = name in labels and column.dtype.kind in "iu"
+        return column.astype(np.int64 if is_label else float, copy=False)
+
+    return covariates._replace(columns={n: widened(n, c) for n, c in covariates.columns.items()})
+
+
 def _by_formulaic(formula: str, spec: Any, covariates: Covariates) -> tuple[Any, list[str], Matrix]:
     from formulaic import Formula, ModelSpec, SimpleFormula
 
@@ -155,7 +169,7 @@ def _by_formulaic(formula: str, spec: Any, covariates: Covariates) -> tuple[Any,
             if not isinstance(parsed := Formula(formula), SimpleFormula):
                 raise ValueError("it has several parts. For several parameters, give a dict")
             spec = ModelSpec(parsed, output="numpy", na_action="ignore")
-        maker = spec.get_materializer(covariates.frame(), _CONTEXT)
+        maker = spec.get_materializer(_widened(formula, covariates).frame(), _CONTEXT)
         # What these would warn of is refused below, with its row.
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             built = maker.get_model_matrix(spec)
@@ -167,6 +181,13 @@ def _by_formulaic(formula: str, spec: Any, covariates: Covariates) -> tuple[Any,
         raise
     except Exception as error:  # a formula is code, and can raise anything
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0].rstrip(".")
+        if "`.` operator" in reason:
+            reason = "`.` would take in the times too, so name each covariate"
+        elif unknown := re.search(r"name ('\w+') is not defined", reason):
+            reason = (
+                f"it knows no {unknown[1]}. It can call formulaic's transforms (C, I, bs, poly, "
+                f"log and others), {', '.join(_CONTEXT)} and np. For anything else, add a column"
+            )
         raise ValueError(f"The formula {formula!r} cannot be worked out: {reason}.") from error
     if len(columns) and columns.shape[1] != covariates.length:
         raise ValueError(f"The formula {formula!r} changes the number of rows. Keep every one.")

@@ -114,7 +114,7 @@ def setting_of(
     problem = problem_of(family, "mle", fixed, None, None)
     base, signed = problem.model, problem.model.support.low < 0
     formula = checked_formulas(base, formula, model)
-    if is_frame(data) and covariates is None:
+    if is_frame(data):
         columns = as_table(data, "data")
         used = [name for name in (*formula_variables(formula, columns), *also) if name in columns]
         sample = read_sample(data, ignore=used, signed=signed)
@@ -123,7 +123,7 @@ def setting_of(
     table = sample.covariates if covariates is None else as_table(covariates, "covariates")
     found = covariates_of(table, formula_variables(formula, table), "covariates")
     length = rows_of(sample).shape[1]
-    if not found.columns:
+    if not found.columns and (covariates is None or found.is_single):
         found = Covariates({}, length)
     require_length(found.length, length, sample)
     batch = batch_of(problem, [sample], capacity=1)

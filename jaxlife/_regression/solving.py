@@ -87,6 +87,10 @@ def solved(
         plain: Any = kernel
         found = search_regular(judge.take(some), *where) if judge else search(plain, some, *where)
         solution.put(some, found)
+    likelihood: Any = kernel.objective
+    for row in np.flatnonzero(solution.status == Status.UNIDENTIFIED):
+        if likelihood.is_separated(row, solution.u[row]):
+            solution.status[row] = Status.BOUNDARY
     if layout.base.components > 1 and layout.has_effect and not beginning.has_causes:
         _put_in_order(problem, kernel, solution)
     if layout.frozen.any():

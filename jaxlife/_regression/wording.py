@@ -1,25 +1,24 @@
 """Say in words how a regression ended, naming the coefficients and the levels at fault."""
 
-from itertools import combinations
-
 import numpy as np
 
-from jaxlife._regression.covariates import Covariates
+from jaxlife._regression.covariates import Factor
 from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.layout import Layout
+from jaxlife._regression.levels import described, left_to_themselves, listed
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import NO_MAXIMUM
 
 _MOVES = 1e-3  # of the largest move: what a runaway leaves behind has settled far better than this
 _INVOLVED = 1e-7  # of its largest slope: a coefficient with less has only rounding
-_MOST_NAMED, _MOST_LEVELS = 8, 50
+_RUSHES = 0.1  # the same share, for a search that stopped before the rest could settle
 
 
 def message(fitted: Fitted) -> str:
     names = fitted.layout.names
     match fitted.status:
         case Status.CONVERGED:
-            return "Converged."
+            return " ".join(["Converged.", *cautions(fitted)])
         case Status.NOT_FINITE:
             return (
                 f"The likelihood was not finite at any {listed(names)} that was tried. Check the "
@@ -47,10 +46,34 @@ def message(fitted: Fitted) -> str:
     return f"{_boundary(fitted)} {collinear and 'Also, '}{collinear}".rstrip()
 
 
-def listed(words: list[str] | tuple[str, ...]) -> str:
-    if len(words) > _MOST_NAMED:
-        words = [*words[: _MOST_NAMED - 1], f"{len(words) - _MOST_NAMED + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+def cautions(fitted: Fitted) -> list[str]:
+    """What the reader of an estimate should know before using it."""
+    layout, setting, found = fitted.layout, fitted.setting, []
+    family, values = layout.base.family.__name__, layout.values(fitted.reported[0])
+    if layout.kind is not None and layout.depends_on_origin:
+        found.append(
+            f"No parameter of {family} can take up a constant {layout.kind.ratio}, so the model "
+            'depends on where the covariates are 0. To free it, begin the formula with "1 +".'
+        )
+    pairs = zip(layout.names, layout.ranges, values)
+    if lost := [name for name, limits, value in pairs if not limits.low < value < limits.high]:
+        found.append(
+            f"At covariates 0, far from the data, {listed(lost)} cannot be held in a float. "
+            "The coefficients and predictions are not affected. To see it, centre the covariates."
+        )
+    failures = setting.rows.mass * ~_survived(fitted)
+    empty = [
+        f"{name} is {column.levels[place]!r}"
+        for name, column in setting.covariates.columns.items()
+        if isinstance(column, Factor)
+        for place in np.flatnonzero(np.bincount(column.codes, failures) == 0)
+    ]
+    if empty:
+        found.append(
+            f"There are no failures where {listed(empty)}, so only the form of the model keeps "
+            "the estimate finite there."
+        )
+    return found
 
 
 def _shares(fitted: Fitted, directions: np.ndarray) -> np.ndarray:
@@ -88,42 +111,55 @@ def _ridge(fitted: Fitted) -> str:
     )
 
 
-def _route(fitted: Fitted) -> np.ndarray:
-    """The direction in which the search ran off, in units."""
+def _route(fitted: Fitted) -> tuple[np.ndarray, float]:
+    """The direction in which the search ran off, in units; and the share of it that is noise."""
     travel = (fitted.point - fitted.beginning.home) / fitted.unit
-    route = fitted.loose @ (fitted.loose.T @ travel)
-    if not np.abs(route).max() > _MOVES * np.abs(travel).max():
-        route = travel * (np.abs(fitted.solution.drift[0]) == 1)
-    return route / (np.abs(route).max() + np.finfo(float).tiny)
+    route, noise = fitted.loose @ (fitted.loose.T @ travel), _MOVES
+    if not np.abs(route).max() > _RUSHES * np.abs(travel).max():
+        route, noise = travel * (np.abs(fitted.solution.drift[0]) == 1).any(), _RUSHES
+    return route / (np.abs(route).max() + np.finfo(float).tiny), noise
 
 
 def _boundary(fitted: Fitted) -> str:
-    layout, route = fitted.layout, _route(fitted)
+    layout, (route, noise) = fitted.layout, _route(fitted)
     moves = _shares(fitted, route[:, None])[:, 0]
     runaways = [
         f"{name} -> {limits.high if move > 0 else limits.low:g}"
         for name, limits, move in zip(layout.names, layout.ranges, moves)
-        if abs(move) > _MOVES * np.abs(moves).max()
+        if abs(move) > noise * np.abs(moves).max()
     ]
-    cause = "here is no finite optimum" + f": the fit keeps improving as {listed(runaways)}" * bool(
-        runaways
-    )
-    rows, present = fitted.setting.rows, fitted.setting.rows.mass > 0
-    shifts = _shifts(fitted, route * fitted.unit)
-    moved = (shifts > _MOVES * np.max(shifts * present))[present]
-    if moved.all() or not moved.any():
+    cause = "here is no finite optimum"
+    if runaways:
+        cause += f": the fit keeps improving as {listed(runaways)}"
+    if not (fact := _at_fault(fitted, route, noise)):
         return f"T{cause}. Try fewer terms, a simpler family, or fixing a parameter with fixed=."
-    where = _described(fitted.setting.covariates.take(np.flatnonzero(present)), moved, present)
-    if np.isinf(rows.last_possible[present][moved]).all():
-        fact = f"There are no failures {where}"
-    elif np.isinf(rows.lower[present][moved]).all():
-        fact = f"Every unit {where} had failed when it was first seen"
-    else:
-        fact = f"The data {where} set no limit to their distribution"
     return (
         f"{fact}, so t{cause}. Merge those rows with another level, leave them out, or use a term "
         'that links them to the rest. confint(method="profile") gives one-sided bounds.'
     )
+
+
+def _at_fault(fitted: Fitted, route: np.ndarray, noise: float) -> str:
+    """What is amiss with the rows that ran off, if only some did."""
+    setting = fitted.setting
+    present = np.flatnonzero(setting.rows.mass > 0)
+    covariates, survived = setting.covariates.take(present), _survived(fitted)[present]
+    moved = left_to_themselves(covariates, survived, [p.take(present) for p in setting.predictors])
+    if not moved.any():
+        shifts = _shifts(fitted, route * fitted.unit)[present]
+        moved = shifts > noise * shifts.max()
+    if moved.all() or not moved.any():
+        return ""
+    where = described(covariates, moved, present)
+    if survived[moved].all():
+        return f"There are no failures {where}"
+    if np.isinf(setting.rows.lower[present][moved]).all():
+        return f"Every unit {where} had failed when it was first seen"
+    return f"The data {where} set no limit to their distribution"
+
+
+def _survived(fitted: Fitted) -> np.ndarray:
+    return np.isinf(fitted.setting.rows.last_possible)
 
 
 def _shifts(fitted: Fitted, move: np.ndarray) -> np.ndarray:
@@ -135,35 +171,3 @@ def _shifts(fitted: Fitted, move: np.ndarray) -> np.ndarray:
         baseline = fitted.point[: len(layout.base.free)]
         shifts = layout.absorbed(np.append(baseline, 0.0)[None])[1][0] @ shifts
     return (np.abs(shifts) / fitted.predictor_units[: len(shifts), None]).sum(0)
-
-
-def _described(covariates: Covariates, chosen: np.ndarray, present: np.ndarray) -> str:
-    """The chosen rows, by the levels of one covariate or two if they can be, or else by number."""
-    import pandas as pd
-
-    coded = {name: pd.factorize(covariates.values(name), sort=True) for name in covariates.columns}
-    coded = {name: pair for name, pair in coded.items() if len(pair[1]) <= _MOST_LEVELS}
-    words, left = [], chosen.copy()
-    for names in [*combinations(coded, 1), *combinations(coded, 2)]:
-        sizes = [len(coded[name][1]) for name in names]
-        cell = np.ravel_multi_index([coded[name][0] for name in names], sizes)
-        is_whole = np.bincount(cell, ~chosen) == 0
-        found = np.flatnonzero(is_whole & (np.bincount(cell, left) > 0))
-        phrases = [
-            " with ".join(
-                f"{name} is {coded[name][1].tolist()[place]!r}"
-                for name, place in zip(names, np.unravel_index(one, sizes))
-            )
-            for one in found
-        ]
-        words.append((np.isin(cell, found), phrases))
-    named: list[str] = []
-    while words and left.any():
-        # The levels that account for the most rows come first, and among those the fewest.
-        covered, phrases = max(words, key=lambda w: ((w[0] & left).sum(), -len(w[1])))
-        if not (covered & left).any():
-            break
-        named, left = named + phrases, left & ~covered
-    numbers = [str(row) for row in np.flatnonzero(present)[left]]
-    by_number = [f"in row{'s' * (len(numbers) > 1)} {listed(numbers)}"] * bool(numbers)
-    return " and ".join([f"where {listed(named)}"] * bool(named) + by_number)

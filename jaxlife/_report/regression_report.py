@@ -11,6 +11,7 @@ from jaxlife._families.ranges import POSITIVE, UNIT
 from jaxlife._regression.covariates import Covariates
 from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.result import Regression, fitted_of
+from jaxlife._regression.wording import cautions
 from jaxlife._report import fit_report
 from jaxlife._report.render import Grid, deliver, html_block, paragraph, plain
 
@@ -97,13 +98,9 @@ def _footnotes(regression: Any) -> list[str]:
 def _printout(regression: Regression) -> tuple[list[str], Grid, list[str]]:
     words = model_words(regression.formula, regression.model)
     head = [f"{regression.family.__name__}, {words}: {regression.status}", str(regression.sample)]
-    layout, foot = fitted_of(regression).layout, _footnotes(regression)
-    if layout.depends_on_origin:
-        foot.append(
-            f"{regression.family.__name__} cannot absorb a {layout.kind and layout.kind.ratio}, so "
-            "the model depends on where the covariates are 0. To free it of that, begin the "
-            'formula with "1 +".'
-        )
+    foot = _footnotes(regression) + (
+        cautions(fitted_of(regression)) if regression.converged else []
+    )
     header, rows, _ = grid(regression)
     # The intervals of the ratios are those of the coefficients, and would not fit on the line.
     shown = [i for i, name in enumerate(header) if name not in ("z", "ratio low", "ratio high")]

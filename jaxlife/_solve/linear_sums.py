@@ -23,6 +23,8 @@ from jaxlife._solve.row_jets import RowJets
 
 _LONGEST_PIECE = CACHED_ELEMENTS
 _LARGEST_TABLE = 1 << 17  # elements, which stay in the cache while many lanes use them
+_CERTAIN = 1e-7  # a row whose log-probability is within this of 0
+_NO_ROWS = 1e-6  # bases are of size 1, so one row adds far more than this to their products
 
 
 class Predictor(NamedTuple):
@@ -123,6 +125,20 @@ class LinearSums:
             for stretch, predictor, slopes in zip(self._stretches, piece.predictors, jets[1:]):
                 found[piece.rows, stretch] += (slopes * predictor.basis).T
         return found
+
+    def is_separated(self, sample: int, point: np.ndarray) -> bool:
+        """Whether some coordinates move only rows whose outcomes have been made certain.
+
+        The likelihood is then flat because it has all but reached its supremum, far along them.
+        """
+        products = [np.zeros((2, s.stop - s.start, s.stop - s.start)) for s in self._stretches]
+        for piece, _, jets in self._jets(np.array([sample]), point[None]):
+            weight = np.abs(take_rows([piece.weight], np.array([sample]))[0][0])
+            every, in_doubt = weight > 0, np.abs(jets[0, 0]) > _CERTAIN * weight
+            for total, predictor in zip(products, piece.predictors):
+                total += [predictor.basis * rows @ predictor.basis.T for rows in (every, in_doubt)]
+        ranks = (np.linalg.matrix_rank(total, _NO_ROWS, hermitian=True) for total in products)
+        return any(in_doubt < every for every, in_doubt in ranks)
 
     def has(self, term: Any) -> bool:
         return any(piece.term is term for piece in self._pieces)
