@@ -266,7 +266,7 @@ def test_a_level_with_no_failures_is_named(family, model):
         [
             ("Weibull", {"scale": "x + group", "shape": "group"}),
             ("Weibull", "x * group"),
-            ("Lindley", "x + group"),
+            ("Gamma", "x + group"),
         ],
         lambda case: isinstance(case[1], dict),
     ),
@@ -279,7 +279,8 @@ def test_a_reference_level_with_no_failures_is_named(family, formula):
 
 def test_an_estimate_comes_with_its_cautions():
     sample = jl.Sample(FRAME.time, event=FRAME.event & (FRAME.group != "a"))
-    assert "where group is 'a'" in jl.regress(jl.Weibull, sample, {"shape": "group"}, FRAME).message
+    with pytest.warns(jl.FitWarning, match="where group is 'a', so only the form"):
+        assert jl.regress(jl.Weibull, sample, {"shape": "group"}, FRAME).converged
     far = jl.regress(jl.Weibull, SAMPLE, "x", {"x": FRAME.x + 1e4})
     assert far.converged and far.params["scale"] == 0 and "centre the covariates" in str(far)
     assert jl.regress(jl.Weibull, SAMPLE, "x + group", FRAME).message == "Converged."

@@ -14,8 +14,9 @@ from jaxlife._programs.settings import usual_settings
 from jaxlife._regression.covariates import located, missing_column, refuse_rows
 from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.layout import Layout
-from jaxlife._regression.result import Regression
+from jaxlife._regression.result import Regression, fitted_of
 from jaxlife._regression.setting import Setting, require_length, setting_of
+from jaxlife._regression.wording import propped_up
 from jaxlife._solve.status import FitWarning
 
 
@@ -54,8 +55,8 @@ def regress(
     0.8553
     """
     result = regression_of(family, data, formula, covariates, model, fixed, start, robust, cluster)
-    if not result.converged:
-        warnings.warn(f"{family.__name__}: {result.message}", FitWarning, stacklevel=2)
+    if words := propped_up(fitted_of(result)) if result.converged else result.message:
+        warnings.warn(f"{family.__name__}: {words}", FitWarning, stacklevel=2)
     return result
 
 

@@ -48,7 +48,7 @@ def message(fitted: Fitted) -> str:
 
 def cautions(fitted: Fitted) -> list[str]:
     """What the reader of an estimate should know before using it."""
-    layout, setting, found = fitted.layout, fitted.setting, []
+    layout, found = fitted.layout, []
     family, values = layout.base.family.__name__, layout.values(fitted.reported[0])
     if layout.kind is not None and layout.depends_on_origin:
         found.append(
@@ -61,19 +61,22 @@ def cautions(fitted: Fitted) -> list[str]:
             f"At covariates 0, far from the data, {listed(lost)} cannot be held in a float. "
             "The coefficients and predictions are not affected. To see it, centre the covariates."
         )
-    failures = setting.rows.mass * ~_survived(fitted)
+    return [*found, *filter(None, [propped_up(fitted)])]
+
+
+def propped_up(fitted: Fitted) -> str:
+    """Of levels that have no failures, and yet an estimate: as under a formula on a shape alone."""
+    failures = fitted.setting.rows.mass * ~_survived(fitted)
     empty = [
         f"{name} is {column.levels[place]!r}"
-        for name, column in setting.covariates.columns.items()
+        for name, column in fitted.setting.covariates.columns.items()
         if isinstance(column, Factor)
         for place in np.flatnonzero(np.bincount(column.codes, failures) == 0)
     ]
-    if empty:
-        found.append(
-            f"There are no failures where {listed(empty)}, so only the form of the model keeps "
-            "the estimate finite there."
-        )
-    return found
+    return (
+        f"There are no failures where {listed(empty)}, so only the form of the model keeps the "
+        "estimate finite there."
+    ) * bool(empty)
 
 
 def _shares(fitted: Fitted, directions: np.ndarray) -> np.ndarray:

@@ -17,7 +17,14 @@ from jaxlife._programs.routines import canonical
 from jaxlife._solve.covering import ends_at
 from jaxlife._solve.linear_kernel import LinearKernel
 from jaxlife._solve.linear_sums import LinearSums
-from jaxlife._solve.regularity import _EMPTY, _PINNED, _SAME_SHARE, FEWEST, _circuit
+from jaxlife._solve.regularity import (
+    _EMPTY,
+    _PINNED,
+    _RUNS_JUDGED_TOGETHER,
+    _SAME_SHARE,
+    FEWEST,
+    _circuit,
+)
 from jaxlife._solve.run import Runs
 
 
@@ -44,6 +51,19 @@ class LinearJudge:
     @property
     def _may_be_thin(self) -> bool:
         return self.model.components > 1 and not self.has_causes
+
+    @property
+    def failure_counts(self) -> np.ndarray:
+        """At most: a failure may be any kind of row, and too many only spares more runs."""
+        return self.likelihood.total_weights(self.rows)
+
+    def each_flawed(self, samples: np.ndarray, runs: Runs) -> np.ndarray:
+        """For a flat list of runs, each on one of these samples."""
+        pieces = -(-len(samples) * self.likelihood.row_count // _RUNS_JUDGED_TOGETHER)
+        chunks = np.array_split(np.arange(len(samples)), min(pieces, len(samples)))
+        return np.concatenate([self.take(samples[i]).flawed(runs.take((i, None))) for i in chunks])[
+            :, 0
+        ]
 
     def flawed(self, runs: Runs) -> np.ndarray:
         found = np.zeros(runs.value.shape, bool)

@@ -91,7 +91,7 @@ class LinearSums:
         self._known = list(canonical(fixed).reshape(-1, 1, 1))
         ends = [0, *accumulate(len(predictor.basis) for predictor in predictors)]
         self._stretches = [slice(*pair) for pair in pairwise(ends)]
-        self._row_count = predictors[0].basis.shape[1]
+        self.row_count = predictors[0].basis.shape[1]
         self._pieces = []
         for part in map(Part.of, sums):
             used = np.flatnonzero(part.weight.any(0))
@@ -120,7 +120,7 @@ class LinearSums:
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
         """For the first sample, each row's share of the gradient: by row and coordinate."""
-        found = np.zeros((self._row_count, len(point)))
+        found = np.zeros((self.row_count, len(point)))
         for piece, _, jets in self._jets(np.zeros(1, int), point[None]):
             for stretch, predictor, slopes in zip(self._stretches, piece.predictors, jets[1:]):
                 found[piece.rows, stretch] += (slopes * predictor.basis).T
@@ -139,6 +139,10 @@ class LinearSums:
                 total += [predictor.basis * rows @ predictor.basis.T for rows in (every, in_doubt)]
         ranks = (np.linalg.matrix_rank(total, _NO_ROWS, hermitian=True) for total in products)
         return any(in_doubt < every for every, in_doubt in ranks)
+
+    def total_weights(self, samples: np.ndarray) -> np.ndarray:
+        totals = (np.abs(take_rows([piece.weight], samples)[0]).sum(1) for piece in self._pieces)
+        return sum(totals, np.zeros(len(samples)))
 
     def has(self, term: Any) -> bool:
         return any(piece.term is term for piece in self._pieces)

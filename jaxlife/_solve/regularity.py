@@ -67,6 +67,10 @@ class Judge:
     def is_unbounded(self) -> np.ndarray:
         return self.may_be_thin | self.kernel.model.support.moves & self.failures.is_exact
 
+    @property
+    def failure_counts(self) -> np.ndarray:
+        return self.failures.weight.sum(1)
+
     def flawed(self, runs: Runs) -> np.ndarray:
         found = np.zeros(runs.value.shape, bool)
         with np.errstate(all="ignore"):
@@ -182,7 +186,7 @@ def _explored(judge: Judge, starts: np.ndarray, unit: np.ndarray) -> tuple[Runs,
 
     judge_those(runs.strict)
     leader = np.where(runs.strict & ~flawed, runs.value, np.inf).min(1, keepdims=True)
-    margin = _HOPELESS * np.maximum(judge.failures.weight.sum(1, keepdims=True), _FEW_FAILURES)
+    margin = _HOPELESS * np.maximum(judge.failure_counts[:, None], _FEW_FAILURES)
     runs.value[runs.value > leader + margin] = np.inf
     go_on(~runs.strict & np.isfinite(runs.value), _SCOUTING_STEPS, True)
     value = np.where(runs.strict | flawed, np.inf, runs.value)
