@@ -22,7 +22,7 @@ def test_the_reference_table(family):
 @pytest.mark.parametrize("scheme", [scheme for scheme, _ in DIRECT], ids=str)
 def test_mean_observed_information_is_the_expected(scheme):
     """The observed information here is the Weibull's, differenced in NumPy."""
-    exact, right, left, interval, _ = (
+    exact, right, left, interval, *_ = (
         Source(TRUTH, scheme, N, seed_key(3)).batch(0, 4096, 4096).observations
     )
 

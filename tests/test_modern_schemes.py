@@ -75,6 +75,7 @@ def scores(sample, step=1e-5):
     return [(loglik(*at + h) - loglik(*at - h)) / (2 * step) for h in step * np.eye(2)]
 
 
+@pytest.mark.filterwarnings("ignore:.*is simulated")
 @pytest.mark.parametrize("name", EVERY)
 def test_information_is_the_variance_of_the_life_tests_scores(name):
     scheme, n, _ = TESTS[name]
@@ -227,7 +228,8 @@ def test_a_users_scheme_on_the_command_line(tmp_path):
     )
     scheme = words.scheme(f"{tmp_path}/mine.py:Rounded(step=0.5)")
     exact = jl.information(TRUTH, jl.Inspections(np.arange(1, 25) / 2))
-    close(jl.information(TRUTH, scheme, 20), exact, 0.02, 0.003)
+    with pytest.warns(jl.AccuracyWarning, match="is simulated"):
+        close(jl.information(TRUTH, scheme, 20), exact, 0.02, 0.003)
     with pytest.raises(ValueError, match="no meaning for interval-censored"):
         jl.study(jl.Weibull, TRUTH, 20, "lse", censoring=scheme)
 

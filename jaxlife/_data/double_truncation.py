@@ -23,7 +23,9 @@ def maximise_in_windows(
     spans = (units.first, units.stop), (units.entry, until)
 
     def ratios(masses: np.ndarray) -> np.ndarray:
-        pull, push = (over_spans(*s, units.weight / spanned(*s, masses), size) for s in spans)
+        pull, push = (
+            over_spans(a, b, units.weight / spanned(a, b, masses), size) for a, b in spans
+        )
         return np.divide(np.maximum(pull, 0.0), push, out=np.zeros(size), where=push > 0)
 
     def step(masses: np.ndarray) -> np.ndarray:

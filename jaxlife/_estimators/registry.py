@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxlife._data.batch import Pattern
 from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.corrected import BiasCorrected
 from jaxlife._estimators.distances import CramerVonMises, LeastSquares, WeightedLeastSquares
-from jaxlife._estimators.information import BiasCorrected
 from jaxlife._estimators.likelihood import MaximumLikelihood, Unbiased
 from jaxlife._estimators.options import (
     PWM,

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.columns import whole
-from jaxlife._estimators.information import expected_information
+from jaxlife._estimators.information import Expectations
+from jaxlife._families.accuracy import ACCURACY, warn
 from jaxlife._families.family import Family
 from jaxlife._families.model import Model, check_names, is_one_distribution
 from jaxlife._inference.covariance import inverse
-from jaxlife._programs.routines import call_on_host
 from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.life_tests import as_scheme
-from jaxlife._schemes.scheme import require_runnable, rule_of
+from jaxlife._schemes.scheme import brief, require_runnable, rule_of
 
 _NUDGE, _TAIL_SHARES = 1e-3, np.array([1e-12, 1e-10])
-_MARGIN = 1.05  # so that a power of 2 itself is refused
+_LOST_SHARE = 1e-3
+_MARGIN = 1.002  # so that a power of 2 itself is refused
 
 
 @usual_settings()
@@ -24,6 +25,9 @@ def information(
     dist: Family, censoring: Any = None, n: int | None = None, *, known: Iterable[str] = ()
 ) -> np.ndarray:
     """The expected information for each unit on test, in declared parameter order.
+
+    An entry is right to 1e-8 of the root of its two diagonal entries, or is NaN with an
+    `AccuracyWarning`. Under a `CustomScheme` it is simulated, and the warning says so.
 
     Args:
         dist: The true distribution.
@@ -43,16 +47,27 @@ def information(
     scheme = as_scheme(censoring)
     rule = rule_of(scheme)
     require_runnable(scheme, dist)
-    _require_regular(model, dist)
-    plan = rule.population_plan(None if n is None else whole(n, "n", 1))
     values = np.array([dist.params[name] for name in model.free], dtype=float)
-    matrix, share = call_on_host(expected_information(model, rule.population), values, fixed, plan)
-    if not abs(share - 1) < 1e-6:
+    averages = Expectations(model, fixed, rule, None if n is None else whole(n, "n", 1))
+    matrix, doubt, share = averages.information(values)
+    is_doubtful = ~(np.maximum(doubt, doubt.T) < ACCURACY)
+    if is_doubtful.any() or not rule.is_exact:
+        _require_regular(model, dist)
+    if abs(share - 1) > _LOST_SHARE:
         raise ValueError(
             f"Only {float(share):.6g} of {dist} under {scheme} could be integrated: its tails "
             "leave the range of floating point, or a censoring time is outside its support."
         )
-    return np.array(matrix)
+    subject = f"The information of {dist} under {brief(scheme)} sampling"
+    if is_doubtful.any():
+        names = ", ".join(name for name, row in zip(model.free, is_doubtful) if row.any())
+        warn(
+            f"{subject} could not be computed to 8 digits for {names}, and is NaN there. A fit's "
+            "observed information needs no integral."
+        )
+    elif not rule.is_exact:
+        warn(f"{subject} is simulated, and has only two or three digits.")
+    return np.where(is_doubtful, np.nan, matrix)
 
 
 def _require_regular(model: Model, dist: Family) -> None:
@@ -78,7 +93,9 @@ def asymptotic_covariance(
     dist: Family, censoring: Any = None, n: int | None = None, *, known: Iterable[str] = ()
 ) -> np.ndarray:
     """The large-sample covariance of the MLE from `n` units, or n times it if `n` is not given."""
-    matrix = inverse(information(dist, censoring, n, known=known)[None])[0]
+    if np.isnan(matrix := information(dist, censoring, n, known=known)).any():
+        return np.nan * matrix
+    matrix = inverse(matrix[None])[0]
     if np.isnan(matrix).any():
         raise ValueError(
             f"The information of {dist} is singular: some parameters cannot be told apart. "

@@ -230,6 +230,6 @@ def _has_a_top(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
     found = ~np.isin(solution.status, _UNFINISHED) & np.isfinite(solution.u).all(1)
     found &= ~(solution.drift == NO_MAXIMUM).any(1)
     kernel = problem.likelihood(batch.on_host)
-    for row in np.flatnonzero(found & (solution.status == Status.BOUNDARY)):
+    for row in np.flatnonzero(found & (solution.status == Status.BOUNDARY)).tolist():
         found[row] = not len(spike_times(kernel, row, solution.u[row]))
     return found

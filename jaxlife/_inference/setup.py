@@ -16,7 +16,7 @@ from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import as_estimator, require_meaning
 from jaxlife._families.model import Model, checked_values
 from jaxlife._programs.memo import shared
-from jaxlife._schemes.recognise import scheme_of
+from jaxlife._schemes.recognise import scheme_for
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.external import as_solver
 from jaxlife._solve.status import FitWarning
@@ -78,7 +78,7 @@ def batch_of(
         for pattern, index in zip(*np.unique(batch.patterns, return_index=True)):
             require_meaning(estimator, problem.model, Pattern(int(pattern)), name(index))
     if estimator.minimised is not estimator:
-        batch.schemes = [scheme_of(sample) for sample in samples]
+        batch.schemes = [scheme_for(sample, problem.model.support) for sample in samples]
         if None in batch.schemes:
             raise ValueError(
                 f"Method {repr(estimator)!r} needs to know the censoring scheme, but "

@@ -75,6 +75,7 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
             cause += f", toward a log-likelihood of about {limit:.{decimals}f}"
     else:
         cause = f"The bias correction takes {_listed(model.free)} out of the parameter space"
+        cause += ", or is infinite there" * model.support.moves
     if diagnosis.is_unbounded and not diagnosis.spikes:
         advice = f"Nor is there a regular local maximum. {_SPACINGS}"
     return f"{cause}. {advice} {ridge and 'Also, '}{ridge}".rstrip()

@@ -22,6 +22,15 @@ def require_distribution(dist: Any) -> Family:
     return dist
 
 
+def require_known(cov: np.ndarray) -> np.ndarray:
+    if np.isnan(cov).any():
+        raise ValueError(
+            "The expected information could not be computed, so there is nothing to plan by. "
+            "Try the design in jl.study instead."
+        )
+    return cov
+
+
 class Assumed(NamedTuple):
     model: Model
     values: np.ndarray

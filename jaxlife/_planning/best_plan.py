@@ -22,17 +22,18 @@ from jaxlife._families.model import Model
 from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.covariance import inverse
 from jaxlife._inference.information import asymptotic_covariance
-from jaxlife._planning.assumed import Assumed
+from jaxlife._planning.assumed import Assumed, require_known
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import call_on_host
 from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.life_tests import Progressive
-from jaxlife._schemes.population import rank_nodes, weighted_quantiles
+from jaxlife._schemes.population import on_host, rank_rule, weighted_quantiles
 from jaxlife._schemes.removals import Removals
 
 _MOST_OPERATIONS = 3e8  # plans times units times failures, for all to be tried: about two seconds
 _MOST_UNITS = 500
 _TOGETHER = 1 << 16  # elements, so that a block of plans stays in the cache
+_FINENESS = 32  # times the usual nodes, so that plans are ranked well where a hazard jumps
 _GAIN = 1e-12  # a smaller share of the criterion is rounding
 _POSITIONS = 24  # failures to which a search may move units, spread from the first to the last
 
@@ -68,9 +69,13 @@ def best_progressive(
     if not m <= n <= _MOST_UNITS:
         raise ValueError(f"n is {n:,}; it must be from the {m} failures up to {_MOST_UNITS}.")
     measure, type2 = _measure(criterion, assumed), np.array(Removals("last", failures=m)(n))
-    # Which refuses a family that has no information under such a test.
-    asymptotic_covariance(dist, Progressive(type2), known=assumed.model.known)
-    by_rank, tried = _information_by_rank(assumed, n), set()
+
+    def checked(plan: np.ndarray) -> float:
+        cov = asymptotic_covariance(dist, Progressive(plan), n, known=assumed.model.known)
+        return float(measure(require_known(cov)[None])[0])
+
+    usual, by_rank = checked(type2), _information_by_rank(assumed, n)
+    tried: set[bytes] = set()
 
     def judge(plans: np.ndarray) -> np.ndarray:
         tried.update(map(bytes, plans.astype(np.int16)))
@@ -81,12 +86,8 @@ def best_progressive(
 
     is_exhaustive = math.comb(n - 1, m - 1) * n * m <= _MOST_OPERATIONS
     plans = _every_plan(n, m) if is_exhaustive else _searched(judge, n, m)
-    values = judge(plans)
-    best, usual = _first_best(values), judge(type2[None])[0]
-    value = float(values[best])
-    return BestPlan(
-        Progressive(plans[best]), value, float(value / usual), len(tried), is_exhaustive
-    )
+    value = checked(best := plans[_first_best(judge(plans))])
+    return BestPlan(Progressive(best), value, value / usual, len(tried), is_exhaustive)
 
 
 def _measure(criterion: Any, assumed: Assumed) -> Callable[[np.ndarray], np.ndarray]:
@@ -119,7 +120,7 @@ def _information_by_rank(assumed: Assumed, n: int) -> np.ndarray:
     """A flattened matrix for each rank."""
     from scipy.stats import binom
 
-    nodes = rank_nodes(n)
+    nodes = on_host(rank_rule(_FINENESS**2 * n))
     weight, slopes = call_on_host(
         _hazard_slopes(assumed.model), assumed.values, assumed.fixed, nodes
     )

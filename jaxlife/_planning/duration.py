@@ -1,16 +1,18 @@
 """How long a life test is expected to last."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import whole
+from jaxlife._families.accuracy import ACCURACY, reported
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import support_of
-from jaxlife._numerics.quadrature import Nodes, unit_nodes
 from jaxlife._planning.assumed import require_distribution
 from jaxlife._programs.memo import shared
 from jaxlife._programs.memory import require_memory
@@ -19,14 +21,16 @@ from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.causes import without_causes
 from jaxlife._schemes.checks import given_n
 from jaxlife._schemes.draw import Source, bytes_to_simulate
+from jaxlife._schemes.integration import Integrand, integrate
 from jaxlife._schemes.life_tests import as_scheme
-from jaxlife._schemes.population import rank_rule
+from jaxlife._schemes.population import on_host, rank_rule
 from jaxlife._schemes.randomness import seed_key
-from jaxlife._schemes.scheme import Scheme, brief, require_runnable, rule_of
+from jaxlife._schemes.scheme import Rule, Scheme, brief, require_runnable, rule_of
 
 _MOST_FOLLOWED = 5000  # units; the work grows as their square
 _REACH = 120.0  # in the logit of the CDF, so that a heavy tail is followed far enough to be judged
 _FAR, _NEGLIGIBLE = 1e-30, 1e-6  # a chance of ending so late, and the share that it may add
+_LEAST_VARIANCE = 1e-16
 _DRAWN_TOGETHER = 1 << 19
 
 
@@ -60,9 +64,8 @@ def expected_duration(
     support = support_of(dist)
     if n <= _MOST_FOLLOWED and not (support.is_discrete or support.has_atom):
         rule.draw_plan(dist, n, 0)  # which checks the scheme's times
-        course = rule.course(n, Nodes(*unit_nodes(rank_rule(n)._replace(reach=_REACH))))  # type: ignore[arg-type]
-        if course is not None:
-            return _integrated(*call_on_host(_ends(rule.average), FamilyLaw(dist), course))
+        if (course := rule.course(n, on_host(rank_rule(n)._replace(reach=_REACH)))) is not None:
+            return _integrated(FamilyLaw(dist), rule, n, course)
     return _simulated(dist, scheme, n, whole(reps, "reps", 2), whole(seed, "seed", 0))
 
 
@@ -71,7 +74,40 @@ def _ends(average: Callable[..., Any]) -> Callable[..., Any]:
     return lambda law, course: average(law, course).ends
 
 
-def _integrated(times: np.ndarray, chances: np.ndarray) -> Duration:
+@shared
+def _moments(average: Callable[..., Any]) -> Callable[..., Any]:
+    def moments(common: Any, course: Any) -> Any:
+        law, centre, has_variance = common
+        times, chances = average(law, course).ends
+        terms = chances * jnp.stack([times - centre, (times - centre) ** 2 * has_variance])
+        return jnp.where(chances > 0, terms, 0.0).sum(1)
+
+    return moments
+
+
+def _integrated(law: FamilyLaw, rule: Rule, n: int, course: Any) -> Duration:
+    centre, spread = _roughly(*call_on_host(_ends(rule.average), law, course))
+    if centre == np.inf:
+        return Duration(np.inf, np.inf, 0.0)
+
+    def sizes(sums: np.ndarray) -> np.ndarray:
+        # A test that all but always ends at its set time has a variance that is all rounding.
+        return np.array([abs(centre) + abs(sums[1]) ** 0.5, sums[1] + _LEAST_VARIANCE * centre**2])
+
+    integrand = Integrand(
+        _moments(rule.average), (law, centre, spread < np.inf), partial(rule.course, n), sizes
+    )
+    (shift, square), doubt = integrate(integrand, law, rank_rule(n))
+    found = np.array([centre + shift, max(square - shift**2, 0.0) ** 0.5])
+    if spread == np.inf:
+        found[1] = np.inf
+    failed = doubt > ACCURACY
+    mean, std = reported(law.dist, "A test's duration", np.where(failed, np.nan, found), failed)
+    return Duration(float(mean), float(std), 0.0)
+
+
+def _roughly(times: np.ndarray, chances: np.ndarray) -> tuple[float, float]:
+    """The mean and the standard deviation, each inf if the far tail still adds to it."""
     order = np.argsort(times)
     times, chances = times[order], chances[order]
     later = np.cumsum(chances[::-1])[::-1]
@@ -83,7 +119,7 @@ def _integrated(times: np.ndarray, chances: np.ndarray) -> Duration:
         return np.inf if is_endless else float(terms.sum())
 
     mean = average(times)
-    return Duration(mean, average((times - mean) ** 2) ** 0.5 if mean < np.inf else np.inf, 0.0)
+    return mean, average((times - mean) ** 2) ** 0.5 if mean < np.inf else np.inf
 
 
 def _simulated(dist: Family, scheme: Scheme, n: int, reps: int, seed: int) -> Duration:

@@ -12,7 +12,7 @@ from jaxlife._families.family import Family
 from jaxlife._families.ranges import POSITIVE, Range
 from jaxlife._inference.information import asymptotic_covariance
 from jaxlife._inference.quantities import critical_value
-from jaxlife._planning.assumed import Assumed
+from jaxlife._planning.assumed import Assumed, require_known
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.scheme import brief, rule_of
 
@@ -65,7 +65,7 @@ def units_needed(
                 raise
             return math.inf
         cov = asymptotic_covariance(dist, scheme, steps * rule.step, known=assumed.model.known)
-        values, (found,) = variances(cov[None])
+        values, (found,) = variances(require_known(cov)[None])
         if factor is not None and not (values > 0).all():
             raise ValueError(f"The target is {values.min():g}, so it has no factor. Give margin=.")
         return float(np.max(found * (z / (size if factor is None else values * np.log(size))) ** 2))

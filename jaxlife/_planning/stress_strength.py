@@ -1,6 +1,7 @@
 """The chance that a unit's strength exceeds the stress on it."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife._families.accuracy import AccuracyWarning
+from jaxlife._families.accuracy import ACCURACY, warn
 from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model, support_of
 from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.quantities import critical_value
-from jaxlife._numerics.quadrature import Nodes, Rule, restrict, unit_nodes
+from jaxlife._numerics.quadrature import Rule, restrict
 from jaxlife._planning.assumed import require_distribution
 from jaxlife._programs.routines import map_on_host
 from jaxlife._programs.settings import usual_settings
+from jaxlife._schemes.integration import Integrand, integrate
+from jaxlife._schemes.population import on_host
 from jaxlife._solve.status import FitWarning
 
-_STEPS, _REACH = (1 / 32, 1 / 128, 1 / 1024), 200.0
-# Of the difference from a rule with twice the step, as a share of the smaller chance.
-_SETTLED, _TOLERATED = 1e-8, 1e-5
+_RULES = [Rule(step, reach=200.0) for step in (1 / 32, 1 / 128, 1 / 1024)]
 _NUDGE = 1e-3  # of a standard error
 _RAREST, _MOST_COUNTED = 1e-16, 1_000_000
 _POINTS_TOGETHER = 1 << 20
@@ -173,28 +174,37 @@ def _over_stress(points: Any, laws: list[FamilyLaw]) -> Any:
     return _averaged(points, laws[1], laws[0], False)
 
 
+def _both_chances(over: Any, laws: list[FamilyLaw], points: Any) -> Array:
+    return jnp.stack(over(points, laws)[:2])
+
+
 _OVER = _over_strength, _over_stress
+_BOTH_CHANCES = [partial(_both_chances, over) for over in _OVER]
 
 
 def _best_way(sides: list[_Side]) -> tuple[_Way, np.ndarray]:
     """Across the narrower of the two, the other's CDF is the smoother."""
     counted = [i for i, side in enumerate(sides) if support_of(side.dist).is_discrete]
     ways = [_Way(i, _whole_numbers(sides[i].dist)) for i in counted]
-    rules = [Nodes(*unit_nodes(Rule(step, _REACH))) for step in _STEPS]  # type: ignore[arg-type]
     tried = []
-    for way in ways or [_Way(outer, rule) for rule in rules for outer in (1, 0)]:
+    for way in ways or [_Way(outer, on_host(rule)) for rule in _RULES for outer in (1, 0)]:
         logit, (doubt,) = way.logits(sides, [side.values for side in sides])
         tried.append((np.nan_to_num(doubt, nan=np.inf), way, logit))
-        if doubt < _SETTLED:
+        if doubt < ACCURACY:
             break
     doubt, way, logit = min(tried, key=lambda entry: entry[0])
-    if doubt > _TOLERATED:
-        warnings.warn(
-            f"The smaller of P(stress < strength) and its complement may be out by a share of "
-            f"{doubt:.1g}: the two distributions overlap too little, or too roughly, to integrate.",
-            AccuracyWarning,
-            stacklevel=4,
+    for outer in () if counted else (1, 0):
+        if not doubt < ACCURACY:
+            laws = [FamilyLaw(side.dist) for side in sides]
+            integrand = Integrand(_BOTH_CHANCES[outer], laws, lambda nodes: nodes)
+            chances, doubts = integrate(integrand, laws[outer], _RULES[0])
+            doubt, logit = doubts.max(), -np.diff(np.log(chances))
+    if not doubt < ACCURACY:
+        warn(
+            "P(stress < strength) could not be computed to 8 digits, and is NaN: the two "
+            "distributions overlap too little, or too roughly, to integrate."
         )
+        return way, np.nan * logit
     return way, logit
 
 

@@ -14,7 +14,8 @@ from jaxlife._families.ranges import Support
 
 def blocks_of(rows: Rows, support: Support, kinds: tuple[str, ...]) -> Observations:
     """Traced rows, as these kinds of block. Each block has a column for every row."""
-    lower, upper, counts, entry, until = rows[:5]
+    columns: Any = rows[:5]
+    lower, upper, counts, entry, until = columns
     entered = False if entry is None else entry > support.low
     ends = False if until is None else until < support.high
     exact = lower == upper
@@ -27,8 +28,8 @@ def blocks_of(rows: Rows, support: Support, kinds: tuple[str, ...]) -> Observati
     def block(chosen: Any, *times: Any) -> Any:
         chosen = chosen & (counts > 0)
         idle = (support.constrain(float(place)) for place in range(len(times)))
-        columns = (jnp.where(chosen, x, instead) for x, instead in zip(times, idle))
-        return (Intervals if times[1:] else Block)(*columns, jnp.where(chosen, counts, 0.0))
+        placed = (jnp.where(chosen, x, instead) for x, instead in zip(times, idle))
+        return (Intervals if times[1:] else Block)._make([*placed, jnp.where(chosen, counts, 0.0)])
 
     builders = {
         "exact": lambda: block(exact & ~to_end, lower),

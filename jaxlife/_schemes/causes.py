@@ -93,8 +93,11 @@ class KnownCauses(Scheme):
         _reports(self.masked, dist)
         return self._inner._draw_plan(dist, n, least), FamilyLaw(dist)
 
-    def _population_plan(self, n: int | None) -> Any:
-        return self._inner._population_plan(n)
+    def _usual_rule(self, n: int | None) -> Any:
+        return self._inner._usual_rule(n)
+
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        return self._inner._population_plan(n, nodes)
 
     @property
     def _observe(self) -> Callable[..., Observations]:  # type: ignore[override]
@@ -147,12 +150,17 @@ def _reports(masks: Masks | None, dist: Family) -> tuple[np.ndarray, np.ndarray]
     return rows, np.maximum(chances, 0.0)
 
 
-def _chances(law: Any, exact: Block | None, masks: Masks | None) -> tuple[np.ndarray, Array]:
-    """The reports, and a row of each one's chance at these failures."""
-    if exact is None:
+def _failures(observations: Observations) -> Block:
+    if observations.exact is None:
         raise ValueError("KnownCauses needs a scheme that sees failures as they happen.")
+    return observations.exact
+
+
+def _chances(law: Any, x: Array, masks: Masks | None) -> tuple[np.ndarray, Array]:
+    """The reports, and a row of each one's chance at these failures."""
     rows, chances = _reports(masks, law.dist)
-    shares = jnp.where(exact.weight > 0, jnp.exp(jnp.stack(law.log_shares(exact.x))), 0.0)
+    shares = jnp.exp(jnp.stack(law.log_shares(x)))
+    shares = jnp.where(jnp.isnan(shares), 0.0, shares)  # of padding
     return rows, (chances[:, None] * rows) @ shares
 
 
@@ -160,8 +168,8 @@ def _chances(law: Any, exact: Block | None, masks: Masks | None) -> tuple[np.nda
 def _observer(observe: Callable[..., Observations], masks: Masks | None) -> Any:
     def with_causes(law: Law, plan: Any, key: Key) -> Observations:
         drawn = observe(law, plan[0], key)
-        rows, chances = _chances(plan[1], drawn.exact, masks)
-        x, weight = drawn.exact or ()
+        x, weight = _failures(drawn)
+        rows, chances = _chances(plan[1], x, masks)
         passed = jnp.cumsum(chances, 0)[:-1] <= uniform(fold_in(key, _OWN_KEY), len(x))
         possible = rows.T @ (passed.sum(0) == jnp.arange(len(rows))[:, None])
         known = weight * (possible.min(0) == 0)
@@ -174,8 +182,8 @@ def _observer(observe: Callable[..., Observations], masks: Masks | None) -> Any:
 def _averager(population: Callable[..., Observations], masks: Masks | None) -> Any:
     def with_causes(law: Law, plan: Any) -> Observations:
         average = population(law, plan)
-        rows, chances = _chances(law, average.exact, masks)
-        x, weight = average.exact or ()
+        x, weight = _failures(average)
+        rows, chances = _chances(law, x, masks)
         possible = tuple(np.repeat(rows.T, len(x), axis=1))
         times = (jnp.tile(x, len(rows)),)
         return average._replace(cause=Attributed(times, possible, (chances * weight).ravel()))

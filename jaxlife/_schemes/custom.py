@@ -97,7 +97,7 @@ class CustomScheme(Scheme):
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         return np.ones(n)
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         n = given_n(self, n)
         return np.ones(n), np.arange(-(-_SIMULATED_UNITS // n), dtype=np.uint32)
 

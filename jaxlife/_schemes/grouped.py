@@ -82,7 +82,7 @@ class ProgressiveInterval(Scheme):
             on_test = running * (jnp.cumsum(running) > withdrawn[-1])
         return _life_table(times, jnp.stack(failed), jnp.stack(withdrawn))
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         if n is None and self.shares is not None:
             return None, *self._numbers()
         n = given_n(self, n)

@@ -26,7 +26,7 @@ from jaxlife._schemes.checks import (
 from jaxlife._schemes.following import Average, at_times, average_of, stretch_of, together
 from jaxlife._schemes.life_tests import Progressive
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_hazards, ordered_lifetimes
-from jaxlife._schemes.population import rank_nodes, window_end
+from jaxlife._schemes.population import window_end
 from jaxlife._schemes.randomness import Key
 from jaxlife._schemes.removals import as_removals, at_risk_of, planned
 from jaxlife._schemes.scheme import Scheme, brief
@@ -49,9 +49,9 @@ class _Stopped(Scheme):
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         return self._stopping(n).draw_plan(dist, least)
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         n = given_n(self, n or self._own_n)
-        return self._course(n, rank_nodes(n))
+        return self._course(n, nodes)
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
@@ -146,8 +146,8 @@ class AdaptiveProgressive(_Timed):
         rows = at_times(before, ways, early[:2]), (after * at_times(states, ways, edge)).sum(1)
         return together([stretch_of(law, *part, n) for part in zip((early, late), rows)])
 
-    def _population_plan(self, n: int | None) -> Any:
-        return self._course(n := given_n(self, n or self.n), rank_nodes(n))
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        return self._course(given_n(self, n or self.n), nodes)
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:

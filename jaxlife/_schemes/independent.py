@@ -16,9 +16,9 @@ from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw, Law
 from jaxlife._families.model import is_one_distribution, support_of
 from jaxlife._numerics.logspace import Tails, log_mass_between
-from jaxlife._numerics.quadrature import MEDIUM, nodes, restrict
+from jaxlife._numerics.quadrature import MEDIUM, Rule
 from jaxlife._schemes.lifetimes import at_risk_plan, lifetimes, ordered_lifetimes
-from jaxlife._schemes.population import weighted_quantiles
+from jaxlife._schemes.population import as_column, counted_population, failures_between
 from jaxlife._schemes.randomness import Key, fold_in, uniform
 from jaxlife._schemes.scheme import Scheme, brief
 
@@ -60,8 +60,11 @@ class RandomCensoring(Scheme):
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         return at_risk_plan(np.arange(n, 0, -1), least), FamilyLaw(self.dist)
 
-    def _population_plan(self, n: int | None) -> Any:
-        return FamilyLaw(self.dist)
+    def _usual_rule(self, n: int | None) -> Rule:
+        return MEDIUM._replace(step=1 / 64)
+
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        return FamilyLaw(self.dist), nodes
 
     @staticmethod
     def _observe(law: Law, plan: Any, key: Key) -> Observations:
@@ -71,14 +74,20 @@ class RandomCensoring(Scheme):
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
+        censor, rule = plan
+        if law.support.is_discrete:
+            before_it = 0.5 * censor.support.is_discrete
+            return counted_population(
+                law, rule, lambda x: jnp.exp(guarded_tails(censor, x - before_it)[1])
+            )
+
         def before(first: Law, other: Law) -> Block:
             end = other.support.high
             upper = guarded_tails(first, jnp.asarray(end)) if math.isfinite(end) else None
-            x, weight = weighted_quantiles(first, restrict(rule, None, upper))
+            x, weight = failures_between(first, rule, None, upper)
             return Block(x, weight * jnp.exp(guarded_tails(other, x)[1]))
 
-        rule = nodes(MEDIUM._replace(step=1 / 64))
-        return Observations(before(law, plan), before(plan, law))
+        return Observations(before(law, censor), before(censor, law))
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,9 +106,15 @@ class ObservedCensoring(Scheme):
         return Pattern.WITHDRAWN
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        return at_risk_plan(np.arange(n, 0, -1), least), self._population_plan(n)
+        return at_risk_plan(np.arange(n, 0, -1), least), self._padded()
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _usual_rule(self, n: int | None) -> Rule:
+        return MEDIUM._replace(step=1 / 8)  # as each censoring time has a rule of its own
+
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        return *self._padded(), nodes
+
+    def _padded(self) -> tuple[np.ndarray, np.ndarray]:
         padding = (0, padded_length(len(self.times) + 1) - len(self.times))
         return np.pad(self.times, padding, mode="edge"), np.pad(self.chances, padding)
 
@@ -113,11 +128,13 @@ class ObservedCensoring(Scheme):
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
-        times, chances = plan
+        times, chances, rule = plan
+        if law.support.is_discrete:
+            reaching = 1 - jnp.cumsum(jnp.append(0.0, chances))
+            return counted_population(law, rule, lambda x: reaching[jnp.searchsorted(times, x)])
         # The failures before each censoring time, so that no integrand has a step in it.
-        unit = nodes(MEDIUM._replace(step=1 / 4), 1)
-        early = weighted_quantiles(law, restrict(unit, None, law.tails(times)))
-        free = weighted_quantiles(law, nodes(MEDIUM))
+        early = failures_between(law, as_column(rule), None, law.tails(times))
+        free = failures_between(law, rule, None, None)
         x = jnp.append(early.x, free.x)
         weight = jnp.append(early.weight * chances, free.weight * (1 - chances.sum()))
         return Observations(Block(x, weight), Block(times, chances * jnp.exp(law.tails(times)[1])))
@@ -148,7 +165,7 @@ class Inspections(Scheme):
         support_of(dist).check(self.times, "An inspection time")
         return at_risk_plan(np.arange(n, 0, -1), least), np.array(self.times)
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         return np.array(self.times)
 
     @staticmethod

@@ -30,7 +30,6 @@ from jaxlife._schemes.population import (
     Window,
     before_rank,
     joined,
-    rank_nodes,
     weighted_quantiles,
     window_end,
     window_population,
@@ -69,8 +68,8 @@ class Complete(Scheme):
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         return at_risk_plan(np.arange(n, 0, -1), least)
 
-    def _population_plan(self, n: int | None) -> Any:
-        return Window()
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        return Window(), nodes
 
     @staticmethod
     def _observe(law: Law, plan: Any, key: Key) -> Observations:
@@ -110,9 +109,8 @@ class TypeI(Scheme):
         at_risk = np.arange(n, n - self._lifetimes_drawn(dist, n), -1)
         return _Stop(at_risk_plan(at_risk, least), clock_time(self.time, self.fraction, dist), 0, n)
 
-    def _population_plan(self, n: int | None) -> Any:
-        above = None if self.fraction in (None, 1) else 1 - (self.fraction or 0)
-        return Window(above=above, time=self.time)
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        return Moment(self.time, self.fraction).window if self._ends_in_time else Window(), nodes
 
     @staticmethod
     def _observe(law: Law, plan: Any, key: Key) -> Observations:
@@ -156,11 +154,11 @@ class _ByRank(Scheme):
         below, above = self._censored(n)
         return at_risk_plan(np.arange(n, above, -1), least), below or None, above or None
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         if n is None:
-            return self._limit()
+            return self._limit(), nodes
         below, above = self._censored(n)
-        return rank_nodes(n), float(n), float(below) or None, float(above) or None
+        return nodes, float(n), float(below) or None, float(above) or None
 
     @staticmethod
     def _observe(law: Law, plan: Any, key: Key) -> Observations:
@@ -175,7 +173,7 @@ class _ByRank(Scheme):
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
-        if isinstance(plan, Window):
+        if isinstance(plan[0], Window):
             return window_population(law, plan)
         rule, n, below, above = plan
         x, weight = weighted_quantiles(law, rule)
@@ -276,15 +274,15 @@ class Progressive(Scheme):
         removals = self._removals(n)
         return at_risk_plan(at_risk_of(removals), least), at_risk_plan(removals, least)
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         """As in `following`, but with no time to heed, all of it can be done beforehand."""
         from scipy.stats import binom
 
         at_risk = at_risk_of(removals := self._removals(n))
-        require_followable(n := int(at_risk[0]), rule := rank_nodes(n))
+        require_followable(n := int(at_risk[0]), nodes)
         shares = by_rank(at_risk, np.stack([np.ones(len(removals)), removals]))
-        chances = binom.pmf(np.arange(n)[:, None], n - 1, np.exp(rule.log_p))
-        return rule, *(shares @ chances)
+        chances = binom.pmf(np.arange(n)[:, None], n - 1, np.exp(nodes.log_p))
+        return nodes, *(shares @ chances)
 
     @staticmethod
     def _observe(law: Law, plan: Any, key: Key) -> Observations:
@@ -346,11 +344,11 @@ class Hybrid(Scheme):
             at_risk_plan(at_risk, least), clock_time(self.time, self.fraction, dist), fewest, most
         )
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         n = given_n(self, n)
-        window = TypeI(self.time, self.fraction)._population_plan(n)
+        window = Moment(self.time, self.fraction).window
         failures = feasible(self, self.failures, n)
-        return rank_nodes(n), float(n), float(failures), window, self.kind == 1
+        return nodes, float(n), float(failures), window, self.kind == 1
 
     _observe = staticmethod(TypeI._observe)
 

@@ -18,10 +18,10 @@ from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw, Law
 from jaxlife._families.parametric import unknown_name
 from jaxlife._numerics.logspace import log, log_failure
-from jaxlife._numerics.quadrature import Nodes
+from jaxlife._numerics.quadrature import Nodes, Rule
 from jaxlife._schemes.checks import given_n
 from jaxlife._schemes.lifetimes import at_hazard, at_risk_plan, exponentials, ordered_hazards
-from jaxlife._schemes.population import rank_nodes, weighted_quantiles
+from jaxlife._schemes.population import rank_rule, weighted_quantiles
 from jaxlife._schemes.randomness import Key
 from jaxlife._schemes.scheme import Scheme, brief
 
@@ -67,15 +67,19 @@ class Records(Scheme):
         before = Block(jnp.append(x[:1], x[:-1]), real * (jnp.arange(len(x)) > 0))
         return _with_earlier(Block(x, real), before, upward)
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _usual_rule(self, n: int | None) -> Rule:
+        self._pattern(n := given_n(self, n))
+        return rank_rule(16 * n)
+
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         """Along the cumulative hazard, records come as a Poisson process of rate 1."""
         from scipy.stats import poisson
 
-        self._pattern(n := given_n(self, n))
-        unit, reach = rank_nodes(16 * n), n + 12 * math.sqrt(n) + 40
-        hazard = reach * np.exp(unit.log_p)
-        tails = np.log(-np.expm1(-hazard)), -hazard
-        nodes = Nodes(*tails[:: 1 if self.kind == "upper" else -1], unit.log_weight + np.log(reach))  # type: ignore
+        n = given_n(self, n)
+        reach = n + 12 * math.sqrt(n) + 40
+        hazard = reach * np.exp(nodes.log_p)
+        log_p, log_q = (np.log(-np.expm1(-hazard)), -hazard)[:: 1 if self.kind == "upper" else -1]
+        nodes = Nodes(log_p, log_q, nodes.log_weight + np.log(reach))
         return nodes, poisson.cdf(n - 1, hazard) / n, poisson.cdf(n - 2, hazard) / n, self._upward
 
     @staticmethod
@@ -133,9 +137,8 @@ class RankedSet(Scheme):
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         self._pattern(n)
-        return at_risk_plan(np.resize(self._cycle, n // self.size), 0), np.arange(
-            self.size, 0.0, -1
-        )
+        ranks = np.resize(self._cycle, n // self.size)
+        return at_risk_plan(ranks, 0), np.arange(self.size, 0.0, -1)
 
     @staticmethod
     def _observe(law: Law, plan: Any, key: Key) -> Observations:
@@ -143,17 +146,22 @@ class RankedSet(Scheme):
         spacings = exponentials(key, len(ranks) * len(at_risk)).reshape(len(ranks), -1) / at_risk
         is_passed = jnp.arange(len(at_risk)) < jnp.maximum(ranks, 1)[:, None]
         x, real = at_hazard(law, (spacings * is_passed).sum(1)), 1.0 * (ranks > 0)
-        return Observations(*(Block(x, real * k) for k in (1, len(at_risk) - ranks, ranks - 1)))
+        above, below = real * (len(at_risk) - ranks), real * (ranks - 1)
+        return Observations(Block(x, real), Block(x, above), Block(x, below))
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _usual_rule(self, n: int | None) -> Rule:
+        return rank_rule(self.size)
+
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         from scipy.stats import binom
 
         self._pattern(n or 0)
-        nodes, below = rank_nodes(self.size), self._cycle[:, None] - 1
+        below = self._cycle[:, None] - 1
         chances = binom.pmf(below, self.size - 1, np.exp(nodes.log_p))
         return nodes, [(chances * k).mean(0) for k in (1, self.size - 1 - below, below)]
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
         x, weight = weighted_quantiles(law, plan[0])
-        return Observations(*(Block(x, weight * count) for count in plan[1]))
+        measured, above, below = (Block(x, weight * count) for count in plan[1])
+        return Observations(measured, above, below)

@@ -1,6 +1,7 @@
 """Pieces of a scheme's average sample, in which quadrature nodes stand for times."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,11 +11,10 @@ from jaxlife._data.observations import Block, Observations
 from jaxlife._families.expectation import place_quickly
 from jaxlife._families.law import Law
 from jaxlife._numerics.logspace import Tails, from_probability
-from jaxlife._numerics.quadrature import MEDIUM, Nodes, Rule, nodes, restrict, unit_nodes
+from jaxlife._numerics.quadrature import MEDIUM, Nodes, Rule, restrict, unit_nodes
 from jaxlife._numerics.special import beta_tails, log_beta
 
 MOST_RANKED = 100_000_000
-_MOST_COUNTED = 1 << 14  # whole numbers, of a discrete family's
 
 
 class Window(NamedTuple):
@@ -25,18 +25,67 @@ class Window(NamedTuple):
     time: Any = None
 
 
+class Counted(NamedTuple):
+    """In place of nodes, for a discrete family: steps from the start of its support."""
+
+    offsets: Any
+    log_weight: Any
+
+
+class Crossed(NamedTuple):
+    """Nodes for a scheme's own random times, each of which has a whole rule for the lifetime."""
+
+    log_p: Any
+    log_q: Any
+    log_weight: Any
+
+
+def on_host(rule: Rule) -> Nodes:
+    return Nodes(*unit_nodes(rule))  # type: ignore[arg-type]
+
+
+def as_column(rule: Any, axes: int = 1) -> Nodes:
+    return Nodes(*(jnp.reshape(values, (-1, *(1,) * axes)) for values in rule))
+
+
 def joined(blocks: list[Block]) -> Block:
     return Block(*map(jnp.hstack, zip(*blocks)))
 
 
-def weighted_quantiles(law: Law, rule: Nodes) -> Block:
+def require_continuous(law: Law) -> None:
     if law.support.is_discrete:
         raise ValueError(
-            "A discrete family has expected information for complete samples, Type I tests and "
-            'inspections only. Use "mle", with its observed information.'
+            "The expected information of a discrete family is not available under truncation, nor "
+            'for its truncation times. Use "mle", with its observed information.'
         )
+
+
+def counted_population(law: Law, rule: Counted, reaching: Callable[[Array], Array]) -> Observations:
+    """`reaching(x)` is the chance that a unit is not censored before the whole number x."""
+    last = law.support.low + rule.offsets
+    reached, left = reaching(last + 1), jnp.where(rule.offsets == 0, 1.0, reaching(last))
+    is_possible, weight = last + 1 < law.support.high, jnp.exp(rule.log_weight)
+    x = jnp.where(is_possible, last, law.support.low) + 1
+    failing = jnp.where(is_possible, jnp.exp(law.log_density(x)) * reached, 0.0)
+    leaving = jnp.exp(law.tails(last)[1]) * (left - reached)
+    return Observations(Block(x, weight * failing), Block(last, weight * leaving))
+
+
+def weighted_quantiles(law: Law, rule: Nodes) -> Block:
+    require_continuous(law)
     points = place_quickly(law, rule, with_ends=False)
     return Block(points.x, jnp.where(points.usable, jnp.exp(points.log_weight), 0.0))
+
+
+def failures_between(law: Law, rule: Nodes, lower: Tails | None, upper: Tails | None) -> Block:
+    """With no lower limit, they include the units that are dead on arrival."""
+    if lower is not None or not law.support.has_atom:
+        return weighted_quantiles(law, restrict(rule, lower, upper))
+    dead = law.tails(jnp.full(1, law.support.low))
+    x, weight = weighted_quantiles(law, restrict(rule, dead, upper))
+    row = jnp.ones((1, *x.shape[1:]))
+    atom = law.support.low * row, jnp.exp(dead[0]) * row
+    return Block(*map(jnp.concatenate, zip((x, weight), atom)))
 
 
 def window_end(law: Law, window: Window) -> tuple[Array, Tails]:
@@ -49,7 +98,8 @@ def window_end(law: Law, window: Window) -> tuple[Array, Tails]:
     return time, law.tails(time) if has_jumps else (log_p, log_q)
 
 
-def window_population(law: Law, window: Window) -> Observations:
+def window_population(law: Law, plan: tuple[Window, Any]) -> Observations:
+    window, rule = plan
     lower = upper = left = right = None
     if window.below is not None:
         lower = from_probability(jnp.reshape(window.below, 1))
@@ -57,18 +107,10 @@ def window_population(law: Law, window: Window) -> Observations:
     if window.above is not None or window.time is not None:
         time, upper = window_end(law, window)
         right = Block(time, jnp.exp(upper[1]))
-    low = law.support.low
     if law.support.is_discrete:
-        x = low + 1.0 + jnp.arange(_MOST_COUNTED)
-        is_seen = (x < law.support.high) & (True if right is None else x <= right.x)
-        x = jnp.where(is_seen, x, low + 1)
-        return Observations(Block(x, is_seen * jnp.exp(law.log_density(x))), right)
-    atoms = []
-    if law.support.has_atom:
-        lower = law.tails(start := jnp.full(1, low))
-        atoms = [Block(start, jnp.exp(lower[0]))]
-    exact = weighted_quantiles(law, restrict(nodes(MEDIUM), lower, upper))
-    return Observations(joined([exact, *atoms]) if atoms else exact, right, left)
+        end = jnp.inf if right is None else right.x
+        return counted_population(law, rule, lambda x: 1.0 * (x <= end))
+    return Observations(failures_between(law, rule, lower, upper), right, left)
 
 
 def before_rank(rank: Array, n: Array, at: Any) -> tuple[Array, Array]:
@@ -79,10 +121,6 @@ def before_rank(rank: Array, n: Array, at: Any) -> tuple[Array, Array]:
     seen = jnp.where(rank < n, jnp.exp(beta_tails(rank, rest, log_p - log_q)[1]), 1.0)
     log_density = (rank - 1) * log_p + (n - rank) * log_q - log_beta(rank, n - rank + 1)
     return seen, (n - rank) / n * jnp.exp(log_density)
-
-
-def rank_nodes(n: int) -> Nodes:
-    return Nodes(*unit_nodes(rank_rule(n)))  # type: ignore
 
 
 def rank_rule(n: int) -> Rule:

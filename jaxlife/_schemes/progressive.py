@@ -16,7 +16,6 @@ from jaxlife._schemes.checks import as_count, as_share, feasible, given_n, one_o
 from jaxlife._schemes.following import Course, average_of, log_ways, require_followable
 from jaxlife._schemes.life_tests import Progressive
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
-from jaxlife._schemes.population import rank_nodes
 from jaxlife._schemes.randomness import Key, fold_in, uniform
 from jaxlife._schemes.removals import Removals, planned
 from jaxlife._schemes.scheme import Scheme
@@ -122,8 +121,8 @@ class BinomialRemovals(Scheme):
             state[1:] += fails[:-1] @ thinning
         return Course(nodes, log_ways(n), None, None, (None, rows, None), (None, None))
 
-    def _population_plan(self, n: int | None) -> Any:
-        return self._course(n := given_n(self, n), rank_nodes(n))
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        return self._course(given_n(self, n), nodes)
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:

@@ -13,6 +13,7 @@ from jaxlife._data.sample import Plan, Sample, distinct_rows, full_rows, stated_
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import support_of
+from jaxlife._families.ranges import Support
 from jaxlife._programs.memory import require_memory
 from jaxlife._programs.routines import call_on_host
 from jaxlife._schemes.causes import KnownCauses, causes_of, without_causes
@@ -65,18 +66,24 @@ def scheme_of(sample: Sample) -> Scheme | None:
     return _randomly_censored(sample)
 
 
+def scheme_for(sample: Sample, support: Support) -> Scheme | None:
+    """The same, if a family with this support can give it. Tied or endless lifetimes only seem
+    to have been censored by their ranks."""
+    scheme = scheme_of(sample)
+    if scheme is None or stated_scheme(sample) or not rule_of(scheme).objection(support):
+        return scheme
+    is_right_censored = ((sample.lower == sample.upper) | np.isinf(sample.upper)).all()
+    return _randomly_censored(sample, support.is_defective) if is_right_censored else None
+
+
 def repeatable_scheme(sample: Sample, dist: Family, takes_windows: bool) -> Scheme | None:
     """One under which this distribution can give more samples like it, with any causes.
 
     With `takes_windows`, truncated units that follow no stated scheme keep their own windows.
     """
-    scheme, support = scheme_of(sample), support_of(dist)
-    if scheme is None and takes_windows:
+    scheme = scheme_for(sample, support := support_of(dist))
+    if takes_windows and scheme is None and scheme_of(sample) is None:
         scheme = _own_windows(sample, support.is_defective)
-    elif scheme is not None and rule_of(scheme).objection(support) and not stated_scheme(sample):
-        # Tied or endless lifetimes only seem to have been censored by their ranks.
-        is_right_censored = ((sample.lower == sample.upper) | np.isinf(sample.upper)).all()
-        scheme = _randomly_censored(sample, support.is_defective) if is_right_censored else None
     if scheme is None or not (causes := causes_of(dist)):
         return without_causes(scheme)
     rows = full_rows(sample, causes)

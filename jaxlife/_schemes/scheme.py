@@ -13,8 +13,10 @@ from jaxlife._families.law import Law
 from jaxlife._families.lookup import family_named
 from jaxlife._families.model import support_of
 from jaxlife._families.ranges import Support
-from jaxlife._numerics.quadrature import Nodes
+from jaxlife._numerics import quadrature
+from jaxlife._numerics.quadrature import MEDIUM, Nodes
 from jaxlife._schemes.following import Average, average_of
+from jaxlife._schemes.population import on_host, rank_rule
 from jaxlife._schemes.randomness import Key
 
 
@@ -32,7 +34,10 @@ class Rule(NamedTuple):
     """For n units of a distribution, with arrays padded to at least some length."""
     observe: Callable[[Law, Any, Key], Observations]
     """One sample, with its failures in order."""
-    population_plan: Callable[[int | None], Any]
+    usual_rule: Callable[[int | None], quadrature.Rule]
+    """Nodes that suit its average sample, for a smooth density."""
+    population_plan: Callable[..., Any]
+    """From n or None, and nodes if they are not the usual ones."""
     population: Callable[[Law, Any], Observations]
     """The average sample for each unit, with quadrature nodes for times."""
     has_fixed_counts: bool
@@ -136,7 +141,13 @@ class Scheme:
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         raise NotImplementedError
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _usual_rule(self, n: int | None) -> quadrature.Rule:
+        return rank_rule(n or self._own_n or 1) if self._is_ranked else MEDIUM
+
+    def _plan_at_nodes(self, n: int | None, nodes: Any = None) -> Any:
+        return self._population_plan(n, nodes or on_host(self._usual_rule(n)))
+
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
         raise NotImplementedError
 
     @staticmethod
@@ -209,7 +220,8 @@ def rule_of(scheme: Scheme) -> Rule:
         lifetimes_drawn=scheme._lifetimes_drawn,
         draw_plan=scheme._checked_draw_plan,
         observe=scheme._observe,
-        population_plan=scheme._population_plan,
+        usual_rule=scheme._usual_rule,
+        population_plan=scheme._plan_at_nodes,
         population=scheme._population,
         has_fixed_counts=scheme._fixed_counts,
         identity=scheme._identity(),

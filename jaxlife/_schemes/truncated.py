@@ -17,16 +17,23 @@ from jaxlife._families.model import is_one_distribution, support_of
 from jaxlife._families.ranges import POSITIVE
 from jaxlife._numerics import quadrature
 from jaxlife._numerics.logspace import from_probability, log_mass_between
-from jaxlife._numerics.quadrature import MEDIUM, Nodes, nodes, restrict
+from jaxlife._numerics.quadrature import Nodes, restrict
 from jaxlife._schemes.bounds import blocks_of
 from jaxlife._schemes.checks import as_time
 from jaxlife._schemes.lifetimes import at_risk_plan, exponentials, lifetimes
-from jaxlife._schemes.population import weighted_quantiles
+from jaxlife._schemes.population import (
+    Crossed,
+    as_column,
+    failures_between,
+    on_host,
+    require_continuous,
+    weighted_quantiles,
+)
 from jaxlife._schemes.randomness import Key, fold_in, uniform
 from jaxlife._schemes.scheme import Scheme
 
 # For each of one, two and three times that are random. Their product is integrated over.
-_OVER_WINDOWS = [quadrature.Rule(step, reach=25.0) for step in (1 / 16, 1 / 6, 1 / 3)]
+_OVER_WINDOWS = [quadrature.Rule(step, reach=25.0) for step in (1 / 32, 1 / 8, 1 / 3)]
 
 
 class _Windows(NamedTuple):
@@ -107,7 +114,15 @@ class Truncated(Scheme):
             + (Pattern.INTERVAL if closes else Pattern.WITHDRAWN) * censors
         )
 
-    def _population_plan(self, n: int | None) -> Any:
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        random = sum(isinstance(time, FamilyLaw) for time in self._times())
+        return (
+            self._times(),
+            nodes,
+            Crossed(*on_host(_OVER_WINDOWS[random - 1])) if random else None,
+        )
+
+    def _times(self) -> list[Any]:
         given = self.entry, self.until, self.width, self.follow_up
         return [FamilyLaw(time) if isinstance(time, Family) else time for time in given]
 
@@ -118,7 +133,7 @@ class Truncated(Scheme):
         if self.until is not None and _ends(self.until)[0] < first:
             raise ValueError(f"Under {self} a window may close before any of {dist} can fail.")
         # A window may lie beyond a table of quantiles, so this takes the law itself.
-        return at_risk_plan(np.ones(n), least), FamilyLaw(dist), self._population_plan(n)
+        return at_risk_plan(np.ones(n), least), FamilyLaw(dist), self._times()
 
     @staticmethod
     def _observe(_: Law, plan: Any, key: Key) -> Observations:
@@ -133,11 +148,12 @@ class Truncated(Scheme):
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
-        times, chances = list(plan), jnp.ones(())
-        random = [place for place, time in enumerate(plan) if isinstance(time, FamilyLaw)]
+        require_continuous(law)
+        given, inner, outer = plan
+        times, chances = list(given), jnp.ones(())
+        random = [place for place, time in enumerate(given) if isinstance(time, FamilyLaw)]
         for axis, place in enumerate(random):
-            rule = nodes(_OVER_WINDOWS[len(random) - 1], axis)
-            times[place], weight = weighted_quantiles(plan[place], rule)
+            times[place], weight = weighted_quantiles(given[place], as_column(outer, axis))
             chances = chances * weight / weight.sum()
         windows = _windows(times, chances)
         entry, until = windows.tails(law)
@@ -151,7 +167,7 @@ class Truncated(Scheme):
                 limit < windows.limit, 0.0, jnp.nan_to_num(jnp.exp(beyond - log_mass))
             )
             censored = [Block(limit[None], share[None])]
-        x, weight = weighted_quantiles(law, restrict(nodes(MEDIUM, 1), entry, until))
+        x, weight = failures_between(law, as_column(inner), entry, until)
         parts = [Block(x, jnp.exp(jnp.log(weight) - log_mass)), *censored]
         lower, shares = (jnp.concatenate(column) for column in zip(*parts))
         upper = jnp.concatenate([x, *(jnp.inf + part.x for part in censored)])
