@@ -107,6 +107,7 @@ def test_fractional_weights():
     lower, upper, weights = pd.read_csv(shared("data/reports/fractional_weights.csv")).T.to_numpy()
     fit = jl.fit(jl.Weibull, jl.Sample.from_bounds(lower, upper, weights=weights))
     close(values(fit.params), [1.643348, 9.304391], 1e-6)
+    assert fit.cov_method == "sandwich estimator"
 
 
 @pytest.mark.filterwarnings("ignore::jaxlife.FitWarning")

@@ -50,7 +50,7 @@ class Fit:
         self.converged: bool = self.status == Status.CONVERGED
         self.message: str = self._verdict()
         """The verdict in words, with what to try."""
-        self.cov_method: str = problem.estimator.uncertainty
+        self.cov_method: str = covariance.covariance_method(problem, self._batch)
         """How `cov` and `stderr` are obtained."""
 
     @property
