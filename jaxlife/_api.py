@@ -40,6 +40,7 @@ from jaxlife._families.generators import (
 from jaxlife._families.ranges import between, integers, positive, real
 from jaxlife._families.users_generator import Generator
 from jaxlife._inference.comparison import compare
+from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
 from jaxlife._inference.likelihood_ratio import LikelihoodRatio, lr_test
@@ -72,6 +73,7 @@ __all__ = [
     # Inference
     "fit", "Fit", "fit_many", "Fits", "Status", "FitWarning", "lr_test", "LikelihoodRatio",
     "compare", "information", "information_lost", "asymptotic_covariance",
+    "Estimate",
     # Studies
     "study", "Study", "load_study",
     # Other

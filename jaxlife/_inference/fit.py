@@ -11,14 +11,15 @@ from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.sample import Sample, as_sample, rows_of
 from jaxlife._door import display
 from jaxlife._families.family import Family
-from jaxlife._inference import covariance, goodness, intervals
+from jaxlife._inference import covariance, estimates, goodness, intervals
 from jaxlife._inference.bootstrap import replicates
 from jaxlife._inference.criteria import penalty
 from jaxlife._inference.diagnosis import Diagnosis, diagnose
+from jaxlife._inference.estimates import Estimate
+from jaxlife._inference.life import USUAL_PERCENTS, life_rows
 from jaxlife._inference.many import Fits
 from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import message
-from jaxlife._programs.notice import waiting
 from jaxlife._solve.engine import Problem, Summarising, solve
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import CORNER, NO_MAXIMUM
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
 
 class Fit:
     """One family fitted to one sample. It is an estimate only if `converged`."""
+
+    _last_bootstrap: tuple[Any, Fits] | None = None
+    """With its options. Several intervals in a row share it."""
 
     def __init__(self, problem: Problem, sample: Sample) -> None:
         self._problem, self._batch = problem, _checked_batch(problem, sample)
@@ -68,17 +72,6 @@ class Fit:
         if isinstance(self._problem.estimator, Summarising):
             return self._problem.estimator.message(self._problem, self._batch)
         return message(self._problem, self._solution, self._diagnosis)
-
-    def _credible_kind(self, method: str, scale: str | None) -> str | None:
-        """A fit by `Bayes` has a credible interval where any other has Wald's."""
-        kinds = {"credible": "equal", "hpd": "hpd"}
-        if self._is_bayesian:
-            return "equal" if method == "wald" and scale is None else kinds.get(method)
-        if method in kinds:
-            raise ValueError(
-                f"A {method} interval belongs to a fit by jl.Bayes, not {self.method!r}."
-            )
-        return None
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
@@ -158,6 +151,7 @@ class Fit:
         level: float = 0.95,
         method: str = "wald",
         *,
+        side: str = "both",
         scale: str | None = None,
         reps: int = 2000,
         seed: int = 0,
@@ -170,18 +164,16 @@ class Fit:
             method: `"wald"` on the unconstrained scale, `"wald-plain"` for estimate +- z times
                 standard error, `"profile"`, or `"bootstrap"` percentiles. A fit by `Bayes` has
                 `"credible"`, which is what it gives by default, and `"hpd"`.
+            side: `"lower"` or `"upper"` for a one-sided bound. The other end is then that of the
+                parameter's range.
             scale: Where a Wald interval is symmetric, if not on the scale that suits the range:
                 `"linear"`, `"log"`, `"logit"`, `"probit"`, `"log-log"` for log(-log p), or
                 `"cloglog"` for log(-log(1 - p)). The other methods are the same on every scale.
             reps, seed, resample: As for `bootstrap`.
         """
-        if kind := self._credible_kind(method, scale):
-            return self.posterior.credible(level, kind)
-        request = intervals.Request(level, method, scale, reps, seed, resample)
-        if method == "profile":
-            self._warn_if_short_of_the_top("a profile interval")
-        with waiting(f"searching for {method} intervals"):
-            ends = intervals.for_parameters(self, request)
+        ends = estimates.parameter_ends(
+            self, self._asked(level, method, side, scale, reps, seed, resample)
+        )
         return {name: (low, high) for name, (low, high) in zip(self.free, ends.tolist())}
 
     def interval(
@@ -190,6 +182,7 @@ class Fit:
         level: float = 0.95,
         method: str = "wald",
         *,
+        side: str = "both",
         scale: str | None = None,
         reps: int = 2000,
         seed: int = 0,
@@ -205,13 +198,67 @@ class Fit:
         >>> [round(end, 4) for end in fans.interval(lambda d: d.sf(8000), scale="log-log")]
         [0.6001, 0.8541]
         """
-        if kind := self._credible_kind(method, scale):
-            return self.posterior.interval(function, level, kind)
-        request = intervals.Request(level, method, scale, reps, seed, resample)
-        if method == "profile":
-            self._warn_if_short_of_the_top("a profile interval")
-        with waiting(f"searching for a {method} interval"):
-            return intervals.for_function(self, function, request)
+        asked = self._asked(level, method, side, scale, reps, seed, resample)
+        low, high = estimates.shaped(
+            self, function, *estimates.function_ends(self, function, asked).T
+        )
+        return low, high
+
+    def estimate(
+        self,
+        function: Callable[[Any], Any],
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        side: str = "both",
+        scale: str | None = None,
+        reps: int = 2000,
+        seed: int = 0,
+        resample: str | None = None,
+    ) -> Estimate:
+        """The value of `function(dist)`, its standard error, and its `interval`.
+
+        A failed fit has none, and raises `ValueError`. By `method="profile"` it may still have an
+        interval, which is returned with a NaN value.
+
+        >>> fit(jl.Weibull, jl.datasets.diesel_fans()).estimate(lambda d: d.quantile(0.1))
+        Estimate(value=3137.24, stderr=993.79, low=1686.21, high=5836.93)
+        """
+        if method != "profile":
+            self._require_estimate("give")
+        asked = self._asked(level, method, side, scale, reps, seed, resample)
+        ends = estimates.function_ends(self, function, asked)
+        columns = *estimates.values_and_errors(self, function), *ends.T
+        return Estimate(*estimates.shaped(self, function, *columns))
+
+    def life_table(
+        self,
+        percents: Any = USUAL_PERCENTS,
+        times: Any = (),
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        side: str = "both",
+        reps: int = 2000,
+        seed: int = 0,
+        resample: str | None = None,
+    ) -> "DataFrame":
+        """B-lives, the mean life (MTTF) and reliabilities, each as `estimate` gives it.
+
+        The other options are those of `confint`. A `note` says why a figure is infinite or missing.
+
+        Args:
+            percents: The percentages failed: 10 gives the B10 life, by which 10% have failed.
+            times: The ages at which to give the reliability, the share that still work.
+
+        >>> table = fit(jl.Weibull, jl.datasets.diesel_fans()).life_table(10, times=8000)
+        >>> table["estimate"].round(3).to_dict()
+        {'B10 life': 3137.241, 'mean life (MTTF)': 25715.61, 'reliability at 8000': 0.753}
+        """
+        if method != "profile":
+            self._require_estimate("tabulate")
+        asked = self._asked(level, method, side, None, reps, seed, resample)
+        return display().life_report.table(life_rows(self, percents, times, asked), level, side)
 
     def profile(self, name: str, values: Any) -> np.ndarray:
         """The profile log-likelihood at these values of one parameter."""
@@ -283,7 +330,13 @@ class Fit:
     def _repr_html_(self) -> str:
         return display().fit_report.html(self)
 
-    def _warn_if_short_of_the_top(self, what: str) -> bool:
+    def _asked(self, *options: Any) -> estimates.Asked:
+        asked = estimates.Asked(*options)
+        if asked.method == "profile":
+            self._warn_if_short_of_the_top("a profile interval", stacklevel=4)
+        return asked
+
+    def _warn_if_short_of_the_top(self, what: str, stacklevel: int = 3) -> bool:
         """Any other fit on a boundary has the supremum of its likelihood, near enough."""
         found = self._diagnosis
         is_short = bool(found.spikes or found.out_of_range or (found.drift == NO_MAXIMUM).any())
@@ -292,7 +345,7 @@ class Fit:
                 f"{self.family.__name__} has no maximum to measure from, so {what} depends on "
                 f"where the search stopped. Do not use it. {self.message}",
                 FitWarning,
-                stacklevel=3,
+                stacklevel=stacklevel,
             )
         return is_short
 

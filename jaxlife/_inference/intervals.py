@@ -1,7 +1,7 @@
 """Confidence intervals, for a fit's parameters and for functions of its distribution."""
 
-import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -12,77 +12,33 @@ from jaxlife._estimators.base import UsersFunction
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import LINE
-from jaxlife._inference import profile
+from jaxlife._inference import profile, steps
+from jaxlife._inference.missing import warn_of_missing
 from jaxlife._inference.pinning import PinnedValue
 from jaxlife._inference.quantities import (
     Quantity,
-    critical_value,
     rounded_outward,
     wald,
     wald_on_scale,
 )
-from jaxlife._inference.scales import LINEAR, LOGIT, Scale, natural_scale, scale_named
+from jaxlife._inference.request import Request
+from jaxlife._inference.scales import LINEAR, LOGIT, Scale, natural_scale
 from jaxlife._solve.kernel import Kernel
-from jaxlife._solve.status import FitWarning, Status
+from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import SEARCH_STEPS
 
 if TYPE_CHECKING:
     from jaxlife._inference.fit import Fit
 
-_METHODS = ("wald", "wald-plain", "profile", "bootstrap")
-
-
 _ROUND_TRIP = 1e-13  # the relative error of a value that is brought back from a scale
-_WHY_NOT = {
-    "wald": (
-        "the function has no slope at the estimate, or has lost its digits there. Try "
-        'method="profile", or spell a probability with one call of sf or cdf'
-    ),
-    "profile": "the function is not a number anywhere near the estimate",
-    "bootstrap": (
-        'the refits all give one value, or some give NaN. Try more reps, or method="profile"'
-    ),
-}
-
-
-@dataclass(frozen=True)
-class Request:
-    level: float
-    method: str
-    scale: str | None
-    reps: int
-    seed: int
-    resample: str | None
-
-    def __post_init__(self) -> None:
-        critical_value(self.level)
-        if self.method not in _METHODS:
-            raise unknown_name("interval method", self.method, _METHODS)
-        is_curved = self.scale is not None and scale_named(self.scale) is not LINEAR
-        if is_curved and self.method == "wald-plain":
-            raise ValueError(
-                f'"wald-plain" is always on the linear scale. For scale={self.scale!r}, use '
-                'method="wald".'
-            )
-
-    @property
-    def is_wald(self) -> bool:
-        return self.method.startswith("wald")
-
-    @property
-    def wald_scale(self) -> Scale | None:
-        """None if each value is to have the scale that suits its range."""
-        if self.method == "wald-plain":
-            return LINEAR
-        return None if self.scale is None else scale_named(self.scale)
 
 
 def for_parameters(fit: "Fit", request: Request) -> np.ndarray:
     """A row of (low, high) for each free parameter."""
     model, scale = fit._problem.model, request.wald_scale
     if request.is_wald and scale not in (None, LINEAR):
-        return _for_values(fit, _Parameters(model.free), request, model.free)
-    if request.is_wald:
+        ends = _for_values(fit, quantity_of(fit, _Parameters(model.free)), request, model.free)
+    elif request.is_wald:
         ranges = model.ranges if scale is None else [LINE] * len(model.free)
         parts = zip(model.free, ranges)
         ends = np.array([wald(fit.params[n], fit.stderr[n], r, request.level) for n, r in parts])
@@ -91,18 +47,43 @@ def for_parameters(fit: "Fit", request: Request) -> np.ndarray:
         ends = model.values(np.array([[end.position for end in pair] for pair in found]).T).T
     else:
         ends = model.values(_percentiles(_refits(fit, request), request.level)).T
-    _warn_of_missing(fit, request, ends, model.free)
+    warn_of_missing(fit, request, [fit.params[name] for name in model.free], ends, model.free)
     return np.array([rounded_outward(pair, limits) for pair, limits in zip(ends, model.ranges)])
 
 
-def for_function(fit: "Fit", function: Any, request: Request) -> tuple[Any, Any]:
-    shape = _quantity(fit, function).shape
+def for_function(fit: "Fit", function: Any, request: Request) -> np.ndarray:
+    """A row of (low, high) for each of the function's values."""
+    given, u = quantity_of(fit, function), fit._solution.u
     names = [
-        f"the function's value at {list(i)}" if i else "the function" for i in np.ndindex(shape)
+        f"the function's value at {list(i)}" if i else "the function"
+        for i in np.ndindex(given.shape)
     ]
-    ends = _for_values(fit, function, request, names)
-    low, high = (side.reshape(shape) if shape else float(side[0]) for side in ends.T)
-    return low, high
+    try:
+        quantity, is_stepped = steps.unrounded(given, u[0], fit._solution.unit[0])
+    except steps.NoSlope:
+        if request.method != "bootstrap":
+            raise
+        quantity, is_stepped = given, np.zeros(len(names), bool)
+    ends = _for_values(fit, quantity, request, names)
+    if is_stepped.any():
+        first = quantity.model.support.low + 1
+        ends[is_stepped] = np.maximum(steps.rounded_up(ends[is_stepped]), first)
+    if np.isnan(ends).any():
+        warn_of_missing(fit, request, given.values(u)[0], ends, names)
+    return ends
+
+
+def with_errors(fit: "Fit", function: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The function's flattened values, and their standard errors: NaN where it has no slope."""
+    quantity, u, unit = quantity_of(fit, function), fit._solution.u, fit._solution.unit[0]
+    values, errors = _with_stderr(fit, quantity, LINEAR)
+    with suppress(steps.NoSlope):
+        smooth, is_stepped = steps.unrounded(quantity, u[0], unit)
+        errors = _with_stderr(fit, smooth, LINEAR)[1] if is_stepped.any() else errors
+    if (is_flat := errors == 0).any():
+        has_underflowed = _with_stderr(fit, quantity, LOGIT)[1] > 0
+        is_flat &= ~has_underflowed & ~quantity.is_constant(u[0], unit, LINEAR)
+    return values, np.where(is_flat | np.isinf(values), np.nan, errors)
 
 
 @dataclass(frozen=True)
@@ -113,13 +94,14 @@ class _Parameters:
         return [dist.params[name] for name in self.names]
 
 
-def _quantity(fit: "Fit", function: Any) -> Quantity:
+def quantity_of(fit: "Fit", function: Any) -> Quantity:
     return Quantity(UsersFunction(function), fit._problem.model, fit._problem.fixed)
 
 
-def _for_values(fit: "Fit", function: Any, request: Request, names: Sequence[str]) -> np.ndarray:
-    """A row of (low, high) for each value of the function."""
-    quantity, u, unit = _quantity(fit, function), fit._solution.u, fit._solution.unit[0]
+def _for_values(
+    fit: "Fit", quantity: Quantity, request: Request, names: Sequence[str]
+) -> np.ndarray:
+    u, unit = fit._solution.u, fit._solution.unit[0]
     if request.is_wald and (chosen := request.wald_scale):
         _require_within(chosen, quantity, u, names)
         scales = [chosen] * len(names)
@@ -135,7 +117,6 @@ def _for_values(fit: "Fit", function: Any, request: Request, names: Sequence[str
             ends[constant] = quantity.values(u)[0, constant, None]
         if len(varying := np.flatnonzero(wanted & ~constant)):
             ends[varying] = np.column_stack(find(scale, varying))
-    _warn_of_missing(fit, request, ends, names)
     return ends
 
 
@@ -208,21 +189,6 @@ def _require_within(scale: Scale, quantity: Quantity, u: np.ndarray, names: Sequ
             )
 
 
-def _warn_of_missing(fit: "Fit", request: Request, ends: np.ndarray, names: Sequence[str]) -> None:
-    """A fit with no estimate or no covariance has already said so."""
-    missing = np.flatnonzero(np.isnan(ends).any(1))
-    if not len(missing) or request.is_wald and np.isnan(fit._covariance).any():
-        return
-    if fit.converged or request.method == "profile":
-        others = f" (and {len(missing) - 1} more)" if len(missing) > 1 else ""
-        warnings.warn(
-            f"The {request.method} interval for {names[missing[0]]}{others} is NaN: "
-            f"{_WHY_NOT[request.method.removesuffix('-plain')]}.",
-            FitWarning,
-            stacklevel=5,
-        )
-
-
 def _parameter_ends(fit: "Fit", level: float) -> list[list[profile.End]]:
     curves = [parameter_profile(fit, name) for name in fit.free]
     return [[curve.end(side, level) for side in (-1, 1)] for curve in curves]
@@ -263,7 +229,10 @@ def _refits(fit: "Fit", request: Request) -> np.ndarray:
     """The bootstrap's unconstrained estimates."""
     if not fit.converged:
         return np.empty((0, len(fit.free)))
-    fits = fit.bootstrap(request.reps, request.seed, request.resample)
+    options = request.reps, request.seed, request.resample
+    if fit._last_bootstrap is None or fit._last_bootstrap[0] != options:
+        fit._last_bootstrap = options, fit.bootstrap(*options)
+    fits = fit._last_bootstrap[1]
     fits._warn_of_failures("bootstrap samples", "The interval rests on the others.")
     return fits._u[fits.converged]
 

@@ -17,7 +17,7 @@ from jax import Array
 from jaxlife._estimators.base import Sum, UsersFunction
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.law import FamilyLaw
-from jaxlife._inference.profile import FURTHEST, STEPS, End, Point, Profile
+from jaxlife._inference.profile import FURTHEST, STEPS, End, Point, Profile, spike_test
 from jaxlife._inference.quantities import Quantity, positions
 from jaxlife._inference.scales import LINEAR, Scale
 from jaxlife._solve.kernel import Kernel
@@ -78,7 +78,7 @@ class PinnedValue:
             return reached[outermost]
         spread = np.ptp(reached[np.isfinite(reached)])
         found = self._followed(side, level, points[outermost], spread / 4)
-        return side * max(side * found.position, side * reached[outermost])
+        return side * np.maximum(side * found.position, side * reached[outermost])
 
     def _positions(self, u: np.ndarray) -> np.ndarray:
         return self.quantity.values(u, self.scale)[:, self.component]
@@ -111,4 +111,5 @@ class PinnedValue:
                 fall = best.value - self.solution.value[0] - stiffness * (reached - wanted) ** 2 / 2
             return Point(wanted, reached, 2 * fall if np.isfinite(fall) else np.inf, best.u)
 
-        return Profile(solve, Point(centre, centre, 0.0, start), stride, horizon).end(side, level)
+        top, is_spike = Point(centre, centre, 0.0, start), spike_test(self.kernel, self.solution)
+        return Profile(solve, top, stride, horizon, is_spike).end(side, level)

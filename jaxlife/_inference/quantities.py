@@ -77,6 +77,10 @@ class Quantity:
 
         return list(map(range_of, self.values(_trials(u, unit, _EXCURSIONS)).T))
 
+    def nearby(self, u: np.ndarray, unit: Any) -> np.ndarray:
+        """The values at u, and at some points around it."""
+        return self.values(_trials(u, unit, _NEAR_EXCURSIONS))
+
     def is_constant(self, u: np.ndarray, unit: Any, scale: Scale) -> np.ndarray:
         """For each value, whether no free parameter changes it."""
         near, wide = (

@@ -12,8 +12,8 @@ from jaxlife._data.columns import whole
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import LINE
-from jaxlife._inference.intervals import Request
 from jaxlife._inference.quantities import critical_value, rounded_outward, wald, wald_on_scale
+from jaxlife._inference.request import Request
 from jaxlife._inference.scales import LINEAR, Scale, natural_scale
 from jaxlife._inference.wording import tally
 from jaxlife._programs.notice import waiting

@@ -13,7 +13,7 @@ from jaxlife._families.family import Family
 from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import UNIT
 from jaxlife._inference.fit import Fit
-from jaxlife._inference.intervals import Request
+from jaxlife._inference.request import Request
 from jaxlife._inference.standing import Standing, rank_of, standing
 from jaxlife._regression import intervals
 from jaxlife._regression.effects import EFFECTS

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import Any
 
 from jaxlife._report import fit_report as fit_report
+from jaxlife._report import life_report as life_report
 from jaxlife._report import posterior_plots as posterior_plots
 from jaxlife._report import posterior_report as posterior_report
 from jaxlife._report import regression_report as regression_report

@@ -1,0 +1,56 @@
+"""Say why an end of an interval could not be found."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxlife._inference.request import Request
+from jaxlife._solve.status import FitWarning
+
+if TYPE_CHECKING:
+    from jaxlife._inference.fit import Fit
+
+
+def why_missing(fit: "Fit", method: str, value: float) -> str:
+    """For a quantity that has this value at the estimate."""
+    if math.isnan(value):
+        return "the function is not a number at the estimate"
+    if method == "bootstrap":
+        return 'the refits all give one value, or some give NaN. Try more reps, or method="profile"'
+    if method == "profile":
+        if fit._problem.model.is_irregular:
+            return (
+                "the profile meets a spike of the likelihood, or higher ground, before it has "
+                'fallen far enough. Try method="bootstrap", or fix a parameter'
+            )
+        return "the function is not a number anywhere near the estimate"
+    if math.isinf(value):
+        return 'the estimate is infinite, and so has no standard error. Try method="profile"'
+    if np.isnan(fit._covariance).any():
+        return 'the fit has no standard errors. Try method="profile" or "bootstrap"'
+    return (
+        "the function has no slope at the estimate, or has lost its digits there. Try "
+        'method="profile", or spell a probability with one call of sf or cdf'
+    )
+
+
+def warn_of_missing(
+    fit: "Fit", request: Request, values: Sequence[float], ends: np.ndarray, names: Sequence[str]
+) -> None:
+    """A fit with no estimate or no covariance has already said so."""
+    missing = np.flatnonzero(np.isnan(ends).any(1))
+    if not len(missing) or request.is_wald and np.isnan(fit._covariance).any():
+        return
+    if fit.converged or request.method == "profile":
+        first = missing[0]
+        others = f" (and {len(missing) - 1} more)" if len(missing) > 1 else ""
+        verb = "is NaN" if np.isnan(ends[first]).all() else "has an end that is NaN"
+        warnings.warn(
+            f"The {request.method} interval for {names[first]}{others} {verb}: "
+            f"{why_missing(fit, request.method, values[first])}.",
+            FitWarning,
+            stacklevel=5,
+        )

@@ -1,0 +1,80 @@
+"""Intervals for the quantiles of a discrete family, which move in steps and so have no slope.
+
+Such a quantile is a continuous one rounded up: that of the distribution whose cumulative hazard
+is joined by straight lines between the whole numbers. Rounding keeps order, so the ends of the
+continuous one's interval, rounded up, are the ends of its own.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._estimators.base import UsersFunction
+from jaxlife._inference.quantities import Quantity
+
+_ROUNDING = 1e-9  # a continuous quantile this little above a whole number is that number
+
+
+class NoSlope(ValueError):
+    """A function moves in steps, and is not a quantile."""
+
+
+@dataclass(frozen=True)
+class _Unrounded:
+    """A function, given a distribution whose quantiles are continuous."""
+
+    function: Callable[[Any], Any]
+
+    def __call__(self, dist: Any) -> Any:
+        def quantile(p: Any) -> Array:
+            whole = jax.lax.stop_gradient(dist).quantile(p)
+            at = jnp.where(jnp.isfinite(whole), whole, 1.0)
+            before, after = dist.logsf(at - 1), dist.logsf(at)
+            past = (after - jnp.log1p(-jnp.asarray(p))) / (after - before)
+            return whole - jnp.where(jnp.isfinite(whole) & jnp.isfinite(past), past, 0.0)
+
+        unrounded = copy(dist)
+        vars(unrounded).update(quantile=quantile)
+        return self.function(unrounded)
+
+
+def unrounded(quantity: Quantity, u: np.ndarray, unit: Any) -> tuple[Quantity, np.ndarray]:
+    """A quantity that has slopes, and which of its values are to be rounded up."""
+    if not (quantity.model.support.is_discrete and _asks_for_a_quantile(quantity)):
+        return quantity, np.zeros(int(np.prod(quantity.shape)), bool)
+    smooth = replace(quantity, function=UsersFunction(_Unrounded(quantity.function.function)))
+    given, found = quantity.nearby(u, unit), smooth.nearby(u, unit)
+    is_stepped = ~np.isclose(given, found, _ROUNDING, 0.0, equal_nan=True).all(0)
+    is_quantile = np.isclose(given, rounded_up(found), _ROUNDING, 0.0, equal_nan=True).all(0)
+    if (is_stepped & ~is_quantile).any():
+        raise NoSlope(
+            "The function does arithmetic on a quantile of a discrete family, which moves in steps "
+            'and has no slope. Ask for the quantile alone, or use method="bootstrap".'
+        )
+    return (smooth if is_stepped.any() else quantity), is_stepped
+
+
+def _asks_for_a_quantile(quantity: Quantity) -> bool:
+    asked = []
+
+    def noted(p: Any) -> Array:
+        asked.append(p)
+        return jnp.asarray(p, float)
+
+    def trial(values: Array) -> Any:
+        dist = quantity.model.at(values, quantity.fixed)
+        vars(dist).update(quantile=noted)
+        return quantity.function(dist)
+
+    jax.eval_shape(trial, np.ones(len(quantity.model.free)))
+    return bool(asked)
+
+
+def rounded_up(values: np.ndarray) -> np.ndarray:
+    return np.ceil(values - _ROUNDING) + 0.0
