@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -101,7 +102,9 @@ def study(arguments: Namespace) -> int:
 
 def reproduce(arguments: Namespace) -> int:
     outputs.check_folder(arguments.out)
-    report = jl.papers.reproduce(arguments.name, arguments.reps, arguments.out, arguments.seed or 0)
+    options = arguments.reps, arguments.out, arguments.seed or 0
+    with _plain_warnings():
+        report = jl.papers.reproduce(arguments.name, *options, progress=not arguments.quiet)
     tables = {name: _rows(table) for name, table in report.tables.items()}
     where = (
         f"Everything is in {arguments.out}." if arguments.out else "For the figures, add --out DIR."
@@ -137,6 +140,14 @@ def families(arguments: Namespace) -> int:
     print(f"\nGenerators, used as in 'Exponentiated(Weibull)': {', '.join(GENERATORS)}.")
     print(f"Compositions, used in the same way: {', '.join(COMPOSITIONS)}.")
     return 0
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Without the line of source that Python would show."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda text, *_: print(f"jaxlife: warning: {text}", file=sys.stderr)
+        yield
 
 
 @contextmanager

@@ -197,6 +197,7 @@ def build() -> argparse.ArgumentParser:
     reproduce.add_argument(
         "--out", metavar="DIR", type=_path, help="write the tables, figures and studies here"
     )
+    reproduce.add_argument("--quiet", action="store_true", help="do not name each part as it runs")
     for sub, default in ((study, "1000"), (reproduce, "the paper's")):
         sub.add_argument("--reps", type=int, help=f"replications in each cell (default: {default})")
         sub.add_argument("--seed", type=int, help="the seed (default: 0)")

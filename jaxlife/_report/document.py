@@ -1,108 +1,211 @@
-"""`Report`: a paper's tables and figures, and the files that they make."""
+"""`Report`: a paper's text, tables and figures, and the files that they make."""
 
-import warnings
-from itertools import count
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+import io
+import sys
+import textwrap
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Self
 
-from jaxlife._files import as_path, atomically
-from jaxlife._report.render import deliver, html_block, latex_text, paragraph
+from jaxlife._files import as_path
+from jaxlife._programs.notice import is_watched
+from jaxlife._report import html_page, latex_page
+from jaxlife._report.folder import Folder
+from jaxlife._report.outline import (
+    UNFINISHED,
+    Block,
+    CaptionedFigure,
+    CaptionedTable,
+    Heading,
+    Outline,
+    Paragraph,
+)
+from jaxlife._report.render import Grid, deliver, html_block
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxlife._report.frame import Table
 
-_PREAMBLE = r"""\documentclass[10pt]{article}
-\usepackage[a4paper,landscape,margin=15mm]{geometry}
-\usepackage{booktabs,longtable,graphicx}
-\setlength{\LTcapwidth}{0.9\textwidth}
-\setlength{\tabcolsep}{4pt}
-"""
+_DPI = 150
 
 
 class Report:
-    """Named tables, figures and studies, with their captions."""
+    """Named tables, figures and studies, with their captions and the text between them.
 
-    def __init__(self, title: str) -> None:
+    Args:
+        title: Its title.
+        out: A folder to which each `section` is written as it finishes. Use the report in a `with`
+            block, and its pages say that they are unfinished until that ends.
+        progress: Name each section on standard error. The default is to, in a terminal or a
+            notebook.
+    """
+
+    def __init__(self, title: str, *, out: Any = None, progress: bool | None = None) -> None:
         self.title = title
+        """The first line of its pages."""
+        self.findings: list[str] = []
+        """The sentences under the title."""
         self.tables: dict[str, Table] = {}
+        """DataFrames by name, with every digit."""
         self.figures: dict[str, Figure] = {}
+        """Matplotlib figures by name."""
         self.studies: dict[str, Any] = {}
+        """Studies by name."""
         self.captions: dict[str, str] = {}
+        """The caption of each table and figure, by name."""
+        self.files: dict[str, str | bytes] = {}
+        """The contents of any other files to save with it, by name."""
+        self._order: list[Heading | Paragraph | str] = []
+        self._shown: dict[str, Grid] = {}
+        self._pictures: dict[str, bytes] = {}
+        self._folder = None if out is None else Folder(as_path(out, "out"), title)
+        self._written: set[tuple[str, str]] = set()
+        self._is_watched = is_watched() if progress is None else progress
+        self._is_unfinished = False
 
-    def add_table(self, name: str, caption: str, table: Any) -> None:
-        """Add a DataFrame, or a list of dicts with one for each row."""
+    def add_text(self, text: str) -> None:
+        """Add a paragraph of plain text."""
+        self._order.append(Paragraph(text))
+
+    def add_table(self, name: str, caption: str, table: Any, *, shown: Any = None) -> None:
+        """Add a DataFrame, or a list of dicts with one for each row.
+
+        `shown` is such a list for the pages to print in its place, as with fewer digits.
+        """
         from jaxlife._report.frame import Table
 
         self.tables[name], self.captions[name] = Table(table), caption
+        self._shown.pop(name, None)
+        if shown is not None:
+            header = list({key: None for row in shown for key in row})
+            self._shown[name] = Grid(header, [[row.get(key) for key in header] for row in shown])
+        self._order.append(name)
 
-    def add_figure(self, name: str, caption: str, rows: int = 1, columns: int = 1) -> Any:
-        """Add an empty figure, and return its axes."""
+    def add_figure(
+        self, name: str, caption: str, rows: int = 1, columns: int = 1, *, size: Any = None
+    ) -> Any:
+        """Add an empty figure, and return its axes. `size` is its width and height in inches."""
         from matplotlib.figure import Figure
 
-        size = max(6.0, (5.6 if columns < 3 else 4.2) * columns), max(4.0, 3.0 * rows)
+        size = size or (max(6.0, (5.6 if columns < 3 else 4.2) * columns), max(4.0, 3.0 * rows))
         self.figures[name], self.captions[name] = Figure(size, layout="constrained"), caption
+        self._order.append(name)
         return self.figures[name].subplots(rows, columns)
 
+    @contextmanager
+    def section(self, title: str) -> Iterator[None]:
+        """Put what the block adds under a heading, and write it to `out` when the block ends."""
+        self._order.append(Heading(title))
+        began = time.monotonic()
+        self._say(f"{title}...")
+        yield
+        if self._folder is not None:
+            self._write(self._folder, self._written)
+        self._say(
+            f"  {'done' if self._folder is None else 'written'}, {time.monotonic() - began:.0f} s"
+        )
+
     def save(self, folder: Any) -> None:
-        """Write each table as CSV, Markdown and LaTeX, each figure as PDF and PNG, each study as
-        Parquet, and `report.tex`, which gathers the tables and figures.
+        """Write `report.html`, which needs no other file, and `report.tex`; each table as CSV,
+        Markdown and LaTeX; each figure as PDF and PNG; and each study as Parquet.
 
-        An earlier run of this report is replaced. Any other file that is in the way is renamed,
-        with a warning.
+        An earlier run of this report is replaced. Any other file that is in the way, or one that
+        has been edited since, is renamed, with a warning.
         """
-        folder = as_path(folder, "folder")
-        body = [self._opening()]
-        folder.mkdir(parents=True, exist_ok=True)
-        self._make_way(folder)
-        # The studies first, since they took longest to make.
-        for name, study in self.studies.items():
-            study.save(folder / f"{name}.parquet")
-        for name, table in self.tables.items():
-            table.to_csv(folder / f"{name}.csv")
-            table.to_markdown(folder / f"{name}.md")
-            table.to_latex(folder / f"{name}.tex", caption=self.captions[name])
-            body.append(rf"\input{{{name}.tex}}")
-        for name, figure in self.figures.items():
-            for suffix, dpi in (("pdf", "figure"), ("png", 110)):
-                with atomically(folder / f"{name}.{suffix}") as scratch:
-                    figure.savefig(scratch, dpi=dpi)
-            size = r"width=0.9\textwidth,height=0.8\textheight,keepaspectratio"
-            body += [
-                rf"\begin{{figure}}[p]\centering\includegraphics[{size}]{{{name}.pdf}}",
-                rf"\caption{{{latex_text(self.captions[name])}}}\end{{figure}}",
-            ]
-        document = "\n".join([*body, r"\end{document}", ""])
-        deliver(document, folder / "report.tex")
+        self._pictures.clear()
+        self._write(Folder(as_path(folder, "folder"), self.title), set())
 
-    def _make_way(self, folder: Path) -> None:
-        main = folder / "report.tex"
-        if main.is_file() and main.read_text("utf-8", "replace").startswith(self._opening()):
-            return
-        kinds = (self.tables, "csv md tex"), (self.figures, "pdf png"), (self.studies, "parquet")
-        names = [f"{n}.{end}" for named, ends in kinds for n in named for end in ends.split()]
-        moved = []
-        for path in filter(Path.is_file, [main, *(folder / name for name in names)]):
-            spare = (path.with_stem(f"{path.stem}-old{k}") for k in count(1))
-            moved.append(path.rename(next(new for new in spare if not new.exists())).name)
-        if moved:
-            warnings.warn(
-                f"{folder} held files of the same names as this report's. They are kept as "
-                f"{', '.join(moved[:3])}{' and so on' * (len(moved) > 3)}.",
-                stacklevel=3,
-            )
+    def to_html(self, path: Any = None) -> str:
+        """The page of `report.html`, also written to `path` if given."""
+        self._pictures.clear()
+        return deliver(html_page.page(self._outline(), self._picture), path)
 
-    def _opening(self) -> str:
-        title = rf"\section*{{{latex_text(self.title)}}}"
-        return "\n".join([_PREAMBLE + r"\begin{document}", title, r"\footnotesize"])
+    def __enter__(self) -> Self:
+        self._is_unfinished = True
+        return self
+
+    def __exit__(self, error: Any, *_: Any) -> None:
+        self._is_unfinished = error is not None
+        if self._folder is not None and error is None:
+            self._write(self._folder, self._written)
+
+    def _say(self, line: str) -> None:
+        if self._is_watched:
+            print(line, file=sys.stderr, flush=True)
+
+    def _write(self, folder: Folder, written: set[tuple[str, str]]) -> None:
+        """The pages, and whatever is not yet among the `written`."""
+
+        def new(kind: str, named: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+            yield from (item for item in named.items() if (kind, item[0]) not in written)
+            written.update((kind, name) for name in named)
+
+        outline = self._outline()
+        tables = {b.name: b for b in outline.blocks if isinstance(b, CaptionedTable)}
+        try:
+            folder.make_way("report.tex")
+            # The studies first, since they took longest to make.
+            for name, study in new("study", self.studies):
+                with folder.writing(f"{name}.parquet") as scratch:
+                    study.save(scratch)
+            for name, content in new("file", self.files):
+                folder.write(name, content)
+            for name, block in new("table", tables):
+                folder.write(f"{name}.csv", self.tables[name].to_csv())
+                folder.write(f"{name}.md", block.grid.markdown())
+                folder.write(f"{name}.tex", latex_page.table(block))
+            for name, figure in new("figure", self.figures):
+                folder.write(f"{name}.png", self._picture(name))
+                folder.write(f"{name}.pdf", _rendered(figure, "pdf", {"CreationDate": None}))
+            folder.write("report.tex", latex_page.document(outline))
+            folder.write("report.html", html_page.page(outline, self._picture))
+        finally:
+            folder.settle()
+
+    def _picture(self, name: str) -> bytes:
+        if name not in self._pictures:
+            self._pictures[name] = _rendered(self.figures[name], "png")
+        return self._pictures[name]
+
+    def _outline(self) -> Outline:
+        """Tables and figures may also have been put in their dicts, or taken out, by hand."""
+        from jaxlife._report.frame import grid_of
+
+        blocks: list[Block] = []
+        tables, figures = dict(self.tables), dict(self.figures)
+        for item in (*self._order, *self.tables, *self.figures):
+            if not isinstance(item, str):
+                blocks.append(item)
+            elif item in tables:
+                grid = self._shown.get(item) or grid_of(tables[item])
+                blocks.append(CaptionedTable(item, self.captions.get(item, ""), grid))
+                del tables[item]
+            elif item in figures:
+                inches = figures.pop(item).get_figwidth()
+                blocks.append(CaptionedFigure(item, self.captions.get(item, ""), inches))
+        return Outline(self.title, [UNFINISHED] * self._is_unfinished + self.findings, blocks)
 
     def __repr__(self) -> str:
-        tables = (f"{self.captions[name]}\n\n{t._grid().text()}" for name, t in self.tables.items())
-        return "\n\n".join([self.title, *tables])
+        title, findings, blocks = self._outline()
+        parts = [title, *(textwrap.fill(f"- {f}", 100, subsequent_indent="  ") for f in findings)]
+        for block in blocks:
+            if isinstance(block, CaptionedTable):
+                parts += [block.caption, block.grid.text()]
+            elif isinstance(block, Paragraph):
+                parts.append(textwrap.fill(block.text, 100))
+        return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
-        tables = (
-            paragraph(self.captions[name]) + t._grid().html() for name, t in self.tables.items()
-        )
-        return html_block(paragraph(self.title), *tables)
+        outline = self._outline()
+        return html_block(*html_page.opening(outline, "p"), *html_page.body(outline, self._picture))
+
+
+def _rendered(figure: "Figure", kind: str, metadata: Any = None) -> bytes:
+    from matplotlib import rc_context
+
+    buffer = io.BytesIO()
+    with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
+        figure.savefig(buffer, format=kind, dpi=_DPI, metadata=metadata)
+    return buffer.getvalue()

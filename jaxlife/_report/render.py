@@ -5,7 +5,7 @@ import html
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -24,8 +24,9 @@ _LATEX = {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
-    "\n": " ",
-    "\r": " ",
+    '"': r"\texttt{\symbol{34}}",
+    "`": "{`}",
+    **dict.fromkeys(map(chr, (*range(32), 127)), " "),
 }
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
@@ -33,6 +34,17 @@ _GREEK = (
 )
 _LATEX |= {chr(0x3B1 + i): f"$\\{n}$" for i, n in enumerate(_GREEK.split()) if n != "o"}
 _LATEX |= {"≤": r"$\le$", "≥": r"$\ge$", "−": "$-$", "∞": r"$\infty$"}
+_LATEX |= {"→": r"$\to$", "×": r"$\times$", "±": r"$\pm$", "°": r"$^\circ$", "µ": r"$\mu$"}
+_LATEX |= {"²": "$^2$", "³": "$^3$", "⁴": "$^4$", "†": r"$^\dagger$"}
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+_LATEX |= {letter: f"$\\{name}$" for letter, name in zip("ΓΔΘΛΞΠΣΦΨΩ", _CAPITALS.split())}
+_EXPONENT = re.compile(r"(?<=\d)e\+?(-?)0*(\d+)")
+
+
+class Printed(str):
+    """Numbers as they are to be printed, such as "1.2e-05 (0.3)". Unlike a label, it is typeset."""
+
+    __slots__ = ()
 
 
 class Grid(NamedTuple):
@@ -44,8 +56,8 @@ class Grid(NamedTuple):
 
     def text(self) -> str:
         cells = self._cells()
-        widths = [max(len(row[i]) for row in cells) for i in range(len(self.header))]
-        justify = [str.rjust if right else str.ljust for right in self._numeric()]
+        widths = [max(map(len, column)) for column in zip(*cells)]
+        justify = [str.rjust if right else str.ljust for right in self.numeric()]
         lines = ("  ".join(j(c, w) for j, c, w in zip(justify, row, widths)) for row in cells)
         return "\n".join(line.rstrip() for line in lines)
 
@@ -55,13 +67,19 @@ class Grid(NamedTuple):
             return re.sub(r"[\r\n]", " ", html.escape(marked, quote=False))
 
         header, *rows = ([escaped(cell) for cell in row] for row in self._cells())
-        rule = ["---:" if right else ":---" for right in self._numeric()]
+        rule = ["---:" if right else ":---" for right in self.numeric()]
         return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
 
-    def latex(self, caption: str | None = None) -> str:
-        """A booktabs `tabular`; with a caption, a `longtable`, which can run over pages."""
-        header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in self._cells())
-        columns = "".join("r" if right else "l" for right in self._numeric())
+    def latex(self, caption: str | None = None, wrapped: Mapping[int, float] = {}) -> str:
+        """A booktabs `tabular`; with a caption, a `longtable`, which can run over pages.
+
+        `wrapped` gives some columns a width in characters, and needs the array package.
+        """
+        header, *rows = (" & ".join(map(_latex_cell, row)) + r" \\" for row in self._cells())
+        kinds = ["r" if right else "l" for right in self.numeric()]
+        for index, width in wrapped.items():
+            kinds[index] = rf">{{\raggedright\arraybackslash}}p{{{width / 2:.1f}em}}"
+        columns = "".join(kinds)
         kind, head = "tabular", [r"\toprule", header, r"\midrule"]
         if caption is not None:
             title = rf"\caption{{{latex_text(caption)}}} \\"
@@ -76,8 +94,11 @@ class Grid(NamedTuple):
         return "\n".join(lines) + "\n"
 
     def html(self) -> str:
+        styles = [' class="number"' * right for right in self.numeric()]
+
         def row(cells: Sequence[str], tag: str) -> str:
-            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+            tagged = (f"<{tag}{s}>{_html_cell(cell)}</{tag}>" for cell, s in zip(cells, styles))
+            return f"<tr>{''.join(tagged)}</tr>"
 
         header, *rows = self._cells()
         body = "".join(row(cells, "td") for cells in rows)
@@ -98,21 +119,44 @@ class Grid(NamedTuple):
     def _cell(self, value: Any) -> str:
         if _is_blank(value):
             return ""
+        if isinstance(value, Printed):
+            return value
         fractional = isinstance(value, Real) and not isinstance(value, Integral)
         return f"{value:.{self.digits}g}" if fractional else str(value)
 
-    def _numeric(self) -> list[bool]:
-        return [
-            any(
-                isinstance(row[i], Real) or re.match(r"-?[\d.]+\S* \(", str(row[i]))
-                for row in self.rows
-            )
-            for i in range(len(self.header))
-        ]
+    def numeric(self) -> list[bool]:
+        """Whether each column holds numbers, and so is set to the right."""
+
+        def is_number(value: Any) -> bool:
+            is_paired = re.match(r"-?[\d.]+\S* \(", str(value))
+            return isinstance(value, Real | Printed) or bool(is_paired)
+
+        return [any(is_number(row[i]) for row in self.rows) for i in range(len(self.header))]
+
+    def lengths(self) -> list[int]:
+        """Of each column's longest cell. A typeset exponent is longer than a typed one."""
+
+        def length(cell: str) -> int:
+            return len(cell) + 2 * len(_EXPONENT.findall(cell)) * isinstance(cell, Printed)
+
+        return [max(map(length, column)) for column in zip(*self._cells())]
+
+
+def _latex_cell(cell: str) -> str:
+    if not isinstance(cell, Printed):
+        return latex_text(cell)
+    return _EXPONENT.sub(r"${}\\times10^{\1\2}$", latex_text(cell))
+
+
+def _html_cell(cell: str) -> str:
+    if not isinstance(cell, Printed):
+        return html.escape(cell)
+    return _EXPONENT.sub(r"×10<sup>\1\2</sup>", html.escape(cell)).replace("-", "−")
 
 
 def latex_text(text: str) -> str:
     escaped = "".join(_LATEX.get(character, character) for character in text)
+    escaped = re.sub("-(?=-)", "-{}", escaped)  # two hyphens would make a dash
     return re.sub(r"(?:^|(?<=[ (]))-(?=\d)", "$-$", escaped)
 
 

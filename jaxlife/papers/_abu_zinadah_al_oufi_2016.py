@@ -19,6 +19,13 @@ PRINTED = {
 
 
 def reproduce(report: Report, reps: int, seed: int) -> None:
+    with report.section("Simulation"):
+        simulation(report, reps, seed)
+    with report.section("Aarset's devices"):
+        devices(report)
+
+
+def simulation(report: Report, reps: int, seed: int) -> None:
     study = jl.study(jl.ExponentiatedGompertz, TRUTH, [10, 30, 50], METHODS, reps=reps, seed=seed)
     report.studies["simulation"] = study
     columns = ["n", "method", "parameter", "truth", "median", "mean", "mse", "failed"]
@@ -29,6 +36,8 @@ def reproduce(report: Report, reps: int, seed: int) -> None:
         study.summary()[columns],
     )
 
+
+def devices(report: Report) -> None:
     fits, rows = [], []
     for label, method in METHODS.items():
         fit = jl.fit(jl.ExponentiatedGompertz, jl.datasets.aarset_devices(), method)

@@ -20,6 +20,7 @@ MODELS: dict[str, Any] = {
     "KEG": (jl.KumaraswamyExponentiatedGamma, {"a": 1.0}),
     "McEG": (FAMILY, {"c": 1.0}),
 }
+NOTE = "Printed `power` is the product of power and c. A * marks a disagreement."
 PRINTED = {
     "EG": {"power": 2.075, "rate": 0.704, "-loglik": 30.080, "KS": 0.211, "AIC": 64.161},
     "KEG": {
@@ -44,6 +45,17 @@ PRINTED = {
 
 
 def reproduce(report: Report, reps: int, seed: int) -> None:
+    with report.section("Shapes"):
+        shapes(report)
+    # Some of these fits have no estimate. The tables say which.
+    with warnings.catch_warnings(action="ignore", category=jl.FitWarning):
+        with report.section("The glass fibres"):
+            glass_fibres(report)
+        with report.section("The simulated sample"):
+            simulated_sample(report)
+
+
+def shapes(report: Report) -> None:
     grid = report.add_figure("figures-1-to-4", "Figures 1 to 4: shapes of the family.", 2, 2)
     curves = jl.plots.density, jl.plots.cdf, jl.plots.hazard, jl.plots.reversed_hazard
     for ax, draw in zip(grid.flat, curves):
@@ -51,20 +63,14 @@ def reproduce(report: Report, reps: int, seed: int) -> None:
     for ax in grid.flat[:3]:
         ax.get_legend().remove()
 
-    with warnings.catch_warnings():
-        # Some of these fits have no estimate. The tables say which.
-        warnings.simplefilter("ignore", jl.FitWarning)
-        fibres, simulated = jl.datasets.glass_fibres(), jl.datasets.mceg_simulated()
-        fits = {
-            label: jl.fit(family, fibres, fixed=fixed) for label, (family, fixed) in MODELS.items()
-        }
-        test = jl.lr_test(fits["EG"], fits["McEG"])
-        ridge, fit = jl.fit(FAMILY, simulated), jl.fit(FAMILY, simulated, fixed={"c": 1.0})
 
-    note = "Printed `power` is the product of power and c. A * marks a disagreement."
+def glass_fibres(report: Report) -> None:
+    fibres = jl.datasets.glass_fibres()
+    fits = {label: jl.fit(family, fibres, fixed=fixed) for label, (family, fixed) in MODELS.items()}
+    test = jl.lr_test(fits["EG"], fits["McEG"])
     report.add_table(
         "tables-1-and-2",
-        f"Tables 1 and 2: the glass fibres. A BOUNDARY fit has only a supremum. {note}",
+        f"Tables 1 and 2: the glass fibres. A BOUNDARY fit has only a supremum. {NOTE}",
         beside_printed(fits),
     )
     report.add_table(
@@ -83,9 +89,13 @@ def reproduce(report: Report, reps: int, seed: int) -> None:
     for ax, each in zip(grid, fits.values()):
         jl.plots.pp(each, ax)
 
+
+def simulated_sample(report: Report) -> None:
+    simulated = jl.datasets.mceg_simulated()
+    ridge, fit = jl.fit(FAMILY, simulated), jl.fit(FAMILY, simulated, fixed={"c": 1.0})
     report.add_table(
         "simulated",
-        f"The simulated sample, with c = 1. With c free the fit is {ridge.status}. {note}",
+        f"The simulated sample, with c = 1. With c free the fit is {ridge.status}. {NOTE}",
         beside_printed({"simulated": fit}),
     )
     report.add_table("simulated-intervals", "The same fit, with 95% intervals.", fit.summary())

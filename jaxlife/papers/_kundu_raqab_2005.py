@@ -28,33 +28,37 @@ CASES = {
     "rate": (["power"], METHODS),
     "both": ([], METHODS | {"MLME": jl.LMoments(transform=jnp.square)}),
 }
-TABLES = [("power", "power"), ("rate", "rate"), ("both", "power"), ("both", "rate")]
+TABLES = {"power": {1: "power"}, "rate": {2: "rate"}, "both": {3: "power", 4: "rate"}}
+FIGURES = {"rel_mean": "relative mean", "rel_mse": "relative MSE"}
 
 
 def reproduce(report: Report, reps: int, seed: int) -> None:
-    for case, (known, methods) in CASES.items():
-        study = jl.study(jl.GeneralizedRayleigh, TRUTH, SIZES, methods, known, reps=reps, seed=seed)
-        report.studies[f"{case}-unknown"] = study
-
     with resources.files("jaxlife.papers").joinpath("kundu_raqab_2005.csv").open() as file:
         printed = pd.read_csv(file)
-    for number, (case, parameter) in enumerate(TABLES, start=1):
-        study = report.studies[f"{case}-unknown"]
-        caption = f"Table {number}: relative mean (relative MSE) of {parameter}, {case} unknown."
-        report.add_table(f"table-{number}", caption, study.table(parameter, relative=True))
-        rows = study.summary().query("parameter == @parameter")
-        report.add_table(
-            f"table-{number}-printed",
-            f"Table {number} beside the printed values. A * marks a disagreement.",
-            beside_printed(rows, printed[printed["table"] == number]),
-        )
+    for case, (known, methods) in CASES.items():
+        with report.section(f"With {case} unknown"):
+            study = jl.study(
+                jl.GeneralizedRayleigh, TRUTH, SIZES, methods, known, reps=reps, seed=seed
+            )
+            report.studies[f"{case}-unknown"] = study
+            for number, parameter in TABLES[case].items():
+                caption = (
+                    f"Table {number}: relative mean (relative MSE) of {parameter}, {case} unknown."
+                )
+                report.add_table(f"table-{number}", caption, study.table(parameter, relative=True))
+                rows = study.summary().query("parameter == @parameter")
+                report.add_table(
+                    f"table-{number}-printed",
+                    f"Table {number} beside the printed values. A * marks a disagreement.",
+                    beside_printed(rows, printed[printed["table"] == number]),
+                )
 
-    for number, statistic, words in (
-        (1, "rel_mean", "relative mean"),
-        (2, "rel_mse", "relative MSE"),
-    ):
-        ax = report.add_figure(f"figure-{number}", f"Figure {number}: {words} of rate at n = 30.")
-        report.studies["both-unknown"].plot(statistic, "rate", ax, against="power", n=30)
+    with report.section("Figures"):
+        for number, (statistic, words) in enumerate(FIGURES.items(), start=1):
+            ax = report.add_figure(
+                f"figure-{number}", f"Figure {number}: {words} of rate at n = 30."
+            )
+            report.studies["both-unknown"].plot(statistic, "rate", ax, against="power", n=30)
 
 
 def beside_printed(summary: pd.DataFrame, printed: pd.DataFrame) -> pd.DataFrame:

@@ -24,22 +24,31 @@ CASES = {
     "rate": (["power"], METHODS),
     "both": ([], METHODS | {"LME": "l-moments"}),
 }
-TABLES = [("power", "power"), ("rate", "rate"), ("both", "power"), ("both", "rate")]
+TABLES = {"power": {1: "power"}, "rate": {2: "rate"}, "both": {3: "power", 4: "rate"}}
 
 
 def reproduce(report: Report, reps: int, seed: int) -> None:
     truth = {"power": POWERS, "rate": 1.0}
     for case, (known, methods) in CASES.items():
-        study = jl.study(jl.ExponentiatedGamma, truth, SIZES, methods, known, reps=reps, seed=seed)
-        report.studies[f"{case}-unknown"] = study
-    for number, (case, parameter) in enumerate(TABLES, start=1):
-        report.add_table(
-            f"table-{number}",
-            f"Table {number}: relative mean (relative MSE) of {parameter}, {case} unknown. The "
-            "printed table is not usable: many of its MSEs are no larger than the squared bias.",
-            report.studies[f"{case}-unknown"].table(parameter, relative=True),
-        )
+        with report.section(f"With {case} unknown"):
+            study = jl.study(
+                jl.ExponentiatedGamma, truth, SIZES, methods, known, reps=reps, seed=seed
+            )
+            report.studies[f"{case}-unknown"] = study
+            for number, parameter in TABLES[case].items():
+                report.add_table(
+                    f"table-{number}",
+                    f"Table {number}: relative mean (relative MSE) of {parameter}, {case} unknown. "
+                    "The printed table is not usable: many of its MSEs are no larger than the "
+                    "squared bias.",
+                    study.table(parameter, relative=True),
+                )
+    with report.section("Information"):
+        caption = "Expected information for each unit, at rate 1."
+        report.add_table("information", caption, information())
 
+
+def information() -> list[dict[str, Any]]:
     rows = []
     for power, share in product(POWERS, (1.0, 0.8, 0.5, 0.3)):
         dist = jl.ExponentiatedGamma(power=power, rate=1.0)
@@ -54,4 +63,4 @@ def reproduce(report: Report, reps: int, seed: int) -> None:
             lost = {f"{k} lost": v for k, v in jl.information_lost(dist, scheme, n).items()}
             cell = {"power": power, "observed": share, "censoring": label}
             rows.append(cell | {"I(power)": i11, "I(power, rate)": i12, "I(rate)": i22} | lost)
-    report.add_table("information", "Expected information for each unit, at rate 1.", rows)
+    return rows

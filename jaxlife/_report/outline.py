@@ -1,0 +1,44 @@
+"""What a report says, in order, apart from how any format sets it."""
+
+import re
+from typing import NamedTuple
+
+from jaxlife._report.render import Grid
+
+UNFINISHED = "This report is unfinished: it holds only the parts that were done when it was saved."
+
+
+class Heading(NamedTuple):
+    text: str
+
+
+class Paragraph(NamedTuple):
+    text: str
+
+
+class CaptionedTable(NamedTuple):
+    name: str
+    caption: str
+    grid: Grid
+
+
+class CaptionedFigure(NamedTuple):
+    name: str
+    caption: str
+    inches: float
+    """Its width."""
+
+
+Block = Heading | Paragraph | CaptionedTable | CaptionedFigure
+
+
+class Outline(NamedTuple):
+    title: str
+    findings: list[str]
+    blocks: list[Block]
+
+    @property
+    def numbers_itself(self) -> bool:
+        """Whether the captions bring their own numbers, as those of a published paper do."""
+        captions = (getattr(block, "caption", "") for block in self.blocks)
+        return any(re.match(r"(Table|Figure)s? \d", caption) for caption in captions)
