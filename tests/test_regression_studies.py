@@ -17,6 +17,7 @@ DESIGN = pd.DataFrame({"x": np.linspace(-1, 1, 30), "group": np.resize(["a", "b"
 TRUTH = {"shape": 1.5, "scale": 2.0, "x": 0.8, "group[T.b]": -0.5}
 SCALES = 2 * np.exp(0.8 * DESIGN.x - 0.5 * (DESIGN.group == "b")).to_numpy()
 AT, TARGETS = {"x": 2, "group": "b"}, {"B10": lambda d: d.quantile(0.1)}
+EVEN = jl.Removals("even", failures=20)
 SCHEMES = [
     None,
     jl.TypeI(time=2.5),
@@ -28,14 +29,24 @@ SCHEMES = [
     jl.Progressive([5, *[0] * 9, 5, *[0] * 9][:20]),
     jl.RandomCensoring(jl.Exponential(0.2)),
     jl.Inspections([0.5, 1, 2, 4]),
+    jl.ProgressiveHybrid(EVEN, time=2.0),
+    jl.ProgressiveHybrid([4, *[0] * 18, 6], fraction=0.8, kind=2),
+    jl.AdaptiveProgressive(EVEN, time=0.5),
+    jl.GeneralizedHybrid(failures=(15, 25), time=(1.0, 1.5)),
+    jl.BinomialRemovals(0.1, failures=20),
+    jl.FirstFailure(jl.Removals("last", failures=12), size=2),
+    jl.ProgressiveInterval([0.5, 1, 2, 4], [3, 2, 1]),
+    jl.ProgressiveInterval([0.5, 1, 2, 4], shares=[0.2, 0.2, 0.2]),
+    jl.Truncated(entry=jl.Exponential(2.0), follow_up=2.0),
 ]
+QUICK = jl.TypeI, jl.Progressive, jl.AdaptiveProgressive, jl.Inspections
 
 
 def studied(truth=TRUTH, family=jl.Weibull, **options):
     return jl.study(family, truth, **{"formula": "x + group", "covariates": DESIGN} | options)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
+@pytest.mark.parametrize("scheme", [*SCHEMES, jl.Truncated(entry=0.1, width=6.0)], ids=repr)
 def test_a_replication_is_the_regression_of_its_sample(scheme):
     result = studied(censoring=scheme, reps=8, intervals=0.9, targets=TARGETS, at=AT)
     rows = result.estimates().query("replication == 5")
@@ -51,7 +62,7 @@ def test_a_replication_is_the_regression_of_its_sample(scheme):
     )
 
 
-@pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
+@pytest.mark.parametrize("scheme", cases(SCHEMES, lambda s: type(s) in QUICK), ids=repr)
 def test_each_scheme_leaves_the_likelihood_true(scheme):
     """At the truth, the failures seen are as many as the cumulative hazards promise."""
     result = studied(censoring=scheme, reps=300)
@@ -60,17 +71,58 @@ def test_each_scheme_leaves_the_likelihood_true(scheme):
     low, high = (lower / SCALES) ** 1.5, (upper / SCALES) ** 1.5
     with np.errstate(all="ignore"):
         within = np.where(low == high, 1.0, np.nan_to_num((high - low) / np.expm1(high - low)))
+    low -= (np.array([s.entry for s in samples]) / SCALES) ** 1.5
     for scores in (within - low, (within - low) * DESIGN.x.to_numpy()):
         assert stats.ttest_1samp(scores.sum(1), 0).pvalue > 0.001
     failures = (lower == upper).sum(1)
-    if isinstance(scheme, jl.TypeII | jl.Progressive):
-        assert (failures == 20).all()
+    ends, last = lower.max(1), np.where(lower == upper, lower, 0).max(1)
+    if isinstance(scheme, jl.ProgressiveHybrid):
+        assert (failures.max() if scheme.kind == 1 else failures.min()) == 20 and np.ptp(failures)
+        assert scheme.kind == 2 or ((ends == 2) == (failures < 20)).all()
+    elif isinstance(scheme, jl.FirstFailure):
+        assert (failures == 12).all()
+    elif isinstance(scheme, jl.TypeII | jl.Progressive | jl.BinomialRemovals):
+        assert (failures == 20).all() and (ends == last).all()
+        early = (np.isinf(upper) & (lower < ends[:, None])) * lower
+        assert not isinstance(scheme, jl.AdaptiveProgressive) or 0.45 < early.max() <= 0.5
+        if isinstance(scheme, jl.BinomialRemovals):
+            at_first = (lower == lower.min(1, keepdims=True)).sum() - len(samples)
+            assert stats.binomtest(at_first, 10 * len(samples), 0.1).pvalue > 0.001
+    elif isinstance(scheme, jl.GeneralizedHybrid):
+        assert (
+            failures.min() == 15 and (ends >= 1).all() and ((ends <= 1.5) | (failures == 15)).all()
+        )
+    elif isinstance(scheme, jl.ProgressiveInterval):
+        running, withdrawn = (lower >= 0.5).sum(1), ((lower == 0.5) & np.isinf(upper)).sum(1)
+        assert (withdrawn == (3 if scheme.removals else running // 5)).all()
     elif isinstance(scheme, jl.Doubly):
         assert (failures == 21).all() and ((lower == 0).sum(1) == 3).all()
     elif isinstance(scheme, jl.Hybrid):
         assert (failures.max() if scheme.kind == 1 else failures.min()) == 20
     elif scheme == jl.TypeI(fraction=0.7):
         close(stats.weibull_min.cdf(lower.max(), 1.5, scale=SCALES).mean(), 0.7, 1e-9)
+
+
+def test_lifetimes_are_drawn_given_their_windows():
+    result = studied(censoring=jl.Truncated(entry=0.5, width=jl.Gamma(4.0, 2.0)), reps=30)
+    samples, each = [result.sample(0, k) for k in range(30)], stats.weibull_min(1.5, scale=SCALES)
+    shares = [
+        (each.cdf(s.lower) - each.cdf(0.5)) / (each.cdf(s.until) - each.cdf(0.5)) for s in samples
+    ]
+    assert stats.kstest(np.ravel(shares), "uniform").pvalue > 0.001
+
+
+@pytest.mark.exhaustive
+def test_causes_are_drawn_and_used():
+    family = jl.CompetingRisks(wear=jl.Weibull, shock=jl.Exponential)
+    truth = {"shape_wear": 3.0, "scale_wear": 2.0, "rate_shock": 0.3, "scale_wear:x": 0.8}
+    options = {"formula": {"scale_wear": "x"}, "n": 300, "reps": 200, "intervals": 0.95}
+    result = studied(truth, family, censoring=jl.KnownCauses(jl.TypeI(time=3), 0.2), **options)
+    summary, sample = result.summary(), result.sample(0, 5)
+    assert (summary.coverage > 0.9).all() and (abs(summary.bias) < 0.03 * summary.truth).all()
+    assert set(sample.cause[np.isfinite(sample.upper)]) == {"wear", "shock", None}
+    estimates = result.estimates().query("replication == 5").estimate
+    close(estimates, values(jl.regress(family, sample, options["formula"]).params), 1e-6)
 
 
 def test_lognormal_estimates_have_the_moments_of_least_squares():

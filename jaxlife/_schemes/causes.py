@@ -90,7 +90,7 @@ class KnownCauses(Scheme):
         return self._inner._lifetimes_drawn(dist, n)
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        _reports(self.masked, dist)
+        reports_of(self.masked, dist)
         return self._inner._draw_plan(dist, n, least), FamilyLaw(dist)
 
     def _usual_rule(self, n: int | None) -> Any:
@@ -131,7 +131,7 @@ def _masks(given: Any) -> Masks | None:
     return tuple(sorted(mask for mask in masks.items() if mask[1])) or None
 
 
-def _reports(masks: Masks | None, dist: Family) -> tuple[np.ndarray, np.ndarray]:
+def reports_of(masks: Masks | None, dist: Family) -> tuple[np.ndarray, np.ndarray]:
     """A row for each report, with 1 for its causes; and its chance, given any one of those."""
     if not (causes := causes_of(dist)):
         raise ValueError(
@@ -158,7 +158,7 @@ def _failures(observations: Observations) -> Block:
 
 def _chances(law: Any, x: Array, masks: Masks | None) -> tuple[np.ndarray, Array]:
     """The reports, and a row of each one's chance at these failures."""
-    rows, chances = _reports(masks, law.dist)
+    rows, chances = reports_of(masks, law.dist)
     shares = jnp.exp(jnp.stack(law.log_shares(x)))
     shares = jnp.where(jnp.isnan(shares), 0.0, shares)  # of padding
     return rows, (chances[:, None] * rows) @ shares

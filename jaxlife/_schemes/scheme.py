@@ -55,6 +55,8 @@ class Rule(NamedTuple):
     course: Callable[[int, Nodes], Any]
     """A plan for `average`, or None if the test's end can only be simulated."""
     average: Callable[[Law, Any], Average]
+    stopping: Callable[[int], Any]
+    """Its `Stopping`, if it has that form."""
     own_n: int | None
     """The number of units, if the scheme fixes it."""
     may_hold_code: bool
@@ -231,6 +233,7 @@ def rule_of(scheme: Scheme) -> Rule:
         has_alike_units=scheme._has_alike_units,
         course=scheme._course,
         average=scheme._average,
+        stopping=scheme._stopping,
         own_n=scheme._own_n,
         may_hold_code=scheme._may_hold_code,
     )

@@ -21,8 +21,8 @@ from jaxlife._regression.layout import Layout, Place, checked_formulas, layout_o
 from jaxlife._regression.levels import listed
 from jaxlife._regression.setting import formula_variables, one_row, place_at
 from jaxlife._regression.wording import collinear_names
+from jaxlife._schemes.grouped import ProgressiveInterval
 from jaxlife._schemes.independent import Inspections
-from jaxlife._schemes.life_tests import Progressive
 from jaxlife._schemes.scheme import Scheme, brief, rule_of
 from jaxlife._simulation.design import (
     Cell,
@@ -35,7 +35,8 @@ from jaxlife._simulation.design import (
     truth_points,
 )
 from jaxlife._simulation.rig import Rig, plain_level
-from jaxlife._simulation.row_draws import RowSource, objection
+from jaxlife._simulation.row_censoring import objection
+from jaxlife._simulation.row_draws import RowSource
 
 _BYTES_PER_UNIT, _BYTES_PER_ENTRY = 200, 32  # an entry of the design has several copies
 _EARLY_AND_LATE = np.array([[0.05], [3.0]])  # cumulative hazards, between which most units fail
@@ -150,7 +151,7 @@ def regression_design_of(
     _require_estimable([layout for layout, _ in found.values()])
     rig, truths = Rig.of(layout, kind, covariates, matrices), _truths(grids, layout)
 
-    is_implied = n is None and isinstance(censoring, Progressive)
+    is_implied = n is None and isinstance(censoring, Scheme) and rule_of(censoring).own_n
     tests = tests_of(
         covariates.length if n is None and not is_implied else n, censoring, len(truths)
     )
@@ -202,7 +203,7 @@ def _require_meaning(cell: RegressionCell, model: Model) -> None:
             "Choose another scheme, such as jl.TypeI(time=...)."
         )
     rule_of(scheme).pattern(cell.n)  # which refuses a count of failures that n cannot give
-    if isinstance(scheme, Inspections):
+    if isinstance(scheme, Inspections | ProgressiveInterval):
         model.support.check(scheme.times, "An inspection time")
     require_memory(cell.working_bytes, f"A sample of {cell.n:,} units", "Lower n")
     cell.source(0).rows(0, 1)  # which refuses a time or a truth that gives no sample

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxlife._data.observations import placed
 from jaxlife._data.rows import Rows
-from jaxlife._data.sample import Sample
 from jaxlife._estimators.likelihood import MaximumLikelihood, likelihood_sums
 from jaxlife._inference.quantities import wald
 from jaxlife._inference.setup import batch_of
@@ -34,7 +33,8 @@ class _Plan(NamedTuple):
 
     def solve(self, rows: Rows, beginning: Beginning, samples: int = 1) -> Solution:
         layout = self.layout
-        sums = likelihood_sums(placed(rows, np.zeros(1, int), layout.base.support))
+        about = np.zeros(1, int), layout.base.support, len(layout.base.causes)
+        sums = likelihood_sums(placed(rows, *about))
         kernel = kernel_of(
             layout, LinearSums(layout.model, layout.fixed, self.predictors, sums, samples)
         )
@@ -97,11 +97,10 @@ def _piloted(plan: _Plan, n: int) -> Beginning:
     """No start uses the truth. The first few replications are fitted as `regress` would fit the
     one with the most failures, and every replication then starts from the median of those."""
     rows = plan.source.rows(0, max(1, _PILOT_ROWS // n))
-    fullest = np.isfinite(rows.upper).sum(1).argmax()
-    lower, upper = rows.lower[fullest], rows.upper[fullest]
-    # With no failure at all, the times still give a scale.
-    upper = upper if np.isfinite(upper).any() else lower
-    sample = Sample.from_bounds(lower, upper, signed=plan.layout.base.support.low < 0)
+    fullest = plan.source.rows(int(np.isfinite(rows.upper).sum(1).argmax()), 1)
+    if np.isinf(fullest.upper).all():  # with no failure at all, the times still give a scale
+        fullest = fullest._replace(upper=fullest.lower)
+    sample = plan.source.sample_of(fullest)
     batch = batch_of(plan.problem, [sample], capacity=1)
     beginning = beginning_of(plan.problem, batch, plan.layout, plan.predictors, np.ones(n))
     pilot = plan.solve(rows, beginning)

@@ -129,7 +129,7 @@ class Units(NamedTuple):
 
     def lifetimes(self, hazards: np.ndarray) -> np.ndarray:
         """By sample and unit, the times at which they reach these cumulative hazards."""
-        times, support = self._run(_inverse, hazards), self.model.support
+        times, support = self._run(_inverse, hazards)[0], self.model.support
         if support.has_atom or support.low != 0:
             return times
         return np.maximum(times, np.finfo(times.dtype).tiny)  # which underflow would take to 0
@@ -137,11 +137,22 @@ class Units(NamedTuple):
     def share_failed(self, time: float) -> float:
         if not self.model.support.contains(time):
             return float(time > self.model.support.low)
-        return float(np.exp(self._run(_log_cdf, np.full((1, 1), time))).mean())
+        return float(np.exp(self._run(_log_cdf, np.full((1, 1), time))[0]).mean())
 
-    def _run(self, function: Any, values: np.ndarray) -> np.ndarray:
+    def hazards(self, times: np.ndarray) -> np.ndarray:
+        """By sample and unit, the cumulative hazards at these times."""
+        support = self.model.support
+        is_inside = support.contains(times)
+        found = -self._run(_log_sf, np.where(is_inside, times, support.constrain(0.0, np)))[0]
+        return np.where(is_inside, found, np.where(times > support.low, np.inf, 0.0))
+
+    def shares(self, times: np.ndarray) -> np.ndarray:
+        """By cause, sample and unit, the chances that failures at these times are its own."""
+        return np.exp(np.broadcast_arrays(*self._run(_log_shares, times)))
+
+    def _run(self, function: Any, values: np.ndarray) -> list[np.ndarray]:
         inputs = [*(row[None] for row in self.u), values]
-        return interpret(_circuit(function, self.model), list(map(canonical, inputs)))[0]
+        return interpret(_circuit(function, self.model), list(map(canonical, inputs)))
 
 
 def _inverse(law: FamilyLaw, hazard: Array) -> Array:
@@ -150,6 +161,14 @@ def _inverse(law: FamilyLaw, hazard: Array) -> Array:
 
 def _log_cdf(law: FamilyLaw, x: Array) -> Array:
     return law.tails(x)[0]
+
+
+def _log_sf(law: FamilyLaw, x: Array) -> Array:
+    return law.tails(x)[1]
+
+
+def _log_shares(law: FamilyLaw, x: Array) -> list[Array]:
+    return law.log_shares(x)
 
 
 @shared

@@ -1,51 +1,29 @@
 """Draw and censor the lifetimes of units that differ, each in its own place.
 
 Unit i of sample k takes the number at a fixed position in a Philox stream, which NumPy promises
-never to change. So a sample depends only on its key and its index. All the units are on one test:
-a scheme that counts failures counts them across every level.
+never to change. So a sample depends only on its key and its index.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxlife._data.causes import report_of
 from jaxlife._data.rows import Rows
 from jaxlife._data.sample import Sample, with_covariates
 from jaxlife._families.family import Family
-from jaxlife._families.ranges import Support
-from jaxlife._programs.memo import lazy
 from jaxlife._regression.covariates import Covariates
-from jaxlife._schemes.independent import Inspections, RandomCensoring
-from jaxlife._schemes.life_tests import (
-    Complete,
-    Doubly,
-    Hybrid,
-    Progressive,
-    TypeI,
-    TypeII,
-    removals_of,
-)
-from jaxlife._schemes.scheme import Scheme, brief, rule_of
+from jaxlife._schemes.causes import KnownCauses, reports_of, without_causes
+from jaxlife._schemes.scheme import brief
+from jaxlife._schemes.truncated import Truncated
 from jaxlife._simulation.rig import Units
+from jaxlife._simulation.row_censoring import SPARES, LifeTest, observed
 
-_LIFETIMES, _CENSORING = 0, 1  # the streams
+_LIFETIMES, _CAUSES, _WINDOWS = 0, SPARES + 1, SPARES + 2  # streams; the windows have four
 _WORDS_IN_A_BLOCK = 4
 _WIDENINGS = 60  # doublings of the search for the time by which a share has failed
-_SCHEMES = Complete, TypeI, TypeII, Doubly, Hybrid, Progressive, RandomCensoring, Inspections
-
-
-def objection(scheme: Scheme, support: Support) -> str | None:
-    """Why the scheme has no meaning for units that differ, if it has none."""
-    if type(scheme) not in _SCHEMES:
-        return "it is for units that are all alike"
-    is_timed = isinstance(scheme, TypeI) and scheme.fraction != 1
-    is_timed |= isinstance(scheme, Hybrid) and scheme.kind == 1
-    if support.is_defective and not (is_timed or isinstance(scheme, RandomCensoring | Inspections)):
-        return "some units never fail, so the test might never end"
-    parts_ties = isinstance(scheme, Progressive) or isinstance(scheme, Doubly) and scheme.below
-    if parts_ties and (support.is_discrete or support.has_atom):
-        return "it needs the order of failures, and these may be tied"
-    return None
 
 
 class RowSource:
@@ -56,36 +34,81 @@ class RowSource:
     ) -> None:
         self._units, self._covariates, self._dist, self._scheme = units, covariates, dist, scheme
         self._n, self._key = covariates.length, key.astype(np.uint64)
+        self._times: dict[float, float] = {}
 
     def rows(self, first: int, size: int) -> Rows:
         """With bounds by sample and unit."""
-        lives = self._units.lifetimes(self._hazards(_LIFETIMES, first, size))
-        if np.isnan(lives).any():
-            raise ValueError(
-                f"Unit {np.isnan(lives).any(0).argmax()} has no lifetime at the true values: its "
-                "quantile is NaN. Check the true coefficients, and the family with jl.check_family."
-            )
-        lower, upper = self._censored(lives, first)
-        return Rows(lower, upper, np.ones((1, 1)), np.full((1, 1), -np.inf))
+        scheme, support = without_causes(self._scheme), self._units.model.support
+        hazards = partial(self._hazards, first=first, size=size)
+        entry, until, limit = _windows(scheme, self._n, hazards)
+        lives = self._lifetimes(hazards(_LIFETIMES), entry, until)
+        test = LifeTest(lives, self._dist, support.is_discrete, hazards, self._clock)
+        bounds = observed(scheme, test) if limit is None else test.until(limit)
+        rows = Rows(
+            *bounds, np.ones((1, 1)), np.full((1, 1), -np.inf) if entry is None else entry, until
+        )
+        if isinstance(self._scheme, KnownCauses):
+            rows = rows._replace(cause=self._causes(rows, np.exp(-hazards(_CAUSES))))
+        return rows
 
     def sample(self, index: int) -> Sample:
-        lower, upper, *_ = self.rows(index, 1)
-        sample = Sample.from_bounds(lower[0], upper[0], signed=self._units.model.support.low < 0)
-        frame = self._covariates.frame()
+        frame, sample = self._covariates.frame(), self.sample_of(self.rows(index, 1))
         return with_covariates(sample, {name: frame[name].values for name in frame})
 
-    @lazy
-    def end(self) -> float:
-        """The scheme's time; or that by which its share of all the units is expected to fail."""
-        scheme, units = self._scheme, self._units
-        if getattr(scheme, "time", None) is not None:
-            units.model.support.check(scheme.time, "The test's `time`")
-            return scheme.time
-        if not isinstance(scheme, TypeI | Hybrid) or scheme.fraction == 1:
+    def sample_of(self, rows: Rows) -> Sample:
+        """From the rows of one sample."""
+        lower, upper, _, entry, until, _, bits = (
+            None if x is None else np.broadcast_to(x, rows.lower.shape)[0] for x in rows
+        )
+        model: Any = self._units.model
+        cause = None if bits is None else [report_of(b, model.causes) or None for b in bits]
+        entry = None if np.isinf(rows.entry).all() else entry
+        signed = model.support.low < 0
+        return Sample.from_bounds(
+            lower, upper, None, entry, until=until, cause=cause, signed=signed
+        )
+
+    def _lifetimes(self, hazards: np.ndarray, entry: Any, until: Any) -> np.ndarray:
+        """Given that each lies in its unit's window."""
+        units = self._units
+        passed = 0.0 if entry is None else units.hazards(entry)
+        if until is not None:
+            with np.errstate(invalid="ignore"):
+                inside = -np.expm1(passed - units.hazards(until))
+            hazards = -np.log1p(np.expm1(-hazards) * np.where(inside > 0, inside, np.nan))
+        lives = units.lifetimes(np.where(passed < np.inf, passed + hazards, np.nan))
+        if np.isnan(lives).any():
+            raise ValueError(
+                f"Unit {np.isnan(lives).any(0).argmax()} has no lifetime at the true values. Check "
+                "the true coefficients, any window, and the family with jl.check_family."
+            )
+        return lives if entry is None and until is None else np.clip(lives, entry, until)
+
+    def _causes(self, rows: Rows, luck: np.ndarray) -> np.ndarray:
+        """A bit for each cause that a failure is reported as perhaps having had."""
+        reports, chances = reports_of(self._scheme.masked, self._dist)
+        if not (is_exact := rows.lower == rows.upper).any() and np.isfinite(rows.upper).any():
+            raise ValueError("KnownCauses needs a scheme that sees failures as they happen.")
+        shares = np.where(is_exact, self._units.shares(rows.lower), 0.0)
+        passed = np.cumsum(np.tensordot(chances[:, None] * reports, shares, 1), 0)[:-1] <= luck
+        bits = (reports @ 2 ** np.arange(len(shares))).astype(int) % (2 ** len(shares) - 1)
+        return bits[passed.sum(0)] * is_exact
+
+    def _clock(self, time: float | None, share: float | None) -> float:
+        if time is not None:
+            self._units.model.support.check(time, "The test's `time`")
+            return time
+        if share is None or share == 1:
             return np.inf
+        if share not in self._times:
+            self._times[share] = self._time_by_which(share)
+        return self._times[share]
+
+    def _time_by_which(self, share: float) -> float:
+        """That share of all the units is expected to have failed."""
         from scipy.optimize import brentq
 
-        share, support = float(scheme.fraction or 0), units.model.support
+        units, support = self._units, self._units.model.support
         own = units.lifetimes(np.full((1, 1), -np.log1p(-share)))
         known = own[support.contains(own)]
         z = support.unconstrain(known, np) if len(known) else np.zeros(1)
@@ -101,7 +124,7 @@ class RowSource:
                 if excess(low) < 0 < excess(high) and support.contains(support.constrain(high, np)):
                     time = float(support.constrain(brentq(excess, low, high, xtol=1e-14), np))
                     return float(round(time)) if support.is_discrete else time
-        raise ValueError(f"For {brief(scheme)}, there is no time by which that share fails.")
+        raise ValueError(f"For {brief(self._scheme)}, there is no time by which that share fails.")
 
     def _hazards(self, stream: int, first: int, size: int) -> np.ndarray:
         """Unit exponentials, by sample and unit."""
@@ -110,51 +133,19 @@ class RowSource:
         words = bits.random_raw((size, blocks * _WORDS_IN_A_BLOCK))[:, : self._n]
         return -np.log(((words >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52)
 
-    def _censored(self, lives: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
-        scheme = self._scheme
-        if isinstance(scheme, Inspections):
-            edges = np.array([-np.inf, *scheme.times, np.inf])
-            place = np.searchsorted(scheme.times, lives)
-            return edges[place], edges[place + 1]
-        if isinstance(scheme, RandomCensoring):
-            ends = Units.alike(scheme.dist).lifetimes(self._hazards(_CENSORING, first, len(lives)))
-        elif isinstance(scheme, Progressive):
-            lots = self._hazards(_CENSORING, first, len(lives))
-            ends = _withdrawals(lives, lots, removals_of(scheme, self._n))
-        elif isinstance(scheme, Hybrid):
-            ends = (np.minimum if scheme.kind == 1 else np.maximum)(
-                self.end, _nth(lives, scheme.failures)
-            )
-        elif isinstance(scheme, TypeII | Doubly):
-            ends = _nth(lives, self._reach(scheme))
-        else:
-            ends = np.full((1, 1), self.end)
-        if self._units.model.support.is_discrete:
-            ends = np.floor(ends)
-        lower, upper = np.minimum(lives, ends), np.where(lives <= ends, lives, np.inf)
-        if isinstance(scheme, Doubly) and scheme.below:
-            start = _nth(lives, self._n - self._reach(Doubly(above=scheme.below)) + 1)
-            lower, upper = np.where(lives < start, -np.inf, lower), np.maximum(upper, start)
-        return lower, upper
 
-    def _reach(self, scheme: Scheme) -> int:
-        """The rank of the last failure that it sees."""
-        return rule_of(scheme).lifetimes_drawn(self._dist, self._n)
+def _windows(scheme: Any, n: int, hazards: Callable[[int], np.ndarray]) -> tuple[Any, Any, Any]:
+    """When each unit's window opens and closes, and when it is censored; or None for each."""
+    if not isinstance(scheme, Truncated):
+        return None, None, None
 
+    def drawn(stream: int, time: Any) -> Any:
+        if isinstance(time, Family):
+            return Units.alike(time).lifetimes(hazards(stream))
+        return None if time is None else np.full((1, n), time)
 
-def _nth(lives: np.ndarray, rank: int) -> np.ndarray:
-    return np.partition(lives, rank - 1, axis=1)[:, rank - 1, None]
-
-
-def _withdrawals(lives: np.ndarray, lots: np.ndarray, removals: tuple[int, ...]) -> np.ndarray:
-    """When each unit is withdrawn: at a failure, the running units with the lowest lots are."""
-    samples, ends = np.arange(len(lives))[:, None], np.full(lives.shape, np.inf)
-    running, lots = lives.copy(), lots.copy()
-    for count in removals:
-        failed = running.argmin(1, keepdims=True)
-        running[samples, failed] = lots[samples, failed] = np.inf
-        if count:
-            chosen = np.argpartition(lots, count - 1, axis=1)[:, :count]
-            ends[samples, chosen] = lives[samples, failed]
-            running[samples, chosen] = lots[samples, chosen] = np.inf
-    return ends
+    given = scheme.entry, scheme.until, scheme.width, scheme.follow_up
+    entry, until, width, follow_up = (drawn(*pair) for pair in enumerate(given, _WINDOWS))
+    start = 0.0 if entry is None else entry
+    limit = None if follow_up is None else start + follow_up
+    return entry, until if width is None else start + width, limit
