@@ -20,6 +20,7 @@ from jaxlife._regression.regress import regression_of
 from jaxlife._regression.result import Regression
 from jaxlife._report import fit_report, regression_report, study_report
 from jaxlife._report.render import Grid, plain
+from jaxlife._simulation.findings import rejection_columns, selection_columns
 from jaxlife._simulation.result import record_of
 from jaxlife._simulation.summary import summary_columns
 
@@ -93,9 +94,13 @@ def study(arguments: Namespace) -> int:
     outputs.check_files(arguments.out, writers, inputs)
     with _executor(arguments.scheduler) as executor:
         result = jl.study(**options, executor=executor)
-    summary = summary_columns(record_of(result), common=False)
-    rows = [dict(zip(summary, row)) for row in zip(*(c.tolist() for c in summary.values()))]
-    record = _document("summary", design=record_of(result).description, rows=rows)
+    found = record_of(result)
+    summary = summary_columns(found, common=False)
+    record = _document("summary", design=found.description, rows=_records(summary))
+    if "tests" in found.description:
+        record["tests"] = _records(rejection_columns(found))
+    if "candidates" in found.description:
+        record["selections"] = _records(selection_columns(found))
     _emit(arguments, result, study_report.text(result, most=None), record, writers)
     return 0 if (summary["failed"] < 1).any() else NO_ESTIMATE
 
@@ -211,6 +216,10 @@ def _grid(table: Any) -> Grid:
 def _rows(table: Any) -> list[dict[str, Any]]:
     header, rows, _ = _grid(table)
     return [dict(zip(header, row)) for row in rows]
+
+
+def _records(columns: dict[str, Any]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row)) for row in zip(*(c.tolist() for c in columns.values()))]
 
 
 def _json(record: Any) -> str:

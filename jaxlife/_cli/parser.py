@@ -51,7 +51,8 @@ _PLOT_KINDS = ("residuals", "coefficients", "life-stress", "probability")
 _FAMILY = "a name such as Weibull, 'Exponentiated(Weibull)', or file.py:Class"
 _METHODS = (
     "mle, mle-corrected, unbiased, lse, wlse, percentile, moments, l-moments, pwm, mps, cvm, ad, "
-    "ad-right, or a call such as 'Percentile(scale=\"log-cdf\")'"
+    "ad-right, or a call such as 'Percentile(scale=\"log-cdf\")' or "
+    "'Bayes({\"rate\": Gamma(2, 1)}, loss=Linex(0.5))'"
 )
 _EXIT_CODES = """exit codes:
   0  success
@@ -149,6 +150,7 @@ def build() -> argparse.ArgumentParser:
         "run a Monte Carlo study",
         "study GeneralizedRayleigh --truth power=0.5,2 rate=1 --n 20 50 --methods mle wlse",
         "study Weibull --truth shape=2 scale=1 --n 30 --censoring 'TypeII(fraction=0.8)'",
+        "study Weibull --truth shape=1,2 scale=1 --n 20 --intervals wald,profile --tests shape=1",
         "study design.toml --reps 100000 --checkpoint progress --out results.parquet",
     )
     study.add_argument(
@@ -156,13 +158,18 @@ def build() -> argparse.ArgumentParser:
         help=f"{_FAMILY}; or a TOML file, which flags override. One with a formula or a "
         "file.py:Class runs code",
     )
-    _many(study, "--truth", "NAME=VALUES", "true values; commas give a grid")
+    _many(
+        study,
+        "--truth",
+        "NAME=VALUES",
+        "true values; commas give a grid. With family=NAME they are another family's",
+    )
     _many(study, "--n", "N", "sample sizes")
     _many(study, "--methods", "METHOD", _METHODS)
     _many(study, "--known", "NAME", "parameters held at their true values")
     _many(study, "--censoring", "SCHEME", "such as none or 'TypeI(time=100)'")
     _many(study, "--targets", "CALL", "more to estimate, such as 'sf(100)' or 'quantile(0.1)'")
-    study.add_argument("--intervals", type=float, metavar="LEVEL", help="report coverage too")
+    _inquiry_arguments(study)
     study.add_argument(
         "--checkpoint", metavar="DIR", type=_path, help="keep finished work here, and resume"
     )
@@ -208,6 +215,23 @@ def build() -> argparse.ArgumentParser:
 
     command("families", "list the built-in families and generators", "families")
     return parser
+
+
+def _inquiry_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("intervals, tests and criteria")
+    group.add_argument(
+        "--intervals",
+        metavar="LEVEL|KINDS",
+        help="report coverage too: a level, or with commas some of wald, wald-plain, profile, "
+        "bootstrap, bootstrap-t, credible and hpd",
+    )
+    group.add_argument("--level", type=float, help="of those kinds of interval (default: 0.95)")
+    group.add_argument(
+        "--bootstrap", type=int, metavar="B", help="refits in each replication (default: 1000)"
+    )
+    _many(group, "--tests", "TEST", "ks, cvm, ad, w_star, a_star; or a null: shape=1, or a family")
+    group.add_argument("--alpha", type=float, help="the tests' level (default: 0.05)")
+    _many(group, "--candidates", "FAMILY", "families between which the criteria choose")
 
 
 def _regression_arguments(parser: argparse.ArgumentParser) -> Any:

@@ -4,18 +4,25 @@ A `formula` is run as code, as a family in `file.py:Class` is. Nothing else in a
 """
 
 import os
+import re
 import tomllib
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from jaxlife._cli import regressions, values
 from jaxlife._families.parametric import unknown_name
+from jaxlife._inference import goodness
+from jaxlife._simulation.design import distributions
 
 VERSION = 1
 _KEYS = (
     *("version", "family", "truth", "n", "methods", "known", "censoring", "targets", "intervals"),
     *("reps", "seed", "keep_estimates", "checkpoint", "workers"),
+    *("level", "bootstrap", "tests", "alpha", "candidates"),
     *("formula", "covariates", "model", "at"),
 )
 
@@ -41,7 +48,7 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
         flags["at"] = regressions.conditions(flags["at"])
     if "truth" in flags:
         grid = options["truth"] if isinstance(options.get("truth"), dict) else {}
-        flags["truth"] = grid | regressions.truths(flags["truth"])
+        flags["truth"] = _with_flags(grid, flags["truth"])
     if "n" in flags:
         sizes = [size for word in flags["n"] for size in word.split(",")]
         flags["n"] = [int(size) if size.isdigit() else size for size in sizes]
@@ -50,19 +57,81 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
         if key not in options:
             raise ValueError(f"A study needs its {key}. See jaxlife study --help.")
 
-    options["family"] = values.family(str(options["family"]), inputs, folder)
+    named = partial(values.family, inputs=inputs, folder=folder)
+    options["family"] = family = named(str(options["family"]))
+    options["truth"] = _truths(options["truth"], named)
+    if isinstance(options.get("intervals"), str):
+        options["intervals"] = _intervals(options["intervals"])
+    for key, read in (("tests", partial(_test, named=named)), ("candidates", named)):
+        if key in options:
+            options[key] = _each(options[key], read)
     if isinstance(options.get("covariates"), str | Path):
         inputs.append(Path(options["covariates"]))
         options["covariates"] = regressions.design_table(inputs[-1])
     if "censoring" in options:
         texts = _listed(options["censoring"])
         options["censoring"] = [values.scheme(text, inputs, folder) for text in texts]
-    for key, parse in (("methods", values.method), ("targets", values.target)):
+    for key, parse in (("methods", values.method), ("targets", partial(_target, family=family))):
         if key in options:
             given = options[key]
-            named = given if isinstance(given, dict) else {text: text for text in _listed(given)}
-            options[key] = {label: parse(text) for label, text in named.items()}
+            texts = given if isinstance(given, dict) else {text: text for text in _listed(given)}
+            options[key] = {label: parse(text) for label, text in texts.items()}
     return options
+
+
+def _with_flags(grid: dict[str, Any], words: list[str]) -> dict[str, Any]:
+    """A truth of another family takes none of the file's values."""
+    families = [word for word in words if re.match(r"family=\s*[^-+.\d\s]", word)]
+    given = regressions.truths([word for word in words if word not in families])
+    return given | {"family": families[-1].partition("=")[2]} if families else grid | given
+
+
+def _truths(given: Any, named: Callable[[str], Any]) -> Any:
+    """A table that names its `family` becomes that family's distributions."""
+    found = []
+    for grid in given if isinstance(given, list) else [given]:
+        if isinstance(grid, dict) and isinstance(grid.get("family"), str):
+            params = {name: value for name, value in grid.items() if name != "family"}
+            found += distributions(named(grid["family"]), params)
+        else:
+            found.append(grid)
+    return found
+
+
+def _intervals(text: str) -> float | list[str]:
+    try:
+        return float(text)
+    except ValueError:
+        return [kind.strip() for kind in text.split(",")]
+
+
+def _each(given: Any, read: Callable[[str], Any]) -> Any:
+    """Read each text in a list, or in a table by label. `study` judges anything else."""
+    if isinstance(given, dict):
+        return {label: read(x) if isinstance(x, str) else x for label, x in given.items()}
+    listed = given if isinstance(given, list) else [given]
+    return [read(x) if isinstance(x, str) else x for x in listed]
+
+
+def _test(text: str, named: Callable[[str], Any]) -> Any:
+    if text in goodness.NAMES:
+        return text
+    if re.match(r"\s*\w+\s*=", text):
+        return values.assignments(text.replace(" ", "").split(","))
+    try:
+        return named(text)
+    except ValueError as error:
+        raise ValueError(
+            f"The test {text!r} is none of {', '.join(goodness.NAMES)}, nor values such as "
+            f"shape=1, nor a family. {error}"
+        ) from None
+
+
+def _target(given: Any, family: Any) -> Any:
+    """A call or a parameter's name; or a list of that and its true value."""
+    if isinstance(given, list):
+        return [_target(text, family) for text in given[:1]] + given[1:]
+    return attrgetter(given) if given in family.parameters else values.target(given)
 
 
 def _listed(given: Any) -> list[str]:

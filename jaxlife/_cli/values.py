@@ -27,8 +27,9 @@ from jaxlife._schemes.life_tests import SCHEMES
 
 _ESTIMATORS = {
     kind.__name__: kind
-    for kind in (jl.Percentile, jl.Moments, jl.LMoments, jl.PWM, jl.AndersonDarling)
+    for kind in (jl.Percentile, jl.Moments, jl.LMoments, jl.PWM, jl.AndersonDarling, jl.Bayes)
 }
+_LOSSES = {kind.__name__: kind for kind in (jl.Linex, jl.GeneralEntropy)}
 _TRANSFORMS = {"square": jnp.square, "sqrt": jnp.sqrt, "log": jnp.log}
 MOST_NESTED = DEEPEST
 """Brackets within brackets, in a family or any other expression."""
@@ -106,7 +107,7 @@ def assignments(words: list[str] | None, several: bool = False) -> dict[str, Any
 
 
 def method(text: Any) -> Any:
-    return _call(text, "estimator", _ESTIMATORS) if "(" in str(text) else text
+    return _call(text, "estimator", _ESTIMATORS, _LOSSES) if "(" in str(text) else text
 
 
 def scheme(text: Any, inputs: list[Path] | None = None, folder: Path = Path()) -> Any:
@@ -156,6 +157,9 @@ def _call(text: Any, what: str, callables: Mapping[str, Any], inner: Any = None)
             if node.id not in _TRANSFORMS:
                 raise unknown_name("transform", node.id, _TRANSFORMS)
             return _TRANSFORMS[node.id]
+        if isinstance(node, ast.Dict) and all(node.keys):
+            pairs: Any = zip(node.keys, node.values)
+            return {value(key, parts): value(entry, parts) for key, entry in pairs}
         if not isinstance(node, ast.Call):
             try:
                 return ast.literal_eval(node)

@@ -78,7 +78,7 @@ def lr_test(null_fit: Any, full_fit: Any, *, reps: int = 0, seed: int = 0) -> Li
     _require_comparable(null_fit, full_fit, are_fits)
     df = _checked_df(null, full)
     statistic = 2 * (full_fit.loglik - null_fit.loglik)
-    caution = _irregularity(null.model, full.model)
+    caution = irregularity(null.model, full.model)
     known = full.model.known if null_fit.family is full_fit.family else ()
     is_worse = statistic < -_ROUNDING and not caution
     if is_worse or any(null_fit.params[name] != full_fit.params[name] for name in known):
@@ -162,7 +162,7 @@ def _checked_df(null: Standing, full: Standing) -> int:
     return full.rank - null.rank
 
 
-def _irregularity(null: Model, full: Model) -> str | None:
+def irregularity(null: Model, full: Model) -> str | None:
     """What the make-up of the two models shows to be wrong with Wilks's theorem."""
 
     def count(stem: str, names: tuple[str, ...]) -> int:
@@ -212,7 +212,7 @@ def _bootstrap(
     null, full = (Fits(fit._problem, chunks) for fit in (null_fit, full_fit))
     with np.errstate(invalid="ignore"):
         drawn = np.maximum(2 * (full.loglik - null.loglik), 0.0)
-    usable = np.isfinite(drawn) & null._each(_has_a_top) & full._each(_has_a_top)
+    usable = np.isfinite(drawn) & null._each(has_a_top) & full._each(has_a_top)
     failed, beyond = int((~usable).sum()), int((drawn[usable] >= statistic - _ROUNDING).sum())
     if failed:
         least, most = ((1 + beyond + more) / (1 + reps) for more in (0, failed))
@@ -225,7 +225,7 @@ def _bootstrap(
     return (1 + beyond) / (1 + reps - failed) if failed < reps else np.nan, failed
 
 
-def _has_a_top(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
+def has_a_top(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
     """Whether each fit has a maximum or a finite supremum, and not a spike."""
     found = ~np.isin(solution.status, _UNFINISHED) & np.isfinite(solution.u).all(1)
     found &= ~(solution.drift == NO_MAXIMUM).any(1)

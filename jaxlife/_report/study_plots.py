@@ -8,7 +8,15 @@ from jaxlife._report.curves import axes, finish, literal
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TITLES = {"mse": "MSE", "rel_mse": "relative MSE", "rel_mean": "relative mean"}
+_TITLES = {
+    "mse": "MSE",
+    "rel_mse": "relative MSE",
+    "rel_mean": "relative mean",
+    "rmse": "RMSE",
+    "mae": "mean absolute error",
+    "empirical_se": "empirical standard error",
+    "model_se": "model standard error",
+}
 _MARKERS, _STYLES = "osD^vP*X", ("-", "--", ":", "-.")
 
 
@@ -23,7 +31,7 @@ def statistic_plot(
     """A line for each method and each value of the other `keys`, with 95% Monte Carlo bars."""
     available = [name.removesuffix("_mcse") for name in summary if name.endswith("_mcse")]
     if statistic not in available:
-        if statistic in ("coverage", "mean_width"):
+        if statistic in ("coverage", "mean_width", "miss_below", "miss_above", "model_se"):
             raise ValueError(f"There is no {statistic} to plot: run the study with intervals=0.95.")
         raise unknown_name("statistic", statistic, available)
     if against not in keys:
@@ -49,7 +57,9 @@ def statistic_plot(
                     ", ".join([method] * (len(methods) > 1 or not words) + words) + failed
                 ),
             )
-    if (ideal := {"bias": 0.0, "rel_mean": 1.0, "coverage": level}.get(statistic)) is not None:
+    ideals = {"bias": 0.0, "rel_mean": 1.0, "coverage": level, "rejection": level}
+    ideals |= dict.fromkeys(("miss_below", "miss_above"), level and (1 - level) / 2)
+    if (ideal := ideals.get(statistic)) is not None:
         ax.axhline(ideal, color="0.6", linewidth=0.8)
     if statistic.endswith("mse") and summary[statistic].max() > 30 * summary[statistic].min() > 0:
         ax.set_yscale("log")

@@ -4,6 +4,8 @@ from typing import Any
 
 from jaxlife._report.regression_report import model_words
 from jaxlife._report.render import Grid, html_block, paragraph
+from jaxlife._simulation.findings import OWN_COLUMNS, rejection_columns, selection_columns
+from jaxlife._simulation.lines import labels_of
 from jaxlife._simulation.result import Study, record_of
 from jaxlife._simulation.summary import cell_columns, summary_columns
 
@@ -11,33 +13,53 @@ _PRINTED_ROWS = 120
 
 
 def text(study: Study, most: int | None = _PRINTED_ROWS) -> str:
-    head, grid, foot = _printout(study, most)
-    return f"{head}\n\n{grid.text()}\n\n{foot}"
+    return "\n\n".join(p if isinstance(p, str) else p.text() for p in _printout(study, most))
 
 
 def html(study: Study) -> str:
-    head, grid, foot = _printout(study, _PRINTED_ROWS)
-    return html_block(paragraph(head), grid.html(), paragraph(foot))
+    parts = _printout(study, _PRINTED_ROWS)
+    return html_block(*(paragraph(p) if isinstance(p, str) else p.html() for p in parts))
 
 
-def _printout(study: Study, most: int | None) -> tuple[str, Grid, str]:
+def _printout(study: Study, most: int | None) -> list[str | Grid]:
     record = record_of(study)
     described, columns = record.description, summary_columns(record, False)
     keys = list(cell_columns(described))
     if "regression" in described:  # whose true values are too many for a column each
         keys = [key for key in keys if key in ("n", "censoring") or len(set(columns[key])) > 1]
-    shown = [*keys, "method", "parameter", *["truth"] * ("regression" in described)]
+    others = dict.fromkeys(cell["family"] for cell in described["cells"] if "family" in cell)
+    shown = [*keys, *labels_of(described), *["truth"] * ("regression" in described or bool(others))]
     shown += ["mean", "bias", "mse", "mse_mcse"]
     shown += ["coverage", "mean_width", "failed"] if described["level"] else ["failed"]
-    rows = list(zip(*(columns[name].tolist() for name in shown)))
     known = f", {', '.join(described['known'])} known" if described["known"] else ""
+    source = f", fitted to samples of {', '.join(others)}" if others else ""
     size = f"{described['reps']:,} replications, seed {described['seed']}"
-    head = f"{described['family']}{_regression(described)}{known}: {size}"
-    failed = int(record.statuses[..., 1:].sum())
-    foot = f"{failed:,} of {int(record.statuses.sum()):,} fits had no estimate."
-    if most is not None and len(rows) > most:
-        foot = f"{len(rows) - most:,} more rows are in summary(). {foot}"
-    return head, Grid(shown, rows[:most], digits=4), foot
+    head = f"{described['family']}{_regression(described)}{known}{source}: {size}"
+    fits, failed = record.fits()
+    foot = f"{failed:,} of {fits:,} fits had no estimate."
+    if most is not None and len(columns["cell"]) > most:
+        foot = f"{len(columns['cell']) - most:,} more rows are in summary(). {foot}"
+    parts: list[str | Grid] = [head, _grid(columns, shown, most), foot]
+
+    keys = list(cell_columns(described, OWN_COLUMNS))
+    if "tests" in described:
+        shown = [*keys, "test", "rejection", "rejection_mcse", "failed"]
+        title = f"Tests at {described['alpha']:g}"
+        parts += _section(title, rejection_columns(record), shown, most)
+    if "candidates" in described:
+        shown = [*keys, "criterion", "family", "share", "share_mcse", "no_fit"]
+        parts += _section("Families picked", selection_columns(record), shown, most)
+    return parts
+
+
+def _section(title: str, columns: dict[str, Any], shown: list[str], most: int | None) -> list[Any]:
+    count = len(columns["cell"])
+    cut = f" (the first {most:,} of {count:,} rows)" if most is not None and count > most else ""
+    return [f"{title}{cut}:", _grid(columns, shown, most)]
+
+
+def _grid(columns: dict[str, Any], shown: list[str], most: int | None) -> Grid:
+    return Grid(shown, list(zip(*(columns[name][:most].tolist() for name in shown))), digits=4)
 
 
 def _regression(described: dict[str, Any]) -> str:

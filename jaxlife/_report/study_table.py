@@ -1,22 +1,22 @@
 """A study's summary in the layout that journals print."""
 
+import math
 from typing import Any
 
 from jaxlife._report.frame import Table
 
 
-def paper_layout(summary: Any, cell_keys: list[str], relative: bool) -> Table:
+def paper_layout(summary: Any, cell_keys: list[str], pair: tuple[str, str]) -> Table:
     """Rows for parameter, scheme, n and method; a column for each true distribution."""
     truths = [key for key in cell_keys if key not in ("n", "censoring")]
     varying = [key for key in truths if summary[key].nunique() > 1] or truths
-    keys = [key for key in ("parameter", "censoring", "n", "method") if key in summary]
+    keys = [key for key in ("parameter", "censoring", "n", "method", "interval") if key in summary]
     order = {key: list(dict.fromkeys(summary[key])) for key in keys}
-    prefix = "rel_" if relative else ""
     rows: dict[tuple[Any, ...], dict[str, Any]] = {}
     for row in summary.to_dict("records"):
         place = tuple(order[key].index(row[key]) for key in keys)
-        heading = ", ".join(f"{key} = {row[key]:.10g}" for key in varying)
-        entry = _paired(row[f"{prefix}mean"], row[f"{prefix}mse"], row["failed"])
+        heading = ", ".join(_heading(key, row[key]) for key in varying)
+        entry = _paired(row[pair[0]], row[pair[1]], row["failed"])
         rows.setdefault(place, {key: row[key] for key in keys})[heading] = entry
     return Table([rows[place] for place in sorted(rows)])
 
@@ -34,8 +34,14 @@ def rank_layout(summary: Any, cell_keys: list[str], overall: bool) -> Table:
     return table.reset_index(drop=True)
 
 
+def _heading(key: str, value: Any) -> str:
+    return value if isinstance(value, str) else f"{key} = {value:.10g}"
+
+
 def _paired(mean: float, mse: float, failed: float = 0.0) -> str:
     if failed == 1:
         return "no estimate"
     share = "<0.1%" if failed < 0.001 else f"{failed:.1%}"
-    return f"{mean:#.4g} ({mse:#.3g})" + (f" [{share} failed]" if failed else "")
+    # Without a true value there is no MSE to follow a mean, and no coverage before a width.
+    words = [f"{mean:#.4g}"] * (not math.isnan(mean)) + [f"({mse:#.3g})"] * (not math.isnan(mse))
+    return " ".join(words + [f"[{share} failed]"] * bool(failed))

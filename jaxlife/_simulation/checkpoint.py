@@ -18,7 +18,8 @@ from jaxlife._files import as_path, atomically
 from jaxlife._simulation.design import Design
 from jaxlife._simulation.fingerprints import BULK, code_digests, formula_values
 from jaxlife._simulation.header import checksum, stamped, unstamped
-from jaxlife._simulation.replicate import Outcome, Span, kept_fields, stored_spans
+from jaxlife._simulation.lines import Outcome, fields_of, lines_of
+from jaxlife._simulation.replicate import Span, stored_spans
 from jaxlife._simulation.rows import StoredRows, decoding, rows_checksum, write_rows
 from jaxlife._solve.status import Status
 
@@ -145,9 +146,8 @@ class Checkpoint:
             is_old = rows.header["version"] == 1
             is_ours = self._takes_version_1 if is_old else rows.header["owner"] == self._owner
             if is_ours and tuple(map(rows.header.get, Span._fields)) == span:
-                status = np.empty((1, len(described["methods"]), span.size), np.int8)
-                sizes = len(described["quantities"]), len(kept_fields(described["level"]))
-                outcome = Outcome(status, np.empty(status.shape + sizes))
+                status = np.empty((1, len(lines_of(described)), span.size), np.int8)
+                outcome = Outcome(status, np.empty((*status.shape, len(fields_of(described)))))
                 rows.fill(outcome, described, span)
                 return _Part(Outcome(status[0], outcome.values[0]), self._is_other_code(span, rows))
         return None
@@ -173,12 +173,12 @@ class Checkpoint:
         )
 
     def _require_agreement(self, span: Span, stored: Outcome, again: Outcome) -> None:
-        for method, label in enumerate(self._description["method_order"]):
-            status, values = (array[method, : span.size] for array in stored)
-            both = (status == Status.CONVERGED) & (again.status[method] == Status.CONVERGED)
-            other_verdicts = (status != again.status[method]).mean()
+        for line, (label, *_) in enumerate(lines_of(self._description)):
+            status, values = (array[line, : span.size] for array in stored)
+            both = (status == Status.CONVERGED) & (again.status[line] == Status.CONVERGED)
+            other_verdicts = (status != again.status[line]).mean()
             if other_verdicts > _MOST_OTHER_VERDICTS or not _agree(
-                values[both], again.values[method, both]
+                values[both], again.values[line, both]
             ):
                 raise self._refusal(
                     f"holds other estimates by {label!r} in cell {span.cell}: a method, target or "
@@ -192,8 +192,8 @@ def _objection(theirs: dict[str, Any], ours: dict[str, Any]) -> str | None:
         cells = [cell | {"truths": None} for cell in header["design"]["cells"]]
         return header["design"] | {"reps": None, "cells": cells}
 
-    stored = settings(theirs)
-    if changed := [key for key, value in settings(ours).items() if stored.get(key) != value]:
+    stored, wanted = settings(theirs), settings(ours)
+    if changed := [key for key in wanted | stored if stored.get(key) != wanted.get(key)]:
         return f"is from another design: it differs in {', '.join(changed)}"
     # The first release lost digits in the tails of some typed formulas, such as 1 - G.
     shares = slice(None) if theirs.get("exact_tails") else BULK

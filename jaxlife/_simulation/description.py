@@ -16,21 +16,28 @@ def describe(design: Design) -> dict[str, Any]:
     """All that a summary needs to know of a design."""
     return {
         "family": design.model.family.__name__,
-        "parameters": list(design.cells[0].params),
+        "parameters": _parameters(design),
         "known": list(design.model.known),
         "quantities": design.quantities,
         "methods": {label: repr(estimator) for label, estimator in design.methods.items()},
         "method_order": list(design.methods),
-        "level": design.level,
+        "level": design.inquiry.level,
         "reps": design.reps,
         "seed": design.seed,
         "cells": [_describe_cell(design, cell) for cell in design.cells],
+        **design.inquiry.described(),
         **design.more_description(),
     }
 
 
+def _parameters(design: Design) -> list[str]:
+    first = design.cells[0]
+    return list(design.model.family.parameters if design.is_misspecified(first) else first.params)
+
+
 def _describe_cell(design: Design, cell: Cell) -> dict[str, Any]:
-    return {
+    foreign = {"family": type(cell.dist).__name__} if design.is_misspecified(cell) else {}
+    return foreign | {
         "params": cell.params,
         "n": cell.n,
         "censoring": repr(cell.scheme),
@@ -55,4 +62,5 @@ def rebuilt_cell(description: dict[str, Any], index: int, families: Sequence[typ
     if "regression" in description:
         rig = Rig.rebuilt(distribution(description["family"]), description["regression"])
         return RegressionCell.of(rig, cell["params"], cell["n"], scheme)
-    return Cell(distribution(description["family"], cell["params"]), cell["n"], scheme)
+    family = cell.get("family", description["family"])
+    return Cell(distribution(family, cell["params"]), cell["n"], scheme)

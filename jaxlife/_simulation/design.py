@@ -14,12 +14,15 @@ from jaxlife._data.columns import column, whole
 from jaxlife._estimators.base import Estimator, UsersFunction
 from jaxlife._estimators.registry import labelled, require_meaning
 from jaxlife._families.family import Family, require_family
-from jaxlife._families.model import Model, check_names
-from jaxlife._inference.quantities import Quantity, critical_value
+from jaxlife._families.model import Model, check_names, is_one_distribution
+from jaxlife._inference.quantities import Quantity
 from jaxlife._schemes.draw import Source, bytes_to_simulate
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.randomness import seed_key
 from jaxlife._schemes.scheme import Scheme, brief, rule_of
+from jaxlife._simulation.inquiry import Inquiry, inquiry_of
+from jaxlife._simulation.meaning import require_comparable, require_fittable
+from jaxlife._simulation.targets import checked_targets, true_value
 from jaxlife._solve.external import External, as_solver
 
 MOST_CELLS = 1_000_000
@@ -42,11 +45,14 @@ class Cell:
         """The memory that drawing and fitting one sample takes."""
         return bytes_to_simulate(self.dist, self.scheme, self.n)
 
-    def key(self, seed: int) -> np.ndarray:
-        """It comes from the cell's values, not its place, so other cells cannot change it."""
+    def key(self, seed: int, *stream: int) -> np.ndarray:
+        """It comes from the cell's values, not its place, so other cells cannot change it.
+
+        Replication i's resamples have the stream i + 1.
+        """
         values = [list(self.params.values()), self.n, rule_of(self.scheme).identity]
         digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode()).digest()
-        return seed_key(seed, int.from_bytes(digest[:16]))
+        return seed_key(seed, int.from_bytes(digest[:16]), *stream)
 
     def source(self, seed: int, is_large: bool = False, length: int = 0) -> Source:
         return Source(self.dist, self.scheme, self.n, self.key(seed), is_large, length)
@@ -58,7 +64,9 @@ class Design:
     cells: tuple[Cell, ...]
     methods: dict[str, Estimator]
     targets: dict[str, UsersFunction]
-    level: float | None
+    stated_truths: dict[str, Any]
+    """For the targets that were given theirs: a number, or a function of a cell's distribution."""
+    inquiry: Inquiry
     solver: External | None
     reps: int
     seed: int
@@ -74,13 +82,32 @@ class Design:
         fixed = self.fixed(cell)
         return [Quantity(target, self.model, fixed, is_large) for target in self.targets.values()]
 
+    def is_misspecified(self, cell: Cell) -> bool:
+        return type(cell.dist) is not self.model.family
+
+    def member(self, cell: Cell) -> Family:
+        """One of the fitted family's distributions: the truth, if that is one."""
+        if not self.is_misspecified(cell):
+            return cell.dist
+        return self.model.at(self.model.values(self.true_point(cell)), self.fixed(cell))
+
     def true_point(self, cell: Cell) -> np.ndarray:
+        """Or the origin, if the truth is of another family."""
+        if self.is_misspecified(cell):
+            return np.zeros(len(self.model.free))
         return self.model.unconstrained(np.array([cell.dist.params[n] for n in self.model.free]))
 
     def truths(self, cell: Cell) -> list[float]:
-        u = self.true_point(cell)[None]
-        targets = [float(quantity.values(u)[0, 0]) for quantity in self.target_quantities(cell)]
-        return [cell.dist.params[name] for name in self.model.free] + targets
+        """For each quantity. Under another family, a parameter's is NaN."""
+        names, is_foreign = self.quantities, self.is_misspecified(cell)
+        found = dict.fromkeys(names, math.nan) | ({} if is_foreign else cell.params)
+        for label, target in zip(self.targets, self.target_quantities(cell)):
+            if is_foreign or label in self.stated_truths:
+                truth = self.stated_truths.get(label, target.function)
+                found[label] = true_value(label, truth, cell.dist)
+            else:
+                found[label] = float(target.values(self.true_point(cell)[None])[0, 0])
+        return [found[name] for name in names]
 
     def more_description(self) -> dict[str, Any]:
         """What a stored study must say of it, beyond what it says of any design."""
@@ -97,18 +124,32 @@ def design_of(
     options: dict[str, Any],
 ) -> Design:
     family, known = require_family(family), known_names(known)
-    dists = _distributions(family, truth)
+    dists = distributions(family, truth)
     check_names(family, known)
+    for dist, name in product(dists, known):
+        if name not in dist.params:
+            raise ValueError(
+                f"{name} is known, but the truth {dist} has no {name} to hold it at. Leave it out "
+                "of `known`, or fit a family in which it is a constant."
+            )
     model, _ = Model.of(family, {name: dists[0].params[name] for name in known})
 
     tests = tests_of(n, censoring, len(dists))
     cells = tuple(Cell(dist, size, scheme) for dist in dists for size, scheme in tests)
     require_distinct(cells)
     estimators = labelled(methods)
-    for (size, scheme), estimator in product(tests, estimators.values()):
-        subject = f"a study of {brief(scheme)} samples"
-        require_meaning(estimator, model, rule_of(scheme).pattern(size), subject)
-    return Design(model, cells, estimators, **checked_options(options, model, model.free))
+    checked = checked_options(options, model, estimators, model.free)
+    inquiry = checked["inquiry"]
+    for size, scheme in tests:
+        subject, pattern = f"a study of {brief(scheme)} samples", rule_of(scheme).pattern(size)
+        for estimator in estimators.values():
+            require_meaning(estimator, model, pattern, subject)
+        inquiry.require_meaning(model, scheme, pattern, subject)
+        for fitted, dist in product([family, *inquiry.other_families], dists):
+            require_fittable(fitted, dist, pattern)
+    require_comparable([family, *inquiry.nulls])
+    require_comparable(list(inquiry.candidates.values()))
+    return Design(model, cells, estimators, **checked)
 
 
 def known_names(known: Any) -> list[str]:
@@ -134,14 +175,13 @@ def require_distinct(cells: tuple[Cell, ...]) -> None:
         raise ValueError("The design repeats a cell. List each truth, n and scheme once.")
 
 
-def checked_options(options: dict[str, Any], model: Model, taken: Iterable[str]) -> dict[str, Any]:
+def checked_options(
+    options: dict[str, Any], model: Model, methods: dict[str, Estimator], taken: Iterable[str]
+) -> dict[str, Any]:
     """The last fields of a `Design`. The targets see the model, and cannot have a `taken` name."""
-    level = 0.95 if options["intervals"] is True else options["intervals"] or None
-    if level is not None:
-        critical_value(level)
     return {
-        "targets": _targets(options["targets"], model, taken),
-        "level": level,
+        **checked_targets(options["targets"], model, taken),
+        "inquiry": inquiry_of(model, methods, options),
         "solver": as_solver(options["solver"]),
         "reps": whole(options["reps"], "reps", 1),
         "seed": whole(options["seed"], "seed", 0),
@@ -182,11 +222,14 @@ def truth_points(grid: Mapping[str, Any], names: Sequence[str], others: int) -> 
     return [dict(zip(names, values)) for values in product(*axes)]
 
 
-def _distributions(family: type[Family], truth: Any) -> list[Family]:
+def distributions(family: type[Family], truth: Any) -> list[Family]:
+    """A dict gives some of the family's own, and a distribution may be of any family."""
     dists: list[Family] = []
-    for grid in truth_grids(truth, family):
-        check_names(family, grid)
-        dists += [family(*p.values()) for p in truth_points(grid, family.parameters, len(dists))]
+    for given in _listed(truth, "truth"):
+        kind = type(given) if is_one_distribution(given) else family
+        (grid,) = truth_grids(given, kind)
+        check_names(kind, grid)
+        dists += [kind(*p.values()) for p in truth_points(grid, kind.parameters, len(dists))]
     return dists
 
 
@@ -198,16 +241,3 @@ def _sizes(n: Any, scheme: Scheme, schemes: list[Scheme]) -> list[int]:
     if n is None:
         raise ValueError("Give the sample size, or a list of them, as n=.")
     return [whole(size, "n", 1) for size in _listed(n, "n")]
-
-
-def _targets(targets: Any, model: Model, taken: Iterable[str]) -> dict[str, Any]:
-    if targets is None:
-        return {}
-    if not isinstance(targets, Mapping):
-        raise ValueError('`targets` must be a dict, such as {"median": lambda d: d.quantile(0.5)}.')
-    for label, function in targets.items():
-        if label in taken:
-            raise ValueError(f"The target {label!r} has a parameter's name; give it another.")
-        if np.prod(Quantity(UsersFunction(function), model, np.empty(0)).shape) != 1:
-            raise ValueError(f"The target {label!r} must return one number; use a target for each.")
-    return {str(label): UsersFunction(function) for label, function in targets.items()}

@@ -8,8 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife._bayes.density import PriorTerm
+from jaxlife._bayes.estimator import BayesRule
+from jaxlife._bayes.priors import prior_of
 from jaxlife._estimators.base import Estimator, UsersFunction
 from jaxlife._families.law import FamilyLaw
+from jaxlife._families.model import Model
 from jaxlife._programs.circuit import trace
 from jaxlife._programs.mapping import take_rows
 from jaxlife._programs.settings import usual_settings
@@ -38,9 +42,10 @@ def code_digests(design: Design) -> list[str]:
     A change in the code changes the hash, however few replications it touches. So may a new JAX,
     or a harmless edit, and therefore another hash is a reason to compare results, not to refuse.
     """
-    first, solver = design.cells[0].dist, design.solver and design.solver.given
+    first, solver = design.member(design.cells[0]), design.solver and design.solver.given
     common = [_operations(target, first) for target in design.targets.values()]
     common += [_formulas(first), _without_addresses(solver), str(jax.enable_x64.value)]
+    common += [_formulas(dist) for dist in _others(design)]
     digests: dict[Any, str] = {}
     for cell in design.cells:
         if (cell.n, cell.scheme) not in digests:
@@ -48,6 +53,13 @@ def code_digests(design: Design) -> list[str]:
             own += [_draws(cell)] if rule_of(cell.scheme).may_hold_code else []
             digests[cell.n, cell.scheme] = hashlib.sha256(repr(common + own).encode()).hexdigest()
     return [digests[cell.n, cell.scheme] for cell in design.cells]
+
+
+def _others(design: Design) -> list[Any]:
+    """A distribution of each family, besides the fitted one, that is drawn from or tried."""
+    drawn = {type(cell.dist): cell.dist for cell in design.cells if design.is_misspecified(cell)}
+    tried = (Model.of(family, None)[0] for family in design.inquiry.other_families)
+    return [*drawn.values(), *(m.at(m.values(np.zeros(len(m.free))), ()) for m in tried)]
 
 
 def _formulas(dist: Any) -> str:
@@ -65,6 +77,9 @@ def _draws(cell: Cell) -> str:
 
 
 def _objective(design: Design, cell: Cell, method: Estimator) -> str:
+    if isinstance(method, BayesRule):
+        prior = PriorTerm(prior_of(method.prior, design.model))
+        return _operations(prior, FamilyLaw(design.member(cell)))
     if not any(isinstance(option, UsersFunction) for option in vars(method).values()):
         return ""
     batch = cell.source(design.seed).batch(0, 1, 1)
@@ -72,7 +87,8 @@ def _objective(design: Design, cell: Cell, method: Estimator) -> str:
     if not method.reads_padding:
         failures = max(1, int(batch.total(batch.observations.exact)[0, 0]))
         data = jax.tree.map(lambda a: a[:, :failures] if a.ndim == 2 else a, data)
-    return _operations(method.objective, FamilyLaw(cell.dist), jax.tree.map(lambda a: a[0], data))
+    law = FamilyLaw(design.member(cell))
+    return _operations(method.objective, law, jax.tree.map(lambda a: a[0], data))
 
 
 def _operations(function: Callable[..., Any], *examples: Any) -> str:

@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 
 
 class Damaged(ValueError):

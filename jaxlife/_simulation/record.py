@@ -1,44 +1,93 @@
 """What a study has found: running totals always, and every estimate if they are kept."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxlife._simulation.replicate import Outcome, Span, kept_fields
+from jaxlife._simulation.lines import Outcome, estimate_count, fields_of, lines_of
+from jaxlife._simulation.replicate import Span
 from jaxlife._solve.status import Status
 
-SUMS = ("count", "error", "error2", "error4", "intervals", "covered", "width", "width2")
+SUMS = (
+    *("count", "error", "error2", "error4", "intervals", "covered", "width", "width2"),
+    *("error3", "absolute", "below", "above", "variances", "variance", "variance2"),
+    "failed_refits",
+)
+"""`below` and `above` count the intervals that lie wholly on that side of the truth."""
+_IN_A_PIECE = 1 << 18  # replications
 
 
 def kept_bytes(description: dict[str, Any]) -> int:
     """The memory that every estimate takes, with the copy of one column that a median needs."""
-    per_fit = 1 + 8 * len(description["quantities"]) * len(kept_fields(description["level"]))
-    fits = len(description["cells"]) * len(description["methods"])
-    return description["reps"] * (fits * per_fit + 10)
+    lines = len(description["cells"]) * len(lines_of(description))
+    return description["reps"] * (lines * (1 + 8 * len(fields_of(description))) + 10)
+
+
+def truths_of(description: dict[str, Any], cell: int) -> np.ndarray:
+    """For each line; NaN for one that has none."""
+    truths = np.full(len(lines_of(description)), np.nan)
+    count = estimate_count(description)
+    truths[:count] = np.resize(np.array(description["cells"][cell]["truths"], float), count)
+    return truths
 
 
 @dataclass
 class Record:
-    """Arrays are indexed by cell, then method."""
+    """Arrays are indexed by cell, then line."""
 
     description: dict[str, Any]
     statuses: np.ndarray
     """How many replications ended with each status."""
     sums: np.ndarray
-    """`SUMS`, for each quantity."""
+    """`SUMS`. The errors of a line that has no truth are from 0."""
     kept: Outcome | None
 
     @classmethod
     def empty(cls, description: dict[str, Any], keep: bool) -> "Record":
-        shape = len(description["cells"]), len(description["methods"])
-        quantities, fields = len(description["quantities"]), len(kept_fields(description["level"]))
-        kept = None
+        shape, kept = (len(description["cells"]), len(lines_of(description))), None
         if keep:
             status = np.empty((*shape, description["reps"]), np.int8)
-            kept = Outcome(status, np.empty((*status.shape, quantities, fields)))
+            kept = Outcome(status, np.empty((*status.shape, len(fields_of(description)))))
         statuses = np.zeros((*shape, len(Status)), np.int64)
-        return cls(description, statuses, np.zeros((*shape, quantities, len(SUMS))), kept)
+        return cls(description, statuses, np.zeros((*shape, len(SUMS))), kept)
+
+    def take_totals(self, sums: np.ndarray, statuses: np.ndarray) -> None:
+        """Before version 3 they were by method and then quantity, and there were fewer sums.
+
+        Those that are lacking are added up again if the estimates were kept, and are else NaN.
+        """
+        if sums.ndim == 4:
+            statuses = statuses.repeat(sums.shape[2], axis=1)
+            sums = sums.reshape(*statuses.shape[:2], -1)
+        self.sums[:], self.statuses[:] = np.nan, statuses
+        if sums.shape[2] < len(SUMS) and self.kept is not None:
+            self.sums[:] = self.added_again().sums
+        self.sums[..., : sums.shape[2]] = sums
+
+    def pieces(self) -> Iterator[tuple[Span, Outcome]]:
+        """The estimates that were kept, a few at a time."""
+        for cell, outcome in enumerate(zip(*self.kept or ())):
+            for first in range(0, self.description["reps"], _IN_A_PIECE):
+                part = Outcome(*(array[:, first : first + _IN_A_PIECE] for array in outcome))
+                yield Span(cell, first, part.status.shape[1]), part
+
+    def added_again(self) -> "Record":
+        again = Record.empty(self.description, keep=False)
+        for span, outcome in self.pieces():
+            again.add(span, outcome)
+        return again
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.sums.ndim == 4:  # pickled before a study had lines
+            vars(self).update(vars(Record.empty(self.description, keep=False)))
+            if state["kept"] is not None:
+                status, values = state["kept"]
+                status = status.repeat(values.shape[3], axis=1)
+                self.kept = Outcome(status, values.swapaxes(2, 3).reshape(*status.shape, -1))
+            self.take_totals(state["sums"], state["statuses"])
 
     def add(self, span: Span, outcome: Outcome) -> None:
         self.statuses[span.cell] += [np.bincount(s, minlength=len(Status)) for s in outcome.status]
@@ -47,24 +96,41 @@ class Record:
         for whole, part in zip(self.kept or (), outcome):
             whole[span.cell, :, span.first : span.first + span.size] = part
 
+    def fits(self) -> tuple[int, int]:
+        """How many have been made; and how many failed, by each method's worst line."""
+        lines = lines_of(self.description)[: estimate_count(self.description)]
+        methods, failures = self.description["method_order"], self.statuses[..., 1:].sum(2)
+        owned = ([i for i, line in enumerate(lines) if line.method == method] for method in methods)
+        failed = sum(failures[:, own].max(1).sum() for own in owned)
+        return int(self.statuses[:, 0].sum()) * len(methods), int(failed)
+
     def totals(self, cell: int, values: np.ndarray, counted: np.ndarray) -> np.ndarray:
-        """`SUMS` over the counted replications of each method."""
-        truths = np.array(self.description["cells"][cell]["truths"], dtype=float)[:, None]
-        estimate, *interval = np.ascontiguousarray(values.transpose(3, 0, 2, 1))
-        counted = np.broadcast_to(counted[:, None], estimate.shape)
+        """`SUMS` over the counted replications of each line."""
+        truths = truths_of(self.description, cell)[:, None]
+        estimate, *more = np.ascontiguousarray(values.transpose(2, 0, 1))
         with np.errstate(all="ignore"):
-            error = np.where(counted, estimate - truths, 0.0)
+            error = np.where(counted, estimate - np.where(np.isnan(truths), 0.0, truths), 0.0)
             square = error * error
-            terms = [counted, error, square, square * square]
-            if interval:
-                _, lower, upper = interval
-                given = counted & ~np.isnan(lower + upper)
+            terms = {"count": counted, "error": error, "error2": square, "error3": square * error}
+            terms |= {"error4": square * square, "absolute": np.abs(error)}
+            if more:
+                stderr, lower, upper, *refits = more
+                given = counted & ~np.isnan(lower) & ~np.isnan(upper)
+                has_stderr = counted & ~np.isnan(stderr)
                 width = np.where(given, upper - lower, 0.0)
-                terms += [
-                    given,
-                    given & (lower <= truths) & (truths <= upper),
-                    width,
-                    width * width,
-                ]
-            totals = np.stack([term.sum(2) for term in terms], axis=2)
-        return np.pad(totals, ((0, 0), (0, 0), (0, len(SUMS) - len(terms))))
+                variance = np.where(has_stderr, stderr * stderr, 0.0)
+                terms |= {
+                    "intervals": given,
+                    "covered": given & (lower <= truths) & (truths <= upper),
+                    "below": given & (upper < truths),
+                    "above": given & (lower > truths),
+                    "width": width,
+                    "width2": width * width,
+                    "variances": has_stderr,
+                    "variance": variance,
+                    "variance2": variance * variance,
+                }
+                if refits:
+                    terms["failed_refits"] = np.where(counted, refits[0], 0.0)
+            nothing = np.zeros((len(truths), 1))
+            return np.column_stack([terms.get(name, nothing).sum(1) for name in SUMS])

@@ -34,6 +34,7 @@ from jaxlife._simulation.design import (
     truth_grids,
     truth_points,
 )
+from jaxlife._simulation.lines import WALD
 from jaxlife._simulation.rig import Rig, plain_level
 from jaxlife._simulation.row_censoring import objection
 from jaxlife._simulation.row_draws import RowSource
@@ -99,16 +100,14 @@ class RegressionDesign(Design):
         shown, fixed = self.layouts[tuple(self.fixed(cell))].shown, self.fixed(cell)
         return [Quantity(target, shown, fixed, is_large) for target in self.targets.values()]
 
+    def is_misspecified(self, cell: Cell) -> bool:
+        return False
+
     def true_point(self, cell: Cell) -> np.ndarray:
         """Of the distribution that the targets see."""
         layout = self.layout(cell)
         point = layout.coordinates(layout.unconstrained([cell.params[n] for n in layout.names]))
         return layout.local(self.place(layout), point[None])[0][0, 0]
-
-    def truths(self, cell: Cell) -> list[float]:
-        names, targets = self.quantities, self.target_quantities(cell)
-        values = [float(target.values(self.true_point(cell)[None])[0, 0]) for target in targets]
-        return [cell.params[name] for name in names[: len(names) - len(targets)]] + values
 
     def more_description(self) -> dict[str, Any]:
         at = self.at and {name: plain_level(value) for name, value in self.at.items()}
@@ -159,7 +158,13 @@ def regression_design_of(
     require_distinct(cells)
     for cell in cells:
         _require_meaning(cell, model)
-    checked = checked_options(options, layout.shown, layout.names)
+    if options["tests"] is not None or options["candidates"] is not None:
+        raise ValueError("A regression study takes no tests= or candidates=. Leave them out.")
+    checked = checked_options(options, layout.shown, estimators, layout.names)
+    if unmet := [k for kinds in checked["inquiry"].kinds.values() for k in kinds if k not in WALD]:
+        raise ValueError(
+            f"A regression study has no {unmet[0]} intervals. Use {listed(list(WALD))}."
+        )
     at = _checked_at(layout, regression["at"], bool(checked["targets"]))
     layouts = {fixed: layout for fixed, (layout, _) in found.items()}
     return RegressionDesign(model, cells, estimators, **checked, layouts=layouts, at=at)

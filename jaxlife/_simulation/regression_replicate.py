@@ -7,13 +7,15 @@ import numpy as np
 from jaxlife._data.observations import placed
 from jaxlife._data.rows import Rows
 from jaxlife._estimators.likelihood import MaximumLikelihood, likelihood_sums
+from jaxlife._families.ranges import LINE
 from jaxlife._inference.quantities import wald
 from jaxlife._inference.setup import batch_of
 from jaxlife._programs.memo import shared
 from jaxlife._regression.layout import Layout
 from jaxlife._regression.solving import Beginning, beginning_of, kernel_of, solved
+from jaxlife._simulation.lines import Outcome
 from jaxlife._simulation.regression_design import RegressionDesign
-from jaxlife._simulation.replicate import Outcome, Span, kept_fields
+from jaxlife._simulation.replicate import Span
 from jaxlife._solve.dense import unfolded
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.linear_sums import LinearSums, Predictor
@@ -52,14 +54,18 @@ class RegressionReplicator:
     def __call__(self, span: Span) -> Outcome:
         design, plan = self.design, self._plan(span.cell)
         solution = plan.solve(plan.source.rows(span.first, span.size), plan.beginning, design.reps)
-        values = np.full(
-            (span.size, len(design.quantities), len(kept_fields(design.level))), np.nan
-        )
+        inquiry, arms = design.inquiry, []
+        values = np.full((span.size, len(design.quantities), len(inquiry.fields)), np.nan)
         if (converged := solution.status == Status.CONVERGED).any():
             found = solution.u[converged], solution.hessian[converged]
             values[converged] = self._estimates(plan.layout, *found, span.cell)
-        labels = len(design.methods)
-        return Outcome(np.stack([solution.status] * labels), np.stack([values] * labels))
+        for kind in (kind for kinds in inquiry.kinds.values() for kind in kinds):
+            arms.append(lines := values.swapaxes(0, 1).copy())
+            if kind == "wald-plain":
+                ends = wald(lines[..., 0], lines[..., 1], LINE, inquiry.level)
+                lines[..., 2:] = np.stack(ends, -1)
+        values = np.concatenate(arms)
+        return Outcome(np.tile(solution.status, (len(values), 1)), values)
 
     def _estimates(self, layout: Layout, u: np.ndarray, hessian: np.ndarray, index: int) -> Any:
         """By replication, quantity and field."""
@@ -67,7 +73,7 @@ class RegressionReplicator:
         (vectors, slopes), targets = layout.reported(u), design.target_quantities(cell)
         if targets:
             local, along = (x[:, 0] for x in layout.local(design.place(layout), u))
-        if design.level is None:
+        if (level := design.inquiry.level) is None:
             return np.hstack([layout.values(vectors), *(t.values(local) for t in targets)])[
                 ..., None
             ]
@@ -75,12 +81,12 @@ class RegressionReplicator:
         with np.errstate(all="ignore"):
             errors = np.sqrt(((slopes @ covariance) * slopes).sum(2)) * layout.value_slopes(vectors)
         columns = [
-            np.column_stack([estimate, error, *wald(estimate, error, limits, design.level)])
+            np.column_stack([estimate, error, *wald(estimate, error, limits, level)])
             for estimate, error, limits in zip(layout.values(vectors).T, errors.T, layout.ranges)
         ]
         for target in targets:
             (limits,) = target.ranges(design.true_point(cell))
-            columns.append(target.wald(local, along @ covariance @ along.mT, limits, design.level))
+            columns.append(target.wald(local, along @ covariance @ along.mT, limits, level))
         return np.stack(columns, axis=1)
 
     def _make_plan(self, index: int) -> _Plan:

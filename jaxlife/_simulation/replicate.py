@@ -1,36 +1,33 @@
 """The unit of a study's work: draw some replications of one cell, and fit them by every method."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxlife._data.batch import Batch
+from jaxlife._bayes.estimator import BayesRule
 from jaxlife._data.observations import padded_length
+from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.ranges import Range
-from jaxlife._inference.covariance import covariances
-from jaxlife._inference.quantities import wald
 from jaxlife._programs.memo import shared
 from jaxlife._schemes.draw import Source
 from jaxlife._schemes.life_tests import Complete
+from jaxlife._simulation.decisions import Decisions
 from jaxlife._simulation.design import Cell, Design
+from jaxlife._simulation.estimating import Fitted, lines_of_fits
+from jaxlife._simulation.lines import Outcome
+from jaxlife._simulation.posteriors import lines_of_posteriors
+from jaxlife._simulation.resampling import Resampler
 from jaxlife._solve.engine import Ground, Problem, solve
 from jaxlife._solve.integration import anticipate_panels
-from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import Solution
 from jaxlife._solve.workload import Workload, group_size, groups_in_a_batch, is_large
-
-FIELDS = ("estimate", "stderr", "lower", "upper")
 
 _SMALLEST_CLASS = 64
 # In multiples of a large batch: the work that repays compiling for a class of sizes, and for one.
 _SHARED_PROGRAMS, _OWN_PROGRAMS = 4, 32
-
-
-def kept_fields(level: float | None) -> tuple[str, ...]:
-    """A study without intervals keeps the estimate alone."""
-    return FIELDS if level else FIELDS[:1]
+_SLOW_SPAN = 64  # replications
+_GRIDDED = 2  # parameters: a posterior with more is as much work as a bootstrap
 
 
 class Span(NamedTuple):
@@ -39,13 +36,6 @@ class Span(NamedTuple):
     cell: int
     first: int
     size: int
-
-
-class Outcome(NamedTuple):
-    status: np.ndarray
-    """By method and replication."""
-    values: np.ndarray
-    """By method, replication, quantity and field. NaN where a fit failed."""
 
 
 class _Sharing(NamedTuple):
@@ -59,12 +49,14 @@ class _Sharing(NamedTuple):
 def spans(design: Design) -> Iterator[Span]:
     """The pieces in which a study is computed."""
     for index, cell in enumerate(design.cells):
-        yield from _cut(Span(index, 0, design.reps), _groups(design, cell) * _group_size(cell))
+        yield from _cut(
+            Span(index, 0, design.reps), _groups(design, cell) * _group_size(design, cell)
+        )
 
 
 def stored_spans(design: Design, span: Span) -> Iterator[Span]:
     """The pieces in which a checkpoint holds it, which are the same on every machine."""
-    return _cut(span, _group_size(design.cells[span.cell]))
+    return _cut(span, _group_size(design, design.cells[span.cell]))
 
 
 def _cut(span: Span, size: int) -> Iterator[Span]:
@@ -72,12 +64,22 @@ def _cut(span: Span, size: int) -> Iterator[Span]:
     return (Span(span.cell, i, min(size, end - i)) for i in range(span.first, end, size))
 
 
-def _group_size(cell: Cell) -> int:
-    return group_size(_size_class(cell))
+def _group_size(design: Design, cell: Cell) -> int:
+    size = group_size(_size_class(cell))
+    return min(size, _SLOW_SPAN) if _is_slow(design) else size
 
 
 def _groups(design: Design, cell: Cell) -> int:
-    return groups_in_a_batch(design.reps, _size_class(cell))
+    return 1 if _is_slow(design) else groups_in_a_batch(design.reps, _size_class(cell))
+
+
+def _is_slow(design: Design) -> bool:
+    """Then its spans are short, so that there are enough to share out, and little to lose."""
+    return design.inquiry.resamples or _has_bayes(design) and len(design.model.free) > _GRIDDED
+
+
+def _has_bayes(design: Design) -> bool:
+    return any(isinstance(method, BayesRule) for method in design.methods.values())
 
 
 def _size_class(cell: Cell) -> int:
@@ -99,8 +101,10 @@ def _sharing(design: Design, cell: Cell) -> _Sharing:
 
 def is_light(design: Design) -> bool:
     """Whether it is all interpreted, so that threads would only get in one another's way."""
-    is_closed_form = FamilyLaw(design.cells[0].dist).inverts_directly
-    return is_closed_form and not any(_sharing(design, cell).is_large for cell in design.cells)
+    is_closed_form = all(FamilyLaw(cell.dist).inverts_directly for cell in design.cells)
+    refits = design.reps * design.inquiry.refits * design.inquiry.resamples
+    is_much = (_sharing(design, c).is_large or is_large(refits, c.n) for c in design.cells)
+    return is_closed_form and not any(is_much) and not _has_bayes(design)
 
 
 class Replicator:
@@ -114,55 +118,37 @@ class Replicator:
     def __call__(self, span: Span) -> Outcome:
         design, cell = self.design, self.design.cells[span.cell]
         (source, problems), groups = self._plan(span.cell), _groups(design, cell)
-        capacity = groups * _group_size(cell)
+        capacity, inquiry = groups * _group_size(design, cell), design.inquiry
         batch = source.batch(span.first, span.size, capacity, groups)
-        ground = Ground(problems[0], batch)
-        status = np.empty((len(problems), span.size), np.int8)
-        values = np.empty((*status.shape, len(design.quantities), len(kept_fields(design.level))))
+        bayesian = {k: p for k, p in problems.items() if isinstance(p.estimator, BayesRule)}
+        found, likeliest = lines_of_posteriors(design, bayesian, batch), None
+
+        first, labels = next(iter(problems.values())), [k for k in problems if k not in bayesian]
+        ground, resampler = Ground(first, batch), Resampler(design, cell, span.first)
+        targets = design.target_quantities(cell, batch.is_large)
+        ranges = self._ranges(span.cell) if inquiry.level else []
         # Neighbouring spans begin with different methods, so threads compile different programs.
-        turn = (span.cell + span.first // capacity) * max(1, len(problems) // 2)
-        for index in (np.arange(len(problems)) + turn) % len(problems):
-            solution = solve(problems[index], batch, ground)
-            status[index] = solution.status
-            values[index] = self._estimates(problems[index], batch, solution, span.cell)
-        return Outcome(status, values)
+        turn = (span.cell + span.first // capacity) * max(1, len(labels) // 2)
+        for label in (labels[(turn + i) % len(labels)] for i in range(len(labels))):
+            fitted = Fitted(problems[label], batch, solve(problems[label], batch, ground), targets)
+            found[label] = lines_of_fits(fitted, inquiry, label, ranges, resampler)
+            if problems[label].estimator == MaximumLikelihood():
+                likeliest = fitted.solution
 
-    def _estimates(self, problem: Problem, batch: Batch, solution: Solution, cell: int) -> Any:
-        """By replication, quantity and field."""
-        design, model = self.design, self.design.model
-        converged = solution.status == Status.CONVERGED
-        if not converged.any():
-            return np.nan
-        targets = design.target_quantities(design.cells[cell], batch.is_large)
-        # A failed fit borrows an estimate, so that its wild point slows no root finder.
-        u, failed = solution.u.copy(), np.flatnonzero(~converged)
-        u[failed] = u[converged.argmax()]
-        if design.level is None:
-            found = np.hstack([model.values(u), *(t.values(u) for t in targets)])[..., None]
-            found[failed] = np.nan
-            return found
-        covariance = covariances(problem, batch, solution)
-        errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) * model.slopes(u)
-        pairs = [(model.values(u), errors), *(t.with_stderr(u, covariance) for t in targets)]
-        estimates, errors = (np.hstack(side).T for side in zip(*pairs))
-        columns = [
-            np.column_stack([estimate, error, *wald(estimate, error, limits, design.level)])
-            for estimate, error, limits in zip(estimates, errors, self._ranges(cell))
-        ]
-        found = np.stack(columns, axis=1)
-        found[failed] = np.nan
-        return found
+        parts = [found[label] for label in problems]
+        if inquiry.tests or inquiry.candidates:
+            parts.append(Decisions(first, batch, likeliest).lines(inquiry, resampler))
+        return Outcome(*map(np.concatenate, zip(*parts)))
 
-    def _make_plan(self, index: int) -> tuple[Source, list[Problem]]:
+    def _make_plan(self, index: int) -> tuple[Source, dict[str, Problem]]:
         design, cell = self.design, self.design.cells[index]
         samples, large, length = _sharing(design, cell)
         workload = Workload(samples, design.reps * len(design.cells) * len(design.methods), True)
-        problems = [
-            Problem(
-                design.model, design.fixed(cell), method, design.solver, {}, workload, cell.dist
-            )
-            for method in design.methods.values()
-        ]
+        fixed, solver = design.fixed(cell), design.solver
+        problems = {
+            label: Problem(design.model, fixed, method, solver, {}, workload, cell.dist)
+            for label, method in design.methods.items()
+        }
         if workload.repays_compiling_panels and design.model.integrates_tails and not large:
             methods = design.methods.values()
             if cell.scheme != Complete() or any(method.reads_tails for method in methods):

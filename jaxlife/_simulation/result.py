@@ -16,8 +16,9 @@ from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._simulation import storage
 from jaxlife._simulation.description import rebuilt_cell
 from jaxlife._simulation.design import Cell
+from jaxlife._simulation.findings import rejection_columns, selection_columns
+from jaxlife._simulation.lines import FIELDS, in_row_order, labels_of
 from jaxlife._simulation.record import Record
-from jaxlife._simulation.replicate import FIELDS
 from jaxlife._simulation.summary import cell_columns, require_kept, summary_columns
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _BYTES_PER_ROW = 60  # of `estimates()`, besides its cell's values and its fields
+_OF_INTERVALS = ("coverage", "mean_width", "miss_below", "miss_above")
 
 
 class Study:
@@ -35,19 +37,34 @@ class Study:
         self._description = record.description
 
     def summary(self, common: bool = False) -> "DataFrame":
-        """A row for each cell, method and parameter or target.
+        """A row for each cell, method, named kind of interval, and parameter or target.
 
-        With `common`, every method is judged on the replications where all had an estimate.
+        With `common`, every method is judged on the replications where all had that estimate.
         `reps` counts the replications used, and `failed` is the share of all with no estimate.
         """
         return _table(summary_columns(self._record, common))
+
+    def tests(self) -> "DataFrame":
+        """A row for each cell and test, with its rate of `rejection`: its size, or its power."""
+        return _table(rejection_columns(self._record))
+
+    def selections(self) -> "DataFrame":
+        """A row for each cell, criterion and candidate family, with the `share` that picked it.
+
+        `no_fit` is the share in which that family had no estimate, and `failed` in which none had.
+        """
+        return _table(selection_columns(self._record))
 
     def cells(self) -> "DataFrame":
         """The cells, numbered as `sample` takes them."""
         return _table(cell_columns(self._description)).rename_axis("cell")
 
     def estimates(self) -> "DataFrame":
-        """A row for each cell, method, replication and parameter. A failed fit's is NaN."""
+        """A row for each cell, method, replication and parameter. A failed fit's is NaN.
+
+        Each test has rows for its `statistic`, `pvalue` and `rejected`. Each criterion has a 1 or
+        a 0 for each candidate family, whose own fit is under the method `loglik`.
+        """
         import pandas as pd
 
         status, values = require_kept(self._record)
@@ -57,13 +74,16 @@ class Study:
             f"A table of {rows:,} estimates",
             "Use summary(), or save the study and read parts of the file with pyarrow",
         )
-        cell, method, replication, quantity = np.indices(values.shape[:4], np.int32).reshape(4, -1)
-        columns: dict[str, Any] = {k: v[cell] for k, v in cell_columns(self._description).items()}
-        columns["method"] = pd.Categorical.from_codes(method, self._description["method_order"])
-        columns["replication"] = replication
-        columns["parameter"] = pd.Categorical.from_codes(quantity, self._description["quantities"])
-        columns |= dict(zip(FIELDS, values.reshape(len(cell), -1).T))
-        columns["status"] = display().status_column(status[cell, method, replication])
+        described, (cells, _, reps) = self._description, status.shape
+        cell = np.arange(cells, dtype=np.int32).repeat(status[0].size)
+        line, replication = (np.tile(x, cells) for x in in_row_order(described, reps))
+        columns: dict[str, Any] = {k: v[cell] for k, v in cell_columns(described).items()}
+        for name, (labels, codes) in labels_of(described).items():
+            if name == "parameter":
+                columns["replication"] = replication
+            columns[name] = pd.Categorical.from_codes(codes[line], labels)
+        columns |= dict(zip(FIELDS, values[cell, line, replication].T))
+        columns["status"] = display().status_column(status[cell, line, replication])
         return _table(columns | {"cell": cell})
 
     def ranks(self, common: bool = False, overall: bool = False) -> "DataFrame":
@@ -73,18 +93,30 @@ class Study:
         A method with no estimate at all ranks last.
         """
         return display().rank_layout(
-            self.summary(common), list(cell_columns(self._description)), overall
+            _once_each(self.summary(common)), list(cell_columns(self._description)), overall
         )
 
     def table(
-        self, parameter: str | None = None, *, relative: bool = False, common: bool = False
+        self,
+        parameter: str | None = None,
+        *,
+        relative: bool = False,
+        common: bool = False,
+        intervals: bool = False,
     ) -> "DataFrame":
         """The layout of the papers: "mean (MSE)", with a column for each true distribution.
 
-        With `relative`, both describe estimate / truth. A share of failed fits follows in [ ].
+        With `relative`, both describe estimate / truth. With `intervals`, an entry is instead
+        "coverage (mean width)", for each kind. A share of failed fits follows in [ ].
         """
-        summary = self._rows_of(parameter, common)
-        return display().paper_layout(summary, list(cell_columns(self._description)), relative)
+        if intervals and not self._description["level"]:
+            raise ValueError(
+                "There are no intervals to tabulate: run the study with intervals=0.95."
+            )
+        summary, keys = self._rows_of(parameter, common), list(cell_columns(self._description))
+        prefix = "rel_" if relative else ""
+        pair = ("coverage", "mean_width") if intervals else (f"{prefix}mean", f"{prefix}mse")
+        return display().paper_layout(summary if intervals else _once_each(summary), keys, pair)
 
     def plot(
         self,
@@ -97,14 +129,19 @@ class Study:
     ) -> "Axes":
         """A summary column against n or a true value, by method, with 95% Monte Carlo error bars.
 
-        Keywords such as `power=2.0` keep only the cells with those values.
+        `"rejection"` draws each test's power curve. Keywords such as `power=2.0` keep only the
+        cells with those values.
         """
-        summary = self._rows_of(parameter or self._description["quantities"][0], False)
-        summary = summary[summary["cell"].isin(self._matching(cell))]
+        if statistic == "rejection":
+            summary = self.tests().rename(columns={"test": "method"}).assign(parameter="the null")
+        else:
+            summary = self._rows_of(parameter or self._description["quantities"][0], False)
+        if "interval" in summary and statistic in _OF_INTERVALS:
+            summary = summary.assign(method=summary["method"] + ", " + summary["interval"])
+        summary = _once_each(summary[summary["cell"].isin(self._matching(cell))])
         keys = list(cell_columns(self._description))
-        return display().statistic_plot(
-            summary, statistic, against, keys, self._description["level"], ax
-        )
+        level = self._description.get("alpha" if statistic == "rejection" else "level")
+        return display().statistic_plot(summary, statistic, against, keys, level, ax)
 
     def sample(self, cell: int | Mapping[str, Any], replication: int) -> Sample:
         """Draw again the sample of one replication.
@@ -189,6 +226,12 @@ def load_study(path: Any, families: Any = ()) -> Study:
     return Study(
         storage.load(as_path(path)), families=[require_family(family) for family in listed]
     )
+
+
+def _once_each(summary: Any) -> Any:
+    """The estimates are the same beside every kind of interval."""
+    first = summary.drop_duplicates(["cell", "method", "parameter"])
+    return first.drop(columns="interval", errors="ignore")
 
 
 def _table(columns: Mapping[Any, Any]) -> "DataFrame":

@@ -1,4 +1,4 @@
-"""Estimates as Parquet rows: one for each cell, method, replication and quantity.
+"""Estimates as Parquet rows: one for each cell, line and replication.
 
 Parquet's own checksums cover its pages, but not the footer that says what the pages mean. So the
 header holds a checksum of the estimates themselves, which is compared after they are decoded.
@@ -15,7 +15,8 @@ import numpy as np
 
 from jaxlife._files import atomically
 from jaxlife._simulation.header import Damaged, unstamped
-from jaxlife._simulation.replicate import FIELDS, Outcome, Span, kept_fields
+from jaxlife._simulation.lines import FIELDS, Outcome, fields_of, in_row_order, labels_of
+from jaxlife._simulation.replicate import Span
 from jaxlife._solve.status import Status
 
 ROWS_AT_ONCE = 1 << 18
@@ -39,9 +40,10 @@ def write_rows(
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    label, fields = pa.dictionary(pa.int32(), pa.string()), kept_fields(description["level"])
+    label, fields = pa.dictionary(pa.int32(), pa.string()), fields_of(description)
+    named = labels_of(description)
     types = {"cell": pa.int32(), "method": label, "replication": pa.int64(), "parameter": label}
-    types |= {"status": label} | dict.fromkeys(fields, pa.float64())
+    types |= {"status": label} | dict.fromkeys(fields, pa.float64()) | dict.fromkeys(named, label)
     schema = pa.schema(types, metadata={"jaxlife": header})
 
     def labels(codes: np.ndarray, names: list[str]) -> Any:
@@ -52,16 +54,15 @@ def write_rows(
         pq.ParquetWriter(scratch, schema, write_page_checksum=True) as writer,
     ):
         for span, outcome in pieces:
-            method, replication, quantity = np.indices(outcome.values.shape[:3]).reshape(3, -1)
-            columns = [
-                np.full(len(method), span.cell, np.int32),
-                labels(method, description["method_order"]),
-                replication + span.first,
-                labels(quantity, description["quantities"]),
-                labels(outcome.status[method, replication], _STATUS_NAMES),
-                *outcome.values.reshape(-1, len(fields)).T,
-            ]
-            writer.write_table(pa.Table.from_arrays(columns, schema=schema))
+            line, replication = in_row_order(description, span.size)
+            columns = {name: labels(codes[line], names) for name, (names, codes) in named.items()}
+            columns |= {
+                "cell": np.full(len(line), span.cell, np.int32),
+                "replication": replication + np.int64(span.first),
+                "status": labels(outcome.status[line, replication], _STATUS_NAMES),
+                **dict(zip(fields, outcome.values[line, replication].T)),
+            }
+            writer.write_table(pa.Table.from_pydict(columns, schema=schema))
 
 
 @contextmanager
@@ -96,24 +97,35 @@ class StoredRows:
         """Put the rows in their places. `origin` is the cell and replication at index 0."""
         shape = into.values.shape
         self.require_count(math.prod(shape[:-1]))
-        is_filled = np.zeros(shape[:-1], bool)
+        is_filled, named = np.zeros(shape[:-1], bool), labels_of(description)
+        lines = np.full([len(names) for names, _ in named.values()], shape[1])
+        lines[tuple(codes for _, codes in named.values())] = np.arange(shape[1])
         with decoding(self._path):
             for rows in self._file.iter_batches(ROWS_AT_ONCE, use_threads=False):
                 place = (
                     rows["cell"].to_numpy() - origin[0],
-                    _codes(rows["method"], description["method_order"]),
+                    lines[tuple(_codes(rows[name], names) for name, (names, _) in named.items())],
                     rows["replication"].to_numpy() - origin[1],
-                    _codes(rows["parameter"], description["quantities"]),
                 )
-                into.status[place[:3]] = _codes(rows["status"], _STATUS_NAMES)
+                into.status[place] = _codes(rows["status"], _STATUS_NAMES)
                 into.values[place] = np.column_stack([rows[name] for name in FIELDS[: shape[-1]]])
                 is_filled[place] = True
             if not is_filled.all():
                 raise Damaged(self._path, "some replications are missing")
             if self.header["version"] == 1:
                 self._require_stated_ranges(into.values)
-            elif self.header["rows_checksum"] != rows_checksum(into):
+                return
+            if self.header["version"] == 2:
+                into = self._as_in_version_2(into, len(description["quantities"]))
+            if self.header["rows_checksum"] != rows_checksum(into):
                 raise Damaged(self._path, "its estimates do not match their checksum")
+
+    def _as_in_version_2(self, outcome: Outcome, quantities: int) -> Outcome:
+        """Its checksum had one status for each fit, and a fit's quantities side by side."""
+        status, values = (x.reshape(-1, quantities, *x.shape[2:]) for x in outcome)
+        if (status != status[:, :1]).any():
+            raise Damaged(self._path, "a fit has two statuses")
+        return Outcome(status[:, 0], values.swapaxes(1, 2))
 
     def _require_stated_ranges(self, values: np.ndarray) -> None:
         """Version 1 has no checksum, but Parquet notes each column's least and greatest value."""

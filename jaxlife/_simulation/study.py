@@ -1,6 +1,6 @@
 """`study`: run a Monte Carlo comparison of estimators."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import lru_cache, partial
@@ -15,11 +15,11 @@ from jaxlife._schemes.draw import MOST_SAMPLES
 from jaxlife._simulation.checkpoint import Checkpoint, Compute
 from jaxlife._simulation.description import describe
 from jaxlife._simulation.design import Design, design_of
+from jaxlife._simulation.lines import Outcome
 from jaxlife._simulation.record import Record, kept_bytes
 from jaxlife._simulation.regression_design import RegressionDesign, regression_design_of
 from jaxlife._simulation.regression_replicate import RegressionReplicator
 from jaxlife._simulation.replicate import (
-    Outcome,
     Replicator,
     Span,
     is_light,
@@ -40,8 +40,13 @@ def study(
     reps: int = 1000,
     seed: int = 0,
     *,
-    targets: Mapping[str, Callable[[Any], Any]] | None = None,
-    intervals: float | None = None,
+    targets: Mapping[str, Any] | None = None,
+    intervals: float | str | Sequence[str] | None = None,
+    level: float | None = None,
+    bootstrap: int = 1000,
+    tests: Any = None,
+    alpha: float = 0.05,
+    candidates: Any = None,
     solver: Any = None,
     keep_estimates: bool = True,
     checkpoint: Any = None,
@@ -58,16 +63,27 @@ def study(
     A replication's sample depends only on the seed, its cell's values and its index.
 
     Args:
-        family: The class to draw from and to fit.
-        truth: Every parameter's true value; lists form a grid. A list of dicts gives several.
+        family: The class to fit, and to draw from unless `truth` is of another.
+        truth: Every parameter's true value; lists form a grid. Or a distribution, of any family.
+            A list of either gives several.
         n: The number of units, or a list. A progressive scheme implies its own.
         methods: A method, a list of them, or a dict of them by label.
         known: Names of the parameters to hold at their true values.
         censoring: A scheme, or a list of them. None is a complete sample.
         reps: Replications in each cell.
         seed: A whole number.
-        targets: Functions of the distribution to estimate as well, by label.
-        intervals: A confidence level, to report the coverage and width of Wald intervals.
+        targets: Functions of the distribution to estimate as well, by label. A pair of a function
+            and a number, or a function of the truth, gives its true value too.
+        intervals: Kinds of interval to compare: `"wald"`, `"wald-plain"`, `"profile"`,
+            `"bootstrap"`, `"bootstrap-t"`, `"credible"` and `"hpd"`. Each method takes those that
+            suit it. Or a level alone, for Wald's or the credible one.
+        level: The level of named kinds of interval. The default is 0.95.
+        bootstrap: Refits in each replication, for bootstrap intervals and tests of fit.
+        tests: Tests whose size or power is wanted, in a list or a dict by label. A test of fit
+            goes by its name, such as `"ks"`. A likelihood-ratio test goes by its null: values
+            such as `{"shape": 1}`, or a smaller family.
+        alpha: The tests' significance level.
+        candidates: Families between which each information criterion is to choose.
         solver: As for `fit`.
         keep_estimates: False keeps memory constant, but loses medians and `estimates()`.
         checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
@@ -82,6 +98,11 @@ def study(
     options = {
         "targets": targets,
         "intervals": intervals,
+        "level": level,
+        "bootstrap": bootstrap,
+        "tests": tests,
+        "alpha": alpha,
+        "candidates": candidates,
         "solver": solver,
         "reps": reps,
         "seed": seed,
@@ -116,7 +137,7 @@ def study(
                         yield piece
                     else:
                         record.add(piece, stored)
-                        bar.update(stored.status.size)
+                        bar.update(piece.size * len(design.methods))
 
         if folder is not None:
             folder.verify(compute)
@@ -125,7 +146,7 @@ def study(
                 if folder is not None:
                     folder.write(span, outcome)
                 record.add(span, outcome)
-                bar.update(outcome.status.size)
+                bar.update(span.size * len(design.methods))
     return Study(record, design.cells)
 
 
@@ -169,13 +190,14 @@ def _saying_what_is_saved(record: Record, folder: Checkpoint | None) -> Iterator
     try:
         yield
     except STOPPAGES as error:
-        total = record.description["reps"] * record.statuses[..., 0].size
+        described = record.description
+        total = described["reps"] * len(described["cells"]) * len(described["methods"])
         saved = "Nothing is saved: give checkpoint= to keep finished work."
         if folder is not None:
             saved = f"They are saved in the checkpoint {folder.folder}: run it again to resume."
         reason = str(error).rstrip(".") or "its work was cancelled"
         raise type(error)(
-            f"The executor stopped ({reason}) when {record.statuses.sum():,} of the study's "
+            f"The executor stopped ({reason}) when {record.fits()[0]:,} of the study's "
             f"{total:,} fits were done. {saved}"
         ) from error
 

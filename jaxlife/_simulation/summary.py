@@ -1,33 +1,52 @@
 """Summaries of a study's record, as columns."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxlife._simulation.record import Record
-from jaxlife._simulation.replicate import FIELDS, Outcome
+from jaxlife._simulation.lines import FIELDS, Outcome, estimate_count, fields_of, labels_of
+from jaxlife._simulation.record import SUMS, Record, truths_of
 from jaxlife._solve.status import Status
 
-_STATISTICS = ("mean", "bias", "mse", "rel_mean", "rel_mse", "coverage", "mean_width")
+_STATISTICS = (
+    *("mean", "bias", "mse", "rel_mean", "rel_mse", "rmse", "mae", "empirical_se", "model_se"),
+    *("coverage", "mean_width", "miss_below", "miss_above"),
+)
 _RESERVED = {
     *("cell", "n", "censoring", "method", "parameter", "truth", "median", "failed", "reps"),
-    *("replication", "status", "no_interval", *FIELDS, *_STATISTICS),
+    *("replication", "status", "no_interval", "interval", *FIELDS, *_STATISTICS),
     *(f"{name}_mcse" for name in _STATISTICS),
     *(status.name.lower() for status in Status),
 }
 
+# Of a fourth moment about the truth: a central one that is smaller has been lost to rounding.
+_LEAST_CENTRAL_SHARE = 1e-13
 
-def cell_columns(description: dict[str, Any]) -> dict[str, np.ndarray]:
-    """What tells the cells apart. A parameter named like a summary column is prefixed `true_`."""
-    cells = description["cells"]
-    columns = {
-        f"true_{name}" if name in _RESERVED else name: np.array([c["params"][name] for c in cells])
-        for name in description["parameters"]
-    }
+Statistic = tuple[str, np.ndarray, np.ndarray]
+"""Its name, its values and their Monte Carlo standard errors."""
+
+
+def cell_columns(description: dict[str, Any], taken: Iterable[str] = ()) -> dict[str, np.ndarray]:
+    """What tells the cells apart. A parameter named like a summary column, or like one of those
+    that are `taken`, is prefixed `true_`. Truths of several families are spelled out instead."""
+    cells, reserved = description["cells"], _RESERVED.union(taken)
+    families = {cell.get("family") for cell in cells}
+    if len(families) > 1:
+        spelled = [_spelled(c.get("family", description["family"]), c["params"]) for c in cells]
+        columns = {"distribution": np.array(spelled, dtype=object)}
+    else:
+        names = description["parameters"] if None in families else cells[0]["params"]
+        values = {name: np.array([cell["params"][name] for cell in cells]) for name in names}
+        columns = {f"true_{k}" if k in reserved else k: column for k, column in values.items()}
     columns["n"] = np.array([cell["n"] for cell in cells])
     if any(cell["scheme"] for cell in cells):
         columns["censoring"] = np.array([cell["censoring"] for cell in cells], dtype=object)
     return columns
+
+
+def _spelled(family: str, params: dict[str, float]) -> str:
+    return f"{family}({', '.join(f'{name}={value:.10g}' for name, value in params.items())})"
 
 
 def require_kept(record: Record) -> Outcome:
@@ -37,56 +56,94 @@ def require_kept(record: Record) -> Outcome:
 
 
 def summary_columns(record: Record, common: bool) -> dict[str, np.ndarray]:
-    """A value for each cell, method and quantity."""
-    description, sums = record.description, record.sums
-    medians = np.full(sums.shape[:3], np.nan)
-    if record.kept is not None or common:
-        sums = sums.copy()
-        for index, (status, values) in enumerate(zip(*require_kept(record))):
-            counted = status == Status.CONVERGED
-            if common:
-                counted = np.broadcast_to(counted.all(0), counted.shape)
-                sums[index] = record.totals(index, values, counted)
-            for i, j in np.ndindex(sums.shape[1:3]):
-                if len(estimates := values[i, :, j, 0][counted[i]]):
-                    medians[index, i, j] = np.median(estimates, overwrite_input=True)
-
-    cell, method, quantity = np.indices(sums.shape[:3]).reshape(3, -1)
-    truth = np.array([c["truths"] for c in description["cells"]], dtype=float)[cell, quantity]
-    count, error, error2, error4, intervals, covered, width, width2 = sums[cell, method, quantity].T
-    shares = record.statuses[cell, method] / description["reps"]
+    """A value for each cell, method, kind of interval and quantity."""
+    description, reps = record.description, record.description["reps"]
+    sums, medians = _sums_and_medians(record, common)
+    cell, line = np.indices(medians.shape).reshape(2, -1)
+    total = dict(zip(SUMS, sums[cell, line].T))
+    truth = np.array([truths_of(description, index) for index in range(len(sums))])[cell, line]
     columns = {name: values[cell] for name, values in cell_columns(description).items()}
-    columns["method"] = np.array(description["method_order"], dtype=object)[method]
-    columns["parameter"] = np.array(description["quantities"], dtype=object)[quantity]
+    for name, (labels, codes) in labels_of(description).items():
+        columns[name] = np.array(labels, dtype=object)[codes[line]]
     columns["truth"] = truth
 
-    def report(name: str, mean: np.ndarray, mcse: np.ndarray) -> None:
-        columns[name], columns[f"{name}_mcse"] = mean, mcse
-
     with np.errstate(all="ignore"):
-        (bias, bias_mcse), (mse, mse_mcse) = (
-            _mean(error, error2, count),
-            _mean(error2, error4, count),
-        )
-        scale = np.where(truth == 0, np.nan, truth)
-        report("mean", truth + bias, bias_mcse)
-        columns["median"] = medians.ravel()
-        report("bias", bias, bias_mcse)
-        report("mse", mse, mse_mcse)
-        report("rel_mean", 1 + bias / scale, bias_mcse / np.abs(scale))
-        report("rel_mse", mse / scale**2, mse_mcse / scale**2)
+        statistics = [*_of_estimates(total, truth)]
+        statistics += _of_intervals(total, truth) if description["level"] else ()
+        for name, values, mcse in statistics:
+            columns[name], columns[f"{name}_mcse"] = values, mcse
+            if name == "mean":
+                columns["median"] = medians.ravel()
         if description["level"]:
-            report("coverage", *_mean(covered, covered, intervals))
-            report("mean_width", *_mean(width, width2, intervals))
-            columns["no_interval"] = (count - intervals) / description["reps"]
-    columns["failed"] = record.statuses[cell, method, 1:].sum(1) / description["reps"]
-    columns |= {status.name.lower(): shares[:, status] for status in list(Status)[1:]}
-    return columns | {"reps": count.astype(int), "cell": cell}
+            columns["no_interval"] = (total["count"] - total["intervals"]) / reps
+        if "failed_refits" in fields_of(description):
+            columns["failed_refits"] = total["failed_refits"] / total["count"]
+    counts = record.statuses[cell, line]
+    columns["failed"] = counts[:, 1:].sum(1) / reps
+    columns |= {status.name.lower(): counts[:, status] / reps for status in list(Status)[1:]}
+    return columns | {"reps": total["count"].astype(int), "cell": cell}
 
 
-def _mean(
-    total: np.ndarray, squares: np.ndarray, count: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A mean and its Monte Carlo standard error."""
-    mean = total / count
-    return mean, np.sqrt(np.maximum(squares / count - mean**2, 0.0) / (count - 1))
+def _sums_and_medians(record: Record, common: bool) -> tuple[np.ndarray, np.ndarray]:
+    count, size = estimate_count(record.description), len(record.description["quantities"])
+    sums, medians = record.sums.copy(), np.full((len(record.sums), count), np.nan)
+    kept = zip(*require_kept(record)) if record.kept or common else ()
+    for index, (status, values) in enumerate(kept):
+        counted = status == Status.CONVERGED
+        if common:
+            by_arm = counted[:count].reshape(count // size, size, -1)
+            by_arm[:] = by_arm.all(0)
+            sums[index] = record.totals(index, values, counted)
+        for line in range(count):
+            if len(estimates := values[line, :, 0][counted[line]]):
+                medians[index, line] = np.median(estimates, overwrite_input=True)
+    return sums, medians
+
+
+def _of_estimates(total: dict[str, np.ndarray], truth: np.ndarray) -> Iterator[Statistic]:
+    count, has_truth = total["count"], _one_if_known(truth)
+    shift, shift_mcse = mean_and_mcse(total["error"], total["error2"], count)
+    mse, mse_mcse = mean_and_mcse(total["error2"], total["error4"], count) * has_truth
+    scale = np.where(truth == 0, np.nan, truth)
+    yield "mean", np.where(np.isnan(truth), 0.0, truth) + shift, shift_mcse
+    yield "bias", shift * has_truth, shift_mcse * has_truth
+    yield "mse", mse, mse_mcse
+    yield "rel_mean", 1 + shift / scale, shift_mcse / np.abs(scale)
+    yield "rel_mse", mse / scale**2, mse_mcse / scale**2
+    yield "rmse", *_root(mse, mse_mcse)
+    yield "mae", *mean_and_mcse(total["absolute"], total["error2"], count) * has_truth
+
+    second, third, fourth = (total[f"error{power}"] / count for power in (2, 3, 4))
+    variance = np.maximum(second - shift**2, 0.0)
+    central = fourth - 4 * shift * third + 6 * shift**2 * second - 3 * shift**4
+    variance_mcse = np.sqrt(np.maximum(central - variance**2, 0.0) / (count - 1))
+    has_digits = (variance**2 > _LEAST_CENTRAL_SHARE * fourth) | (variance == 0)
+    variance_mcse = np.where(has_digits, variance_mcse, np.nan)
+    yield "empirical_se", *_root(variance * count / (count - 1), variance_mcse)
+
+
+def _of_intervals(total: dict[str, np.ndarray], truth: np.ndarray) -> Iterator[Statistic]:
+    def share(name: str) -> np.ndarray:
+        return mean_and_mcse(total[name], total[name], total["intervals"]) * _one_if_known(truth)
+
+    variance = mean_and_mcse(total["variance"], total["variance2"], total["variances"])
+    yield "model_se", *_root(*variance)
+    yield "coverage", *share("covered")
+    yield "miss_below", *share("below")
+    yield "miss_above", *share("above")
+    yield "mean_width", *mean_and_mcse(total["width"], total["width2"], total["intervals"])
+
+
+def _one_if_known(truth: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(truth), np.nan, 1.0)
+
+
+def _root(value: np.ndarray, mcse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.sqrt(value), np.where(mcse == 0, 0.0, mcse / (2 * np.sqrt(value)))
+
+
+def mean_and_mcse(total: np.ndarray, squares: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """A mean and its Monte Carlo standard error, as two rows."""
+    with np.errstate(all="ignore"):
+        mean = total / count
+        return np.array([mean, np.sqrt(np.maximum(squares / count - mean**2, 0.0) / (count - 1))])

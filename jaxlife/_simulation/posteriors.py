@@ -1,0 +1,71 @@
+"""The lines of a study's Bayes estimators. Those that have one prior share its integration."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxlife._bayes.readouts import Readout
+from jaxlife._bayes.summaries import Summaries
+from jaxlife._data.batch import Batch
+from jaxlife._simulation.design import Design
+from jaxlife._simulation.inquiry import CREDIBLE
+from jaxlife._simulation.lines import Outcome
+from jaxlife._solve.engine import Problem
+from jaxlife._solve.status import Status
+
+
+def lines_of_posteriors(
+    design: Design, problems: Mapping[str, Problem], batch: Batch
+) -> dict[str, Outcome]:
+    """By label. Each parameter and target has a status of its own: one may lack a mean."""
+    by_prior: dict[Any, dict[str, Problem]] = {}
+    for label, problem in problems.items():
+        by_prior.setdefault(problem.estimator.prior, {})[label] = problem  # type: ignore[attr-defined]
+    groups = (_with_one_prior(design, group, batch) for group in by_prior.values())
+    return {label: outcome for group in groups for label, outcome in group.items()}
+
+
+def _with_one_prior(design: Design, problems: dict[str, Any], batch: Batch) -> dict[str, Outcome]:
+    inquiry, size, found = design.inquiry, len(design.quantities), {}
+    for label in problems:
+        shape = len(inquiry.kinds[label]) * size, batch.size
+        values = np.full((*shape, len(inquiry.fields)), np.nan)
+        found[label] = Outcome(np.empty(shape, np.int8), values)
+    kinds = {kind for label in problems for kind in inquiry.kinds[label]}
+
+    for places, some, index, readout in _readings(design, next(iter(problems.values())), batch):
+        spreads = _spreads(some, readout, inquiry.level, kinds)
+        for label, (status, values) in found.items():
+            estimates = some.estimate(problems[label].estimator.loss, readout)
+            for arm, kind in enumerate(inquiry.kinds[label]):
+                at = arm * size + index, places
+                status[at], values[*at, 0] = estimates.status, estimates.values
+                if spreads:
+                    values[*at, 1:4] = spreads[kind]
+    for status, values in found.values():
+        values[status != Status.CONVERGED] = np.nan
+    return found
+
+
+def _readings(design: Design, problem: Any, batch: Batch) -> Iterator[Any]:
+    """Some samples' places and their posteriors, with each quantity's place and readout."""
+    landscape, readouts = None, []
+    for places, some in problem.estimator.posteriors(replace(problem, solver=None), batch):
+        if some.landscape is not landscape:
+            landscape = some.landscape
+            targets = [landscape.targets(f, label)[0] for label, f in design.targets.items()]
+            readouts = [*landscape.parameters, *targets]
+        yield from ((places, some, index, readout) for index, readout in enumerate(readouts))
+
+
+def _spreads(
+    some: Summaries, readout: Readout, level: float | None, kinds: set[str]
+) -> dict[str, np.ndarray]:
+    """For each kind, a row of the posterior's standard deviation and the interval's ends."""
+    if level is None:
+        return {}
+    deviation = some.std(readout)
+    ends = {kind: some.interval(readout, level, CREDIBLE[kind]) for kind in kinds}
+    return {kind: np.column_stack([deviation, pair]) for kind, pair in ends.items()}
