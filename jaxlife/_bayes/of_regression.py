@@ -30,6 +30,7 @@ class RegressionLandscape(Landscape):
         self._regression, setting = regression, regression.setting
         self.prior = prior = _prior_of(belief, regression)
         self.family, self.support = setting.problem.model.family, setting.problem.model.support
+        self._components = setting.problem.model.components
         fitted, layout = regression.fitted, regression.layout
         # Where the likelihood has no maximum, its best point is far out on a level.
         points = np.vstack([fitted.point, fitted.beginning.home])[
@@ -72,7 +73,8 @@ class RegressionLandscape(Landscape):
             )
             return Expansion(value, gradient.T, np.moveaxis(hessian, 0, -1))
 
-        coordinates = Coordinates(self.family, self.prior.names, list(self.prior.ranges))
+        names, ranges = self.prior.names, list(self.prior.ranges)
+        coordinates = Coordinates(self.family, names, ranges, self.support, self._components)
         return LinearKernel(coordinates, objective, np.zeros(len(self.prior.names), bool), True)
 
     def _other_starts(self, rows: np.ndarray) -> np.ndarray:

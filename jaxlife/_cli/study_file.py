@@ -74,8 +74,8 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
     for key, parse in (("methods", values.method), ("targets", partial(_target, family=family))):
         if key in options:
             given = options[key]
-            texts = given if isinstance(given, dict) else {text: text for text in _listed(given)}
-            options[key] = {label: parse(text) for label, text in texts.items()}
+            pairs = given if isinstance(given, dict) else {text: text for text in _listed(given)}
+            options[key] = {label: parse(text) for label, text in pairs.items()}
     return options
 
 

@@ -86,8 +86,8 @@ def lines_of_fits(
                 for line, limits in zip(arm, ranges if kind == "wald" else [LINE] * size):
                     line[:, 2], line[:, 3] = wald(line[:, 0], line[:, 1], limits, level)
     values[:, :, ~fitted.converged] = np.nan
-    values = values.reshape(-1, *values.shape[2:])
-    return Outcome(np.broadcast_to(fitted.solution.status, values.shape[:2]), values)
+    lines = values.reshape(-1, *values.shape[2:])
+    return Outcome(np.broadcast_to(fitted.solution.status, lines.shape[:2]), lines)
 
 
 def _by_profile(fitted: Fitted, level: float, ranges: Sequence[Range]) -> np.ndarray:

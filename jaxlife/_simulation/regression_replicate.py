@@ -61,7 +61,7 @@ class RegressionReplicator:
             values[converged] = self._estimates(plan.layout, *found, span.cell)
         for kind in (kind for kinds in inquiry.kinds.values() for kind in kinds):
             arms.append(lines := values.swapaxes(0, 1).copy())
-            if kind == "wald-plain":
+            if kind == "wald-plain" and inquiry.level:
                 ends = wald(lines[..., 0], lines[..., 1], LINE, inquiry.level)
                 lines[..., 2:] = np.stack(ends, -1)
         values = np.concatenate(arms)

@@ -23,7 +23,7 @@ _RESERVED = {
 # Of a fourth moment about the truth: a central one that is smaller has been lost to rounding.
 _LEAST_CENTRAL_SHARE = 1e-13
 
-Statistic = tuple[str, np.ndarray, np.ndarray]
+Statistic = tuple[Any, ...]
 """Its name, its values and their Monte Carlo standard errors."""
 
 
