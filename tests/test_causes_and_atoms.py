@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, optimize, stats
 from support import cases, close, values
-from test_truncation_and_weights import shared
+from test_truncation_and_weights import in_first_unit, shared
 
 import jaxlife as jl
 from jaxlife._schemes.recognise import repeatable_scheme
@@ -40,8 +40,9 @@ def test_the_reference_cases_straight_from_their_files(number, factor):
     fit = jl.fit(family, table.assign(time=table["time"] * factor))
     assert fit.converged
     close(fit.loglik + len(fit.sample.failures) * np.log(factor), case["loglik"], 0, 1e-3)
-    if factor == 1 and number != 77:
-        close(values(fit.stderr), values(case["stderr"])[: len(fit.free)], 1e-3)
+    # The geometric's reference is for p = 1 - exp(-rate).
+    slope = np.exp(-fit.params["rate"]) if case["family"] == "Geometric" else 1
+    close(slope * np.array(in_first_unit(fit.stderr, factor)), values(case["stderr"]), 1e-3)
 
 
 def test_causes_that_are_known_partly_known_and_unknown():
@@ -80,6 +81,7 @@ def test_a_known_cause_in_an_interval():
     assert -best.fun < fit.loglik + 1e-7
 
 
+@pytest.mark.exhaustive
 def test_drawn_causes_and_their_information():
     dist, masked = THREE(1.0, 2.0, 5.0), {("a", "b"): 0.3, None: 0.2}
     scheme = jl.KnownCauses(jl.TypeI(time=0.2), masked)
@@ -139,6 +141,7 @@ def test_a_discrete_family_takes_only_whole_numbers(data, words):
         jl.fit_many(GEOMETRIC, np.array([[1, 2.5]]))
 
 
+@pytest.mark.exhaustive
 def test_information_with_atoms_and_cures():
     close(jl.information(DEAD(0.2, 2.0)), np.diag([1 / 0.16, 0.8 / 4]), 1e-9, 1e-12)
     close(jl.information(GEOMETRIC(0.1)), np.exp(-0.1) / np.expm1(-0.1) ** 2, 1e-9)

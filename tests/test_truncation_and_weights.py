@@ -21,6 +21,12 @@ def shared(path):
     return SHARED / path
 
 
+def in_first_unit(stderr, factor):
+    """Standard errors from times that were multiplied by a factor."""
+    powers = {"scale": -1, "rate": 1}
+    return [error * factor ** powers.get(name.split("_")[0], 0) for name, error in stderr.items()]
+
+
 def mixed_columns(n=80):
     """Every kind of censoring, under every kind of truncation."""
     rng = np.random.default_rng(3)
@@ -126,8 +132,8 @@ def test_the_truncated_reference_cases(number, factor):
     fit = jl.fit(getattr(jl, case["family"]), sample)
     assert fit.status.name == {"interior": "CONVERGED", "boundary": "BOUNDARY"}[case["kind"]]
     close(fit.loglik + sample.n * np.log(factor), case["loglik"], 0, 1e-3)
-    if fit.converged and factor == 1:
-        close(values(fit.stderr), values(case["stderr"]), 1e-3)
+    if fit.converged:
+        close(in_first_unit(fit.stderr, factor), values(case["stderr"]), 1e-3)
 
 
 class HalfNormal(jl.Family):

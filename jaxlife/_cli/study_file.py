@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxlife._cli import regressions, values
+from jaxlife._cli.expressions import MOST_NESTED
 from jaxlife._families.parametric import unknown_name
 from jaxlife._inference import goodness
 from jaxlife._simulation.design import distributions
@@ -71,7 +72,8 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
     if "censoring" in options:
         texts = _listed(options["censoring"])
         options["censoring"] = [values.scheme(text, inputs, folder) for text in texts]
-    for key, parse in (("methods", values.method), ("targets", partial(_target, family=family))):
+    method = partial(values.method, inputs=inputs, folder=folder)
+    for key, parse in (("methods", method), ("targets", partial(_target, family=family))):
         if key in options:
             given = options[key]
             pairs = given if isinstance(given, dict) else {text: text for text in _listed(given)}
@@ -146,7 +148,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
     except RecursionError:
         raise _too_deep(path) from None
-    if not _is_shallow(options, values.MOST_NESTED):
+    if not _is_shallow(options, MOST_NESTED):
         raise _too_deep(path)
     for key in options:
         if key not in _KEYS:
@@ -165,6 +167,6 @@ def _is_shallow(value: Any, levels: int) -> bool:
 
 def _too_deep(path: Path) -> ValueError:
     return ValueError(
-        f"{path} is nested too deeply: the limit is {values.MOST_NESTED} levels. See the example "
+        f"{path} is nested too deeply: the limit is {MOST_NESTED} levels. See the example "
         "in the manual."
     )
