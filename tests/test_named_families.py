@@ -66,9 +66,9 @@ def test_distributions_and_schemes_inside_calls():
         ("fit mine.py:Odd ball_bearings", "Odd"),
         ("fit Cure ball_bearings", "Cure("),
         ("fit Cure(Weibul) ball_bearings", "Weibull"),
-        ("fit Mixture(Weibull) ball_bearings", "two"),
+        ("fit Mixture(Weibull) ball_bearings", "2 to 8"),
         ("fit Cure(2) ball_bearings", "family"),
-        ("fit mine.py:Plain(Weibull) ball_bearings", "cannot take"),
+        ("fit mine.py:Plain(Weibull) ball_bearings", "must be a number"),
         ("fit mine.py:Odd(Weibull) ball_bearings --out mine.py", "mine.py"),
         ("study Weibull --truth shape=1 scale=1 --n 9 --censoring mine.py:Plain(1)", "scheme"),
     ],
@@ -86,6 +86,9 @@ def test_a_slip_in_a_generator_is_given_by_its_line(run, mine):  # noqa: F811
 def test_the_listing_shows_every_maker(run):  # noqa: F811
     listing = run("families")[1]
     assert all(name in listing for name in MAKERS)
+    assert all(
+        words.family(text.replace("MyGenerator", "Odd"), []) for text in words.FAMILY_EXAMPLES
+    )
 
 
 @pytest.mark.exhaustive
@@ -97,7 +100,7 @@ def test_fit_compare_and_study(run, mine):  # noqa: F811
     assert [row["status"] for row in json.loads(out)["rows"]] == ["CONVERGED"] * 2
     study = f"study Cure({odd}) --truth cure=0.3 gamma=2 rate=1 --n 200 --reps 20 --checkpoint kept"
     study = [*study.split(), "--censoring", "mine.py:Stopped(4)", "--out", "study.parquet"]
-    assert run(*study)[0] == 0
+    assert run(*study)[:2] == (0, run(*study)[1])
     loaded = jl.load_study("study.parquet", words.family(f"Cure({odd})", []))
     assert loaded.sample(0, 0).lower.max() == 4
     mine.write_text(MINE.replace("<= self.at", "<= self.at / 2"))

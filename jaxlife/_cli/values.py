@@ -22,6 +22,13 @@ _ESTIMATORS = {
     for kind in (jl.Percentile, jl.Moments, jl.LMoments, jl.PWM, jl.AndersonDarling, Bayes)
 }
 _LOSSES = {kind.__name__: kind for kind in (Linex, GeneralEntropy)}
+FAMILY_EXAMPLES = (
+    "Mixture(Weibull, LogNormal)",
+    "CompetingRisks(wear=Weibull, shock=Exponential)",
+    "Discrete(Weibull, first=0)",
+    "PiecewiseExponential(100, 500)",
+    "Cure(mine.py:MyGenerator(Weibull))",
+)
 _MOST_COLUMNS_SHOWN = 30
 
 

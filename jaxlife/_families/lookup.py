@@ -31,6 +31,9 @@ def _named(text: str, other: Others, depth: int) -> Any:
     # A file's path may hold brackets of its own, which its class's name comes after.
     applied = re.fullmatch(r"\s*([\w-]+|[^()]+:\w+)\((.*)\)\s*", text)
     if applied is None:
+        if text.strip() in MAKERS:
+            example = "100, 500" if MAKERS[text.strip()] is PiecewiseExponential else "Weibull, ..."
+            raise ValueError(f"{text} makes a family from its arguments: write {text}({example}).")
         return other(text.strip()) or _looked_up("family", text, FAMILIES)
     if depth >= DEEPEST:
         raise ValueError(f"Families can be nested {DEEPEST} deep, and no more.")

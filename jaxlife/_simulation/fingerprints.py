@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxlife._bayes.density import PriorTerm
 from jaxlife._bayes.estimator import BayesRule
 from jaxlife._bayes.priors import prior_of
 from jaxlife._estimators.base import Estimator, UsersFunction
+from jaxlife._families.accuracy import AccuracyWarning
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
 from jaxlife._programs.circuit import trace
@@ -30,7 +32,9 @@ def formula_values(design: Design) -> list[Any]:
     """Values of the formulas, which unlike their text stay the same from one JAX to the next."""
     values = []
     for dist in dict.fromkeys(cell.dist for cell in design.cells):
-        x = dist.quantile(_SHARES)
+        # A share may be that at which a cure model's CDF levels off, where no quantile is sure.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            x = dist.quantile(_SHARES)
         values.append(np.stack([x, dist.pdf(x), dist.logsf(x)]).tolist())
     return values
 
