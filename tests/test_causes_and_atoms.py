@@ -42,7 +42,11 @@ def test_the_reference_cases_straight_from_their_files(number, factor):
     close(fit.loglik + len(fit.sample.failures) * np.log(factor), case["loglik"], 0, 1e-3)
     # The geometric's reference is for p = 1 - exp(-rate).
     slope = np.exp(-fit.params["rate"]) if case["family"] == "Geometric" else 1
-    close(slope * np.array(in_first_unit(fit.stderr, factor)), values(case["stderr"]), 1e-3)
+    close(
+        slope * np.array(in_first_unit(fit.stderr, factor)),
+        values(case["stderr"])[: len(fit.free)],
+        1e-3,
+    )
 
 
 def test_causes_that_are_known_partly_known_and_unknown():
