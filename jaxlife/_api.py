@@ -39,6 +39,7 @@ from jaxlife._families.generators import (
 )
 from jaxlife._families.ranges import between, integers, positive, real
 from jaxlife._families.users_generator import Generator
+from jaxlife._family_report.entry import report
 from jaxlife._inference.comparison import compare
 from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.fit import Fit, fit
@@ -75,7 +76,7 @@ __all__ = [
     "compare", "information", "information_lost", "asymptotic_covariance",
     "Estimate",
     # Studies
-    "study", "Study", "load_study",
+    "study", "Study", "load_study", "report",
     # Other
     "special", "use_cache",
 ]  # fmt: skip

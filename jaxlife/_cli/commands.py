@@ -19,7 +19,7 @@ from jaxlife._families.model import support_of
 from jaxlife._regression.regress import regression_of
 from jaxlife._regression.result import Regression
 from jaxlife._report import fit_report, regression_report, study_report
-from jaxlife._report.render import Grid, plain
+from jaxlife._report.render import Grid, bullet, plain
 from jaxlife._simulation.findings import rejection_columns, selection_columns
 from jaxlife._simulation.result import record_of
 from jaxlife._simulation.summary import summary_columns
@@ -103,6 +103,20 @@ def study(arguments: Namespace) -> int:
         record["selections"] = _records(selection_columns(found))
     _emit(arguments, result, study_report.text(result, most=None), record, writers)
     return 0 if (summary["failed"] < 1).any() else NO_ESTIMATE
+
+
+def report(arguments: Namespace) -> int:
+    from jaxlife._cli.family_report import report_options
+
+    options = report_options(arguments)
+    with _plain_warnings():
+        made = jl.report(**options, out=arguments.out, progress=not arguments.quiet)
+    tables = {name: _rows(table) for name, table in made.tables.items()}
+    record = _document("report", title=made.title, findings=made.findings, tables=tables)
+    where = f"Open {Path(arguments.out) / 'report.html'}. The LaTeX, CSVs and script are beside it."
+    text = "\n".join([made.title, "", *map(bullet, made.findings), "", where])
+    print(_json(record) if arguments.json else text)
+    return 0
 
 
 def reproduce(arguments: Namespace) -> int:

@@ -190,6 +190,15 @@ def build() -> argparse.ArgumentParser:
     )
     _many(group, "--at", "NAME=VALUE", "the covariates at which the targets are")
 
+    report = command(
+        "report",
+        "write the numerical part of a paper on one family",
+        "report my_family.py:PowerLindley glass_fibres --out paper",
+        "report 'Transmuted(Weibull)' first.csv second.csv --skip simulation --out paper",
+        "report my_family.py:Mine --truth a=0.5,2 b=1 --n 20 50 100 --reps 10000 --out paper",
+    )
+    _report_arguments(report)
+
     reproduce = command(
         "reproduce",
         "rerun a published study",
@@ -204,8 +213,13 @@ def build() -> argparse.ArgumentParser:
     reproduce.add_argument(
         "--out", metavar="DIR", type=_path, help="write the tables, figures and studies here"
     )
-    reproduce.add_argument("--quiet", action="store_true", help="do not name each part as it runs")
-    for sub, default in ((study, "1000"), (reproduce, "the paper's")):
+    for sub in (report, reproduce):
+        sub.add_argument("--quiet", action="store_true", help="do not name each part as it runs")
+    for sub, default in (
+        (study, "1000"),
+        (report, "1000, or fewer for a large family"),
+        (reproduce, "the paper's"),
+    ):
         sub.add_argument("--reps", type=int, help=f"replications in each cell (default: {default})")
         sub.add_argument("--seed", type=int, help="the seed (default: 0)")
     for sub, more in ((fit, ""), (compare, ""), (study, ", .parquet")):
@@ -234,6 +248,26 @@ def _inquiry_arguments(parser: argparse.ArgumentParser) -> None:
     _many(group, "--candidates", "FAMILY", "families between which the criteria choose")
 
 
+def _report_arguments(report: argparse.ArgumentParser) -> None:
+    report.add_argument("family", help=_FAMILY)
+    _data_arguments(report, nargs="*")
+    report.add_argument(
+        "--out", metavar="DIR", type=_path, default="report", help="the folder (default: report)"
+    )
+    report.add_argument("--title", help="in place of the family's name")
+    _many(report, "--only", "PART", "check, shapes, properties, data or simulation")
+    _many(report, "--skip", "PART", "parts to leave out")
+    _many(report, "--rivals", "FAMILY", "families to compare with, or none")
+    _many(report, "--submodels", "NAME=VALUE", "what each holds, as in a=1 a=1,b=1; or none")
+    report.add_argument("--bootstrap", type=int, metavar="REPS", help="samples behind a p-value")
+    for flag, use in (("--members", "figures and tables"), ("--truth", "simulation")):
+        words = f"values for the {use}; commas give a grid, and the flag may be repeated"
+        report.add_argument(flag, nargs="+", action="append", metavar="NAME=VALUES", help=words)
+    _many(report, "--n", "N", "the simulation's sample sizes (default: 25 50 100 200)")
+    _many(report, "--methods", "METHOD", "its estimators (default: mle lse wlse mps cvm ad)")
+    _many(report, "--censoring", "SCHEME", "its schemes, such as 'TypeII(fraction=0.8)'")
+
+
 def _regression_arguments(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("regression")
     group.add_argument(
@@ -246,9 +280,10 @@ def _regression_arguments(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def _data_arguments(parser: argparse.ArgumentParser) -> None:
+def _data_arguments(parser: argparse.ArgumentParser, nargs: Any = None) -> None:
     parser.add_argument(
         "data",
+        nargs=nargs,
         type=_path,
         help="a CSV, TSV, xlsx, Parquet or JSON file, - for standard input, or one of "
         "aarset_devices, ball_bearings, diesel_fans, glass_fibres, mceg_simulated and "

@@ -51,8 +51,7 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
         grid = options["truth"] if isinstance(options.get("truth"), dict) else {}
         flags["truth"] = _with_flags(grid, flags["truth"])
     if "n" in flags:
-        sizes = [size for word in flags["n"] for size in word.split(",")]
-        flags["n"] = [int(size) if size.isdigit() else size for size in sizes]
+        flags["n"] = values.sizes(flags["n"])
     options |= flags
     for key in ("family", "truth"):
         if key not in options:

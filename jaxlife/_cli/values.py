@@ -79,6 +79,11 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
+def sizes(words: list[str]) -> list[Any]:
+    """Sample sizes, apart or between commas. What is not a number is left for `study` to refuse."""
+    return [int(size) if size.isdigit() else size for word in words for size in word.split(",")]
+
+
 def assignments(words: list[str] | None, several: bool = False) -> dict[str, Any]:
     """From `name=1.5`, or with `several` from `name=1,2`."""
     named = {}

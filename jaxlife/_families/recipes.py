@@ -47,6 +47,11 @@ def composed(kind: Any, title: str, recipe: Recipe, **settings: Any) -> Any:
         return _made[recipe]
 
 
+def recipe_of(family: Any) -> Recipe | None:
+    """None for one with a name of its own, as a user's subclass has."""
+    return vars(family).get("_recipe")
+
+
 def _is_composed(value: Any) -> bool:
     return isinstance(value, _Composed)
 
@@ -56,8 +61,8 @@ def _cook(maker: Any, args: tuple[Any, ...], options: tuple[tuple[str, Any], ...
 
 
 def _reduce(family: Any) -> Any:
-    # A user's subclass inherits the recipe, but has a name.
-    return (_cook, tuple(family._recipe)) if "_recipe" in vars(family) else family.__qualname__
+    recipe = recipe_of(family)
+    return family.__qualname__ if recipe is None else (_cook, tuple(recipe))
 
 
 copyreg.pickle(_Composed, _reduce)

@@ -67,19 +67,28 @@ def hazard_shape(dist: Any) -> str:
     law = FamilyLaw(dist._hasty)
     with np.errstate(all="ignore"):
         heights = map_on_host(_log_hazard_at, law, _HAZARD_LOGITS)
-    turns: list[int] = []
     heights = heights[np.isfinite(heights)]
     if not len(heights):
         raise ValueError(f"The hazard of {dist} is nowhere finite. Try jl.check_family.")
-    extreme = heights[0]
-    for height in heights:
-        change = height - extreme
-        if turns and change * turns[-1] > 0:
-            extreme = height
-        elif abs(change) > _LEAST_CHANGE:
-            turns.append(int(np.sign(change)))
-            extreme = height
-    return _NAMES.get(tuple(turns)) or "-".join(_NAMES[turn,] for turn in turns)
+    return shape_named(heights, stretches(heights, _LEAST_CHANGE))
+
+
+def stretches(heights: np.ndarray, least_change: float) -> list[int]:
+    """The places between which the heights only rise or only fall, the two ends included."""
+    ends, direction = [0], 0.0
+    for place, height in enumerate(heights):
+        change = height - heights[ends[-1]]
+        if change * direction > 0:
+            ends[-1] = place
+        elif abs(change) > least_change:
+            ends.append(place)
+            direction = np.sign(change)
+    return ends
+
+
+def shape_named(heights: np.ndarray, ends: list[int]) -> str:
+    turns = tuple(int(sign) for sign in np.sign(np.diff(heights[ends])))
+    return _NAMES.get(turns) or "-".join(_NAMES[turn,] for turn in turns)
 
 
 def _log_hazard_at(law: FamilyLaw, logit: Array) -> Array:

@@ -21,7 +21,7 @@ from jaxlife._report.outline import (
     Outline,
     Paragraph,
 )
-from jaxlife._report.render import Grid, deliver, html_block
+from jaxlife._report.render import Grid, bullet, deliver, html_block
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,7 +189,7 @@ class Report:
 
     def __repr__(self) -> str:
         title, findings, blocks = self._outline()
-        parts = [title, *(textwrap.fill(f"- {f}", 100, subsequent_indent="  ") for f in findings)]
+        parts = [title, *map(bullet, findings)]
         for block in blocks:
             if isinstance(block, CaptionedTable):
                 parts += [block.caption, block.grid.text()]

@@ -5,6 +5,7 @@ import html
 import io
 import math
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -172,6 +173,10 @@ def html_block(*parts: str) -> str:
 
 def paragraph(text: str) -> str:
     return f"<p>{html.escape(text)}</p>"
+
+
+def bullet(text: str) -> str:
+    return textwrap.fill(f"- {text}", 100, subsequent_indent="  ")
 
 
 def deliver(text: str, path: Any) -> str:

@@ -1,0 +1,1 @@
+"""The numerical part of a paper on one family: `jl.report`."""

@@ -1,0 +1,66 @@
+"""The figures of one data set: the fits over the data, and the family's profile likelihoods."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jaxlife as jl
+from jaxlife._data.sample import is_complete, is_signed
+from jaxlife._families.model import support_of
+from jaxlife._family_report.draft import Draft
+from jaxlife._family_report.field import Field
+from jaxlife._family_report.panels import panels
+from jaxlife._family_report.printing import listed
+from jaxlife._family_report.request import DataSet
+
+_RIVALS_DRAWN = 2
+_WITH_A_PROFILE = jl.Status.CONVERGED, jl.Status.BOUNDARY, jl.Status.UNIDENTIFIED
+
+
+def write(draft: Draft, data: DataSet, field: Field) -> None:
+    own = field.own.fit
+    if own is None or own.status not in _WITH_A_PROFILE:
+        draft.report.add_text("There are no figures, since the family has no fit to draw.")
+        return
+    with draft.attempt(f"The figure of the fits to {data.label}"):
+        _fits(draft, data, field, own)
+    if not own.converged:
+        draft.report.add_text("There are no profile likelihoods, as there is no peak to draw.")
+        return
+    with draft.attempt(f"The profile likelihoods on {data.label}"):
+        caption = (
+            f"Profile log-likelihoods of {field.own.label} on {data.label}. The values above the "
+            "dotted line make a 95% confidence interval."
+        )
+        axes = panels(draft.report, f"{data.stem}-profiles", caption, len(own.free))
+        for ax, name in zip(axes, own.free):
+            jl.plots.profile(own, name, ax=ax).set_ylabel("log-likelihood, from its peak")
+            ax.get_legend().remove()
+
+
+def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:
+    best = [entry for entry in field.others if entry.estimates][:_RIVALS_DRAWN]
+    label = field.own.label + ", at its best point" * (not own.converged)
+    fits = {label: own} | {entry.label: entry.fit for entry in best}
+    plots: dict[str, Callable[..., Any]] = {}
+    if is_complete(data.sample):
+        name = "probabilities" if support_of(own.family).is_discrete else "densities"
+        plots[name] = partial(jl.plots.fitted, fits, "density")
+    plots["survival functions"] = partial(jl.plots.fitted, fits, "survival")
+    plots["P–P plot"] = partial(jl.plots.pp, fits)
+    note = " The last is concave where the hazard rises, and convex where it falls."
+    if is_signed(data.sample) and data.sample.lower.min() < 0:
+        note = " Total time on test has no meaning for values that may be negative."
+    else:
+        plots["scaled total time on test"] = partial(jl.plots.ttt, fits)
+    whose = f"{field.own.label}{' and the best of the other models' * bool(best)}"
+    name, caption = f"{data.stem}-fits", f"Fits to {data.label} of {whose}: {listed(plots)}.{note}"
+    for ax, (what, plot) in zip(
+        panels(draft.report, name, caption, len(plots), 3.4), plots.items()
+    ):
+        try:
+            plot(ax=ax)
+        except ValueError as error:
+            ax.clear()
+            ax.set_axis_off()
+            draft.report.captions[name] += f" The panel of the {what} is empty. {error}"

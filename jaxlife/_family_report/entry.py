@@ -1,0 +1,75 @@
+"""`report`. The work is in the other modules, which load only when it is called."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxlife._families.family import Family
+    from jaxlife._report.document import Report
+
+
+def report(
+    family: "type[Family]",
+    data: Any = None,
+    out: Any = None,
+    *,
+    only: str | Iterable[str] | None = None,
+    skip: str | Iterable[str] = (),
+    fixed: Mapping[str, float] | None = None,
+    members: Any = None,
+    rivals: Any = None,
+    submodels: Sequence[Mapping[str, float]] | None = None,
+    bootstrap: int | None = None,
+    truth: Any = None,
+    n: Any = (25, 50, 100, 200),
+    methods: Any = None,
+    censoring: Any = None,
+    reps: int | None = None,
+    seed: int = 0,
+    title: str | None = None,
+    script: bool = True,
+    progress: bool | None = None,
+) -> "Report":
+    """The numerical part of a paper on one family: its check, shapes, properties, fits to data
+    beside its rivals and sub-models, and a simulation of its estimators.
+
+    The report's `findings` come first, with the worst at the top. A part that has no meaning, or
+    fails, says so, and the rest goes on.
+
+    Args:
+        family: The class.
+        data: A sample, a file's path, a list of those, or a dict of them by label. None is allowed.
+        out: A folder for `report.html`, `report.tex`, the CSVs, the figures and `reproduce.py`.
+            Each part is written as it finishes.
+        only, skip: The parts to do, or to leave out: `"check"`, `"shapes"`, `"properties"`,
+            `"data"` and `"simulation"`.
+        fixed: Values to hold throughout.
+        members: Parameter values for the figures and tables, given as a study's `truth` is. The
+            default has one for each shape of hazard.
+        rivals: Families to compare with, in a list or by label. The default suits the support.
+        submodels: A dict of values to hold for each sub-model. By default they are found.
+        bootstrap: The samples behind each p-value of fit. The default is 999, or 199 for data with
+            over 2,000 rows or a family with over three parameters.
+        truth: The simulation's true values. The default is the first data set's estimate.
+        n, methods, censoring: As for `study`. The default methods are those of `"mle"`, `"lse"`,
+            `"wlse"`, `"mps"`, `"cvm"` and `"ad"` that have a meaning.
+        reps: Replications in each cell. The default is 1,000 for up to two parameters, 300 for
+            three, and 100 for more.
+        seed: Of the simulation and the bootstraps.
+        title: In place of the family's name.
+        script: Whether to write `reproduce.py`, and the copies of the data that it reads.
+        progress: Name each part on standard error. The default is to, in a terminal or a notebook.
+
+    >>> paper = report(jl.Weibull, jl.datasets.diesel_fans(), only="data", rivals=[], bootstrap=0)
+    >>> list(paper.tables["diesel_fans-comparison"]["model"])
+    ['Exponential (shape = 1)', 'Weibull']
+    """
+    from jaxlife._family_report.request import checked_request
+    from jaxlife._family_report.sections import write
+
+    options = {
+        **{"only": only, "skip": skip, "fixed": fixed, "members": members, "rivals": rivals},
+        **{"submodels": submodels, "bootstrap": bootstrap, "truth": truth, "n": n},
+        **{"methods": methods, "censoring": censoring, "reps": reps, "seed": seed, "title": title},
+    }
+    return write(checked_request(family, data, options), out, script, progress)

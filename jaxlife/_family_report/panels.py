@@ -1,0 +1,19 @@
+"""The grid of a report's figures."""
+
+import math
+from typing import Any
+
+from jaxlife._report.document import Report
+
+_WIDTH = 9.0  # inches: on a page it is shrunk to about three quarters
+
+
+def panels(report: Report, name: str, caption: str, count: int, height: float = 2.7) -> list[Any]:
+    """The axes of a new figure, in rows of up to three."""
+    columns = 2 if count == 4 else min(count, 3)
+    rows, width = math.ceil(count / columns), _WIDTH if columns > 1 else 0.6 * _WIDTH
+    report.add_figure(name, caption, rows, columns, size=(width, height * rows))
+    axes = report.figures[name].axes
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]

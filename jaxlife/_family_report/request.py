@@ -1,0 +1,156 @@
+"""What was asked for, checked before any work is done."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import count
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jaxlife as jl
+from jaxlife._data.columns import whole
+from jaxlife._data.sample import as_sample
+from jaxlife._estimators.registry import labelled
+from jaxlife._families.model import Model, checked_values
+from jaxlife._families.parametric import unknown_name
+from jaxlife._inference.comparison import named_families
+from jaxlife._simulation.design import tests_of, truth_grids, truth_points
+
+PARTS = ("check", "shapes", "properties", "data", "simulation")
+_OF_THE_FAMILY = "report|reproduce|submodels|density|hazard|quantiles|moments|entropies|simulation"
+_OF_THE_FAMILY += "|simulation-ranks|simulation-of-.*"
+_OF_DATA = "data|estimates|comparison|submodels|fits|profiles"
+_ENDINGS = "csv|md|tex|pdf|png|html|py|pickle|parquet"
+_MOST_MEMBERS = 12
+_LONGEST_STEM = 40
+
+
+class DataSet(NamedTuple):
+    label: str
+    stem: str
+    """The start of its files' names."""
+    sample: jl.Sample
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is None is the report's to choose."""
+
+    family: Any
+    data: list[DataSet]
+    parts: tuple[str, ...]
+    fixed: dict[str, float]
+    members: list[dict[str, float]] | None
+    rivals: list[tuple[str, Any]] | None
+    submodels: list[dict[str, float]] | None
+    truths: list[dict[str, float]] | None
+    options: dict[str, Any]
+    """Every option, as it was given."""
+
+
+def checked_request(family: Any, data: Any, options: dict[str, Any]) -> Request:
+    model, values = Model.of(family, options["fixed"])
+    fixed = dict(zip(model.known, values.tolist()))
+    for name, least in (("bootstrap", 0), ("reps", 2), ("seed", 0)):
+        if options[name] is not None or name == "seed":
+            whole(options[name], name, least)
+    if options["methods"] is not None:
+        labelled(options["methods"])
+    tests_of(options["n"], options["censoring"], 1)
+    members, truths = (_points(family, options[name], fixed, name) for name in ("members", "truth"))
+    if members and len(members) > _MOST_MEMBERS:
+        raise ValueError(
+            f"`members` has {len(members)} distributions. Give {_MOST_MEMBERS} at most."
+        )
+    rivals, submodels = options["rivals"], options["submodels"]
+    if submodels is not None:
+        listed = submodels if isinstance(submodels, list | tuple) else [submodels]
+        submodels = [checked_values(family, held, "submodels") for held in listed]
+        for held in submodels:
+            if not held.keys() - fixed.keys() or held.keys() & fixed.keys():
+                raise ValueError(f"The sub-model {held} must hold free parameters, and only those.")
+            Model.of(family, fixed | held)
+    sets = _data_sets(data, signed=model.support.low < 0)
+    parts = _parts(options["only"], options["skip"], bool(sets))
+    rivals = None if rivals is None else named_families(rivals)
+    return Request(family, sets, parts, fixed, members, rivals, submodels, truths, options)
+
+
+def stems(labels: Iterable[str], fallback: str) -> list[str]:
+    """A name for each label's files: safe in any file system and in LaTeX, and all different."""
+    found: list[str] = []
+    for label in labels:
+        plain = unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode().lower()
+        stem = "-".join(re.findall(r"[a-z0-9_]+", plain))[:_LONGEST_STEM] or fallback
+        spellings = (stem if k == 1 else f"{stem}-{k}" for k in count(1))
+        found.append(next(spelling for spelling in spellings if spelling not in found))
+    return found
+
+
+def may_write(name: str, labels: Iterable[str]) -> bool:
+    """Whether a report on data sets with these labels may write a file of this name."""
+    of_data = f"({'|'.join(stems(labels, 'data'))})-({_OF_DATA})"
+    return re.fullmatch(rf"({_OF_THE_FAMILY}|{of_data})\.({_ENDINGS})", name, re.I) is not None
+
+
+def distinct(labels: Iterable[str]) -> list[str]:
+    found: list[str] = []
+    for label in labels:
+        spellings = (label if k == 1 else f"{label} ({k})" for k in count(1))
+        found.append(next(spelling for spelling in spellings if spelling not in found))
+    return found
+
+
+def bundled_name(sample: jl.Sample) -> str | None:
+    return next((n for n in jl.datasets.__all__ if getattr(jl.datasets, n)() == sample), None)
+
+
+def _parts(only: Any, skip: Any, has_data: bool) -> tuple[str, ...]:
+    only, skip = ([x] if isinstance(x, str) else x and list(x) for x in (only, skip))
+    for name in (*(only or ()), *(skip or ())):
+        if name not in PARTS:
+            raise unknown_name("part", name, PARTS)
+    if only and "data" in only and not has_data:
+        raise ValueError('The part "data" needs a data set. Give one.')
+    wanted = PARTS if only is None else only
+    parts = tuple(part for part in PARTS if part in wanted and part not in (skip or ()))
+    if not parts:
+        raise ValueError(f"No part is left to do. Choose from: {', '.join(PARTS)}.")
+    return parts
+
+
+def _points(family: Any, given: Any, fixed: dict[str, float], what: str) -> Any:
+    if given is None:
+        return None
+    points: list[dict[str, float]] = []
+    try:
+        for grid in truth_grids(given, family):
+            others = [name for name in grid if name not in family.parameters]
+            if others:
+                raise unknown_name(f"{family.__name__} parameter", others[0], family.parameters)
+            points += truth_points({**fixed, **grid}, family.parameters, len(points))
+    except ValueError as error:
+        raise ValueError(str(error).replace("`truth`", f"`{what}`")) from None
+    return [family(**point).params for point in points]
+
+
+def _data_sets(data: Any, signed: bool) -> list[DataSet]:
+    if isinstance(data, Mapping):
+        given: list[tuple[Any, Any]] = [(str(label), item) for label, item in data.items()]
+    elif isinstance(data, list | tuple) and not any(isinstance(item, Real) for item in data):
+        given = [(None, item) for item in data]
+    else:
+        given = [] if data is None else [(None, data)]
+    labels, samples = [], []
+    for place, (label, item) in enumerate(given, start=1):
+        is_path = isinstance(item, str | os.PathLike)
+        samples.append(jl.read_sample(item, signed=signed) if is_path else as_sample(item, signed))
+        unnamed = f"data {place}" if len(given) > 1 else "data"
+        labels.append(
+            label or (Path(item).stem if is_path else bundled_name(samples[-1]) or unnamed)
+        )
+    labels = distinct(labels)
+    return [DataSet(*each) for each in zip(labels, stems(labels, "data"), samples)]

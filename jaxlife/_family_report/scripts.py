@@ -1,0 +1,158 @@
+"""`reproduce.py`, and the copies of the data that it reads.
+
+Whatever it has as source is run here first, and held against the original. Anything that has no
+source, or whose source gives something else, is stored in a pickle beside it.
+"""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxlife as jl
+from jaxlife._data.sample import is_complete, is_signed
+from jaxlife._families.model import Model
+from jaxlife._family_report.request import DataSet, Request, bundled_name
+from jaxlife._family_report.sources import Inexpressible, Sources, quoted
+from jaxlife._report.frame import Table
+from jaxlife._schemes.recognise import scheme_of
+
+SCRIPT, _PICKLE = "reproduce.py", "reproduce.pickle"
+_HINTS = {
+    "fixed": 'values to hold, such as {"rate": 1.0}',
+    "members": "or a list of dicts of values, for the figures and tables",
+    "rivals": "or a list such as [jl.Weibull, jl.Gamma]",
+    "submodels": "or a list of dicts of values to hold",
+    "bootstrap": "or the number of samples behind a p-value",
+    "truth": "or a dict of true values for the simulation",
+    "n": "",
+    "methods": 'or a list such as ["mle", "mps"]',
+    "censoring": "or a scheme such as jl.TypeII(fraction=0.8)",
+    "reps": "or the number of replications",
+    "seed": "",
+    "skip": 'parts to leave out, such as ["simulation"]',
+}
+_TRIAL = 0.37  # each parameter's value on its unconstrained scale, as a multiple of its place
+
+
+def files(request: Request) -> dict[str, str | bytes]:
+    script = _Script()
+    family = script.expression(request.family)
+    data = [f"        {quoted(each.label)}: {script.sample(each)}," for each in request.data]
+    options = []
+    for name in dict.fromkeys([*_HINTS, *request.options]):
+        value = request.options[name]
+        if name in _HINTS or value is not None:
+            hint = f"  # {_HINTS[name]}" if value is None or name == "skip" else ""
+            options.append(f"    {name}={script.expression(value)},{hint}")
+    sources = script.sources
+    head = [
+        f'"""Run this to make the report again, or edit it first. By jaxlife {jl.__version__}."""',
+        "\n".join(sorted(script.standard, reverse=True)),
+        sources.import_block(),
+    ]
+    lines = ["HERE = Path(__file__).parent"]
+    if script.pickled:
+        import cloudpickle
+
+        script.files[_PICKLE] = cloudpickle.dumps(script.pickled)
+        lines.append(
+            f'STORED = pickle.loads((HERE / "{_PICKLE}").read_bytes())  # these had no source'
+        )
+    lines += [
+        "",
+        "report = jl.report(",
+        f"    {family},",
+        *(["    {", *data, "    },"] * bool(data)),
+    ]
+    lines += [
+        "    out=HERE,",
+        *options,
+        "    script=False,  # so that this file is left as it is",
+        ")",
+    ]
+    lines.append('print(*report.findings, sep="\\n")\n')
+    text = "\n\n\n".join(["\n\n".join(head), *sources.definitions, "\n".join(lines)])
+    return {SCRIPT: text, **script.files}
+
+
+class _Script:
+    def __init__(self) -> None:
+        self.sources, self.standard = Sources(), {"from pathlib import Path"}
+        self.files: dict[str, str | bytes] = {}
+        self.pickled: list[Any] = []
+
+    def expression(self, value: Any) -> str:
+        trial = self.sources.copy()
+        try:
+            source = trial.expression(value)
+            if trial.definitions != self.sources.definitions:
+                scope = {"__name__": "reproduce"}
+                exec("\n".join([*trial.imports, *trial.definitions]), scope)
+                if not _are_alike(eval(source, scope), value):
+                    raise Inexpressible(source)
+        except Exception:  # a user's code can raise anything
+            return self._stored(value)
+        self.sources = trial
+        return source
+
+    def sample(self, data: DataSet) -> str:
+        sample, name = data.sample, f"{data.stem}-data.csv"
+        if (bundled := bundled_name(sample)) and _are_alike(
+            getattr(jl.datasets, bundled)(), sample
+        ):
+            return f"jl.datasets.{bundled}()"
+        maker, columns = _columns(sample)
+        self.files[name] = text = Table(columns).to_csv()
+        try:
+            frame = pd.read_csv(io.StringIO(text), float_precision="round_trip")
+            is_whole = _are_alike(
+                eval(maker, {"jl": jl})(**frame, signed=is_signed(sample)), sample
+            )
+        except ValueError:
+            is_whole = False
+        if not is_whole:
+            return self._stored(sample)
+        self.sources.imports.add("import pandas as pd")
+        frame = f'pd.read_csv(HERE / "{name}", float_precision="round_trip")'
+        return f"{maker}(\n            **{frame}{', signed=True' * is_signed(sample)}\n        )"
+
+    def _stored(self, value: Any) -> str:
+        self.standard.add("import pickle")
+        self.pickled.append(value)
+        return f"STORED[{len(self.pickled) - 1}]"
+
+
+def _columns(sample: jl.Sample) -> tuple[str, dict[str, Any]]:
+    """The function that makes it, and that function's arguments."""
+    maker, columns = "jl.Sample.from_bounds", {"lower": sample.lower, "upper": sample.upper}
+    is_failure = sample.lower == sample.upper
+    if (is_failure | np.isinf(sample.upper)).all():
+        maker, columns = "jl.Sample", {"times": sample.lower}
+        columns |= {} if is_complete(sample) else {"event": is_failure.astype(int)}
+    usual = {"counts": 1, "entry": -np.inf if is_signed(sample) else 0, "until": np.inf}
+    for name, value in (usual | {"weights": None, "cause": None}).items():
+        if (column := getattr(sample, name)) is not None and any(x != value for x in column):
+            columns[name] = column
+    return maker, columns
+
+
+def _are_alike(copy: Any, original: Any) -> bool:
+    if isinstance(original, jl.Sample):
+        return copy == original and scheme_of(copy) == scheme_of(original)
+    if isinstance(original, dict):
+        return _are_alike(list(copy.values()), list(original.values()))
+    if isinstance(original, list | tuple):
+        return all(map(_are_alike, copy, original))
+    if not (isinstance(original, type) and issubclass(original, jl.Family)):
+        return True
+    models = [Model(family, family.parameters) for family in (copy, original)]
+    if len({(m.free, tuple(m.ranges), m.support) for m in models}) > 1:
+        return False
+    values = models[0].values(
+        _TRIAL * np.arange(1, len(copy.parameters) + 1) / len(copy.parameters)
+    )
+    x = models[0].support.constrain(np.linspace(-3.0, 3.0, 13), np)
+    x = x.round() if models[0].support.is_discrete else x
+    return np.array_equal(*(m.at(values, ()).logpdf(x) for m in models), equal_nan=True)

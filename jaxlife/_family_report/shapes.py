@@ -1,0 +1,74 @@
+"""The figures of the density and the hazard."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from jaxlife._family_report.draft import Draft, Gravity
+from jaxlife._family_report.members import Member, axis_of
+from jaxlife._family_report.panels import panels
+from jaxlife._family_report.printing import listed
+from jaxlife._family_report.subject import Subject
+from jaxlife._report.canvas import POINTS, finish, literal
+
+_MOST_COUNTS = 80
+_POLE = 0.015  # of the axis: what is this near to an end does not set the height
+_TITLE_WIDTH = 34
+
+
+def write(draft: Draft, subject: Subject) -> None:
+    with draft.attempt("The figures of the density and hazard"):
+        members, report = subject.members, draft.report
+        if subject.request.members is None:
+            shapes = listed(dict.fromkeys(member.shape for member in members), "or")
+            draft.find(Gravity.NEUTRAL, f"Its hazard can be {shapes}.")
+            report.add_text(
+                f"Its hazard can be {shapes}. These shapes were found by a search among round "
+                "values of the parameters, which may miss one that occurs only in a narrow range."
+            )
+        density = "probability" if subject.support.is_discrete else "density"
+        note = ""
+        if hidden := [member.letter for member in members if member.is_hidden]:
+            note = f" In {listed(hidden)} a turn is too far out, or too slight, to be seen."
+        atom = " The share that fails at 0 is not drawn." * subject.support.has_atom
+        first = panels(report, "density", f"The {density} function.{atom}", len(members))
+        caption = f"The hazard of the same members, with its shape over the whole support.{note}"
+        second = panels(report, "hazard", caption, len(members))
+        for member, left, right in zip(members, first, second):
+            x = _times(member, subject)
+            _draw(left, x, member.dist.pdf(x), density, member.letter, member, subject)
+            heading = f"{member.letter}: {member.shape}"
+            _draw(right, x, member.dist.hazard(x), "hazard", heading, member, subject)
+
+
+def _times(member: Member, subject: Subject) -> np.ndarray:
+    start, end = axis_of(member.dist)
+    if subject.support.is_discrete:
+        first, last = start + 1, min(end, subject.support.high - 1)
+        return np.unique(np.linspace(first, last, _MOST_COUNTS).round())
+    # Closer at the ends, where a pole or a sharp turn may be.
+    return start + (end - start) * (1 - np.cos(np.linspace(0, np.pi, POINTS)[1:-1])) / 2
+
+
+def _draw(
+    ax: Any, x: np.ndarray, y: Any, what: str, heading: str, member: Member, subject: Subject
+) -> None:
+    y = np.asarray(y)
+    across = (x - x[0]) / np.ptp(x) if len(x) > 1 else np.zeros(1)
+    if subject.support.is_discrete:
+        ax.plot(x, y, "o", markersize=3)
+        ax.vlines(x, 0, y, linewidth=0.8)
+        ax.locator_params(axis="x", integer=True)
+        top = np.nanmax(y)
+    else:
+        ax.plot(x, y)
+        is_inner = (across > _POLE) & (across < 1 - 3 * _POLE)
+        is_peak = np.pad((y[1:-1] > y[:-2]) & (y[1:-1] > y[2:]), 1)
+        top = min(np.nanmax(y), 1.3 * np.nanmax(y[is_inner | is_peak]))
+        ax.set_xlim(x[0] - 1e-3 * np.ptp(x), x[-1] + 1e-3 * np.ptp(x))
+    ax.set_ylim(0, 1.1 * top)
+    values = ", ".join(f"{name}={member.dist.params[name]:g}" for name in subject.free)
+    lines = [*textwrap.wrap(heading, _TITLE_WIDTH), *textwrap.wrap(values, _TITLE_WIDTH)]
+    ax.set_title(literal("\n".join(lines)), fontsize="medium")
+    finish(ax, "x", what)

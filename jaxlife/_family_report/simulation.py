@@ -1,0 +1,137 @@
+"""The simulation of the estimators."""
+
+from typing import Any
+
+import numpy as np
+
+import jaxlife as jl
+from jaxlife._estimators.registry import as_estimator, require_meaning
+from jaxlife._families.model import Model
+from jaxlife._family_report import simulation_tables
+from jaxlife._family_report.check import fault_of
+from jaxlife._family_report.draft import Draft
+from jaxlife._family_report.printing import assigned, listed
+from jaxlife._family_report.subject import Subject
+from jaxlife._schemes.scheme import rule_of
+from jaxlife._simulation.design import tests_of
+
+_METHODS = {
+    "MLE": ("mle", "maximum likelihood"),
+    "LSE": ("lse", "least squares"),
+    "WLSE": ("wlse", "weighted least squares"),
+    "MPS": ("mps", "maximum product of spacings"),
+    "CvM": ("cvm", "Cramér–von Mises"),
+    "AD": ("ad", "Anderson–Darling"),
+}
+_RESERVE = {"MME": ("moments", "the method of moments")}
+# By the number of free parameters. With three or more, most fits search from several starts.
+_REPS, _LEAST_REPS = {1: 1000, 2: 1000, 3: 300}, 100
+_OBSERVED = 0.99  # of the units that ever fail, if some never do
+
+
+def write(draft: Draft, subject: Subject, progress: bool | None) -> None:
+    options, report = subject.request.options, draft.report
+    with draft.attempt("The simulation"):
+        truths, source = _truths(subject)
+        if subject.fault and any(fault_of(subject.family, truth)[0] for truth in truths):
+            report.add_text("There is no simulation, since the family fails its check.")
+            return
+        censoring = options["censoring"]
+        if censoring is None and subject.support.is_defective:
+            censoring = _late_stop(subject.family(**truths[0]))
+        methods, about = options["methods"], ""
+        if methods is None:
+            methods, about = _usual_methods(subject, censoring)
+        reps = options["reps"] or _REPS.get(len(subject.free), _LEAST_REPS)
+        design = (
+            truths,
+            options["n"],
+            methods,
+            list(subject.fixed),
+            censoring,
+            reps,
+            options["seed"],
+        )
+        bar = False if progress is False else None  # a bar would only clutter a log
+        report.studies["simulation"] = study = jl.study(subject.family, *design, progress=bar)
+        cells = study.cells()
+        schemes = listed(cells["censoring"].unique()) if "censoring" in cells else None
+        report.add_text(
+            f"For each n, {reps:,} {'samples under ' + schemes if schemes else 'complete samples'} "
+            f"were drawn from {source}, with seed {options['seed']}. {about}Bias and mean squared "
+            "error (MSE) are over the samples that had an estimate, so a method that often fails "
+            "is judged on the easier ones."
+        )
+        simulation_tables.write(draft, subject, study)
+    if "simulation" in report.studies:
+        with draft.attempt("The figure of the simulation"):
+            simulation_tables.draw(draft, subject, report.studies["simulation"])
+
+
+def _truths(subject: Subject) -> tuple[list[dict[str, float]], str]:
+    """The true values, and where they came from."""
+
+    def words(truth: dict[str, float]) -> str:
+        return assigned({name: truth[name] for name in subject.free})
+
+    if (given := subject.request.truths) is not None:
+        return given, "; and from ".join(map(words, given))
+    for data in subject.request.data:
+        if (fit := subject.entry(data).fit) is not None and fit.converged:
+            truth = _rounded(fit)
+            return [truth], f"{words(truth)}, the rounded estimate for {data.label}"
+    member = min(subject.members, key=lambda member: _condition(member.dist, subject))
+    return [member.dist.params], f"{words(member.dist.params)}, which is member {member.letter}"
+
+
+def _rounded(fit: jl.Fit) -> dict[str, float]:
+    """To the fewest digits that keep it within a standard error, in every direction."""
+    estimate = np.array([fit.params[name] for name in fit.free])
+    for digits in range(2, 10):
+        near = np.array([float(f"{value:.{digits}g}") for value in estimate])
+        if (near - estimate) @ fit.observed_information @ (near - estimate) < 1:
+            try:
+                return fit.family(**fit.params | dict(zip(fit.free, near))).params
+            except ValueError:  # rounded onto an end of its range
+                continue
+    return fit.params
+
+
+def _condition(dist: jl.Family, subject: Subject) -> float:
+    """A member at which two components coincide, or the like, would make a study of nothing."""
+    try:
+        information = jl.information(dist, known=list(subject.fixed))
+        scales = np.sqrt(np.diag(information))
+        return float(
+            np.nan_to_num(np.linalg.cond(information / np.outer(scales, scales)), nan=np.inf)
+        )
+    except ValueError:
+        return np.inf
+
+
+def _late_stop(dist: jl.Family) -> Any:
+    time = float(dist.quantile(_OBSERVED * dist.cdf(np.finfo(float).max)))
+    return jl.TypeI(time=float(f"{time:.3g}"))
+
+
+def _usual_methods(subject: Subject, censoring: Any) -> tuple[dict[str, str], str]:
+    """Those that have a meaning for this family and these schemes, and a sentence on them."""
+    model = Model.of(subject.family, subject.fixed)[0]
+    tests = tests_of(subject.request.options["n"], censoring, 1)
+
+    def has_meaning(method: str) -> bool:
+        try:
+            for size, scheme in tests:
+                require_meaning(as_estimator(method), model, rule_of(scheme).pattern(size), "")
+        except ValueError:
+            return False
+        return True
+
+    usable = {label: each for label, each in _METHODS.items() if has_meaning(each[0])}
+    left_out = [words for label, (_, words) in _METHODS.items() if label not in usable]
+    if len(usable) < 2:
+        usable |= {label: each for label, each in _RESERVE.items() if has_meaning(each[0])}
+    about = f"Each was fitted by {listed(f'{w} ({label})' for label, (_, w) in usable.items())}. "
+    if left_out:
+        about += f"There is no meaning here in {listed(left_out, 'or')}. "
+    return {label: method for label, (method, _) in usable.items()}, about

@@ -1,0 +1,92 @@
+"""What a comparison shows, in sentences that give every doubt to the rivals."""
+
+from jaxlife._family_report.draft import Draft, Gravity
+from jaxlife._family_report.field import Field, Nested, size_of
+from jaxlife._family_report.printing import cause_of, counted, listed, p_is
+from jaxlife._family_report.request import DataSet
+from jaxlife._family_report.subject import Subject
+from jaxlife._inference.entries import Entry
+
+LEVEL = 0.05
+_CLEAR_LEAD = 2.0  # in AIC: the customary least that tells two models apart
+_HIGHER = 1e-3  # in a log-likelihood
+_TESTS = {"ks": "Kolmogorov–Smirnov", "w_star": "W*", "a_star": "A*"}
+
+
+def find(draft: Draft, subject: Subject, data: DataSet, field: Field, tests: list[Nested]) -> None:
+    own, name, place = field.own, subject.name, f"On {data.label},"
+    others = [entry for entry in field.others if entry.estimates]
+    if not own.estimates:
+        lack = "cannot be fitted" if own.fit is None else "has no maximum-likelihood estimate"
+        sentence = f"{place} {name} {lack}. {cause_of(own.message)}"
+        if others:
+            sentence += (
+                f" Of the models that have an estimate, {others[0].label} has the lowest AIC."
+            )
+        draft.find(Gravity.NO_ESTIMATE, sentence)
+        return
+    assert own.fit is not None
+    if own.fit.message != "Converged.":
+        draft.find(Gravity.DOUBTFUL, f"{place} the fit is not regular. {own.fit.message}")
+    whole = field.unrestricted
+    if whole and whole.fit and whole.criteria["loglik"] > own.criteria["loglik"] + _HIGHER:
+        sentence = f"{place} the likelihood is higher with nothing held, where it has no estimate."
+        draft.find(Gravity.DOUBTFUL, sentence)
+    if others:
+        gravity, sentence = _standing(subject, own, others)
+        draft.find(gravity, f"{place} {sentence}")
+    kept = [test for test in tests if test.pvalue >= LEVEL]
+    if kept:
+        words = (
+            f"{t.entry.label} ({p_is(t.pvalue)}{', a guide' * (not t.is_valid)})" for t in kept
+        )
+        sentence = (
+            f"{place} the likelihood-ratio test finds {name} no better than {listed(words, 'or')}."
+        )
+        draft.find(Gravity.BEATEN, sentence)
+    pvalues = {w: own.tests[f"{t}_pvalue"] for t, w in _TESTS.items() if f"{t}_pvalue" in own.tests}
+    if pvalues:
+        is_rejected = min(pvalues.values()) <= LEVEL
+        quoted = listed(f"{p_is(p)} by {test}" for test, p in pvalues.items())
+        verdict = "does not fit" if is_rejected else "is not rejected"
+        gravity = Gravity.REJECTED if is_rejected else Gravity.NEUTRAL
+        draft.find(gravity, f"{place} {name} {verdict} at the {LEVEL:.0%} level: {quoted}.")
+
+
+def _standing(subject: Subject, own: Entry, others: list[Entry]) -> tuple[Gravity, str]:
+    name, size = subject.name, size_of(own)
+
+    def against(entry: Entry, criterion: str) -> str:
+        theirs, ours = entry.criteria[criterion], own.criteria[criterion]
+        return f"{criterion.upper()} {theirs:.2f} against {ours:.2f}"
+
+    def described(entry: Entry) -> str:
+        if size_of(entry) >= size:
+            return entry.label
+        return f"the simpler {entry.label}, with {counted(size_of(entry), 'parameter')},"
+
+    best, simpler = others[0], [entry for entry in others if size_of(entry) < size]
+    lead, sentence = best.criteria["aic"] - own.criteria["aic"], ""
+    if lead < 0:
+        sentence = f"{described(best)} beats {name}: {against(best, 'aic')}."
+        if size_of(best) < size:
+            return Gravity.BEATEN, sentence
+    for criterion in ("aic", "bic"):
+        plainest = min(simpler, key=lambda entry: entry.criteria[criterion], default=None)
+        if plainest and plainest.criteria[criterion] < own.criteria[criterion]:
+            also = f"{sentence} So does {described(plainest).rstrip(',')}"
+            start = also if sentence else f"{described(plainest)} beats {name}"
+            lowest = f", though {name} has the lowest AIC" * (not sentence)
+            return Gravity.BEATEN, f"{start}: {against(plainest, criterion)}{lowest}."
+    if sentence:
+        return Gravity.BEATEN, sentence
+    if lead < _CLEAR_LEAD:
+        return Gravity.BEATEN, (
+            f"{name} is not clearly better than {described(best).rstrip(',')}: its AIC is lower by "
+            f"only {lead:.2f}."
+        )
+    trust = " As it fails its check, this may mean nothing." * bool(subject.fault)
+    return Gravity.NEUTRAL, (
+        f"{name} has the lowest AIC of the {len(others) + 1} models that have an estimate, by "
+        f"{lead:.2f} from {best.label}.{trust}"
+    )
