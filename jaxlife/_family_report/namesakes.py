@@ -18,7 +18,7 @@ BULK = np.abs(LOGITS) < 5
 _WEIGHTS = 1 / np.cosh(LOGITS / 2) ** 2
 _SAME = 5e-4  # in a log-density
 
-_KNOWN = (
+_KNOWN: tuple[Any, ...] = (
     *(jl.Exponential, jl.Rayleigh, jl.Lindley, ToppLeone),
     *(jl.Weibull, jl.Gamma, jl.LogNormal, jl.LogLogistic, jl.ExponentiatedExponential, jl.Lomax),
     *(jl.GeneralizedRayleigh, jl.ExponentiatedGamma, jl.Gompertz, jl.InverseWeibull, jl.Chen),

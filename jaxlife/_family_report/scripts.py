@@ -155,4 +155,5 @@ def _are_alike(copy: Any, original: Any) -> bool:
     )
     x = models[0].support.constrain(np.linspace(-3.0, 3.0, 13), np)
     x = x.round() if models[0].support.is_discrete else x
-    return np.array_equal(*(m.at(values, ()).logpdf(x) for m in models), equal_nan=True)
+    first, second = (model.at(values, ()).logpdf(x) for model in models)
+    return np.array_equal(first, second, equal_nan=True)

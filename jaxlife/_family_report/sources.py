@@ -16,8 +16,10 @@ import numpy as np
 import jaxlife as jl
 from jaxlife._families.recipes import recipe_of
 
-_LIBRARIES = ("jax.numpy", "jax.scipy.special", "jax.nn", "jax.lax", "jax", "jaxlife.special")
-_LIBRARIES += ("jaxlife", "numpy", "math", "functools")
+_LIBRARIES = (
+    *("jax.numpy", "jax.scipy.special", "jax.nn", "jax.lax", "jax", "jaxlife.special", "jaxlife"),
+    *("numpy", "math", "functools"),
+)
 
 
 class Inexpressible(Exception):
@@ -148,7 +150,7 @@ def _own_functions(value: Any) -> Iterator[FunctionType]:
     """The functions that were typed in its body. A family keeps them inside wrappers."""
     for member in vars(value).values() if isinstance(value, type) else [value]:
         for each in member.values() if isinstance(member, dict) else [member]:
-            function = inspect.unwrap(each.fget if isinstance(each, property) else each)
+            function = inspect.unwrap(getattr(each, "fget", each))
             is_typed = isinstance(function, FunctionType) and "<lambda>" not in function.__name__
             if is_typed and function.__qualname__.startswith(value.__qualname__):
                 yield function

@@ -144,7 +144,7 @@ def _freedom(family: Any, point: np.ndarray, x: np.ndarray, free: list[str]) -> 
     )
     scores = ((ahead - behind) / (2 * _STEP)).T
     longer, shorter = survey.log_densities(
-        family, [point] * 2, np.outer(np.exp([_STEP, -_STEP]), x)
+        family, np.array([point] * 2), np.outer(np.exp([_STEP, -_STEP]), x)
     )
     stretch = 1 + (longer - shorter) / (2 * _STEP)
     is_read = np.isfinite(scores).all(1)

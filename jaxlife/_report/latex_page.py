@@ -11,6 +11,7 @@ _PREAMBLE = r"""\usepackage{array,booktabs,longtable,graphicx,float}
 \setlength{\tabcolsep}{4pt}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{0.6em}
+\renewcommand{\labelitemi}{$\bullet$}
 \raggedbottom
 \sloppy"""
 # In points: A4's lines, with margins of 18 mm, and the mean width of a character in a table.
