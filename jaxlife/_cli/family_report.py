@@ -27,7 +27,7 @@ def report_options(arguments: Namespace) -> dict[str, Any]:
     if arguments.n:
         options["n"] = values.sizes(arguments.n)
     if arguments.methods:
-        options["methods"] = {text: values.method(text) for text in arguments.methods}
+        options["methods"] = {text: values.method(text, inputs) for text in arguments.methods}
     if arguments.censoring:
         options["censoring"] = [values.scheme(text, inputs) for text in arguments.censoring]
 

@@ -27,6 +27,7 @@ _MANY_ROWS, _MANY_PARAMETERS = 2000, 3
 _CRITERIA = {"neg_loglik": "−log L", "aic": "AIC", "aicc": "AICc", "bic": "BIC", "hqic": "HQIC"}
 _STATISTICS = {"w_star": "W*", "a_star": "A*", "ks": "KS"}
 _NOTABLE_FAILURES = 0.01
+_COARSE = 0.6  # the share of distinct values below which ties are worth a warning
 
 
 def write(draft: Draft, subject: Subject, data: DataSet) -> None:
@@ -62,11 +63,14 @@ def _description(subject: Subject, data: DataSet) -> str:
     if is_complete(sample):
         x, counts = sample.upper, sample.counts
         mean = float(np.average(x, weights=counts))
-        text += f" They run from {x.min():g} to {x.max():g}, with mean {significant(mean)}."
-        if len(np.unique(x)) < sample.n and not subject.support.is_discrete:
+        text = (
+            f"A complete sample of {sample.n:,}, from {x.min():g} to {x.max():g}, with mean "
+            f"{significant(mean)}."
+        )
+        if len(np.unique(x)) < _COARSE * sample.n and not subject.support.is_discrete:
             text += (
                 f" Only {len(np.unique(x)):,} are distinct. The tests of fit simulate samples with "
-                "no ties, so coarse rounding makes their p-values too small."
+                "no ties, so coarse rounding can make their p-values too small."
             )
     if sample.weights is not None:
         text += " Under weights the criteria rank the models, but their penalties are only a guide."
@@ -83,7 +87,7 @@ def _estimates(draft: Draft, data: DataSet, field: Field) -> None:
             )
             shown.append(
                 {
-                    "model": "" if place else entry.label,
+                    "model": None if place else entry.label,
                     "parameter": name,
                     "estimate (standard error)": with_error(*pair, digits=3),
                 }

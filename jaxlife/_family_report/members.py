@@ -28,6 +28,7 @@ _SHARES = (0.5, 0.2, 0.8, 0.1, 0.9, 0.3, 0.7, 0.05, 0.95)
 _TRIED = 400
 _LOGITS = np.linspace(-5.3, 4.6, 34)  # from the 0.5% point to the 99%
 _MIDDLE = 18
+_FAR = 7.5  # a light tail is drawn out to this logit
 _VISIBLE, _PLAIN = 0.02, 0.4  # changes in the log-hazard: the least that shows, and a clear one
 _WIDE = 0.12  # of the axis, for a rise or a fall
 _LONG_TAIL = 7.0  # the axis's length over the median's place on it, beyond which detail is lost
@@ -103,9 +104,12 @@ def chosen_members(family: Any, fixed: Mapping[str, float]) -> list[Member]:
 
 def axis_of(dist: jl.Family) -> tuple[float, float]:
     """The range of times over which to draw it."""
-    x = survey.quantiles(type(dist), np.array([list(dist.params.values())]), _LOGITS)[0]
-    low, high = (float(end) for end in dist.support)
-    return _start(x, low), high if high - x[-1] < (x[-1] - x[0]) / 4 else x[-1]
+    logits = np.array([_LOGITS[0], _LOGITS[-1], -_FAR, _FAR])
+    first, last, *far = survey.quantiles(type(dist), np.array([[*dist.params.values()]]), logits)[0]
+    (low, high), reach = map(float, dist.support), (last - first) / 3
+    if (start := _start(np.array([first, last]), low)) != low and far[0] > first - reach:
+        start = far[0]
+    return start, next((x for x in (high, far[1]) if x < last + reach), last)
 
 
 def _start(x: np.ndarray, low: float) -> float:

@@ -13,6 +13,7 @@ def panels(report: Report, name: str, caption: str, count: int, height: float = 
     columns = 2 if count == 4 else min(count, 3)
     rows, width = math.ceil(count / columns), _WIDTH if columns > 1 else 0.6 * _WIDTH
     report.add_figure(name, caption, rows, columns, size=(width, height * rows))
+    report.figures[name].set_layout_engine("constrained", wspace=0.06, hspace=0.06)
     axes = report.figures[name].axes
     for spare in axes[count:]:
         spare.remove()

@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from jaxlife._report.render import Printed
 
 MISSING = Printed("–")
-_MOST_DIGITS = 10
+_MOST_DIGITS, _MOST_PLACES = 10, 6
 _PLAIN = 1e-4, 1e6  # outside this range a number has an exponent
 
 
@@ -19,7 +19,7 @@ def significant(value: float, digits: int = 4) -> Printed:
         return Printed("0")
     if not _PLAIN[0] <= abs(rounded) < _PLAIN[1]:
         return Printed(f"{rounded:.{digits - 1}e}")
-    return Printed(f"{rounded:.{max(0, digits - 1 - math.floor(math.log10(abs(rounded))))}f}")
+    return Printed(f"{value:.{max(0, digits - 1 - math.floor(math.log10(abs(rounded))))}f}")
 
 
 def decimals(value: float, places: int) -> Printed:
@@ -34,6 +34,21 @@ def with_error(value: float, error: float, digits: int = 2) -> Printed:
     size, blur = (math.floor(math.log10(abs(x))) for x in (value or error, error))
     own = min(max(digits + size - blur, 2), _MOST_DIGITS)
     return Printed(f"{significant(value, own)} ({significant(error, digits)})")
+
+
+def column_with_errors(values: Sequence[float], errors: Sequence[float]) -> list[Printed]:
+    """With the same decimals throughout, if the sizes allow it."""
+    usable = [error for error in errors if 0 < error < math.inf]
+    places = max(0, 1 - math.floor(math.log10(min(usable)))) if usable else math.inf
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)
+    if places > _MOST_PLACES or largest * 10**places > 10**_MOST_PLACES:
+        return list(map(with_error, values, errors))
+    return [
+        Printed(f"{decimals(value, int(places))} ({decimals(error, int(places))})")
+        if math.isfinite(value)
+        else MISSING
+        for value, error in zip(values, errors)
+    ]
 
 
 def probability(p: float) -> Printed:

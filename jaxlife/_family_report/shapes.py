@@ -15,6 +15,7 @@ from jaxlife._report.canvas import POINTS, finish, literal
 _MOST_COUNTS = 80
 _POLE = 0.015  # of the axis: what is this near to an end does not set the height
 _TITLE_WIDTH = 34
+_MONOTONE = "constant", "rising", "falling"
 
 
 def write(draft: Draft, subject: Subject) -> None:
@@ -67,7 +68,11 @@ def _draw(
         is_peak = np.pad((y[1:-1] > y[:-2]) & (y[1:-1] > y[2:]), 1)
         top = min(np.nanmax(y), 1.3 * np.nanmax(y[is_inner | is_peak]))
         ax.set_xlim(x[0] - 1e-3 * np.ptp(x), x[-1] + 1e-3 * np.ptp(x))
-    ax.set_ylim(0, 1.1 * top)
+    # Slight turns would be lost on an axis that began at 0.
+    least = np.nanmin(y)
+    is_slight = what == "hazard" and member.shape not in _MONOTONE and least > top / 2
+    bottom = least - (top - least) / 5 if is_slight and not subject.support.is_discrete else 0.0
+    ax.set_ylim(bottom, top + (top - bottom) / 10)
     values = ", ".join(f"{name}={member.dist.params[name]:g}" for name in subject.free)
     lines = [*textwrap.wrap(heading, _TITLE_WIDTH), *textwrap.wrap(values, _TITLE_WIDTH)]
     ax.set_title(literal("\n".join(lines)), fontsize="medium")

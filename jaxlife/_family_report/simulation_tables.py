@@ -5,7 +5,7 @@ from typing import Any
 import jaxlife as jl
 from jaxlife._family_report.draft import Draft, Gravity
 from jaxlife._family_report.panels import panels
-from jaxlife._family_report.printing import listed, percent, significant, with_error
+from jaxlife._family_report.printing import column_with_errors, listed, percent, significant
 from jaxlife._family_report.request import stems
 from jaxlife._family_report.subject import Subject
 from jaxlife._report.canvas import literal
@@ -61,14 +61,14 @@ def _cell(row: Any, keys: list[str]) -> dict[str, Any]:
 
 def _printed(rows: Any, keys: list[str]) -> list[dict[str, Any]]:
     shown, last = [], None
-    for row in rows.to_dict("records"):
+    columns = (column_with_errors(rows[name], rows[f"{name}_mcse"]) for name in ("bias", "mse"))
+    for row, bias, mse in zip(rows.to_dict("records"), *columns):
         cell = dict.fromkeys(keys) if row["cell"] == last else _cell(row, keys)
         last = row["cell"]
         shown.append(
             cell
             | {"method": row["method"], "median": significant(row["median"])}
-            | {"bias": with_error(row["bias"], row["bias_mcse"])}
-            | {"MSE": with_error(row["mse"], row["mse_mcse"])}
+            | {"bias": bias, "MSE": mse}
             | {"rank": Printed(f"{row['rank']:g}"), "failed": percent(row["failed"])}
         )
     return shown

@@ -30,7 +30,8 @@ th { border-bottom: 1px solid; vertical-align: bottom }
 sup { line-height: 0 }
 .number { text-align: right }
 td.number { white-space: nowrap }
-tbody tr:nth-child(even) { background: #f6f6f6 }
+tr.apart td { border-top: 1px solid #ddd }
+tbody tr:hover { background: #f4f5f7 }
 """
 
 

@@ -38,7 +38,7 @@ def document(outline: Outline) -> str:
             body.append(f"\n{latex_text(block.text)}\n")
         elif isinstance(block, CaptionedTable):
             size = next((s for s in _SIZES if _least_width(block.grid, s) <= line), "tiny")
-            room = min(len(block.grid.rows), _KEPT_WHOLE) + 6 + len(block.caption) // 90
+            room = min(len(block.grid.rows) * 7 // 6, _KEPT_WHOLE) + 6 + len(block.caption) // 90
             body.append(rf"{{\{size}\room{{{room}}}\input{{{block.name}.tex}}}}")
         else:
             width = min(1.0, 72 * block.inches / line)

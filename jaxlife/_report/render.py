@@ -77,6 +77,8 @@ class Grid(NamedTuple):
         `wrapped` gives some columns a width in characters, and needs the array package.
         """
         header, *rows = (" & ".join(map(_latex_cell, row)) + r" \\" for row in self._cells())
+        for index in self._group_starts():
+            rows[index] = rf"\addlinespace {rows[index]}"
         kinds = ["r" if right else "l" for right in self.numeric()]
         for index, width in wrapped.items():
             kinds[index] = rf">{{\raggedright\arraybackslash}}p{{{width / 2:.1f}em}}"
@@ -97,12 +99,13 @@ class Grid(NamedTuple):
     def html(self) -> str:
         styles = [' class="number"' * right for right in self.numeric()]
 
-        def row(cells: Sequence[str], tag: str) -> str:
+        def row(cells: Sequence[str], tag: str, is_apart: bool = False) -> str:
             tagged = (f"<{tag}{s}>{_html_cell(cell)}</{tag}>" for cell, s in zip(cells, styles))
-            return f"<tr>{''.join(tagged)}</tr>"
+            return f"""<tr{' class="apart"' * is_apart}>{"".join(tagged)}</tr>"""
 
         header, *rows = self._cells()
-        body = "".join(row(cells, "td") for cells in rows)
+        starts = self._group_starts()
+        body = "".join(row(cells, "td", index in starts) for index, cells in enumerate(rows))
         return f"<table><thead>{row(header, 'th')}</thead><tbody>{body}</tbody></table>"
 
     def csv(self) -> str:
@@ -113,6 +116,11 @@ class Grid(NamedTuple):
             return buffer.getvalue().removesuffix("\r\n") + "\n"
 
         return "".join(map(line, (self.header, *self.rows)))
+
+    def _group_starts(self) -> set[int]:
+        """A row with nothing in its first cell goes on from the one above."""
+        starts = {index for index, row in enumerate(self.rows) if row[0] is not None}
+        return starts - {0} if len(starts) < len(self.rows) else set()
 
     def _cells(self) -> list[list[str]]:
         return [[self._cell(value) for value in row] for row in (self.header, *self.rows)]
