@@ -55,8 +55,10 @@ class _Piece:
         self, part: Part, jets: RowJets, rows: np.ndarray, predictors: Sequence[Predictor]
     ) -> None:
         self.term = part.form.term
-        self.rows, self.jets, self.weight = rows, jets, part.weight.take(rows, 1) * 1.0
-        self.columns = jets.prepared([column.take(rows, 1) for column in part.row])
+        is_whole = len(rows) == part.weight.shape[1]
+        weight, *columns = (x if is_whole else x.take(rows, 1) for x in (part.weight, *part.row))
+        self.rows, self.jets, self.weight = rows, jets, np.asarray(weight, float)
+        self.columns = jets.prepared(columns)
         self.predictors = [predictor.take(rows) for predictor in predictors]
         self._tables: dict[tuple[int, int], np.ndarray] = {}
 
@@ -159,11 +161,15 @@ class LinearSums:
 
     def _jets(self, samples: np.ndarray, points: np.ndarray) -> Iterator[tuple[_Piece, slice, Any]]:
         """Each piece, with some lanes, and their rows' weighted jets."""
+        is_every = np.array_equal(samples, np.arange(len(samples)))
         for piece in self._pieces:
             together = max(1, CACHED_ELEMENTS // len(piece.rows))
             for first in range(0, len(samples), together):
-                some = slice(first, first + together)
-                weight, *columns = take_rows([piece.weight, *piece.columns], samples[some])
+                some = slice(first, min(first + together, len(samples)))
+                chosen = some if is_every else samples[some]  # a slice copies nothing
+                weight, *columns = (
+                    x if len(x) == 1 else x[chosen] for x in (piece.weight, *piece.columns)
+                )
                 predicted = [
                     canonical(predictor.at(points[some, stretch]))
                     for predictor, stretch in zip(piece.predictors, self._stretches)
