@@ -73,6 +73,10 @@ def test_a_level_with_no_failures_has_a_one_sided_bound():
     with pytest.warns(jl.FitWarning, match="do not settle"):
         regression.at({"celsius": 150})
     assert np.isfinite(regression.at({"celsius": 170}).mean())
+    with pytest.raises(ValueError, match="no estimate to give"):
+        regression.life_table(at={"celsius": 150})
+    found = regression.estimate(b10, method="profile", at={"celsius": 150})
+    assert np.isnan(found.value) and 0 < found.low < found.high == np.inf
 
 
 def test_wald_intervals_of_functions(motors):
@@ -88,6 +92,23 @@ def test_wald_intervals_of_functions(motors):
     close(motors.interval(lambda d: d.shape, at=USE), motors.confint()["shape"], 1e-9)
     low, high = motors.confint(method="wald-plain")["shape"]
     close(high - low, 2 * stats.norm.ppf(0.975) * motors.stderr["shape"], 1e-12)
+
+
+def test_estimates_and_life_tables_have_either_side(motors):
+    found = motors.estimate(b10, at=USE)
+    close(found, motors.predict(b10, at=USE).iloc[0, 1:], 1e-12)
+    bound = found.value / np.exp(stats.norm.ppf(0.9) * found.stderr / found.value)
+    close(motors.estimate(b10, 0.9, at=USE, side="lower")[2:], [bound, np.inf], 1e-9)
+    close(motors.confint(0.9, side="upper")["shape"], [0, motors.confint(0.8)["shape"][1]], 1e-12)
+    table = motors.life_table(10, 2e4, 0.9, at={"celsius": [150, 130]}, side="lower").loc[130]
+    truth = stats.weibull_min(motors.params["shape"], scale=motors.at(USE).scale)
+    close(table.estimate, [truth.ppf(0.1), truth.mean(), truth.sf(2e4)], 1e-9)
+    close(table["90% lower bound"]["B10 life"], bound, 1e-9)
+
+
+def test_without_covariates_the_life_table_is_a_fits():
+    fit, regression = jl.fit(jl.Weibull, MOTORS), jl.regress(jl.Weibull, MOTORS, "1")
+    pd.testing.assert_frame_equal(regression.life_table(at={}), fit.life_table(), rtol=1e-4)
 
 
 def test_acceleration_factors(motors):

@@ -85,7 +85,7 @@ def compare(
         if name not in names:
             raise unknown_name("parameter", name, names)
     sample = as_sample(data, signed=any(support_of(family).low < 0 for _, family in named))
-    _warn_if_unlike([family for _, family in named], sample)
+    warn_if_unlike([family for _, family in named], sample)
     jobs = [(*family, *method) for family in named for method in labelled(methods).items()]
 
     def entry(index: int) -> Entry:
@@ -122,7 +122,7 @@ def _is_data(given: Any) -> bool:
     return isinstance(given, Sample) or hasattr(given, "shape") and not callable(given) or is_scipys
 
 
-def _warn_if_unlike(families: list[Any], sample: Sample) -> None:
+def warn_if_unlike(families: list[Any], sample: Sample) -> None:
     """Likelihoods can be ranked only if they are chances, or densities, of the same things."""
     if len({what_is_explained(family, sample) for family in families}) > 1:
         warnings.warn(

@@ -14,7 +14,7 @@ from jaxlife._data.columns import column
 from jaxlife._families.ranges import LINE, Range, Support
 from jaxlife._inference.estimates import Asked, function_ends, values_and_errors
 from jaxlife._inference.missing import why_missing
-from jaxlife._solve.status import FitWarning
+from jaxlife._solve.status import FitWarning, Status
 
 if TYPE_CHECKING:
     from jaxlife._inference.fit import Fit
@@ -69,17 +69,27 @@ def life_rows(fit: "Fit", percents: Any, times: Any, asked: Asked) -> list[LifeR
 
 
 def _row(fit: "Fit", method: str, name: str, *figures: float) -> LifeRow:
+    why = why_missing(fit, method, figures[0]) if np.isnan(figures[2:]).any() else ""
+    return life_row(name, figures, fit._problem.model.support, fit.status, method, why)
+
+
+def life_row(
+    name: str, figures: Any, support: Support, status: Status, method: str, why: str
+) -> LifeRow:
+    """From an estimate, its error and its bounds. `why` is the reason for any missing bound."""
     value, error, low, high = figures
-    note = odd = why_odd(name, value, fit._problem.model.support)
+    note = odd = why_odd(name, value, support)
     if odd:
         # Such a life is exactly 0 or inf, and has not merely rounded to it.
         low = math.inf if low == sys.float_info.max else low
         high = 0.0 if high == sys.float_info.min else high
     if math.isnan(low) or math.isnan(high):
-        note = f"no bound: {why_missing(fit, method, value)}"
+        note = f"no bound: {why}"
         if odd and method.startswith("wald"):
             note = f"{odd}; the profile method has bounds"
-    return LifeRow(name, value, error, low, high, note if fit.converged else fit.status.name)
+    return LifeRow(
+        name, value, error, low, high, note if status == Status.CONVERGED else status.name
+    )
 
 
 def why_odd(name: str, value: float, support: Support) -> str:

@@ -12,16 +12,17 @@ from jaxlife._door import display
 from jaxlife._families.family import Family
 from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import UNIT
+from jaxlife._inference.estimates import Asked, Estimate
 from jaxlife._inference.fit import Fit
-from jaxlife._inference.request import Request
+from jaxlife._inference.life import USUAL_PERCENTS
 from jaxlife._inference.standing import Standing, rank_of, standing
-from jaxlife._regression import intervals
+from jaxlife._regression import intervals, predictions
 from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.fitted import Fitted
-from jaxlife._regression.measures import log_life_ratio, only
+from jaxlife._regression.measures import only
 from jaxlife._regression.profile import profile_of
 from jaxlife._regression.residuals import distributions, residuals
-from jaxlife._regression.setting import one_row, place_at
+from jaxlife._regression.setting import place_at
 from jaxlife._regression.wording import message
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import NO_MAXIMUM
@@ -48,8 +49,9 @@ class Regression:
         """The names of those that were estimated, in the order of `cov`."""
         self.sample: Sample = fitted.setting.sample
         self.formula: str | dict[str, str] = layout.formula
+        """As it was given: one formula, or a dict of them by parameter."""
         self.model: str | None = next((n for n, k in EFFECTS.items() if k is layout.kind), None)
-        """"aft", "ph" or "po"; or None if the formulas are on parameters."""
+        """One of "aft", "ph" and "po"; or None if the formulas are on parameters."""
         self.method: str = "mle"
         self.status: Status = fitted.status
         self.converged: bool = self.status == Status.CONVERGED
@@ -99,14 +101,15 @@ class Regression:
         level: float = 0.95,
         method: str = "wald",
         *,
+        side: str = "both",
         scale: str | None = None,
         reps: int = 2000,
         seed: int = 0,
         resample: str | None = None,
     ) -> dict[str, tuple[float, float]]:
         """An interval (low, high) for each of `free`, with the options of `Fit.confint`."""
-        request = Request(level, method, scale, reps, seed, resample)
-        ends = intervals.for_parameters(self._fitted, request)
+        asked = Asked(level, method, side, scale, reps, seed, resample)
+        ends = intervals.for_parameters(self._fitted, asked)
         return {name: (low, high) for name, (low, high) in zip(self.free, ends.tolist())}
 
     def at(self, covariates: Any) -> Family:
@@ -129,6 +132,7 @@ class Regression:
         method: str = "wald",
         *,
         at: Any,
+        side: str = "both",
         scale: str | None = None,
         reps: int = 2000,
         seed: int = 0,
@@ -138,12 +142,58 @@ class Regression:
 
         The function sees one row's distribution. With several rows, they are the first axis.
         """
-        request = Request(level, method, scale, reps, seed, resample)
-        place, rows = place_at(self._fitted.layout, at)
-        *_, low, high = intervals.for_function(self._fitted, function, place, request)
-        if not rows.is_single:
-            return low, high
-        return (low[0], high[0]) if low.ndim > 1 else (float(low[0]), float(high[0]))
+        asked = Asked(level, method, side, scale, reps, seed, resample)
+        found = predictions.as_given(*predictions.predicted(self._fitted, function, at, asked))
+        return found.low, found.high
+
+    def estimate(
+        self,
+        function: Callable[[Any], Any],
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        at: Any,
+        side: str = "both",
+        scale: str | None = None,
+        reps: int = 2000,
+        seed: int = 0,
+        resample: str | None = None,
+    ) -> Estimate:
+        """The value of `function(self.at(at))`, its standard error, and its `interval`.
+
+        A failed regression has none, and raises `ValueError`. By `method="profile"` it may still
+        have an interval, which is returned with a NaN value.
+
+        >>> motors = jl.regress(jl.LogNormal, jl.datasets.motor_insulation(), "arrhenius(celsius)")
+        >>> motors.estimate(lambda d: d.quantile(0.1), at={"celsius": 130})
+        Estimate(value=21937.7, stderr=6959.15, low=11780.6, high=40851.9)
+        """
+        self._require_estimate(method)
+        asked = Asked(level, method, side, scale, reps, seed, resample)
+        rows, found = predictions.predicted(self._fitted, function, at, asked)
+        return predictions.as_given(rows, predictions.honest(self._fitted, found))
+
+    def life_table(
+        self,
+        percents: Any = USUAL_PERCENTS,
+        times: Any = (),
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        at: Any,
+        side: str = "both",
+        reps: int = 2000,
+        seed: int = 0,
+        resample: str | None = None,
+    ) -> "DataFrame":
+        """B-lives, the mean life and reliabilities at these covariates, as in `Fit.life_table`.
+
+        With several rows of covariates, they come first in the index.
+        """
+        self._require_estimate(method)
+        asked = Asked(level, method, side, None, reps, seed, resample)
+        found = predictions.life_rows(self._fitted, percents, times, at, asked)
+        return display().regression_report.life_table(*found, level, side)
 
     def predict(
         self,
@@ -152,15 +202,15 @@ class Regression:
         method: str = "wald",
         *,
         at: Any,
+        side: str = "both",
         scale: str | None = None,
         reps: int = 2000,
         seed: int = 0,
     ) -> "DataFrame":
         """As `interval`, but a table: the covariates, `estimate`, `stderr`, `low` and `high`."""
-        place, rows = place_at(self._fitted.layout, at)
-        request = Request(level, method, scale, reps, seed, None)
-        found = intervals.for_function(self._fitted, function, place, request)
-        return display().regression_report.predictions(self, rows, found._asdict())
+        asked = Asked(level, method, side, scale, reps, seed, None)
+        found = predictions.predicted(self._fitted, function, at, asked)
+        return display().regression_report.predictions(self, *found)
 
     def acceleration_factor(
         self,
@@ -178,20 +228,9 @@ class Regression:
         It is the ratio of their quantiles at `p`, which under "aft" is the same for every `p`.
         """
         UNIT.check(p, "`p`")
-        layout, request = self._fitted.layout, Request(level, method, None, reps, seed, None)
-        stressed, rows = place_at(layout, at)
-        usual, _ = place_at(layout, one_row(layout, use, "use"))
-        ratio = log_life_ratio(layout, float(p), usual, stressed)
-        (logs,), (gradients,) = ratio(self._fitted.solution.u)
-        if self.converged and not np.isfinite(logs).all():
-            raise ValueError(
-                f"The quantile at p={p:g} is not positive and finite at all of these conditions, "
-                "so it has no ratio. Choose another p."
-            )
-        with np.errstate(all="ignore"):
-            factor, low, high = np.exp([logs, *intervals.Finder(self._fitted, request).ends(ratio)])
-            found = intervals.Estimates(factor, factor * self._fitted.stderr(gradients), low, high)
-        return display().regression_report.predictions(self, rows, found._asdict())
+        asked = Asked(level, method, "both", None, reps, seed, None)
+        found = predictions.acceleration(self._fitted, at, use, float(p), asked)
+        return display().regression_report.predictions(self, *found)
 
     def profile(self, name: str, values: Any) -> np.ndarray:
         """The profile log-likelihood at these values of one parameter or coefficient."""
@@ -251,6 +290,10 @@ class Regression:
 
     def _repr_html_(self) -> str:
         return display().regression_report.html(self)
+
+    def _require_estimate(self, method: str) -> None:
+        if not self.converged and method != "profile":
+            raise ValueError(f"There is no estimate to give. {self.message}")
 
     def __reduce__(self) -> Any:
         return _unpickled, (_PICKLE_VERSION, self._fitted)

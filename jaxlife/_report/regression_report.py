@@ -3,16 +3,19 @@
 import json
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxlife._families.ranges import POSITIVE, UNIT
+from jaxlife._inference.estimates import Estimate
+from jaxlife._inference.life import LifeRow
 from jaxlife._regression.covariates import Covariates
 from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.result import Regression, fitted_of
 from jaxlife._regression.wording import cautions
-from jaxlife._report import fit_report
+from jaxlife._report import fit_report, life_report
 from jaxlife._report.render import Grid, deliver, html_block, paragraph, plain
 
 FORMAT_VERSION = 1
@@ -70,19 +73,30 @@ def grid(regression: Regression) -> Grid:
     return Grid([header[i] for i in kept], [[row[i] for i in kept] for row in rows], digits=7)
 
 
-def predictions(regression: Regression, rows: Covariates, fields: dict[str, np.ndarray]) -> Any:
+def predictions(regression: Regression, rows: Covariates, found: Estimate) -> Any:
     """A line for each row, or for each of its values if the function has several."""
     from jaxlife._report.frame import Table
 
-    each = fields["estimate"][0].size
+    each = found.value[0].size
     columns = [(name, np.repeat(rows.values(name), each)) for name in rows.columns]
-    if fields["estimate"].ndim > 1:
+    if found.value.ndim > 1:
         columns.append(("element", np.tile(np.arange(each), rows.length)))
-    for name, values in fields.items():
-        is_no_estimate = name == "estimate" and not regression.converged
-        columns.append(("best point" if is_no_estimate else name, values.ravel()))
+    names = "estimate" if regression.converged else "best point", *found._fields[1:]
+    columns += zip(names, map(np.ravel, found))
     table = Table({place: values for place, (_, values) in enumerate(columns)})
     return table.set_axis([name for name, _ in columns], axis=1)
+
+
+def life_table(rows: Covariates, lives: Sequence[LifeRow], level: float, side: str) -> Any:
+    import pandas as pd
+
+    table = life_report.table(lives, level, side)
+    if rows.is_single:
+        return table
+    keys = [np.repeat(rows.values(name), len(lives) // rows.length) for name in rows.columns]
+    return table.set_axis(
+        pd.MultiIndex.from_arrays([*keys, table.index], names=[*rows.columns, "quantity"])
+    )
 
 
 def model_words(formula: Any, model: str | None) -> str:
