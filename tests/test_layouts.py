@@ -204,7 +204,7 @@ def test_day_and_month_are_never_guessed():
         (table("Hours,Status", TIMES, STATUS) + "20 more still running\n", {}, "Line 7.*Add a row"),
         (table("Hours,Status,Exclude", TIMES, STATUS, " x   "), {}, "'Exclude'"),
         (table("Serial,Status", [1023, 1087, 2011, 1002, 3001], STATUS), {}, "holds the times"),
-        ("120, 340, 560 (censored), 780", {}, "no time is marked"),
+        ("120, 340, 560, 780 (two were censored)", {}, "no time is marked"),
         ("120, 340, (560), 780", {}, r"'\(560\)' is not a number"),
         ("950 1 200 15 400 23 500", {}, "thousands separator"),
         ("Time\n120 h\n5 km\n", {}, "several units"),
@@ -360,3 +360,48 @@ def test_powers_of_ten_units_and_ties():
         read("120, 340(2), 560")
     with pytest.raises(ValueError, match="running count of failures"):
         read(table("Hours,Cumulative failures", [100, 200, 300], [2, 5, 11]))
+
+
+LIFE = jl.Sample.from_bounds([0, 100, 200], [100, 200, INF], [2, 3, 30])
+BLOCKS = "Hours,Status,,Hours,Status\n120,F,,780,F\n340,F,,900,S\n560,S,,,\n"
+
+
+@pytest.mark.parametrize(
+    "text, expected",
+    [
+        ("Period,Failed,Suspended\n0 to 100,2,-\n100 to 200,3,30\n", LIFE),
+        ("Time1,Time2,Freq\n.,100,2\n100,200,3\n200,.,30\n", LIFE),
+        ("Cycles\n120\n340\n560 (runout)\n780\n900 (Run-out)\n", PLAIN),
+        (table("ID,Cycles", "abcde", [120, 340, "560 (susp.)", 780, "900 (susp.)"]), PLAIN),
+        (table("Cycles,Runout", TIMES, ["", "", "Y", "", "Y"]), PLAIN),
+        ("0.12, 0.34 ,0.56,2,0.78,0.8,\n0.9,1.1.", jl.Sample([0.12, 0.34, 0.56, 2, 0.78, 0.8, 0.9, 1.1])),
+    ],
+)  # fmt: skip
+def test_layouts_from_books_and_logs(text, expected):
+    assert read(text) == expected
+
+
+@pytest.mark.parametrize(
+    "text, cause, options, expected",
+    [
+        (BLOCKS, "layout='blocks'", {"layout": "blocks"}, PLAIN),
+        ("Time,Qty,Time,Qty\n120,1,560,5\n340,2,900,20\n780,1,,\n", "survivor_times=", {"failure_times": 1, "survivor_times": 3}, COUNTED),
+        ("i,x_i,R_i\n1,1.5,3\n2,2.5,0\n3,4,5\n", "n_withdrawn='R_i'", {"n_withdrawn": "R_i"}, jl.Sample.progressive([1.5, 2.5, 4], [3, 0, 5])),
+        (table("time,time2,event", EARLIER, TIMES, EVENT), "entry='time'", {"entry": "time", "time": "time2"}, jl.Sample(TIMES, event=EVENT, entry=EARLIER)),
+        (table("Part number", TIMES), "may be identifiers", {"time": "Part number"}, COMPLETE),
+        (table("Unit,Hours", [1, 2, 3, 4, "5-20"], TIMES), "'5-20' may stand for several", {"ignore": "Unit"}, COMPLETE),
+        ("Cycles\n120\n340\n(560)\n780\n900\n", "brackets may mark a survivor", {"layout": "list"}, COMPLETE),
+        ("0.1, 3. 56, 0.7", "'3. 56', which may be one number", {"layout": "list"}, jl.Sample([0.1, 3, 56, 0.7])),
+    ],
+)  # fmt: skip
+def test_doubts_from_books_and_logs(text, cause, options, expected):
+    with pytest.raises(ValueError, match=cause):
+        read(text)
+    assert read(text, **options) == expected
+
+
+def test_statistics_below_a_summary_and_logarithms_are_named():
+    with pytest.warns(jl.ReadWarning, match="lines 8-9"):
+        assert read(table("Unit,Hours", range(1, 6), TIMES) + "\nMTTF,540\nB10,150\n") == COMPLETE
+    with pytest.warns(jl.ReadWarning, match="may hold logarithms"):
+        assert read(table("log10 cycles,Status", TIMES, STATUS)) == PLAIN

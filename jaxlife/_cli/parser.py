@@ -34,7 +34,7 @@ READER_OPTIONS = {
     "delimiter": "the character between fields, or tab",
     "encoding": "the text's encoding, such as cp1251",
     "sheet": "the name of a workbook's sheet",
-    "layout": "list, if every value is a time however they are arranged",
+    "layout": "list, if every value is a time; blocks, if the table goes on in further columns",
 }
 _ABBREVIATED = {"--failure-code": "--fai", "--upper": "--u", "--out": "--o"}
 _SHORTEST = {

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from typing import Any
 
 from jaxlife._reading.units import unit_named
@@ -11,10 +12,11 @@ MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", ".", "
 MISSING |= {"--", "–", "—"}
 GAP = "[ \u00a0\u202f\u2009'\u2019]"
 POWER_OF_TEN = r" ?[x×·*] ?10\^"
+SURVIVAL_NOTE = r"\((?:run[- ]?out|censored|suspended|susp\.?|survived)\)"
 NUMBER = re.compile(
     rf"(?P<before><=?|>=?|≤|≥)?\s*(?P<body>[-+−]?(?:inf(?:inity)?|∞|"
     rf"(?:\d{{1,3}}(?:{GAP}\d{{3}})+(?:[.,]\d*)?|[.,]?\d[\d.,]*)(?:(?:e|{POWER_OF_TEN})[-+−]?\d+)?))"
-    r"\s*(?P<after>[+*∗⁺†])?",
+    rf"\s*(?P<after>[+*∗⁺†]|{SURVIVAL_NOTE})?",
     re.IGNORECASE,
 )
 CLOCK = re.compile(
@@ -107,7 +109,7 @@ def rough_value(cell: Any) -> float:
 
 def code_of(cell: Any) -> str:
     """A status in one spelling. Every missing value is "blank"."""
-    text = str(cell).strip().lower()
+    text = unicodedata.normalize("NFC", str(cell).strip().lower())
     if text in MISSING - {"*", "none"}:
         return "blank"
     return re.sub(r"^(-?\d+)[.,]0*$", r"\1", text).rstrip(".")

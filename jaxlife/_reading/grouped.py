@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlife._reading import evidence, names
 from jaxlife._reading.cast import Cast
-from jaxlife._reading.cells import rough_value
+from jaxlife._reading.cells import SPAN, rough_value
 from jaxlife._reading.table import Column
 
 _CLOCKS = ("time", "lower", "upper", "start", "end")
@@ -27,8 +27,7 @@ def find_side_by_side(cast: Cast, may_have_status: bool) -> bool:
         pair = failures + survivors
         others = [c for c in cast.free if c not in pair and evidence.holds_times(c)]
         # A life table's times go up. An age that does not is a covariate.
-        rising = [c for c in others if c.role == "weak time" and (np.diff(c.rough) > 0).all()]
-        if rising and all(map(evidence.holds_tallies, pair)):
+        if any(map(_could_date_rows, others)) and all(map(evidence.holds_tallies, pair)):
             return False
         if any(column.role in _CLOCKS for column in others):
             return False
@@ -97,6 +96,13 @@ def _is_life_table(failed: list[Column], withdrawn: list[Column], at_risk: list[
     # Numbers up to 2 may be codes, unless another column counts units too.
     counted = at_risk or any(c.role == "n_withdrawn" or most(c) > 1 for c in withdrawn)
     return bool(counted or max(map(most, failed)) > (1 if withdrawn else 2))
+
+
+def _could_date_rows(column: Column) -> bool:
+    if column.mostly(lambda cell: isinstance(cell, str) and bool(SPAN.match(cell.strip()))):
+        return True
+    is_named = column.role == "weak time" or column.role is None and column.hints("period")
+    return is_named and bool((np.diff(column.rough) > 0).all())
 
 
 def _lists_times(column: Column) -> bool:

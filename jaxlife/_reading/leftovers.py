@@ -20,6 +20,7 @@ def judge(cast: Cast, account: Account) -> dict[Column, str]:
     outcomes = dict.fromkeys(cast.ignored, "ignored")
     unexplained = []
     for column in (column for column in cast.free if column.filled):
+        _doubt_runs_of_units(column, cast)
         if evidence.is_identifier(column) and not _is_more_times(column, cast):
             outcomes[column] = "identifier"
         else:
@@ -77,6 +78,20 @@ def _is_more_times(column: Column, cast: Cast) -> bool:
     time = cast.roles.get("time")
     is_after = time is not None and column.number > time.number
     return is_after and not column.name and evidence.holds_times(column)
+
+
+def _doubt_runs_of_units(column: Column, cast: Cast) -> None:
+    """Among units that are numbered one by one, 7-20 is fourteen of them."""
+    is_counted = cast.has("count", "n_failed", "n_withdrawn")
+    if is_counted or not (column.hints("identifier") and column.mostly(cells.is_number)):
+        return
+    for cell in column.filled:
+        if isinstance(cell, str) and cells.SPAN.fullmatch(cell.strip()) and cells.is_duration(cell):
+            raise column.error(
+                column.cells.index(cell),
+                "may stand for several units. If so, add a column of counts. If it is one, give "
+                f"{option('ignore', column.key)}.",
+            )
 
 
 def _doubt_times(columns: list[Column], cast: Cast) -> None:

@@ -122,6 +122,8 @@ def _summaries(columns: list[Column], request: Request, account: Account) -> lis
     if not labels or len(labels) > length / 2 + 2:
         return []
     end = length  # where the block of summaries at the foot begins
+    if first.mostly(cells.is_number) and not any(map(cells.is_value, first.cells[max(labels) :])):
+        end = max(labels)  # as rows such as B10 follow it, where the units had numbers
     while end and (end - 1 in labels or _is_lesser_summary(_row(columns, end - 1))):
         end -= 1
     rows = _borne_out(columns, labels, end)

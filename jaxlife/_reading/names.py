@@ -30,8 +30,8 @@ _TIME_QUALIFIERS = _set(
 # These often name a covariate, so they give way to any other name for a time.
 _WEAK_TIME = _set("age x value values strength exit week day month year cycle survival")
 _FAILED = _set(
-    "fail fails failed failure failures failing event events dead death deaths died broken broke "
-    "ausfall ausfalle ausgefallen defekt panne fallo falla"
+    "fail fails failed failure failures failing event events dead death deaths died dying "
+    "broken broke ausfall ausfalle ausgefallen defekt panne fallo falla"
 )
 _WITHDRAWN = _set("removal removals removed withdrawn withdrawal withdrawals lost")
 _SURVIVED = _WITHDRAWN | _set(
@@ -40,7 +40,7 @@ _SURVIVED = _WITHDRAWN | _set(
 )
 # In R's data sets a `cens` of 1 is a failure, and elsewhere a survivor.
 _CENSORING = _set("cens censor censoring cnsr")
-_STATUS = _set("status state delta observed zustand statut etat estado")
+_STATUS = _set("status fustat state delta observed zustand statut etat estado")
 _STATUS_QUALIFIERS = _set("flag indicator code type unit vital right still has")
 _COUNT = _set(
     "count counts freq frequency frequencies quantity qty pcs pieces multiplicity anzahl stuck "
@@ -87,7 +87,7 @@ _HINTS = {
     | _STATUS
     | _set("outcome result condition disposition mode cause reason ok pass passed c ergebnis"),
     "censoring": _CENSORING | _ENTRY | _set("censored exclude excluded omit valid invalid"),
-    "count": _COUNT | _THINGS | _set("many tested inspected repeats replicates"),
+    "count": _COUNT | _THINGS | _set("many multiples tested inspected repeats replicates"),
     "failed": _FAILED | _set("returns returned claims"),
     "withdrawn": _SURVIVED | _CENSORING | _set("remaining r ri"),
     "start": _ENTRY
@@ -98,6 +98,7 @@ _HINTS = {
     "cumulative": _set("cumulative cum cumul accumulated percent pct fraction proportion"),
     "truncation": _set("truncation truncated trunc"),
     "inspection": _set("inspection inspected readout readouts checkpoint"),
+    "period": _CLOCK | _set("period interval inspection readout checkpoint"),
     "mode": _set("mode cause mechanism"),
     "identifier": _IDENTIFIER | _NUMBER,
     "covariate": _COVARIATE,
@@ -110,6 +111,7 @@ def words_of(name: str) -> tuple[str, ...]:
     """Lower-case words without accents, and without a unit or a note in brackets."""
     name = re.sub(r"[(\[][^(\[]*?[)\]]", " ", name[:200]).replace("#", " number ")
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.replace("%", " percent "))
+    name = re.sub(r"(?<=^[A-Za-z])_i$", "", name)  # a subscript, as in x_i and R_i
     letters = unicodedata.normalize("NFKD", name.lower())
     return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub("[\u0300-\u036f]", "", letters)))
 
@@ -184,6 +186,17 @@ def is_plainly_time(name: str) -> bool:
 def is_cause(name: str) -> bool:
     words = frozenset(words_of(name)) - CONNECTIVES
     return "cause" in words and words <= _FAILED | _set("cause root code")
+
+
+def is_serial(name: str) -> bool:
+    """Whether it can only head identifiers. "Specimen" may head the specimens' lifetimes."""
+    words = frozenset(words_of(name))
+    is_numbered = words & _NUMBER - {"n"} and words & _set("part unit item specimen asset tag")
+    return words <= _IDENTIFIER | _NUMBER and bool(words & _set("serial id sn vin") or is_numbered)
+
+
+def is_logarithm(name: str) -> bool:
+    return re.match(r"\s*(log(10|e|2)?|ln|lg)(\b|_)", name, re.IGNORECASE) is not None
 
 
 def is_withdrawal(name: str) -> bool:

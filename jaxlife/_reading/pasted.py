@@ -17,6 +17,8 @@ from jaxlife._reading.table import Column, Row, Table
 
 _SPACED_THOUSANDS = r"[1-9]\d{0,2}( \d{3})*([.,]\d+)?[+*]?"
 _COMMA_THOUSANDS = r"([1-9]\d{0,2}|[1-9]\d?,\d{3})(,\d{3})?(\.\d+)?[+*]?"
+_THOUSAND = r"(?<![\d.])\d{1,3},\d{3}(?!\d)"
+_SPLIT_DECIMAL = re.compile(r"(?:^0|(?<=,) ?\d+)(?:\. | \.)\d+(?=,|\.?$)")
 _UNIT_GAP = re.compile(
     rf"(?<=[\d+*]) +(?=(?:{'|'.join(sorted(units.WORDS))})\b\.?[+*]?\s*($|[,;.]|\d|and\b))"
 )
@@ -32,6 +34,8 @@ def from_text(text: str, request: Request, account: Account) -> Table:
         if line.strip(",;\t ") and not is_comment(line.strip())
     ]
     _refuse_repeats(lines[:HEAD])
+    if not request.is_list:
+        _refuse_slips(lines)
     delimiter = ";" if ";" in text[:4096] else None
     tokens = _tokeniser([line for _, line in lines[:HEAD]], request)
     rows = [(number, tokens(line)) for number, line in lines]
@@ -70,6 +74,22 @@ def _refuse_repeats(lines: list[tuple[int, str]]) -> None:
             )
 
 
+def _refuse_slips(lines: list[tuple[int, str]]) -> None:
+    """Spellings that would otherwise pass for other numbers, or for plain failures."""
+    has_bare_numbers = any(cells.is_number(line) for _, line in lines[:HEAD])
+    for number, line in lines:
+        if "," in line and (cut := _SPLIT_DECIMAL.search(line)):
+            raise ValueError(
+                f"Line {number} has {cut[0].strip()!r}, which may be one number with a space in "
+                f"it. Take the space out, or, if these are two, give {option('layout', 'list')}."
+            )
+        if has_bare_numbers and line[0] in "([" and cells.is_number(line[1:-1]):
+            raise ValueError(
+                f"Line {number} has {line!r}, whose brackets may mark a survivor. If so, write + "
+                f"after each such time. If it is a failure, give {option('layout', 'list')}."
+            )
+
+
 def _plain_tail(text: str) -> tuple[str, list[str]]:
     """Set aside the end of a long list, if each of its lines is one plain number."""
     cut = text.find("\n", _LONG_LIST)
@@ -100,7 +120,9 @@ def _tokeniser(head: list[str], request: Request) -> Callable[[str], list[str]]:
     lone = (
         titled and all_lines_are("[^,]*,?[^,]*") or all_lines_are(_COMMA_THOUSANDS) and not is_grid
     )
-    inside = request.decimal == "," or separated or lone
+    # As in 0.56,0.78, where a list has lost some of its spaces.
+    parts_decimals = re.search(r"\.\d+,\d+\.\d", sample) and not re.search(_THOUSAND, sample)
+    inside = request.decimal == "," or (separated or lone) and not parts_decimals
     separator = re.compile(r"[ \t;]+|,(?!\d)|(?<!\d)," if inside else r"[ \t;,]+")
 
     grouped = _spaces_group_thousands(sample, request)
@@ -108,6 +130,7 @@ def _tokeniser(head: list[str], request: Request) -> Callable[[str], list[str]]:
     def tokens(line: str) -> list[str]:
         if cells.is_date(line) or cells.CLOCK.fullmatch(line):
             return [line]
+        line = re.sub(rf"(?<=\d) *{cells.SURVIVAL_NOTE}", "+", line, flags=re.IGNORECASE)
         line = re.sub(
             r"^\[\d+\] |^.*(<-|=|array\() *(?=c\(|\[)", "", line
         )  # as R prints and assigns
@@ -193,7 +216,7 @@ def _as_list(rows: list[Row], continued: set[int], request: Request, account: Ac
     lines = np.repeat([line for line, _ in rows], [len(row) for _, row in rows])
     title = passage.title
     is_named = any(names.same_name(key, title) for key in request.named.values())
-    name = title if is_named or names.role_of(title) == "time" else "time"
+    name = title if is_named or names.role_of(title) == "time" or names.is_serial(title) else "time"
     columns = [Column(name, [cell for _, row in rows for cell in row], lines)]
     if fates := passage.fates():
         columns.append(Column("status", fates, lines, 2))

@@ -8,11 +8,13 @@ from typing import Any
 from jaxlife._data.columns import RowError
 from jaxlife._data.sample import Sample, tally, with_covariates, with_reading
 from jaxlife._reading import (
+    blocks,
     covariates,
     frames,
     leftovers,
     lines,
     loading,
+    names,
     roles,
     statuses,
     workbook,
@@ -89,7 +91,8 @@ def read_sample(
         delimiter: The character between fields.
         encoding: The text's encoding.
         sheet: The name of a workbook's sheet.
-        layout: "list" if every value is a time, however they are arranged.
+        layout: "list" if every value is a time, however they are arranged; "blocks" if the
+            table goes on in further columns with the same names.
         signed: Allow negative values, as for `Sample`.
 
     >>> import io
@@ -100,7 +103,10 @@ def read_sample(
     is_path = isinstance(file, str | os.PathLike) and file != "-"
     name = f"{os.fspath(file)}: " if is_path else ""
     try:
-        table = lines.units_only(loading.table_of(file, request, account), request, account)
+        table = loading.table_of(file, request, account)
+        table = lines.units_only(
+            blocks.stacked(table) if request.has_blocks else table, request, account
+        )
         sample, columns = _sample(Cast(table, request), account)
     except ValueError as error:
         raise ValueError(f"{name}{error}") from None
@@ -152,6 +158,16 @@ def _sample(cast: Cast, account: Account) -> tuple[Sample, list[tuple[str, str]]
         account.notes.append(
             f"Times are 0 for the failures on {places(zeros, first.place)}, which not every family "
             f"allows. To leave those out, give {ignoring(zeros, first.place)}."
+        )
+    time = cast.roles.get("time")
+    if (
+        time
+        and names.is_logarithm(time.name)
+        and not (cast.was_given("time") or cast.request.signed)
+    ):
+        account.cautions.append(
+            f"Column {time.label} may hold logarithms, but was read as the times themselves. To "
+            f"confirm, give {option('time', time.key)}."
         )
     for column in set(cast.roles.values()):
         played = (role for role, player in cast.roles.items() if player is column)

@@ -35,11 +35,16 @@ class Request:
     encoding: str | None
     sheet: str | None
     is_list: bool
+    has_blocks: bool
     signed: bool
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> Self:
-        choices = {"decimal": (".", ","), "layout": ("list",), "date_order": ("dmy", "mdy", "ymd")}
+        choices = {
+            "decimal": (".", ","),
+            "layout": ("list", "blocks"),
+            "date_order": ("dmy", "mdy", "ymd"),
+        }
         for name, known in choices.items():
             if options[name] not in (None, *known):
                 what = name.replace("decimal", "decimal mark").replace("_", " ")
@@ -65,6 +70,7 @@ class Request:
             unit=unit and unit_named(unit),
             delimiter=delimiter,
             is_list=options["layout"] == "list",
+            has_blocks=options["layout"] == "blocks",
             **{name: options[name] for name in as_given},
         )
 

@@ -44,7 +44,7 @@ _OPTIONS = {"failure_code": FAILURE, "survivor_code": RIGHT, "left_code": LEFT}
 
 _SURVIVAL = re.compile(
     r"\b(censor|suspen|survivor|survived|surviving|still\b|unfailed|run ?out|not fail|no failure|"
-    r"without fail|withdrawn|stopped|terminated)"
+    r"without fail|withdrawn|stopped|terminated|dnf\b)"
 )
 _FATES = _FAILED | _RUNNING | _RUNNING_BESIDE_FAILED
 _FATE = re.compile(
@@ -98,7 +98,7 @@ def meanings_of(column: Column, role: str) -> dict[str, int]:
         if codes & {"t", "true"}:  # beside T, the letter F is false and not a failure
             known["f"] = RIGHT - true_means
         flags = dict.fromkeys(_TRUE, true_means) | dict.fromkeys(_FALSE, RIGHT - true_means)
-        if len(codes) == 1 and codes <= _TICKS and column.role != "event":
+        if len(codes) == 1 and codes <= _TICKS | {"y", "yes"} and column.role != "event":
             flags = dict.fromkeys(codes, true_means) | {"blank": RIGHT - true_means}
         known = flags | known
     if column.hints("mode") and any(word_meaning(c) == RIGHT and len(c) > 1 for c in codes):

@@ -37,12 +37,22 @@ def find_bounds(cast: Cast) -> None:
             )
         cast.take_only("lower", lowers)
         cast.take_only("upper", uppers)
+    elif not cast.has("entry", "origin") and (pair := _first_and_second_time(cast)):
+        _settle_start_and_end(cast, *pair)
     elif not (cast.has("entry", "origin") or usable("time")):
         starts, ends = usable("start") or lowers, usable("end") or uppers
         if len(starts) == len(ends) == 1:
             _settle_start_and_end(cast, starts[0], ends[0])
     if cast.has("upper") and not cast.has("lower", "n_failed"):
         raise _lone_bound(cast.roles["upper"])
+
+
+def _first_and_second_time(cast: Cast) -> list[Column]:
+    """Time1 and Time2, or R's time and time2, if they could be the ends of intervals."""
+    spellings = [("time",), ("time", "1")], [("time", "2")]
+    pair = [c for known in spellings for c in cast.free if names.words_of(c.name) in known]
+    is_pair = len(pair) == 2 and names.words_of(pair[1].name) == ("time", "2")
+    return pair if is_pair and evidence.never_above(*pair) else []
 
 
 def _settle_start_and_end(cast: Cast, start: Column, end: Column) -> None:
@@ -91,7 +101,12 @@ def find_time(cast: Cast) -> None:
 def _other_readings(candidates: list[Column], cast: Cast) -> str:
     """What rivals for the time might be, other than one time and a covariate."""
     if len({column.name for column in candidates}) < len(candidates):
-        return f" Their numbers are {listed(str(column.number) for column in candidates)}."
+        return (
+            f" Their numbers are {listed(str(column.number) for column in candidates)}. If the "
+            f"table goes on from one to the next, give {option('layout', 'blocks')}. If they list "
+            f"failures and survivors, give {option('failure_times')} and "
+            f"{option('survivor_times')}."
+        )
     pairs = [pair for pair in permutations(candidates[:5], 2) if evidence.never_above(*pair)]
     words = ""
     if len(pairs) == 1:
@@ -107,6 +122,11 @@ def _other_readings(candidates: list[Column], cast: Cast) -> str:
 def _time_candidates(cast: Cast) -> tuple[list[Column], bool]:
     """The likeliest columns, and whether their names say plainly that they are durations."""
     if len(cast.table.columns) == 1 and not any(map(evidence.holds_dates, cast.free)):
+        if cast.free and names.is_serial(cast.free[0].name) and not cast.request.is_list:
+            raise ValueError(
+                f"The only column is {cast.free[0].shown}, which may be identifiers. If they are "
+                f"times, give {option('time', cast.free[0].key)}."
+            )
         return cast.free[:], True
     numeric = [column for column in cast.free if evidence.holds_times(column)]
     if sure := [column for column in numeric if column.role == "time"]:
