@@ -283,3 +283,17 @@ def test_every_identity_is_json():
     for scheme in [*(test[0] for test in TESTS.values()), *wrapped]:
         assert restored(json.loads(json.dumps(rule_of(scheme).identity))) == scheme
     assert [words.scheme(repr(scheme)) for scheme in wrapped] == wrapped
+
+
+@pytest.mark.parametrize("name", TESTS)
+def test_a_plan_serves_any_member_of_the_family(name):
+    """A study's bootstrap draws from each estimate under the truth's plan."""
+    scheme, n, _ = TESTS[name]
+    other = jl.Weibull(0.7, 9.0)
+
+    def numbers(dist):
+        plan = rule_of(scheme).draw_plan(dist, n, 0)
+        parts = jax.tree.leaves(plan, is_leaf=lambda part: getattr(part, "dist", None) is dist)
+        return [np.asarray(part).tolist() for part in parts if not hasattr(part, "dist")]
+
+    assert numbers(TRUTH) == numbers(other)

@@ -12,7 +12,6 @@ from jaxlife._data.observations import Block, Observations
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
 from jaxlife._numerics.quadrature import Nodes, restrict
-from jaxlife._programs.routines import call_on_host
 from jaxlife._schemes import following
 from jaxlife._schemes.checks import (
     as_kind,
@@ -25,7 +24,7 @@ from jaxlife._schemes.checks import (
 )
 from jaxlife._schemes.following import Average, at_times, average_of, stretch_of, together
 from jaxlife._schemes.life_tests import Progressive
-from jaxlife._schemes.lifetimes import at_risk_plan, ordered_hazards, ordered_lifetimes
+from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import window_end
 from jaxlife._schemes.randomness import Key
 from jaxlife._schemes.removals import as_removals, at_risk_of, planned
@@ -110,16 +109,14 @@ class AdaptiveProgressive(_Timed):
     _fixed_counts = False
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        removals, time = self._removals(n), clock_time(*self._moment, dist)
-        hazard = -float(call_on_host(type(dist).logsf, dist, time))
-        return at_risk_plan(at_risk_of(removals), least), hazard
+        return at_risk_plan(at_risk_of(self._removals(n)), least), clock_time(*self._moment, dist)
 
     @staticmethod
     def _observe(law: Law, plan: Any, key: Key) -> Observations:
         """The same random spacings are used twice: as planned, and then as the test turns out."""
-        as_planned, hazard = plan
+        as_planned, time = plan
         real, seen = as_planned > 0, jnp.arange(len(as_planned))
-        in_time = (real & (ordered_hazards(as_planned, key) <= hazard)).sum()
+        in_time = (real & (ordered_lifetimes(law, as_planned, key) <= time)).sum()
         left = jnp.where(seen == in_time, as_planned, 0.0).sum()
         at_risk = real * jnp.where(seen <= in_time, as_planned, left - (seen - in_time))
         x, withdrawn = ordered_lifetimes(law, at_risk, key), at_risk - jnp.append(at_risk[1:], 0)
