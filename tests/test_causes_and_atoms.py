@@ -243,3 +243,13 @@ def test_likelihoods_of_different_things_are_not_compared():
     weighted = jl.Sample([1, 2, 3, 4], weights=[1, 2, 1, 0.5])
     with pytest.raises(ValueError, match="Under weights"):
         jl.lr_test(jl.fit(jl.Exponential, weighted), jl.fit(jl.Weibull, weighted))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::jaxlife.FitWarning")
+def test_the_bootstrap_tells_one_component_from_two():
+    one = -np.log((np.arange(80) + 0.5) / 80)
+    two = np.append(one[::2], 20 * one[1::2])
+    families = jl.Exponential, jl.Mixture(jl.Exponential, jl.Exponential)
+    alike, unlike = (jl.lr_test(*(jl.fit(f, x) for f in families), reps=99) for x in (one, two))
+    assert alike.pvalue > 0.3 and unlike.pvalue < 0.02 and unlike.failed < 5

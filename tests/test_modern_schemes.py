@@ -297,3 +297,28 @@ def test_a_plan_serves_any_member_of_the_family(name):
         return [np.asarray(part).tolist() for part in parts if not hasattr(part, "dist")]
 
     assert numbers(TRUTH) == numbers(other)
+
+
+class Rayleigh(jl.Family):
+    scale: float = jl.positive()
+
+    def logsf(self, x):
+        return -((x / self.scale) ** 2)
+
+
+@pytest.mark.exhaustive
+def test_checkpoints_know_the_code_inside_a_scheme(tmp_path):
+    risks = jl.CompetingRisks(jl.Exponential, jl.Exponential)
+
+    def run(removals):
+        rule = jl.Removals(removals, failures=150)
+        inner = [jl.Truncated(entry=Rayleigh(0.5)), jl.Progressive(rule)]
+        schemes = [jl.KnownCauses(scheme, masked=0.2) for scheme in inner]
+        return jl.study(risks, risks(1, 2), 300, censoring=schemes, reps=20, checkpoint=tmp_path)
+
+    study = run(lambda n, m: [n - m] + [0] * (m - 1))
+    assert run(lambda n, m: [n - m] + [0] * (m - 1)).summary().equals(study.summary())
+    with pytest.raises(ValueError, match="checkpoint"):
+        run(lambda n, m: [1] * m if n == 300 else [n - m] + [0] * (m - 1))
+    study.save(tmp_path / "study.parquet")
+    assert jl.load_study(tmp_path / "study.parquet", Rayleigh).sample(0, 3) == study.sample(0, 3)

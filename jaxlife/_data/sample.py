@@ -2,26 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from jaxlife._data.causes import Causes, checked_causes
-from jaxlife._data.columns import aligned, column, flags, is_frame, refuse, tallies, whole
+from jaxlife._data.columns import aligned, column, flags, is_frame, refuse
 from jaxlife._data.constructors import Constructors
+from jaxlife._data.constructors import Plan as Plan  # as it was pickled
 from jaxlife._data.rows import Rows, checked_bounds, checked_until, checked_weights
 from jaxlife._families.parametric import unknown_name
-from jaxlife._families.ranges import LINE
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-
-class Plan(NamedTuple):
-    """The scheme that a sample was built as, by name: schemes are a layer above samples."""
-
-    scheme: str
-    options: dict[str, Any]
 
 
 class Sample(Constructors):
@@ -122,67 +115,6 @@ class Sample(Constructors):
         self._weights = checked_weights(weights, self._rows[2])
         if cause is not None:
             self._causes = checked_causes(cause, np.isfinite(upper))
-
-    @classmethod
-    def type1(cls, failures: Any, n: int, time: float) -> Self:
-        """The failures among `n` units in a test that was stopped at `time`."""
-        time, failures = column(time, "time", 1).item(), column(failures, "failures")
-        LINE.check(time, "`time`")
-        scheme = Plan("TypeI", {"time": time})
-        refuse(
-            failures > time,
-            lambda i: f"The failure time {failures[i]:g} is after the test's end, {time:g},",
-            "Check `time`, or leave that unit to be counted as censored.",
-        )
-        return cls._from_test(scheme, failures, [time], [np.inf], [_survivors(failures, n)])
-
-    @classmethod
-    def type2(cls, failures: Any, n: int) -> Self:
-        """The first failures among `n` units, in a test that was stopped at the last of them."""
-        failures = _some(failures, "failures")
-        scheme = Plan("TypeII", {"failures": len(failures)})
-        return cls._from_test(
-            scheme, failures, [failures.max()], [np.inf], [_survivors(failures, n)]
-        )
-
-    @classmethod
-    def doubly(cls, observed: Any, n_below: int = 0, n_above: int = 0) -> Self:
-        """Failures, with `n_below` units that failed before them and `n_above` that outlasted."""
-        observed = _some(observed, "observed")
-        counts = [whole(n_below, "n_below", 0), whole(n_above, "n_above", 0)]
-        n = len(observed) + sum(counts)
-        scheme = Plan("Doubly", {"below": n_below / n, "above": n_above / n})
-        return cls._from_test(
-            scheme, observed, [0.0, observed.max()], [observed.min(), np.inf], counts
-        )
-
-    @classmethod
-    def progressive(cls, failures: Any, removals: Any) -> Self:
-        """Failures in order, with the number of running units withdrawn at each."""
-        failures, removals = aligned(failures=failures, removals=removals)
-        failures = _some(failures, "failures")
-        removals = tallies(removals, "removals", len(failures))
-        refuse(
-            np.diff(failures, prepend=-np.inf) < 0,
-            lambda i: f"The failure time {failures[i]:g} is below the one before it",
-            "List the failures in order, each with its own removals.",
-        )
-        endless = np.full(len(failures), np.inf)
-        scheme = Plan("Progressive", {"removals": removals.copy()})
-        return cls._from_test(scheme, failures, failures, endless, removals)
-
-    @classmethod
-    def _from_test(
-        cls, scheme: Plan, failures: np.ndarray, lower: Any, upper: Any, counts: Any
-    ) -> Self:
-        some = np.asarray(counts) > 0
-        sample = cls.from_bounds(
-            np.append(failures, np.asarray(lower)[some]),
-            np.append(failures, np.asarray(upper)[some]),
-            np.append(np.ones(len(failures)), np.asarray(counts)[some]),
-        )
-        sample._scheme = scheme
-        return sample
 
     @property
     def lower(self) -> np.ndarray:
@@ -410,16 +342,3 @@ def _is_for_the_reader(data: Any) -> bool:
     """A DataFrame, or a Series of durations."""
     is_durations = str(getattr(data, "dtype", "")).startswith(("timedelta", "Duration"))
     return is_frame(data) or is_durations and hasattr(data, "to_frame")
-
-
-def _some(values: Any, name: str) -> np.ndarray:
-    array = column(values, name)
-    if not len(array):
-        raise ValueError(f"`{name}` is empty. This kind of test ends at a failure: give one.")
-    return array
-
-
-def _survivors(failures: np.ndarray, n: int) -> int:
-    if whole(n, "n", 1) < len(failures):
-        raise ValueError(f"n is {n}, but there are {len(failures)} failures. n counts all units.")
-    return int(n) - len(failures)
