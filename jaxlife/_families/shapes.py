@@ -18,7 +18,7 @@ _MODE_LOGITS = np.sinh(np.linspace(-1, 1, 513) * np.arcsinh(30.0))
 _HAZARD_LOGITS = np.sinh(np.linspace(-1, 1, 601) * np.arcsinh(200.0))
 _HALVINGS = 64
 _LEVEL = 1e-9  # of a log-density: so near the top, the earlier point wins
-_LEAST_CHANGE = 1e-6  # in a log-hazard, above the rounding of a formula far out
+LEAST_CHANGE = 1e-6  # in a log-hazard, above the rounding of a formula far out
 _NAMES = {(): "constant", (1,): "rising", (-1,): "falling", (-1, 1): "bathtub", (1, -1): "unimodal"}
 
 
@@ -70,7 +70,7 @@ def hazard_shape(dist: Any) -> str:
     heights = heights[np.isfinite(heights)]
     if not len(heights):
         raise ValueError(f"The hazard of {dist} is nowhere finite. Try jl.check_family.")
-    return shape_named(heights, stretches(heights, _LEAST_CHANGE))
+    return shape_named(heights, stretches(heights, LEAST_CHANGE))
 
 
 def stretches(heights: np.ndarray, least_change: float) -> list[int]:
@@ -96,5 +96,5 @@ def _log_hazard_at(law: FamilyLaw, logit: Array) -> Array:
     x = law.inverse(*from_logit(logit))
     is_read = (x > law.ends[0]) & (x < law.ends[1])
     if not law.support.is_discrete:
-        is_read &= jnp.abs(jnp.subtract(*law.tails(x)) - logit) < _LEAST_CHANGE / 10
+        is_read &= jnp.abs(jnp.subtract(*law.tails(x)) - logit) < LEAST_CHANGE / 10
     return jnp.where(is_read, derived.log_hazard(law, x), jnp.nan)

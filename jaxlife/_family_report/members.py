@@ -18,7 +18,7 @@ import numpy as np
 import jaxlife as jl
 from jaxlife._families.model import Model, support_of
 from jaxlife._families.ranges import Range
-from jaxlife._families.shapes import shape_named, stretches
+from jaxlife._families.shapes import LEAST_CHANGE, shape_named, stretches
 from jaxlife._family_report import survey
 
 # Round values, with the most ordinary first.
@@ -117,6 +117,10 @@ def _start(x: np.ndarray, low: float) -> float:
 
 
 def _shape_of(dist: jl.Family) -> str | None:
+    if support_of(dist).is_discrete:
+        (heights,) = survey.counted_hazards(type(dist), np.array([[*dist.params.values()]]))[1]
+        heights = heights[np.isfinite(heights)]
+        return shape_named(heights, stretches(heights, LEAST_CHANGE)) if len(heights) else None
     try:
         return jl.Family.hazard_shape(dist)  # which a parameter of that name would hide
     except ValueError:

@@ -34,7 +34,9 @@ def write(draft: Draft, subject: Subject) -> None:
             note = f" In {listed(hidden)} a turn is too far out, or too slight, to be seen."
         atom = " The share that fails at 0 is not drawn." * subject.support.has_atom
         first = panels(report, "density", f"The {density} function.{atom}", len(members))
-        caption = f"The hazard of the same members, with its shape over the whole support.{note}"
+        caption = (
+            f"The hazard of the same members, with its shape as read far into both tails.{note}"
+        )
         second = panels(report, "hazard", caption, len(members))
         for member, left, right in zip(members, first, second):
             x = _times(member, subject)

@@ -1,4 +1,8 @@
-"""Read many members of a family at once, at the solver's accuracy, to choose among them."""
+"""Read many members of a family at once, at the solver's accuracy, to choose among them.
+
+A discrete family is read from a table of its first probabilities, since one member with a long tail
+would hold up all the others. What lies beyond the table is NaN.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,14 +13,23 @@ from jax import Array
 
 from jaxlife._families import derived
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.model import Model, support_of
 from jaxlife._numerics.logspace import from_logit
 from jaxlife._programs.routines import map_on_host
+
+_CELLS, _FEW = 200_000, 20  # of that table: 500 values for a search, and 10,000 for a few members
+_LEAST_COMPLEMENT = 1e-6  # a smaller tail is summed from its far end
+_NEGLIGIBLE = 30.0  # in a log: the table's last term, beside such a sum
 
 
 def quantiles(family: Any, points: np.ndarray, logits: np.ndarray) -> np.ndarray:
     """A row for each row of parameters, at these logits of the share of units that ever fail."""
-    return _on_grid(_quantile, family, points, logits)
+    if not support_of(family).is_discrete:
+        return _on_grid(_quantile, family, points, logits)
+    values, logs = _table(family, points)
+    failing = np.exp(_on_grid(_log_failing, family, points, [0.0]))
+    totals, wanted = np.cumsum(np.exp(logs), axis=1), failing / (1 + np.exp(-logits))
+    return np.append(values, np.nan)[list(map(np.searchsorted, totals, wanted)),]
 
 
 def log_densities(family: Any, points: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -24,7 +37,27 @@ def log_densities(family: Any, points: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def log_hazards(family: Any, points: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return _on_grid(_log_hazard, family, points, x)
+    if not support_of(family).is_discrete:
+        return _on_grid(_log_hazard, family, points, x)
+    values, heights = counted_hazards(family, points)
+    places = np.searchsorted(values, x)
+    return np.take_along_axis(np.pad(heights, ((0, 0), (0, 1)), constant_values=np.nan), places, 1)
+
+
+def counted_hazards(family: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A discrete family's first values, and each member's log-hazard at them."""
+    values, logs = _table(family, points)
+    with np.errstate(all="ignore"):
+        left = 1 - np.cumsum(np.exp(logs), axis=1) + np.exp(logs)
+        to_come = np.logaddexp.accumulate(logs[:, ::-1], axis=1)[:, ::-1]
+        to_come = np.where(to_come > logs[:, -1:] + _NEGLIGIBLE, to_come, np.nan)
+        return values, logs - np.where(left > _LEAST_COMPLEMENT, np.log(left), to_come)
+
+
+def _table(family: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    support = support_of(family)
+    values = support.low + (not support.has_atom) + np.arange(_CELLS // max(len(points), _FEW))
+    return values, np.nan_to_num(log_densities(family, points, values), nan=-np.inf, neginf=-np.inf)
 
 
 def _on_grid(
@@ -41,6 +74,10 @@ def _quantile(_: Any, row: tuple[FamilyLaw, Array]) -> Array:
     (law, logit), (failing, lasting) = row, row[0].final_tails
     log_p, log_q = from_logit(logit)
     return law.inverse(log_p + failing, jnp.logaddexp(log_q + failing, lasting))
+
+
+def _log_failing(_: Any, row: tuple[FamilyLaw, Array]) -> Array:
+    return row[0].final_tails[0] + row[1]
 
 
 def _log_density(_: Any, row: tuple[FamilyLaw, Array]) -> Array:
