@@ -41,6 +41,8 @@ from jaxlife._families.ranges import between, integers, positive, real
 from jaxlife._families.users_generator import Generator
 from jaxlife._family_report.entry import report
 from jaxlife._inference.comparison import compare
+from jaxlife._inference.demonstration import DemonstrationTest, demonstration_test
+from jaxlife._inference.zero_failures import ZeroFailureBound, zero_failure_bound
 from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
@@ -74,7 +76,7 @@ __all__ = [
     # Inference
     "fit", "Fit", "fit_many", "Fits", "Status", "FitWarning", "lr_test", "LikelihoodRatio",
     "compare", "information", "information_lost", "asymptotic_covariance",
-    "Estimate",
+    "Estimate", "zero_failure_bound", "ZeroFailureBound", "demonstration_test", "DemonstrationTest",
     # Studies
     "study", "Study", "load_study", "report",
     # Other

@@ -39,13 +39,16 @@ class PercentileDistance(Distance):
     def _weights(self, ranks: Ranks) -> Any:
         if self.scale != "quantile":
             return ranks.weight
-        # Dividing by the data's own spread frees the objective from the unit of time.
-        values, xp = transformed(self.transform, ranks.x), array_module(ranks.x)
-        first = values[:, :1]
-        spread = xp.abs(values - first).max(1, keepdims=True)
-        spread = xp.where(spread > 0, spread, xp.where(first == 0, 1.0, xp.abs(first)))
-        with np.errstate(all="ignore"):
-            return ranks.weight / spread**2
+        return per_squared_spread(ranks.weight, transformed(self.transform, ranks.x))
+
+
+def per_squared_spread(weight: Any, values: Any) -> Any:
+    """Dividing by the data's own spread frees an objective from the unit of time."""
+    first, xp = values[:, :1], array_module(values)
+    spread = xp.abs(values - first).max(1, keepdims=True)
+    spread = xp.where(spread > 0, spread, xp.where(first == 0, 1.0, xp.abs(first)))
+    with np.errstate(all="ignore"):
+        return weight / spread**2
 
 
 @dataclass(frozen=True)

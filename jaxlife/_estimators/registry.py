@@ -8,6 +8,7 @@ from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.corrected import BiasCorrected
 from jaxlife._estimators.distances import CramerVonMises, LeastSquares, WeightedLeastSquares
 from jaxlife._estimators.likelihood import MaximumLikelihood, Unbiased
+from jaxlife._estimators.median_rank import MedianRank
 from jaxlife._estimators.options import (
     PWM,
     AndersonDarling,
@@ -38,7 +39,13 @@ METHODS: dict[str, Estimator] = {
         CramerVonMises("cvm"),
         AndersonDarling()._estimator(),
         AndersonDarling(tail="right")._estimator(),
+        MedianRank("median-rank"),
+        MedianRank("median-rank-y", is_vertical=True),
     )
+}
+_OTHER_NAMES = {
+    **dict.fromkeys(("median-rank-regression", "mrr", "rrx"), "median-rank"),
+    "rry": "median-rank-y",
 }
 
 
@@ -51,8 +58,10 @@ def as_estimator(method: Any) -> Estimator:
         return method._estimator()
     if callable(method):
         return Objective(method)._estimator()
-    if isinstance(method, str) and method.lower() in METHODS:
-        return METHODS[method.lower()]
+    if isinstance(method, str):
+        name = method.lower().replace(" ", "-")
+        if (name := _OTHER_NAMES.get(name, name)) in METHODS:
+            return METHODS[name]
     raise unknown_name("method", method if isinstance(method, str) else brief(method), METHODS)
 
 

@@ -389,6 +389,8 @@ def _checked_batch(problem: Problem, sample: Sample) -> Batch:
     if not batch.failed.any() and problem.estimator.fewest_failures(problem.model):
         raise ValueError(
             f"There is no failure among the {sample.n:,} units, so nothing can be estimated. "
-            "Check the event flags: event=1 marks a failure, and censored=1 a survivor."
+            "Check the event flags: event=1 marks a failure, and censored=1 a survivor. If none did "
+            "fail, a known shape gives a lower bound on life: use jl.zero_failure_bound, or on the "
+            "command line `jaxlife bound`."
         )
     return batch

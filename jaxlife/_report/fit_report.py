@@ -7,6 +7,7 @@ from typing import Any
 from jaxlife._data.sample import tally
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.wording import CONVERGED
+from jaxlife._report.life_report import headline
 from jaxlife._report.render import Grid, deliver, html_block, paragraph, plain
 
 FORMAT_VERSION = 1
@@ -70,15 +71,16 @@ def _grid(fit: Fit) -> Grid:
     return Grid(header[:width], [row[:width] for row in rows], digits=7)
 
 
-def _words(fit: Fit) -> tuple[list[str], list[str]]:
+def _words(fit: Fit, leads_on: bool = True) -> tuple[list[str], list[str]]:
     head = [f"{fit.family.__name__} by {fit.method}: {fit.status.name}", str(fit.sample)]
     criteria = ", ".join(f"{label} {getattr(fit, name):.4f}" for name, label in _CRITERIA.items())
     notes = [f"Standard errors: {fit.cov_method}."] * fit.converged
-    return head, [criteria, *notes, *[fit.message] * (fit.message != CONVERGED)]
+    notes += [fit.message] * (fit.message != CONVERGED)
+    return head, [criteria, *notes, *([headline(fit)] if leads_on and fit.converged else [])]
 
 
-def text(fit: Fit) -> str:
-    head, foot = _words(fit)
+def text(fit: Fit, leads_on: bool = True) -> str:
+    head, foot = _words(fit, leads_on)
     return "\n".join([*head, "", _grid(fit).text(), "", *(textwrap.fill(f, 100) for f in foot)])
 
 

@@ -1,9 +1,17 @@
-"""How a life table is laid out."""
+"""How a life table, a zero-failure bound and a demonstration test are shown."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from jaxlife._families.accuracy import AccuracyWarning
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.model import support_of
+from jaxlife._inference.demonstration import DemonstrationTest
+from jaxlife._inference.fit import Fit
 from jaxlife._inference.life import LifeRow
+from jaxlife._inference.zero_failures import ZeroFailureBound
 from jaxlife._report.render import Grid
 
 
@@ -26,3 +34,39 @@ def table(rows: Sequence[LifeRow], level: float, side: str, has_estimates: bool 
 
     header, cells, _ = grid(rows, level, side, has_estimates)
     return Table(list(cells), columns=list(header)).set_index("quantity")
+
+
+def is_quick(fit: Fit) -> bool:
+    """Whether its lives take next to no time to find, so that they can be shown unasked."""
+    is_closed = FamilyLaw(fit.dist).inverts_directly and not support_of(fit.family).is_discrete
+    return fit.converged and is_closed and fit.posterior is None
+
+
+def headline(fit: Fit) -> str:
+    """The line that leads from a printed fit to its life table."""
+    if not is_quick(fit):
+        return "For the B10 life, mean life (MTTF) and reliability, with bounds: .life_table()."
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        b10, mean = float(fit.dist.quantile(0.1)), float(fit.dist.mean())
+    return f"B10 life {b10:.6g}, mean life (MTTF) {mean:.6g}. With bounds, and more: .life_table()."
+
+
+def bound_text(bound: ZeroFailureBound) -> str:
+    known = ", ".join(f"{n} {v:g}" for n, v in bound.dist.params.items() if n != bound.parameter)
+    return (
+        f"{type(bound.dist).__name__}{known and f' with {known}'}, and no failure among "
+        f"{bound.sample.n:,} unit{'s' * (bound.sample.n != 1)}:\n{bound.parameter} is at "
+        f"{'least' if bound.side == 'lower' else 'most'} {bound.value:.7g}, with "
+        f"{100 * bound.level:.10g}% confidence."
+    )
+
+
+def demonstration_text(test: DemonstrationTest) -> str:
+    length = "" if test.test_time is None else f" for {test.test_time:.7g}" + " each" * (test.n > 1)
+    allowed = f"at most {test.failures:,}" if test.failures else "none"
+    # A confidence is never rounded up.
+    percent = math.floor(1e6 * test.level + 1e-6) / 1e4
+    return (
+        f"Test {test.n:,} unit{'s' * (test.n > 1)}{length}.\nIf {allowed} "
+        f"fail{'s' * (test.failures < 2)}, {test.requirement}, with {percent:g}% confidence."
+    )

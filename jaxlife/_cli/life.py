@@ -1,0 +1,93 @@
+"""The life table on the command line: its flags, and how it is printed."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jaxlife as jl
+from jaxlife._cli import values
+from jaxlife._inference.estimates import Asked
+from jaxlife._inference.life import USUAL_PERCENTS, LifeRow, life_quantities, life_rows
+from jaxlife._inference.request import two_sided_level
+from jaxlife._report import fit_report, life_report
+from jaxlife._report.render import Grid
+
+FLAGS = ("life", "b_lives", "reliability_at", "level", "side", "interval", "reps", "seed", "life_out")
+_USUAL_LEVEL, _USUAL_REPS = 0.95, 2000
+
+
+class LifeTable(NamedTuple):
+    rows: Sequence[LifeRow]
+    level: float
+    side: str
+    method: str
+
+    @property
+    def grid(self) -> Grid:
+        return life_report.grid(self.rows, self.level, self.side, self.method != "exact")
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return self._asdict() | {"rows": [row._asdict() for row in self.rows]}
+
+
+def given_flags(arguments: Namespace) -> list[str]:
+    given = (name for name in FLAGS if getattr(arguments, name) is not None)
+    return [f"--{name.replace('_', '-')}" for name in given]
+
+
+def quantities(arguments: Namespace) -> tuple[list[float], list[float]]:
+    """The percentages and the times, checked."""
+    percents = _numbers(arguments.b_lives, "--b-lives", "bB") or list(USUAL_PERCENTS)
+    times = _numbers(arguments.reliability_at, "--reliability-at")
+    life_quantities(percents, times)
+    return percents, times
+
+
+def level_of(arguments: Namespace) -> float:
+    return _USUAL_LEVEL if arguments.level is None else arguments.level
+
+
+class LifeRequest:
+    """What the flags of `fit` ask for. It is checked before anything is fitted."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.is_explicit, self.quantities = bool(given_flags(arguments)), quantities(arguments)
+        method, side = arguments.interval or "wald", arguments.side or "both"
+        if method != "bootstrap" and values.given(arguments, "reps", "seed"):
+            raise ValueError("--reps and --seed are for --interval bootstrap. Give that too.")
+        reps = _USUAL_REPS if arguments.reps is None else arguments.reps
+        self.asked = Asked(level_of(arguments), method, side, None, reps, arguments.seed or 0, None)
+        two_sided_level(self.asked.level, side)
+
+    def table(self, fit: jl.Fit) -> LifeTable | None:
+        """None if the fit is no estimate; or if it was not asked for, and would take a while."""
+        if not (fit.converged and self.is_explicit or life_report.is_quick(fit)):
+            return None
+        asked = self.asked
+        method = "credible" if asked.method == "wald" and fit.posterior else asked.method
+        return LifeTable(life_rows(fit, *self.quantities, asked), asked.level, asked.side, method)
+
+    def shown(self, fit: jl.Fit) -> tuple[str, dict[str, Any], LifeTable | None]:
+        """The fit with its life table, as text and for JSON."""
+        parts, record = [fit_report.text(fit, leads_on=False)], fit_report.record(fit)
+        if table := self.table(fit):
+            hint = " For others: --b-lives, --reliability-at, --side." * (not self.is_explicit)
+            parts += [table.grid.text(), f"Bounds: {table.method}.{hint}"]
+            record["life_table"] = table.record
+        elif fit.converged:
+            parts.append("For the B10 life, mean life (MTTF) and reliability, add --life.")
+        return "\n\n".join(parts), record, table
+
+
+def _numbers(words: list[str] | None, flag: str, prefixes: str = "") -> list[float]:
+    def number(word: str) -> float:
+        try:
+            return float(word.lstrip(prefixes))
+        except ValueError:
+            raise ValueError(
+                f"{flag} has {word!r}, which is not a number. Put spaces between several."
+            ) from None
+
+    return [number(word) for word in words or ()]

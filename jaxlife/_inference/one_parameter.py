@@ -1,0 +1,77 @@
+"""A family with one free parameter, and the member of it that meets a condition."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxlife._families.accuracy import AccuracyWarning
+from jaxlife._families.family import Family
+from jaxlife._families.model import Model
+
+_POINTS = 61
+# How far the search goes, in the unconstrained coordinate: that of a logarithm, and of a location.
+_FURTHEST_LOG, _FURTHEST = 600.0, 1e18
+_HUGE = 1e300
+
+
+@dataclass(frozen=True)
+class OneParameter:
+    model: Model
+    fixed: np.ndarray
+
+    @classmethod
+    def of(cls, family: Any, fixed: Mapping[str, float] | None, purpose: str) -> "OneParameter":
+        model, values = Model.of(family, fixed)
+        if len(model.free) > 1:
+            held = [name for name in model.free if name not in ("scale", "rate", "mu", "location")]
+            example = dict.fromkeys(held[: len(model.free) - 1], 2.0)
+            flag = " ".join(f"{name}=2" for name in example)
+            raise ValueError(
+                f"{purpose} can bound only one parameter, but {family.__name__} has "
+                f"{', '.join(model.free)} free. Give the others their known values, as in "
+                f"fixed={example} (--fixed {flag})."
+            )
+        return cls(model, values)
+
+    @property
+    def name(self) -> str:
+        return self.model.free[0]
+
+    @property
+    def grid(self) -> np.ndarray:
+        """Unconstrained points, ever further apart, that cover the parameter's range."""
+        reach = math.asinh(_FURTHEST if self.model.ranges[0].is_line else _FURTHEST_LOG)
+        return np.sinh(np.linspace(-reach, reach, _POINTS))
+
+    def at(self, u: float) -> Family:
+        return self.model.at(self.model.values(np.array([u])).tolist(), self.fixed.tolist())
+
+    def scanned(self, function: Callable[[Family], Any], points: np.ndarray) -> np.ndarray:
+        """A function at each point. Far out it may have no accurate value, and is then NaN."""
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            return np.array([np.asarray(function(self.at(u)), float) for u in points])
+
+    def root(self, excess: Callable[[Family], Any], condition: str) -> tuple[float, bool]:
+        """The one point at which `excess` is 0, and whether it is positive above that."""
+        from scipy.optimize import brentq
+
+        values = self.scanned(excess, self.grid)
+        points, is_positive = self.grid[~np.isnan(values)], values[~np.isnan(values)] > 0
+        changes = np.flatnonzero(is_positive[1:] != is_positive[:-1])
+        if len(changes) != 1:
+            how_many = "more than one" if len(changes) else "no"
+            raise ValueError(
+                f"There is {how_many} value of {self.name} at which {condition}. Check the fixed "
+                "values, or leave free a parameter that stretches time, such as a scale or a rate."
+            )
+        (last,) = changes
+
+        def finite_excess(u: float) -> float:
+            return float(np.clip(self.scanned(excess, np.array([u]))[0], -_HUGE, _HUGE))
+
+        found = brentq(finite_excess, *points[last : last + 2], xtol=1e-300, rtol=1e-14, maxiter=2000)
+        return found, bool(is_positive[last + 1])
