@@ -42,12 +42,12 @@ from jaxlife._families.users_generator import Generator
 from jaxlife._family_report.entry import report
 from jaxlife._inference.comparison import compare
 from jaxlife._inference.demonstration import DemonstrationTest, demonstration_test
-from jaxlife._inference.zero_failures import ZeroFailureBound, zero_failure_bound
 from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
 from jaxlife._inference.likelihood_ratio import LikelihoodRatio, lr_test
 from jaxlife._inference.many import Fits, fit_many
+from jaxlife._inference.zero_failures import ZeroFailureBound, zero_failure_bound
 from jaxlife._planning import exports as _planning
 from jaxlife._planning.exports import *  # noqa: F403
 from jaxlife._programs.jax_cache import use_cache

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxlife as jl
@@ -13,7 +12,17 @@ from jaxlife._inference.request import two_sided_level
 from jaxlife._report import fit_report, life_report
 from jaxlife._report.render import Grid
 
-FLAGS = ("life", "b_lives", "reliability_at", "level", "side", "interval", "reps", "seed", "life_out")
+FLAGS = (
+    "life",
+    "b_lives",
+    "reliability_at",
+    "level",
+    "side",
+    "interval",
+    "reps",
+    "seed",
+    "life_out",
+)
 _USUAL_LEVEL, _USUAL_REPS = 0.95, 2000
 
 

@@ -49,6 +49,8 @@ class Sample(Constructors):
     """Each column of the file it came from, with the role that it was given."""
     _notes: Sequence[str] = ()
     """What else the reader has to say of that file."""
+    _time_name: str | None = None
+    """What the times are called, with their unit: the label of an axis."""
     _covariates: Mapping[str, Any] = {}
     """The file's unused columns, each an array with a value for every row."""
 
@@ -65,6 +67,8 @@ class Sample(Constructors):
         cause: Any = None,
         signed: bool = False,
     ) -> None:
+        if isinstance(name := getattr(times, "name", None), str) and name:
+            self._time_name = name
         more = {"counts": counts, "entry": entry, "until": until, "weights": weights}
         times, event, censored, *others = aligned(
             times=times, event=event, censored=censored, **more, cause=cause
@@ -194,7 +198,7 @@ class Sample(Constructors):
     def _only(self, rows: np.ndarray) -> "Sample":
         part = object.__new__(Sample)
         part._rows, part._signed = self._rows[:, rows], self._signed
-        part._rows.flags.writeable = False
+        part._rows.flags.writeable, part._time_name = False, self._time_name
         whole_rows = full_rows(self).take(rows)
         part._until = checked_until(whole_rows.until, part._rows, self._signed)
         part._weights, part._causes = whole_rows.weights, self._causes and self._causes.take(rows)
@@ -307,6 +311,15 @@ def with_reading(sample: Sample, roles: Sequence[tuple[str, str]], notes: Sequen
 
 def reading_of(sample: Sample) -> Sequence[tuple[str, str]]:
     return sample._reading
+
+
+def with_name_of_times(sample: Sample, name: str | None) -> Sample:
+    sample._time_name = name
+    return sample
+
+
+def name_of_times(sample: Sample) -> str | None:
+    return sample._time_name
 
 
 def described_columns(sample: Sample) -> list[str]:

@@ -300,9 +300,21 @@ class Fit:
         table = display().Table(columns, index=list(goodness.NAMES)).rename_axis("test")
         return table.iloc[:3] if pattern else table
 
-    def plot(self, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Draw the fit over the data. See `jaxlife.plots.fitted`."""
-        return display().fitted(self, kind, ax=ax)
+    def plot(
+        self,
+        kind: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        level: float | None = 0.95,
+        method: str = "wald",
+        paper: str | None = None,
+    ) -> "Axes":
+        """Draw the fit over the data, with the options of `jaxlife.plots.fitted`.
+
+        `kind` is `"probability"` for probability paper, `"density"`, `"survival"`, `"cdf"`,
+        `"hazard"`, `"cumulative-hazard"`, `"incidence"`, `"pp"`, `"qq"` or `"ttt"`.
+        """
+        return display().fitted(self, kind, ax, level=level, method=method, paper=paper)
 
     def summary(self) -> "DataFrame":
         """A row for each parameter: its estimate, standard error and 95% Wald interval."""
@@ -389,8 +401,8 @@ def _checked_batch(problem: Problem, sample: Sample) -> Batch:
     if not batch.failed.any() and problem.estimator.fewest_failures(problem.model):
         raise ValueError(
             f"There is no failure among the {sample.n:,} units, so nothing can be estimated. "
-            "Check the event flags: event=1 marks a failure, and censored=1 a survivor. If none did "
-            "fail, a known shape gives a lower bound on life: use jl.zero_failure_bound, or on the "
-            "command line `jaxlife bound`."
+            "Check the event flags: event=1 marks a failure, and censored=1 a survivor. If none "
+            "did fail, a known shape gives a lower bound on life: use jl.zero_failure_bound, or on "
+            "the command line `jaxlife bound`."
         )
     return batch

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,8 +12,8 @@ import numpy as np
 from jaxlife._data.columns import column
 from jaxlife._families.ranges import LINE, Range, Support
 from jaxlife._inference.estimates import Asked, function_ends, values_and_errors
-from jaxlife._inference.missing import why_missing
-from jaxlife._solve.status import FitWarning, Status
+from jaxlife._inference.missing import quietly, why_missing
+from jaxlife._solve.status import Status
 
 if TYPE_CHECKING:
     from jaxlife._inference.fit import Fit
@@ -59,8 +58,7 @@ def life_quantities(percents: Any, times: Any) -> list[tuple[list[str], Callable
 
 def life_rows(fit: "Fit", percents: Any, times: Any, asked: Asked) -> list[LifeRow]:
     rows = []
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"The \S+ interval for", FitWarning)  # the notes say it
+    with quietly():
         for names, function in life_quantities(percents, times):
             ends = function_ends(fit, function, asked)
             figures = np.column_stack([*values_and_errors(fit, function), ends]).tolist()

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -54,3 +55,11 @@ def warn_of_missing(
             FitWarning,
             stacklevel=5,
         )
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without that warning, for a table or a plot that shows what is missing."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"The \S+ interval for", FitWarning)
+        yield

@@ -73,5 +73,7 @@ class OneParameter:
         def finite_excess(u: float) -> float:
             return float(np.clip(self.scanned(excess, np.array([u]))[0], -_HUGE, _HUGE))
 
-        found = brentq(finite_excess, *points[last : last + 2], xtol=1e-300, rtol=1e-14, maxiter=2000)
+        found = brentq(
+            finite_excess, *points[last : last + 2], xtol=1e-300, rtol=1e-14, maxiter=2000
+        )
         return found, bool(is_positive[last + 1])

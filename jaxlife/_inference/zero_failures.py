@@ -78,7 +78,11 @@ def bounded_lives(bound: ZeroFailureBound, percents: Any, times: Any) -> list[Li
 
 
 def zero_failure_bound(
-    family: type[Family], data: Any, level: float = 0.95, *, fixed: Mapping[str, float] | None = None
+    family: type[Family],
+    data: Any,
+    level: float = 0.95,
+    *,
+    fixed: Mapping[str, float] | None = None,
 ) -> ZeroFailureBound:
     """The confidence bound on a family's one free parameter, from units of which none failed.
 

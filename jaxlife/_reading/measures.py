@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxlife._reading import cells, dates, evidence
+from jaxlife._reading import cells, dates, evidence, names
 from jaxlife._reading.account import Account, option, quoted
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.quantities import Durations, Numbers, decimal_mark, numbers, written
@@ -40,6 +40,20 @@ class Measures:
         self._origin: np.ndarray | float = 0.0
         if "origin" in self.columns:
             self._origin = self._readings(self.columns["origin"], may_be_blank=False).values
+
+    @property
+    def time_name(self) -> str:
+        """What the times are called, with their unit."""
+        if self._are_dates:
+            return f"{self._unit} since {self.columns['origin'].name or 'the origin'}"
+        headings = [self.columns[role].name for role in _TIMES if role in self.columns]
+        unit = self._durations.unit or next(filter(None, map(names.unit_of, headings)), None)
+        is_own = "time" in self.columns and "origin" not in self.columns
+        name = (is_own and self.columns["time"].name) or "time"
+        stated = names.unit_of(name)
+        if unit is None or stated == unit:
+            return name
+        return f"{'time' if stated else name} ({unit})"
 
     def marked_times(self, role: str, may_be_blank: bool = False) -> Numbers:
         column = self.columns[role]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxlife._data.columns import RowError
-from jaxlife._data.sample import Sample, tally, with_covariates, with_reading
+from jaxlife._data.sample import Sample, tally, with_covariates, with_name_of_times, with_reading
 from jaxlife._reading import (
     blocks,
     covariates,
@@ -177,6 +177,7 @@ def _sample(cast: Cast, account: Account) -> tuple[Sample, list[tuple[str, str]]
     used = [column for role, column in cast.roles.items() if role != "cause"]
     unused = [column for column in columns if column not in used]
     decimal = "," if layout.measures.decimal == "," else cast.request.decimal
+    with_name_of_times(sample, layout.measures.time_name)
     with_covariates(sample, covariates.kept(unused, rows.source, decimal))
     if cast.request.ignored_lines:
         skipped = [key for key in cast.request.ignored if names_lines(key)]

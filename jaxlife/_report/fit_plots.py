@@ -1,181 +1,166 @@
-"""Plots that set a fit beside its data."""
+"""`fitted`, which draws any kind of plot of a fit; and the kinds that accumulate over time."""
 
-import math
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlife._data.nonparametric import SurvivalCurve, turnbull
-from jaxlife._data.sample import as_sample, distinct_rows, is_complete, is_signed, rows_of
+from jaxlife._data.sample import full_rows, is_complete
 from jaxlife._families.parametric import unknown_name
-from jaxlife._inference.fit import Fit
-from jaxlife._report.canvas import POINTS, axes, finish, literal
+from jaxlife._report import rate_plots
+from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
+from jaxlife._report.diagnostic_plots import pp, qq, ttt
+from jaxlife._report.overlay import BAND_POINTS, Overlay
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DATA = "0.35"
-_MOST_BINS = 60
-_PAPER_TICKS = np.array([1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 0.95, 0.999])
 
+def fitted(
+    fits: Any,
+    kind: str | None = None,
+    ax: "Axes | None" = None,
+    *,
+    level: float | None = 0.95,
+    method: str = "wald",
+    paper: str | None = None,
+) -> "Axes":
+    """One or more fits, over their data.
 
-def fitted(fits: Any, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
-    """One fit, or a list of fits to one sample, over the data.
-
-    `kind` is `"density"`, over a histogram; `"survival"` or `"cdf"`, over Kaplan-Meier or
-    Turnbull with a 95% band; or `"pp"`, `"qq"`, `"probability"` or `"ttt"`. The default is the
-    density for a complete sample, and the survival function otherwise.
+    Args:
+        fits: A fit, a list of fits to one sample, or a dict of them by label.
+        kind: `"density"`, over a histogram; `"hazard"`, over the observed rate; `"survival"`,
+            `"cdf"` or `"cumulative-hazard"`, over Kaplan-Meier or Turnbull; `"incidence"`, for
+            competing risks; or `"probability"`, `"pp"`, `"qq"` or `"ttt"`. The default is the
+            density for a complete sample, and the survival function otherwise.
+        ax: Where to draw.
+        level: That of the pointwise confidence bounds, or None for none. A fit has them if it is
+            drawn alone, on probability paper or as a hazard, survival, CDF or cumulative hazard.
+        method: How they are found, as in `Fit.confint`.
+        paper: As in `probability_paper`.
     """
-    fits = _listed(fits)
-    sample = fits[0].sample
-    kind = kind or ("density" if is_complete(sample) else "survival")
-    others = {"pp": pp, "qq": qq, "probability": probability_paper, "ttt": ttt}
-    if kind in others:
-        return others[kind](fits, ax=ax)
-    if kind not in ("density", "survival", "cdf"):
-        raise unknown_name("kind of plot", kind, ["density", "survival", "cdf", *others])
-    if kind == "density" and not is_complete(sample):
-        raise ValueError('A histogram would misrepresent censored data. Use kind="survival".')
-    ax, x = axes(ax), _grid(fits[0])
-    if kind == "density":
-        times, _, counts, _ = distinct_rows(sample)
-        style: Any = {"density": True, "color": "0.85", "edgecolor": "w"}
-        heights: Any = ax.hist(times, _bins(times, counts), weights=counts, **style)[0]
-        for fit in fits:
-            ax.plot(x, fit.dist.pdf(x), label=_label(fit, fits))
-        ax.set_ylim(0, min(ax.get_ylim()[1], 2 * heights.max()))
-        return finish(ax, "time", "density")
+    overlay = Overlay(fits, level, method)
+    kind = kind or ("probability" if paper else _usual_kind(overlay))
+    name = str(kind).replace("_", "-")
+    if name not in KINDS:
+        raise unknown_name("kind of plot", kind, KINDS)
+    if name == "probability":
+        from jaxlife._report.probability_plot import probability_paper
 
-    def oriented(values: Any) -> Any:
-        return values if kind == "survival" else 1 - values
+        return probability_paper(fits, ax, paper=paper, level=level, method=method)
+    if paper is not None:
+        raise ValueError(f'`paper` is for kind="probability", not {kind!r}.')
+    if name in _DIAGNOSTICS:
+        return _DIAGNOSTICS[name](fits, ax)
+    if not len(overlay.curve.times):
+        raise ValueError("These data have no failure to draw. Try jl.plots.survival(fit.dist).")
+    if name == "incidence" and not rate_plots.cause_shares(overlay, overlay.times[-1:]):
+        raise ValueError(
+            f"{overlay.first.family.__name__} has no causes of failure, and so no cumulative "
+            'incidence. Fit jl.CompetingRisks, or use kind="cdf".'
+        )
+    return _OVER_TIME[name](overlay, axes(ax))
 
-    curve = turnbull(sample)
-    times = np.concatenate([x[:1], np.column_stack([curve.starts, curve.times]).ravel(), x[-1:]])
-    middle, low, high = (
-        oriented(np.repeat(np.append(1.0, s), 2)) for s in (curve.survival, *curve.band())
+
+def _usual_kind(overlay: Overlay) -> str:
+    return "density" if is_complete(overlay.sample) else "survival"
+
+
+def _cumulative(title: str, shown: Callable[[Any], Any], overlay: Overlay, ax: "Axes") -> "Axes":
+    """`shown` takes the share that has failed to what is drawn."""
+    curve, window = overlay.curve, overlay.window
+    x = overlay.grid(POINTS, overlay.has_long_tail)
+    limits = () if overlay.level is None else curve.band(overlay.level)
+    percent = f", with {100 * overlay.level:.10g}% limits" if overlay.level else ""
+    styles: list[Any] = [{"linewidth": 1, "label": overlay.curve_name + percent}]
+    styles += [{"linewidth": 0.7, "linestyle": ":"}] * 2
+    for survival, style in zip((curve.survival, *limits), styles):
+        times, failed = _steps(overlay, 1 - survival, x[0])
+        y = shown(failed)
+        ax.plot(times[np.isfinite(y)], y[np.isfinite(y)], color=DATA_COLOUR, **style)
+    for index, (label, fit) in enumerate(overlay.fits):
+        y = shown(window.cdf(fit.dist, x))
+        at = np.isfinite(y)
+        ax.plot(x[at], y[at], color=f"C{index}", label=label, **overlay.line_style)
+    if shown is _as_hazard:
+        seen = shown(1 - curve.survival[curve.survival > 0]).max(initial=0.0)
+        ax.set_ylim(0, min(ax.get_ylim()[1], 2 * seen or np.inf))
+    if overlay.has_band:
+        at = x if overlay.support.is_discrete else overlay.grid(BAND_POINTS, overlay.has_long_tail)
+        overlay.shade(ax, at, shown(overlay.band(lambda dist: window.traced_cdf(dist, at))))
+    ax.set_xscale("log" if overlay.has_long_tail else "linear")
+    return finish(ax, overlay.time_name, title + window.condition)
+
+
+def _steps(overlay: Overlay, failed: np.ndarray, start: float) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of a curve that has these values after each of the nonparametric steps."""
+    curve = overlay.curve
+    corners = np.column_stack([curve.starts, curve.times]).ravel()
+    times = np.concatenate([[start], np.maximum(corners, start), overlay.times[-1:]])
+    return times, np.repeat(np.append(0.0, failed), 2)
+
+
+def _as_hazard(failed: Any) -> Any:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return -np.log1p(-failed)
+
+
+def _incidence(overlay: Overlay, ax: "Axes") -> "Axes":
+    """Each cause takes its share of every step in the CDF: fitted, and as Aalen and Johansen's."""
+    if len(overlay.fits) > 1:
+        raise ValueError("The cumulative incidence is drawn for one fit at a time.")
+    x, fit = overlay.grid(4 * POINTS), overlay.first
+    steps = np.diff(overlay.window.cdf(fit.dist, x))
+    observed, words = _observed_shares(overlay)
+    drops = -np.diff(overlay.curve.survival, prepend=1.0)
+    shares = rate_plots.cause_shares(overlay, (x[1:] + x[:-1]) / 2)
+    for index, cause in enumerate(shares):
+        colour = f"C{index}"
+        ax.plot(x, np.append(0, np.cumsum(steps * shares[cause])), colour, label=literal(cause))
+        if observed is not None:
+            corners = _steps(overlay, np.cumsum(drops * observed[index]), x[0])
+            ax.plot(*corners, color=colour, linewidth=0.8, alpha=0.7)
+    if observed is None:
+        ax.plot(x, np.append(0, np.cumsum(steps)), "k", label="any cause")
+        corners = _steps(overlay, 1 - overlay.curve.survival, x[0])
+        ax.plot(*corners, color=DATA_COLOUR, linewidth=0.8, label=overlay.curve_name)
+    else:
+        ax.plot([], [], color=DATA_COLOUR, linewidth=0.8, label=words)
+    title = None if fit.converged else f"{fit.status}: not an estimate"
+    return finish(ax, overlay.time_name, "cumulative incidence" + overlay.window.condition, title)
+
+
+def _observed_shares(overlay: Overlay) -> tuple[np.ndarray | None, str]:
+    """Each cause's share of each nonparametric step, if the data tell; and words for that."""
+    times = overlay.curve.times
+    fitted_shares = rate_plots.cause_shares(overlay, times)
+    rows = full_rows(overlay.sample, tuple(fitted_shares))
+    rows = rows.take(np.isfinite(rows.last_possible) & (rows.mass > 0))
+    if rows.cause is None or (rows.lower < rows.upper).any():
+        return None, ""
+    step = np.searchsorted(times, rows.upper).clip(None, len(times) - 1)
+    bits = 1 << np.arange(len(fitted_shares))[:, None]
+    is_possible = ((rows.cause.astype(int) & bits) > 0) | (rows.cause == 0)
+    is_known = is_possible.sum(0) == 1
+    if not is_known.any():
+        return None, ""
+    chances = is_possible * np.where(is_known, 1.0, np.array(list(fitted_shares.values()))[:, step])
+    masses = rows.mass * chances / chances.sum(0)
+    totals = np.array([np.bincount(step, mass, len(times)) for mass in masses])
+    words = "steps: Aalen–Johansen" + ",\nunknown causes shared out by the fit" * (
+        not is_known.all()
     )
-    name = "Kaplan-Meier" if (curve.starts == curve.times).all() else "Turnbull"
-    ax.plot(times, middle, color=_DATA, linewidth=1, label=f"{name}, with 95% band")
-    ax.fill_between(times, low, high, color=_DATA, alpha=0.15, linewidth=0)
-    for fit in fits:
-        ax.plot(x, oriented(_survival(fit, x)), label=_label(fit, fits))
-    given = ", given first entry" if np.isfinite(rows_of(sample)[3]).all() else ""
-    return finish(ax, "time", ("survival" if kind == "survival" else "CDF") + given)
+    return totals / totals.sum(0), words
 
 
-def pp(fits: Any, ax: "Axes | None" = None) -> "Axes":
-    """The fitted CDF at each failure against the nonparametric one."""
-    fits, ax = _listed(fits), axes(ax)
-    times, shares = _positions(turnbull(fits[0].sample))
-    for fit in fits:
-        ax.plot(shares, 1 - _survival(fit, times), "o", markersize=4, label=_label(fit, fits))
-    ax.axline((0, 0), slope=1, color=_DATA, linewidth=1)
-    return finish(ax, "observed probability", "fitted probability")
-
-
-def qq(fits: Any, ax: "Axes | None" = None) -> "Axes":
-    """Each failure time against the fitted quantile at its position."""
-    fits, ax = _listed(fits), axes(ax)
-    times, shares = _positions(turnbull(fits[0].sample))
-    for fit in fits:
-        quantiles = fit.dist.quantile(1 - (1 - shares) * _reached(fit))
-        ax.plot(quantiles, times, "o", markersize=4, label=_label(fit, fits))
-    ax.axline((times[0], times[0]), slope=1, color=_DATA, linewidth=1)
-    return finish(ax, "fitted quantile", "observed time")
-
-
-def probability_paper(fits: Any, ax: "Axes | None" = None) -> "Axes":
-    """Weibull paper, on which a Weibull CDF is straight. On the real line, time is not logged."""
-    fits, ax = _listed(fits), axes(ax)
-    times, shares = _positions(turnbull(fits[0].sample))
-    logged = fits[0].family.support[0] >= 0
-    x = np.geomspace(times[0] / 1.2, times[-1] * 1.2, POINTS) if logged else _grid(fits[0])
-
-    def height(p: Any) -> Any:
-        with np.errstate(divide="ignore"):
-            return np.log(-np.log1p(-p))
-
-    ax.plot(times, height(shares), "o", color=_DATA, markersize=4)
-    for fit in fits:
-        ax.plot(x, height(1 - _survival(fit, x)), label=_label(fit, fits))
-    ax.set_yticks(height(_PAPER_TICKS), [f"{100 * p:g}" for p in _PAPER_TICKS])
-    ax.set(xscale="log" if logged else "linear", ylim=height(shares[[0, -1]]) + [-0.7, 0.7])
-    ax.grid(alpha=0.3, which="both")
-    return finish(ax, "time", "failed (%)")
-
-
-def ttt(data: Any, ax: "Axes | None" = None) -> "Axes":
-    """The scaled total time on test of a sample, or of fits and their sample.
-
-    A concave curve means a rising hazard, a convex one a falling hazard, and convex then concave a
-    bathtub. Both axes are scaled to the last failure.
-    """
-    first = data[0] if isinstance(data, list | tuple) else data
-    fits = _listed(data) if hasattr(first, "dist") else []
-    sample, ax = fits[0].sample if fits else as_sample(data), axes(ax)
-    curve = turnbull(sample)
-    if is_signed(sample) or not len(curve.times):
-        raise ValueError("Total time on test needs positive lifetimes, and at least one failure.")
-    origin = sample.entry.min()
-    totals = np.cumsum(np.append(1.0, curve.survival[:-1]) * np.diff(curve.times, prepend=origin))
-    reach = 1 - curve.survival[-1]
-    shares = np.append(0, 1 - curve.survival) / reach
-    ax.plot(
-        shares, np.append(0, totals / totals[-1]), "o-", color=_DATA, markersize=3, label="data"
-    )
-    for fit in fits:
-        p = np.linspace(0, 1 - 1e-6, POINTS) * reach
-        x = np.asarray(fit.dist.quantile(1 - (1 - p) * _reached(fit)))
-        area = np.append(0, np.cumsum((1 - (p[1:] + p[:-1]) / 2) * np.diff(x)))
-        ax.plot(p / reach, area / area[-1], label=_label(fit, fits))
-    ax.axline((0, 0), slope=1, color=_DATA, linewidth=1, linestyle=":")
-    return finish(ax, "share of failures", "scaled total time on test")
-
-
-def _listed(fits: Any) -> "list[Fit]":
-    fits = list(fits) if isinstance(fits, list | tuple) else [fits]
-    if any(fit.sample != fits[0].sample for fit in fits[1:]):
-        raise ValueError("These fits are to different data. Draw each with its own call.")
-    return fits
-
-
-def _label(fit: Fit, fits: "list[Fit]") -> str:
-    method = f" ({fit.method})" if len({other.method for other in fits}) > 1 else ""
-    return literal(fit.family.__name__ + method + ("" if fit.converged else f" [{fit.status}]"))
-
-
-def _bins(times: np.ndarray, counts: np.ndarray) -> int:
-    """The more of Sturges's number and Freedman and Diaconis's, for ordered times with counts."""
-    n = counts.sum()
-    low, high = times[np.searchsorted(np.cumsum(counts), [n / 4, 3 * n / 4])]
-    by_spread = np.ptp(times) * np.cbrt(n) / (2 * (high - low)) if high > low else 0.0
-    return math.ceil(min(_MOST_BINS, max(np.log2(n) + 1, min(by_spread, 2 * np.sqrt(n)))))
-
-
-def _grid(fit: Fit) -> np.ndarray:
-    rows, (low, high) = rows_of(fit.sample), fit.family.support
-    times = rows[:2][np.isfinite(rows[:2])]
-    margin = 0.05 * np.ptp(times)
-    start = max(low, rows[3].min())
-    if not times.min() - start < np.ptp(times):
-        start = times.min() - margin
-    return np.linspace(start, min(high, times.max() + margin), POINTS)
-
-
-def _reached(fit: Fit) -> float:
-    """The chance of lasting until the first entry, before which the data say nothing."""
-    first = rows_of(fit.sample)[3].min()
-    return float(fit.dist.sf(first)) if np.isfinite(first) else 1.0
-
-
-def _survival(fit: Fit, x: np.ndarray) -> np.ndarray:
-    return np.minimum(np.asarray(fit.dist.sf(x)) / _reached(fit), 1.0)
-
-
-def _positions(curve: SurvivalCurve) -> tuple[np.ndarray, np.ndarray]:
-    """The middle of the step at a failure, and the top of the step at the end of an interval."""
-    middle = (np.append(1.0, curve.survival[:-1]) + curve.survival) / 2
-    shares = 1 - np.where(curve.starts == curve.times, middle, curve.survival)
-    if not (shares < 1).any():
-        raise ValueError("These data give no point at which the CDF is between 0 and 1.")
-    return curve.times[shares < 1], shares[shares < 1]
+_OVER_TIME: dict[str, Callable[[Overlay, "Axes"], "Axes"]] = {
+    "density": rate_plots.density,
+    "hazard": rate_plots.hazard,
+    "survival": partial(_cumulative, "survival", lambda failed: 1 - failed),
+    "cdf": partial(_cumulative, "CDF", lambda failed: failed),
+    "cumulative-hazard": partial(_cumulative, "cumulative hazard", _as_hazard),
+    "incidence": _incidence,
+}
+_DIAGNOSTICS: dict[str, Callable[..., "Axes"]] = {"pp": pp, "qq": qq, "ttt": ttt}
+KINDS = (*_OVER_TIME, "probability", *_DIAGNOSTICS)

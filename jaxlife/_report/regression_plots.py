@@ -2,14 +2,14 @@
 
 import re
 from copy import copy
+from dataclasses import replace
 from inspect import signature
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlife._data.nonparametric import turnbull
-from jaxlife._data.sample import Sample, with_covariates
+from jaxlife._data.sample import Sample, name_of_times, with_covariates
 from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import UNIT
 from jaxlife._regression.covariates import Covariates, Factor
@@ -17,8 +17,8 @@ from jaxlife._regression.formulas import ZERO_CELSIUS
 from jaxlife._regression.residuals import hazard_bounds
 from jaxlife._regression.result import Regression, fitted_of
 from jaxlife._regression.setting import one_row
-from jaxlife._report.curves import POINTS, axes, finish, literal
-from jaxlife._report.fit_plots import _DATA, _PAPER_TICKS, _positions, _survival
+from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
+from jaxlife._report.positions import step_middles
 from jaxlife._report.regression_report import ratios
 
 if TYPE_CHECKING:
@@ -46,10 +46,10 @@ def regression_plot(regression: Regression, kind: Any, ax: "Axes | None", **opti
 def _residuals(regression: Regression, ax: "Axes | None") -> "Axes":
     (low, high), rows = hazard_bounds(fitted_of(regression)), fitted_of(regression).setting.rows
     bounds = np.maximum(low, 0.0), np.maximum(high, np.maximum(low, np.finfo(float).tiny))
-    curve = turnbull(Sample.from_bounds(*bounds, rows.counts, weights=rows.weights))
-    (times, shares), ax = _positions(curve), axes(ax)
+    residuals = Sample.from_bounds(*bounds, rows.counts, weights=rows.weights)
+    (times, shares, _), ax = step_middles(residuals, turnbull(residuals)), axes(ax)
     ax.plot(times, -np.log1p(-shares), "o", markersize=4)
-    ax.axline((0, 0), slope=1, color=_DATA, linewidth=1)
+    ax.axline((0, 0), slope=1, color=DATA_COLOUR, linewidth=1)
     return finish(ax, "Cox-Snell residual", "cumulative hazard of the residuals")
 
 
@@ -61,7 +61,7 @@ def _coefficients(regression: Regression, ax: "Axes | None") -> "Axes":
     middle, low, high = np.exp(values) if are_ratios else values
     ax.hlines(range(len(names)), low, high)
     ax.plot(middle, range(len(names)), "o")
-    ax.axvline(float(are_ratios), color=_DATA, linewidth=1)
+    ax.axvline(float(are_ratios), color=DATA_COLOUR, linewidth=1)
     ax.set_yticks(range(len(names)), list(map(literal, names)))
     ax.set(xscale="log" if are_ratios else "linear", ylim=(len(names), -1))
     return finish(ax, f"{title if are_ratios else 'coefficient'}, with 95% interval", "")
@@ -92,15 +92,15 @@ def _life_stress(
     for chosen, times, marker, label in [*kinds, (is_left & ~is_right, upper, "v", "failed by")]:
         if (chosen := chosen & shown).any():
             style: Any = {
-                "color": _DATA,
+                "color": DATA_COLOUR,
                 "markersize": 4,
                 "fillstyle": "none" if marker != "o" else None,
             }
             ax.plot(x[chosen], times[chosen], marker, label=label, **style)
     if (between := shown & (lower < upper) & ~is_left & ~is_right).any():
-        ax.vlines(x[between], lower[between], upper[between], _DATA, label="failed between")
+        ax.vlines(x[between], lower[between], upper[between], DATA_COLOUR, label="failed between")
     if use is not None:
-        ax.axvline(held[stress], color=_DATA, linestyle=":", label="use")
+        ax.axvline(held[stress], color=DATA_COLOUR, linestyle=":", label="use")
     _straighten(ax, str(regression.formula), stress)
     ax.set_yscale("log" if np.nanmin(life) > 0 and (upper > 0).all() else "linear")
     others = _label({name: value for name, value in held.items() if name != stress})
@@ -152,10 +152,10 @@ def _straighten(ax: "Axes", formula: str, stress: str) -> None:
 
 
 def _probability(regression: Regression, ax: "Axes | None", use: Any = None) -> "Axes":
-    covariates, support = (
-        fitted_of(regression).setting.covariates,
-        fitted_of(regression).layout.base.support,
-    )
+    from jaxlife._report.paper import paper_for
+    from jaxlife._report.probability_plot import paper_positions
+
+    covariates = fitted_of(regression).setting.covariates
     keys = [c.codes if isinstance(c, Factor) else c for c in covariates.columns.values()]
     table = np.column_stack([np.zeros(covariates.length), *keys])
     _, firsts, level = np.unique(table, axis=0, return_index=True, return_inverse=True)
@@ -172,71 +172,22 @@ def _probability(regression: Regression, ax: "Axes | None", use: Any = None) -> 
     ends = np.hstack(
         [rows.lower, rows.upper, *(d.quantile(np.array([0.01, 0.9])) for d in dists[len(groups) :])]
     )
-    ends = ends[np.isfinite(ends) & (ends > support.low)]
-    is_logged = ends.min() > 0
-    x = (
-        np.geomspace(ends.min() / 2, 2 * ends.max(), POINTS)
-        if is_logged
-        else np.linspace(ends.min(), ends.max(), POINTS)
-    )
-    (paper, height), ax, seen = _paper(dists[0], is_logged), axes(ax), [0.01, 0.9]
-    for i, ((index, sample), dist) in enumerate(zip(groups.items(), dists)):
-        fit: Any = SimpleNamespace(dist=dist, sample=sample)
-        has_failures = np.isfinite(sample.upper[sample.counts > 0]).any()
+    # The levels have thresholds of their own, so none is taken from the times.
+    paper = replace(paper_for(dists[0]), origin=0.0)
+    ends, ax = ends[np.isfinite(paper.across(ends))], axes(ax)
+    points = [paper_positions(sample, dist)[0] for sample, dist in zip(groups.values(), dists)]
+    paper.rule(ax, ends, np.concatenate([[0.01, 0.9], *(each.shares for each in points)]))
+    x = paper.times_across(ax, POINTS)
+    for i, (index, dist, (times, shares, _)) in enumerate(zip(groups, dists, points)):
+        has_failures = np.isfinite(groups[index].upper[groups[index].counts > 0]).any()
         label = literal(_label(conditions[index]) + " (no failures)" * (not has_failures))
-        ax.plot(x, height(1 - _survival(fit, x)), color=f"C{i}", linewidth=1, label=label)
-        if (
-            has_failures
-            and ((curve := turnbull(sample)).survival > 0).any()
-            | (curve.starts == curve.times).any()
-        ):
-            times, shares = _positions(curve)
-            ax.plot(times, height(shares), "o", color=f"C{i}", markersize=4)
-            seen += shares[shares > 0].tolist()
+        ax.plot(x, dist.cdf(x), color=f"C{i}", linewidth=1, label=label)
+        ax.plot(times, shares, "o", color=f"C{i}", markersize=4)
     if usual is not None:
-        band = regression.interval(
-            lambda d: d.cdf(x),
-            _LEVEL,
-            at=usual,
-            scale="cloglog" if paper == "Weibull" else "probit",
-        )
-        ax.plot(
-            x,
-            height(dists[-1].cdf(x)),
-            "k--",
-            label=literal(f"{_label(usual)} (use), with 95% band"),
-        )
-        ax.fill_between(
-            x,
-            *(height(np.clip(side, 1e-12, 1 - 1e-12)) for side in band),
-            color="k",
-            alpha=0.1,
-            linewidth=0,
-        )
-    ax.set_yticks(height(_PAPER_TICKS), [f"{100 * p:g}" for p in _PAPER_TICKS])
-    ax.set(
-        xscale="log" if is_logged else "linear",
-        ylim=height(np.array([min(seen), max(seen)])) + [-0.2, 0.3],
-    )
-    ax.grid(alpha=0.3, which="both")
-    return finish(ax, "time", f"failed (%), on {paper} paper")
-
-
-def _paper(dist: Any, is_logged: bool) -> tuple[str, Any]:
-    """Weibull or normal: the one on which this distribution's CDF is straighter."""
-    from scipy.special import ndtri
-
-    def weibull(p: Any) -> Any:
-        with np.errstate(divide="ignore"):
-            return np.log(-np.log1p(-np.asarray(p)))
-
-    shares = np.array([0.01, 0.1, 0.5, 0.9])
-    with np.errstate(all="ignore"):
-        times = np.log(dist.quantile(shares)) if is_logged else np.asarray(dist.quantile(shares))
-        fits = [np.corrcoef(times, height(shares))[0, 1] for height in (weibull, ndtri)]
-    if fits[1] > fits[0]:
-        return "lognormal" if is_logged else "normal", lambda p: ndtri(np.asarray(p))
-    return "Weibull", weibull
+        band = regression.interval(lambda d: d.cdf(x), _LEVEL, at=usual, scale=paper.scale)
+        ax.plot(x, dists[-1].cdf(x), "k--", label=literal(f"{_label(usual)} (use), with 95% band"))
+        ax.fill_between(x, *band, color="k", alpha=0.1, linewidth=0)
+    return finish(ax, name_of_times(regression.sample) or "time", paper.title)
 
 
 _PLOTS: dict[str, Any] = {

@@ -10,6 +10,7 @@ import numpy as _np
 
 from jaxlife._data.sample import Sample
 from jaxlife._data.sample import with_covariates as _with_covariates
+from jaxlife._data.sample import with_name_of_times as _with_name_of_times
 
 __all__ = [
     "aarset_devices",
@@ -28,17 +29,17 @@ def aarset_devices() -> Sample:
 
 def ball_bearings() -> Sample:
     """Millions of revolutions before failure of 23 ball bearings. From Lawless (1982)."""
-    return _load("ball_bearings")
+    return _load("ball_bearings", "millions of revolutions")
 
 
 def diesel_fans() -> Sample:
     """Hours run by 70 generator fans, of which 12 failed. From Meeker and Escobar (1998)."""
-    return _load("diesel_fans")
+    return _load("diesel_fans", "hours")
 
 
 def glass_fibres() -> Sample:
     """Breaking strengths of 63 glass fibres. From Smith and Naylor (1987)."""
-    return _load("glass_fibres")
+    return _load("glass_fibres", "breaking strength")
 
 
 def mceg_simulated() -> Sample:
@@ -52,12 +53,13 @@ def motor_insulation() -> Sample:
     An accelerated test of insulation that was meant for use at 130 °C. From Nelson and Hahn
     (1972), by way of `imotor` in R's survival package.
     """
-    return _load("motor_insulation")
+    return _load("motor_insulation", "hours")
 
 
-def _load(name: str) -> Sample:
+def _load(name: str, time_name: str | None = None) -> Sample:
     header, *lines = _resources.files(__name__).joinpath(f"{name}.csv").read_text().splitlines()
     times, *others = _np.loadtxt(lines, delimiter=",", ndmin=2).T
     sample = Sample(times, event=others[0] if others else None)
+    _with_name_of_times(sample, time_name)
     covariates = dict(zip(header.split(",")[2:], others[1:]))
     return _with_covariates(sample, covariates) if covariates else sample

@@ -1,0 +1,100 @@
+"""Plots on which a good fit is a straight line or follows the data: P-P, Q-Q and time on test."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlife._data.nonparametric import turnbull
+from jaxlife._data.sample import as_sample
+from jaxlife._inference.fit import Fit
+from jaxlife._report import positions
+from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish
+from jaxlife._report.overlay import Overlay, Window
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKERS = "os^DvP"
+_MOST_MARKED = 100  # points of a curve
+
+
+def pp(fits: Any, ax: "Axes | None" = None) -> "Axes":
+    """The fitted CDF at each failure against the nonparametric one. `fits` is as in `fitted`."""
+    overlay = Overlay(fits)
+    times, shares, _ = _points(overlay, overlay.support.is_discrete)
+    if overlay.support.has_atom:
+        shares = np.where(times == overlay.support.low, overlay.curve.cdf(times), shares)
+    ax = axes(ax)
+    for index, (label, fit) in enumerate(overlay.fits):
+        ax.plot(shares, overlay.window.cdf(fit.dist, times), label=label, **_style(overlay, index))
+    ax.axline((0, 0), slope=1, color=DATA_COLOUR, linewidth=1)
+    return finish(ax, "observed probability" + overlay.window.condition, "fitted probability")
+
+
+def qq(fits: Any, ax: "Axes | None" = None) -> "Axes":
+    """Each failure time against the fitted quantile at its position. `fits` is as in `fitted`."""
+    overlay = Overlay(fits)
+    (times, shares, _), ax = _points(overlay, False), axes(ax)
+    for index, (label, fit) in enumerate(overlay.fits):
+        quantiles = np.asarray(fit.dist.quantile(overlay.window.widened(fit.dist, shares)))
+        shown = np.isfinite(quantiles)
+        label += f" ({(~shown).sum()} beyond the share that ever fails)" * (not shown.all())
+        ax.plot(quantiles[shown], times[shown], label=label, **_style(overlay, index))
+    ax.axline((times[0], times[0]), slope=1, color=DATA_COLOUR, linewidth=1)
+    return finish(ax, "fitted quantile", f"observed {overlay.time_name}")
+
+
+def _points(overlay: Overlay, at_tops: bool) -> positions.Positions:
+    curve = overlay.curve
+    found = positions.step_tops(curve) if at_tops else positions.step_middles(overlay.sample, curve)
+    if not len(found.times):
+        raise ValueError("These data give no point at which the CDF is between 0 and 1.")
+    return found
+
+
+def _style(overlay: Overlay, index: int) -> dict[str, Any]:
+    fill = "full" if len(overlay.fits) == 1 else "none"
+    marker = _MARKERS[index % len(_MARKERS)]
+    return {"linestyle": "none", "marker": marker, "markersize": 4, "fillstyle": fill}
+
+
+def ttt(data: Any, ax: "Axes | None" = None) -> "Axes":
+    """The scaled total time on test of a sample, or of fits and their sample.
+
+    A concave curve means a rising hazard, a convex one a falling hazard, and convex then concave a
+    bathtub. Both axes are scaled to the last failure. If some values are negative, time is counted
+    from the least.
+    """
+    listed = list(data.values()) if isinstance(data, Mapping) else data
+    first = listed[0] if isinstance(listed, list | tuple) and len(listed) else listed
+    overlay = Overlay(data) if isinstance(first, Fit) else None
+    sample = overlay.sample if overlay else as_sample(data)
+    curve, window = overlay.curve if overlay else turnbull(sample), Window.of(sample)
+    origin = window.start if np.isfinite(window.start) else curve.times.min(initial=0.0)
+    if not (curve.times > origin).any():
+        raise ValueError("Total time on test needs at least one failure after the start.")
+    before = np.append(1.0, curve.survival[:-1])
+    # Units that failed within an interval were on test for half of it.
+    unspent = (before - curve.survival) * (curve.times - np.maximum(curve.starts, origin)) / 2
+    totals = np.cumsum(before * np.diff(curve.times, prepend=origin) - unspent)
+    reach, ax = 1 - curve.survival[-1], axes(ax)
+    ax.plot(
+        np.append(0, 1 - curve.survival) / reach,
+        np.append(0, totals / totals[-1]),
+        "o-" if len(totals) <= _MOST_MARKED else "-",
+        color=DATA_COLOUR,
+        markersize=3,
+        label="data",
+    )
+    for label, fit in overlay.fits if overlay else ():
+        # Shares crowd toward the ends, where quantiles change fastest.
+        p = reach * np.sin(np.linspace(1e-3, np.pi / 2 - 1e-3, POINTS)) ** 2
+        x = np.maximum(fit.dist.quantile(window.widened(fit.dist, p)), origin)
+        p, x = np.append(0, p[np.isfinite(x)]), np.append(origin, x[np.isfinite(x)])
+        area = np.append(0, np.cumsum((1 - (p[1:] + p[:-1]) / 2) * np.diff(x)))
+        with np.errstate(invalid="ignore"):
+            ax.plot(p / p[-1], area / area[-1], label=label)
+    ax.axline((0, 0), slope=1, color=DATA_COLOUR, linewidth=1, linestyle=":")
+    since = f", from {origin:.4g}" if origin else ""
+    return finish(ax, "share of failures", f"scaled total time on test{since}")

@@ -1,0 +1,175 @@
+"""Probability paper: a pair of axes on which a family's CDF is a straight line.
+
+No family is known by name. A distribution is tried on each of the classical papers, and if it is
+straight on none, paper is ruled for it from its own quantiles. A mixture, or any family whose
+CDF steps or levels off, goes on the paper of its first part, on which its bends show.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import expit, logit, ndtr, ndtri
+
+from jaxlife._families.family import Family
+from jaxlife._families.model import Model, support_of
+from jaxlife._families.parametric import unknown_name
+from jaxlife._report import ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LEAST_SHARE = 1e-15
+_TRIED = np.array([0.001, 0.02, 0.2, 0.5, 0.8, 0.98, 0.999])
+_STRAIGHT = 1e-7  # the most that a slope may vary, as a share of itself
+_RULED = np.linspace(-23.0, 23.0, 231)  # in logits
+
+
+@dataclass(frozen=True)
+class Paper:
+    name: str
+    height: Callable[[Any], Any]
+    """Of a share failed."""
+    share: Callable[[Any], Any]
+    """At a height."""
+    is_logged: bool
+    """Whether time is."""
+    scale: str | None = None
+    """The scale of intervals that is the same as the height."""
+    origin: float = 0.0
+    """What is taken from each time."""
+
+    def across(self, times: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.log(np.asarray(times) - self.origin) if self.is_logged else np.asarray(times)
+
+    @property
+    def title(self) -> str:
+        return f"failed (%), on {self.name} paper"
+
+    def times_across(self, ax: "Axes", count: int) -> np.ndarray:
+        """Evenly from side to side of axes that it has ruled."""
+        spaced: Any = np.geomspace if self.is_logged else np.linspace
+        return spaced(*ax.get_xlim(), count) + self.origin
+
+    def is_straight(self, dist: Family) -> bool:
+        with np.errstate(all="ignore"):
+            slopes = np.diff(self.across(dist.quantile(_TRIED))) / np.diff(self.height(_TRIED))
+            return bool(np.ptp(slopes) < _STRAIGHT * slopes.min())
+
+    def rule(self, ax: "Axes", times: Any, shares: Any) -> None:
+        """Scale and label the axes, so that their ticks enclose these times and shares.
+
+        What is drawn on them is in times less the origin, and in shares.
+        """
+        ax.set_xscale("log" if self.is_logged else "linear")
+        ax.set_yscale("function", functions=(partial(_clipped, self.height), self.share))
+        ticks.mark_times(ax, np.min(times), np.max(times), self.is_logged)
+        ticks.mark_shares(ax, np.min(shares), np.max(shares), self.height, self.scale == "cloglog")
+        ax.grid(color="0.85", linewidth=0.6)
+        ax.grid(which="minor", axis="x", color="0.93", linewidth=0.5)
+        ax.set_axisbelow(True)
+
+
+def _clipped(height: Callable[[Any], Any], shares: Any) -> Any:
+    return height(np.clip(shares, LEAST_SHARE, 1 - LEAST_SHARE))
+
+
+def _hazard(p: Any) -> Any:
+    return -np.log1p(-p)
+
+
+def _from_hazard(hazard: Any) -> Any:
+    return -np.expm1(-np.maximum(hazard, 0.0))
+
+
+def _smallest(p: Any) -> Any:
+    return np.log(_hazard(p))
+
+
+def _from_smallest(z: Any) -> Any:
+    return _from_hazard(np.exp(np.minimum(z, 700.0)))
+
+
+def _largest(p: Any) -> Any:
+    return -np.log(-np.log(p))
+
+
+def _from_largest(z: Any) -> Any:
+    return np.exp(-np.exp(np.minimum(-z, 700.0)))
+
+
+_CLASSICAL = {
+    paper.name.lower().replace("é", "e").replace(" ", "-"): paper
+    for paper in (
+        Paper("exponential", _hazard, _from_hazard, False),
+        Paper("Weibull", _smallest, _from_smallest, True, "cloglog"),
+        Paper("lognormal", ndtri, ndtr, True, "probit"),
+        Paper("loglogistic", logit, expit, True, "logit"),
+        Paper("Fréchet", _largest, _from_largest, True, "log-log"),
+        Paper("normal", ndtri, ndtr, False, "probit"),
+        Paper("logistic", logit, expit, False, "logit"),
+        Paper("smallest extreme value", _smallest, _from_smallest, False, "cloglog"),
+        Paper("largest extreme value", _largest, _from_largest, False, "log-log"),
+    )
+}
+
+
+def paper_named(name: Any) -> Paper:
+    if (key := str(name).lower().replace(" ", "-")) not in _CLASSICAL:
+        raise unknown_name("paper", name, _CLASSICAL)
+    return _CLASSICAL[key]
+
+
+def classical_paper(dist: Family) -> Paper | None:
+    """The one on which this distribution is straight, if any."""
+    return next((paper for paper in _CLASSICAL.values() if paper.is_straight(dist)), None)
+
+
+def paper_for(dist: Family) -> Paper:
+    support, model = support_of(dist), Model(type(dist), dist.parameters)
+    parts = [part for part, _ in model.parts(())]
+    is_irregular = support.has_atom or support.is_discrete or support.is_defective
+    if is_irregular or model.components > 1:
+        return _paper_of_first_part(model, support.low >= -1 or float(dist.support[0]) >= 0)
+    if parts and support.moves and np.isfinite(origin := float(dist.support[0])):
+        shifted = (replace(p, origin=origin) for p in _CLASSICAL.values() if p.is_logged)
+        if found := next((paper for paper in shifted if paper.is_straight(dist)), None):
+            return found
+    return classical_paper(dist) or _own_paper(dist)
+
+
+def _paper_of_first_part(model: Model, is_positive: bool) -> Paper:
+    while parts := model.parts(()):
+        model = parts[0][0]
+    # Away from 0, where a Weibull would be an exponential.
+    member = model.at(model.values(np.full(len(model.free), 0.3)).tolist(), ())
+    found = classical_paper(member)
+    if found and found.is_logged == is_positive:
+        return found
+    return _CLASSICAL["weibull" if is_positive else "normal"]
+
+
+def _own_paper(dist: Family) -> Paper:
+    support = support_of(dist)
+    is_logged = support.low >= 0 and not support.is_bounded
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        quantiles = np.asarray(dist.quantile(expit(_RULED)))
+        heights = np.log(quantiles) if is_logged else quantiles
+    heights, kept = np.unique(heights, return_index=True)
+    logits, heights = _RULED[kept][np.isfinite(heights)], heights[np.isfinite(heights)]
+    if len(heights) < len(_RULED) // 4:  # as for a failed fit that has collapsed onto a point
+        return _CLASSICAL["weibull" if is_logged else "normal"]
+    maps = partial(_ruled_height, logits, heights), partial(_ruled_share, logits, heights)
+    return Paper(f"fitted {type(dist).__name__}", *maps, is_logged)
+
+
+def _ruled_height(logits: np.ndarray, heights: np.ndarray, shares: Any) -> Any:
+    return np.interp(logit(shares), logits, heights)
+
+
+def _ruled_share(logits: np.ndarray, heights: np.ndarray, height: Any) -> Any:
+    return expit(np.interp(height, heights, logits))

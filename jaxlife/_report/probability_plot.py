@@ -1,0 +1,183 @@
+"""A fit and its data on probability paper."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlife._data.nonparametric import turnbull
+from jaxlife._data.sample import Sample, full_rows
+from jaxlife._families.family import Family
+from jaxlife._families.model import support_of
+from jaxlife._inference.missing import quietly
+from jaxlife._report import positions
+from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
+from jaxlife._report.overlay import BAND_POINTS, BAND_STYLE, Overlay, Window
+from jaxlife._report.paper import LEAST_SHARE, Paper, paper_for, paper_named
+from jaxlife._report.ticks import plain_number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_B10 = 0.1
+_WITHIN_REACH = 10.0  # the B10 life is brought into view if it is within this factor of the data
+_DIGITS = 4
+_MOST_MARKS = 500  # of the survivors' times
+
+
+def probability_paper(
+    fits: Any,
+    ax: "Axes | None" = None,
+    *,
+    paper: str | None = None,
+    level: float | None = 0.95,
+    method: str = "wald",
+) -> "Axes":
+    """Each failure and the fitted CDF, on axes that make the family's CDF a straight line.
+
+    A single fit has its confidence bounds, its estimates and its B10 life. The axes are in times
+    and in shares failed, so `ax.axhline(0.01)` marks 1%.
+
+    Args:
+        fits: A fit, a list of fits to one sample, or a dict of them by label.
+        ax: Where to draw.
+        paper: `"weibull"`, `"lognormal"`, `"loglogistic"`, `"frechet"`, `"exponential"`,
+            `"normal"`, `"logistic"`, `"smallest-extreme-value"` or `"largest-extreme-value"`. The
+            default is the first fit's own.
+        level: That of the bounds, or None for no bounds.
+        method: How they are found, as in `Fit.confint`.
+    """
+    overlay = Overlay(fits, level, method)
+    sheet = paper_for(overlay.first.dist) if paper is None else paper_named(paper)
+    points, label = _points(overlay, sheet)
+    ax, b10 = axes(ax), _b10_in_view(overlay, sheet)
+    seen = np.append(overlay.times, b10) - sheet.origin
+    seen = seen[seen > 0] if sheet.is_logged else seen
+    # The line runs on to the last survivor.
+    reached = overlay.first.dist.cdf(seen.max() + sheet.origin) if overlay.first.converged else 0.0
+    top = min(float(reached), 0.9)
+    sheet.rule(ax, seen, [*points.shares, *[_B10] * len(b10), max(top, points.shares[0])])
+
+    style: Any = {"color": "0.15", "markersize": 4, "zorder": 3, "clip_on": False}
+    if points.is_failure.any():
+        failed = points.is_failure
+        ax.plot(
+            points.times[failed] - sheet.origin, points.shares[failed], "o", label=label, **style
+        )
+    if (grouped := ~points.is_failure).any():
+        style |= {"fillstyle": "none", "label": "share failed by then"}
+        ax.plot(points.times[grouped] - sheet.origin, points.shares[grouped], "s", **style)
+    _mark_survivors(ax, overlay, sheet)
+    x = sheet.times_across(ax, POINTS)
+    for colour, (name, fit) in enumerate(overlay.fits):
+        label = "\n".join([name, *_estimates(overlay)])
+        at = np.unique(np.round(x)) if overlay.support.is_discrete else x
+        at = at[at > sheet.origin] if sheet.is_logged else at
+        ax.plot(at - sheet.origin, fit.dist.cdf(at), color=f"C{colour}", label=label)
+    if overlay.has_band:
+        _shade(ax, overlay, sheet)
+    for life in b10 - sheet.origin:
+        corner = [ax.get_xlim()[0], life, life], [_B10, _B10, ax.get_ylim()[0]]
+        ax.plot(*corner, ":", color="C0", linewidth=1)
+    less = f" {'−' if sheet.origin > 0 else '+'} {plain_number(abs(sheet.origin), _DIGITS)}"
+    return finish(ax, overlay.time_name + less * bool(sheet.origin), sheet.title)
+
+
+def paper_positions(sample: Sample, dist: Family) -> tuple[positions.Positions, str]:
+    """The points of a sample to which `dist` was fitted, and words for how they are placed."""
+    if support_of(dist).is_discrete:
+        points, how = positions.step_tops(turnbull(sample)), ""
+    elif positions.has_median_ranks(sample):
+        points, how = positions.median_ranks(sample), ", at median ranks"
+    else:
+        points, how = positions.step_middles(sample, turnbull(sample)), ""
+    if (window := Window.of(sample)).condition:
+        # The share that failed outside the window is known only from the fit.
+        points = points._replace(shares=window.widened(dist, points.shares))
+        how = ", adjusted for truncation by the fit"
+    return points, how
+
+
+def _points(overlay: Overlay, sheet: Paper) -> tuple[positions.Positions, str]:
+    """Those that the paper has room for, with their label."""
+    points, how = paper_positions(overlay.sample, overlay.first.dist)
+    rows = full_rows(overlay.sample, ())
+    failed = np.where((rows.lower == rows.upper) & (rows.mass > 0), rows.counts, 0)
+    fits_on = np.isfinite(sheet.across(points.times)) & (points.shares > 0) & (points.shares < 1)
+    if not fits_on.any():
+        raise ValueError(
+            f"These data give no point on {sheet.name} paper: no time on its axis by which some, "
+            'but not all, had failed. Try kind="survival".'
+        )
+    hidden = int(failed[~np.isfinite(sheet.across(rows.upper))].sum())
+    label = f"{int(failed.sum()):,} failure{'s' * int(failed.sum() != 1)}{how}"
+    label += f"\n({hidden:,} at or below {plain_number(sheet.origin, _DIGITS)} not shown)" * bool(
+        hidden
+    )
+    return positions.Positions(*(column[fits_on] for column in points)), label
+
+
+def _b10_in_view(overlay: Overlay, sheet: Paper) -> np.ndarray:
+    """The B10 life of a single fit, if it is near enough to the data."""
+    if len(overlay.fits) > 1 or not overlay.first.converged:
+        return np.empty(0)
+    life = np.atleast_1d(overlay.first.dist.quantile(_B10))
+    place, seen = sheet.across(life), sheet.across(overlay.times)
+    seen = seen[np.isfinite(seen)]
+    reach = np.log(_WITHIN_REACH) if sheet.is_logged else np.ptp(seen)
+    return life[(place > seen[0] - reach) & (place < seen[-1] + reach)]
+
+
+def _mark_survivors(ax: "Axes", overlay: Overlay, sheet: Paper) -> None:
+    rows = full_rows(overlay.sample, ())
+    running = np.isinf(rows.last_possible) & (rows.mass > 0)
+    times = np.unique(rows.lower[running & np.isfinite(sheet.across(rows.lower))])
+    if len(times):
+        times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_MARKS).astype(int))]
+        ax.plot(
+            times - sheet.origin,
+            np.full(len(times), 0.02),
+            "|",
+            color=DATA_COLOUR,
+            transform=ax.get_xaxis_transform(),
+            label=f"{int(rows.counts[running].sum()):,} still running",
+        )
+
+
+def _shade(ax: "Axes", overlay: Overlay, sheet: Paper) -> None:
+    """Bounds on time where each share has a time, so that they are those of the life table."""
+    if overlay.support.is_plain:
+        ends = sheet.height(np.array(ax.get_ylim()))
+        p = sheet.share(np.linspace(*ends, BAND_POINTS))
+        limits = overlay.band(lambda dist: dist.quantile(p))
+        if np.isfinite(limits).all():
+            ax.fill_betweenx(p, *limits, label=overlay.band_label, **BAND_STYLE)
+            return
+    x = sheet.times_across(ax, BAND_POINTS)
+    if overlay.support.is_discrete:
+        x = np.unique(np.round(x).clip(1 if sheet.is_logged else None, np.inf))
+    limits = np.clip(overlay.band(lambda dist: dist.cdf(x), sheet.scale), LEAST_SHARE, 1.0)
+    ax.fill_between(x - sheet.origin, *limits, label=overlay.band_label, **BAND_STYLE)
+
+
+def _estimates(overlay: Overlay) -> list[str]:
+    """A line of the legend for each parameter of a single fit, and one for its B10 life."""
+    fit = overlay.first
+    if len(overlay.fits) > 1 or not fit.converged:
+        return []
+    values = fit.params | {"B10 life": float(fit.dist.quantile(_B10))}
+    ends: dict[str, Any] = {}
+    if overlay.level is not None:
+        with quietly():
+            ends |= fit.confint(overlay.level, overlay.method)
+        ends["B10 life"] = overlay.band(lambda dist: dist.quantile(_B10))
+
+    def line(name: str, value: float) -> str:
+        text = f"{name} {plain_number(value, _DIGITS)}"
+        if name in fit.params and name not in fit.free:
+            return f"{text} (fixed)"
+        if name not in ends or np.isnan(ends[name]).any():
+            return text
+        low, high = (plain_number(end, _DIGITS) for end in ends[name])
+        return f"{text} ({low} to {high})"
+
+    return [literal(line(name, value)) for name, value in values.items()]

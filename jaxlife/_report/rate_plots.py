@@ -1,0 +1,155 @@
+"""A fit's density and hazard, over the data's own, which are averaged within bins."""
+
+import math
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife._data.sample import full_rows, is_complete
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.model import Model
+from jaxlife._report.canvas import DATA_COLOUR, finish, literal
+from jaxlife._report.overlay import BAND_POINTS, BAND_STYLE, Overlay
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BINS, _MOST_HAZARD_BINS = 60, 12
+_BAR = {"color": "0.85", "edgecolor": "w"}
+_HEADROOM = 2.0  # over the data's highest bin, beyond which a curve is cut off
+
+
+def density(overlay: Overlay, ax: "Axes") -> "Axes":
+    curve, x, window = overlay.curve, _inner_grid(overlay), overlay.window
+    label = None if is_complete(overlay.sample) else f"from {overlay.curve_name}"
+    if overlay.support.is_discrete and np.ptp(overlay.times) < _MOST_BINS:
+        heights = _cdf(overlay, x) - _cdf(overlay, x - 1)
+        ax.bar(x, heights, 0.9, label=label, **_BAR)
+        style = {"marker": "o", "markersize": 4, "linewidth": 0.8}
+        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    else:
+        edges, style = _density_bins(overlay), {}
+        heights = np.diff(_cdf(overlay, edges)) / np.diff(edges)
+        ax.bar(edges[:-1], heights, np.diff(edges), align="edge", label=label, **_BAR)
+    for name, fit in overlay.fits:
+        if overlay.support.has_atom:
+            shares = float(fit.dist.cdf(0.0)), float(curve.cdf(0.0))
+            name += "\nand {:.1%} at 0 (observed {:.1%})".format(*shares)
+        ax.plot(x, window.pdf(fit.dist, x), label=name, **style)
+    if heights.max() > 0:
+        ax.set_ylim(0, min(ax.get_ylim()[1], _HEADROOM * heights.max()))
+    name = "probability" if overlay.support.is_discrete else "density"
+    return finish(ax, overlay.time_name, name + window.condition)
+
+
+def hazard(overlay: Overlay, ax: "Axes") -> "Axes":
+    edges, x = _hazard_bins(overlay), _inner_grid(overlay)
+    rates = _observed_rates(overlay, edges)
+    ax.stairs(rates, edges, baseline=None, color=DATA_COLOUR, label="observed rate, in bins")
+    tops = []
+    for index, (label, fit) in enumerate(overlay.fits):
+        y = np.asarray(fit.dist.hazard(x))
+        ax.plot(x, y, color=f"C{index}", label=label)
+        tops.append(y[np.isfinite(y)].max(initial=0.0))
+    if len(overlay.fits) == 1:
+        for index, (cause, shares) in enumerate(cause_shares(overlay, x).items(), start=1):
+            ax.plot(x, y * shares, "--", color=f"C{index}", linewidth=1, label=literal(cause))
+    if overlay.has_band:
+        at = x[np.unique(np.linspace(0, len(x) - 1, BAND_POINTS).astype(int))]
+        limits = overlay.band(lambda dist: dist.hazard(at))
+        if np.isfinite(limits).all(0).any():
+            ax.fill_between(at, *limits, label=overlay.band_label, **BAND_STYLE)
+            tops.append(limits[np.isfinite(limits)].max())
+    seen = rates[np.isfinite(rates)].max(initial=0.0)
+    usual = np.nanmedian(np.where(np.isfinite(y), y, 0.0))
+    if (top := min(max(seen, *tops), _HEADROOM * max(seen, usual))) > 0:
+        ax.set_ylim(0, 1.08 * top)
+    return finish(ax, overlay.time_name, "hazard")
+
+
+def cause_shares(overlay: Overlay, x: np.ndarray) -> dict[str, np.ndarray]:
+    """Each cause's share of the failures at these times, under the first fit."""
+    fit = overlay.first
+    if not (causes := Model(fit.family, fit.free).causes):
+        return {}
+    logs = FamilyLaw(fit.dist).log_shares(jnp.asarray(x))
+    return {cause: np.nan_to_num(np.exp(log)) for cause, log in zip(causes, logs)}
+
+
+def _inner_grid(overlay: Overlay) -> np.ndarray:
+    """Without the start, at which there may be a pole or an atom."""
+    x = overlay.grid()
+    if overlay.support.is_discrete:
+        return x[1:] if x[0] <= max(overlay.support.low, overlay.window.start) else x
+    x[[0, -1]] += np.array([1, -1]) * (x[1] - x[0]) / 20
+    return x
+
+
+def _knots(overlay: Overlay) -> tuple[np.ndarray, np.ndarray]:
+    """The nonparametric CDF as a broken line: a step within an interval rises evenly across it."""
+    curve, floor = overlay.curve, overlay.grid()[0]
+    starts = np.where(curve.starts == curve.times, np.nextafter(curve.times, -np.inf), curve.starts)
+    times = np.column_stack([np.where(np.isinf(starts), floor, starts), curve.times]).ravel()
+    return times, 1 - np.repeat(np.append(1.0, curve.survival), 2)[1:-1]
+
+
+def _cdf(overlay: Overlay, x: np.ndarray) -> np.ndarray:
+    return np.interp(x, *_knots(overlay))
+
+
+def _first_edge(overlay: Overlay) -> float:
+    """Just below the first failure; or at an atom, which then lies in no bin."""
+    if overlay.support.has_atom:
+        return max(overlay.support.low, overlay.window.start)
+    return _knots(overlay)[0][0] - overlay.support.is_discrete * 0.5
+
+
+def _failure_count(overlay: Overlay) -> float:
+    rows = full_rows(overlay.sample, ())
+    return max(rows.counts[np.isfinite(rows.last_possible)].sum(), 1.0)
+
+
+def _density_bins(overlay: Overlay) -> np.ndarray:
+    """The data's own intervals, if few. Otherwise the more of Sturges's number of equal bins and
+    Freedman and Diaconis's."""
+    (times, failed), curve, n = _knots(overlay), overlay.curve, _failure_count(overlay)
+    first, last = _first_edge(overlay), times[-1]
+    if (curve.starts < curve.times).all() and len(curve.times) <= _MOST_HAZARD_BINS:
+        return np.unique(np.append(first, curve.times))
+    if np.isclose(first, last, 1e-12, 0.0):
+        return last + np.array([-0.05, 0.05]) * (abs(last) or 1.0)
+    low, high = np.interp(np.array([0.25, 0.75]) * failed[-1], failed, times)
+    by_spread = (last - first) * np.cbrt(n) / (2 * max(high - low, 1e-9 * (last - first)))
+    count = math.ceil(min(_MOST_BINS, max(np.log2(n) + 1, min(by_spread, 2 * np.sqrt(n)))))
+    if overlay.support.is_discrete:
+        width = math.ceil((last - first) / count)
+        return first + width * np.arange(count + 1.0)
+    return np.linspace(first, last, count + 1)
+
+
+def _hazard_bins(overlay: Overlay) -> np.ndarray:
+    """With about the same number of failures in each, and the last reaching to the last unit."""
+    times, rows = overlay.curve.times, full_rows(overlay.sample, ())
+    count = int(np.clip(round(np.sqrt(_failure_count(overlay))), 1, _MOST_HAZARD_BINS))
+    failed = np.isfinite(rows.last_possible) & (rows.last_possible > overlay.support.low)
+    ends, order = rows.last_possible[failed], np.argsort(rows.last_possible[failed])
+    totals = np.cumsum(rows.counts[failed][order])
+    cuts = ends[order][np.searchsorted(totals, totals[-1:] * np.arange(1, count) / count)]
+    cuts = times[np.searchsorted(times, cuts).clip(None, len(times) - 1)]
+    is_open = np.isinf(max(overlay.support.low, overlay.window.start)) or overlay.support.moves
+    start = _first_edge(overlay) if is_open else overlay.grid()[0]
+    return np.unique([start, *cuts[cuts < times[-1]], overlay.times[-1]])
+
+
+def _observed_rates(overlay: Overlay, edges: np.ndarray) -> np.ndarray:
+    """The share that failed in each bin, over the time that was lived in it."""
+    x = np.unique(np.concatenate([edges, _knots(overlay)[0].clip(edges[0], edges[-1])]))
+    failed = _cdf(overlay, x)
+    if overlay.window.end < np.inf:
+        # How many outlive the window is known only from the fit.
+        failed = overlay.window.widened(overlay.first.dist, failed)
+    lived = np.append(0, np.cumsum((1 - (failed[1:] + failed[:-1]) / 2) * np.diff(x)))
+    at = np.searchsorted(x, edges)
+    with np.errstate(all="ignore"):
+        return np.diff(failed[at]) / np.diff(lived[at])

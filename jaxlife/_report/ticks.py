@@ -1,0 +1,117 @@
+"""Round, plainly written ticks that enclose the data, for the axes of probability paper."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MANTISSAS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,))  # the finest first
+_SHORT_SPAN = 4.0  # the ratio of the ends, below which a log axis has evenly spaced values
+_PLAIN = 1e-5, 1e9  # beyond these a number has too many zeros to read
+_DIGIT_WIDTH, _GAP, _LINE_HEIGHT = 0.62, 1.3, 1.45  # in font sizes
+# Shares, the most wanted first.
+_DECADES = 10.0 ** -np.arange(2, 15)
+_SHARES = np.concatenate(
+    [
+        [0.1, 0.5, 0.9],
+        np.column_stack([_DECADES, 1 - _DECADES]).ravel(),
+        [0.05, 0.2, 0.8, 0.95, 0.02, 0.3, 0.7, 0.98],
+        np.outer(_DECADES, [0.5, 0.2]).ravel(),
+        [0.4, 0.6, 0.03, 0.995],
+    ]
+)
+_CHARACTERISTIC = 1 - math.exp(-1)  # the share that has failed by a Weibull's scale
+
+
+def plain_number(value: float, digits: int = 10) -> str:
+    if value and not _PLAIN[0] <= abs(value) < _PLAIN[1]:
+        text = f"{value:.{digits}g}"
+        text = text if "e" in text or math.isinf(value) else f"{value:.{digits - 1}e}"
+        mantissa, _, power = text.partition("e")
+        mantissa = mantissa.rstrip("0").rstrip(".") if "." in mantissa else mantissa
+        return (f"{mantissa}e{int(power)}" if power else text).replace("-", "−")
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    whole, point, rest = np.format_float_positional(abs(rounded), trim="-").partition(".")
+    return f"{'−' * (rounded < 0)}{int(whole):,}{point}{rest}"
+
+
+def mark_times(ax: "Axes", low: float, high: float, is_logged: bool) -> None:
+    from matplotlib.ticker import NullFormatter
+
+    width = _size_in_fonts(ax, "xtick")[0]
+    if low == high:
+        low, high = (low / 2, 2 * high) if is_logged else (low - 1, high + 1)
+    for values in _time_ticks(low, high, is_logged):
+        labels = list(map(plain_number, values))
+        places = np.log(values) if is_logged else values
+        half = (_DIGIT_WIDTH * np.array(list(map(len, labels))) + _GAP) / 2
+        if (width * np.diff(places) / np.ptp(places) >= half[1:] + half[:-1]).all():
+            break
+    ax.set_xticks(values, labels)
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set_xlim(*_padded(values[0], values[-1], *((np.log, np.exp) if is_logged else (_same,) * 2)))
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _padded(low: float, high: float, forward: Any, back: Any) -> np.ndarray:
+    ends = forward(np.array([low, high]))
+    return back(ends + np.array([-0.015, 0.015]) * np.ptp(ends))
+
+
+def _time_ticks(low: float, high: float, is_logged: bool) -> Iterator[np.ndarray]:
+    """Ever sparser choices."""
+    from matplotlib.ticker import MaxNLocator
+
+    if not is_logged or high < _SHORT_SPAN * low:
+        for count in range(9, 0, -1):
+            values = np.asarray(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high))
+            if not is_logged or values[0] > 0:
+                yield _enclosing(values, low, high)
+        if not is_logged:
+            return
+    powers = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1.0)
+    for mantissas in _MANTISSAS:
+        yield _enclosing(np.outer(10**powers, mantissas).ravel(), low, high)
+    for stride in range(2, len(powers)):
+        yield 10 ** np.arange(powers[0], powers[-1] + stride, stride).clip(None, 308)
+
+
+def _enclosing(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Those from the last that is not above `low` to the first that is not below `high`."""
+    slack = 1e-12 * np.abs([low, high])
+    first = max(int(np.searchsorted(values, low + slack[0], "right")) - 1, 0)
+    return values[first : max(int(np.searchsorted(values, high - slack[1])), first + 1) + 1]
+
+
+def mark_shares(
+    ax: "Axes", low: float, high: float, height: Callable[[Any], Any], is_weibull: bool
+) -> None:
+    """In percent. Each tick is taken, in order of preference, if it is clear of those before."""
+    span = _enclosing(np.unique(_SHARES), low, high)
+    ends = span[[0, -1]]
+    room = np.ptp(height(ends)) * _LINE_HEIGHT / _size_in_fonts(ax, "ytick")[1]
+    chosen = list(ends)
+    for share in [_CHARACTERISTIC] * is_weibull + _SHARES.tolist():
+        if ends[0] < share < ends[1] and abs(height(np.array(chosen)) - height(share)).min() > room:
+            chosen.append(share)
+    labels = [
+        "63.2" if share == _CHARACTERISTIC else plain_number(100 * share, 14)
+        for share in sorted(chosen)
+    ]
+    ax.set_yticks(sorted(chosen), labels)
+    ax.set_ylim(*ends)
+
+
+def _size_in_fonts(ax: "Axes", tick: str) -> np.ndarray:
+    from matplotlib import rcParams
+    from matplotlib.font_manager import FontProperties
+
+    points = FontProperties(size=rcParams[f"{tick}.labelsize"]).get_size_in_points()  # type: ignore[index]
+    return ax.bbox.size * 72 / ax.figure.dpi / points
