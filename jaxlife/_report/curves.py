@@ -6,11 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._families.family import Family
+from jaxlife._families.model import support_of
 from jaxlife._report.canvas import POINTS, axes, finish, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SHOWN = np.array([0.002, 0.99])
+_STEPS: dict[str, Any] = {"drawstyle": "steps-post"}
+_DOTS: dict[str, Any] = {"marker": "o", "markersize": 4, "linewidth": 0.8}
+_MOST_DOTS = 80
 _TITLES = {
     "pdf": "density",
     "cdf": "CDF",
@@ -52,20 +57,31 @@ def _curves(function: str, dists: Any, x: Any, ax: "Axes | None") -> "Axes":
     ):
         raise ValueError("Give distributions, such as jl.Weibull(2.0, 1.0) or fit.dist.")
     named = listed if isinstance(listed, Mapping) else _labelled(listed)
-    if x is None:
-        ends = np.array([dist.quantile(np.array([0.002, 0.99])) for dist in named.values()])
-        low, high = min(dist.support[0] for dist in named.values()), ends[:, 1].max()
-        start = low if ends[:, 0].min() - low < (high - low) / 2 else ends[:, 0].min()
-        x = np.linspace(start, high, POINTS + 1)[1:]
+    x = _grid(list(named.values())) if x is None else np.asarray(x, float)
     ax, tops = axes(ax), []
     for label, dist in named.items():
-        y = np.asarray(getattr(dist, function)(x))
-        ax.plot(x, y, label=literal(label))
+        at, style = x, {}
+        if support_of(dist).is_discrete:
+            at = np.unique(np.round(x))
+            style = _STEPS if function in ("cdf", "sf") else _DOTS if len(at) < _MOST_DOTS else {}
+        y = np.asarray(getattr(dist, function)(at))
+        ax.plot(at, y, label=literal(label), **style)
         # A pole at the start would flatten everything else.
         tops.append(np.nanmax(y[len(y) // 25 :] if y.argmax() == 0 else y))
     top = 1.02 if function in ("cdf", "sf") else 1.25 * max(tops)
     ax.set_ylim(0, top if np.isfinite(top) and top > 0 else None)
     return finish(ax, "time", _TITLES[function])
+
+
+def _grid(dists: list[Family]) -> np.ndarray:
+    """Where nearly all of their failures lie, and from the start of life if that is near."""
+    failing = (float(dist.cdf(np.inf)) if support_of(dist).is_defective else 1.0 for dist in dists)
+    ends = np.array([dist.quantile(share * _SHOWN) for dist, share in zip(dists, failing)])
+    first, last = ends[:, 0].min(), ends[:, 1].max()
+    low = min(float(dist.support[0]) for dist in dists)
+    if all(support_of(dist).is_discrete for dist in dists):
+        return np.linspace(low + 1 if first - low < last - first else first, last + 1, POINTS)
+    return np.linspace(low if first - low < (last - low) / 2 else first, last, POINTS + 1)[1:]
 
 
 def _labelled(dists: Any) -> dict[str, Family]:

@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxlife._data.nonparametric import turnbull
 from jaxlife._data.sample import as_sample
+from jaxlife._families.family import Family
+from jaxlife._families.model import support_of
 from jaxlife._inference.fit import Fit
 from jaxlife._report import positions
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish
@@ -88,13 +90,24 @@ def ttt(data: Any, ax: "Axes | None" = None) -> "Axes":
         label="data",
     )
     for label, fit in overlay.fits if overlay else ():
-        # Shares crowd toward the ends, where quantiles change fastest.
-        p = reach * np.sin(np.linspace(1e-3, np.pi / 2 - 1e-3, POINTS)) ** 2
-        x = np.maximum(fit.dist.quantile(window.widened(fit.dist, p)), origin)
-        p, x = np.append(0, p[np.isfinite(x)]), np.append(origin, x[np.isfinite(x)])
-        area = np.append(0, np.cumsum((1 - (p[1:] + p[:-1]) / 2) * np.diff(x)))
-        with np.errstate(invalid="ignore"):
-            ax.plot(p / p[-1], area / area[-1], label=label)
+        ax.plot(*_fitted_ttt(fit.dist, window, origin, reach, curve.times[-1]), label=label)
     ax.axline((0, 0), slope=1, color=DATA_COLOUR, linewidth=1, linestyle=":")
     since = f", from {origin:.4g}" if origin else ""
     return finish(ax, "share of failures", f"scaled total time on test{since}")
+
+
+def _fitted_ttt(
+    dist: Family, window: Window, origin: float, reach: float, last: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scaled at the share that the data reach; or if it levels off, at the last failure's time."""
+    if support_of(dist).is_defective:
+        reach = float(window.cdf(dist, last))
+    # Shares crowd toward the ends, where quantiles change fastest.
+    p = reach * np.sin(np.linspace(1e-3, np.pi / 2 - 1e-3, POINTS)) ** 2
+    x = np.maximum(dist.quantile(window.widened(dist, p)), origin)
+    p, x = np.append(0, p[np.isfinite(x)]), np.append(origin, x[np.isfinite(x)])
+    area = np.append(0, np.cumsum((1 - (p[1:] + p[:-1]) / 2) * np.diff(x)))
+    # As for the data, a value that many share has one point, at the top of its step.
+    is_top = np.append(x[1:] > x[:-1], True)
+    with np.errstate(invalid="ignore"):
+        return np.append(0, p[is_top] / p[-1]), np.append(0, area[is_top] / area[-1])

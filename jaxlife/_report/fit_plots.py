@@ -88,7 +88,8 @@ def _cumulative(title: str, shown: Callable[[Any], Any], overlay: Overlay, ax: "
         ax.set_ylim(0, min(ax.get_ylim()[1], 2 * seen or np.inf))
     if overlay.has_band:
         at = x if overlay.support.is_discrete else overlay.grid(BAND_POINTS, overlay.has_long_tail)
-        overlay.shade(ax, at, shown(overlay.band(lambda dist: window.traced_cdf(dist, at))))
+        band = overlay.band(lambda dist: window.traced_cdf(dist, at))
+        overlay.shade(ax, at, shown(band), overlay.support.is_discrete)
     ax.set_xscale("log" if overlay.has_long_tail else "linear")
     return finish(ax, overlay.time_name, title + window.condition)
 

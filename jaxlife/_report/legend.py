@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.transforms import Bbox, ScaledTranslation
 
@@ -32,6 +33,8 @@ class ClearLegend(Legend):
     _was_given_room = False
 
     def get_tightbbox(self, renderer: Any = None) -> Any:
+        if _is_in_a_first_pass(self.axes):
+            return self.axes.bbox.frozen()
         self._was_given_room = self.place(renderer, _CLEAR_IN_LAYOUT) != "inside"
         return super().get_tightbbox(renderer)
 
@@ -83,6 +86,8 @@ def add_legend(ax: Axes, title: str | None = None) -> None:
         alignment="left",
         fontsize="small",
         title_fontsize="small",
+        handlelength=1.6,
+        labelspacing=0.35,
         borderaxespad=0.0,
         framealpha=0.85,
         edgecolor="none",
@@ -106,6 +111,15 @@ def _make_room(ax: Axes, legend: ClearLegend, figure: Any) -> None:
     box.y0 += height * (side == "below")
     ax.set_position(box.transformed(figure.transFigure.inverted()))
     ax.set_in_layout(is_in_layout)
+
+
+def _is_in_a_first_pass(ax: Axes) -> bool:
+    """Constrained layout makes two, and the axes have about their final size only in the second."""
+    figure: Any = ax.figure.figure
+    cell, engine = ax.get_subplotspec(), figure.get_layout_engine()
+    if cell is None or not isinstance(engine, ConstrainedLayoutEngine):
+        return False
+    return np.allclose(ax.get_position(original=True).extents, cell.get_position(figure).extents)
 
 
 def _allotted(ax: Axes) -> np.ndarray:

@@ -156,7 +156,10 @@ class Overlay:
         method = "" if self.method == "wald" else f" ({self.method})"
         return f"{100 * self.level:.10g}% bounds{method}"
 
-    def shade(self, ax: Any, x: np.ndarray, limits: np.ndarray) -> None:
+    def shade(self, ax: Any, x: np.ndarray, limits: np.ndarray, is_stepped: bool = False) -> None:
+        if self.support.moves:
+            # Beside an estimated end a tail's log has no bounded slope, and Wald's limits explode.
+            limits = np.where((x >= self.times[0]) & (x <= self.times[-1]), limits, np.nan)
         if np.isfinite(limits).all(0).any():
-            step = "post" if self.support.is_discrete else None
+            step = "post" if is_stepped else None
             ax.fill_between(x, *limits, step=step, label=self.band_label, **BAND_STYLE)

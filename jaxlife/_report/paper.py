@@ -129,13 +129,18 @@ def classical_paper(dist: Family) -> Paper | None:
     return next((paper for paper in _CLASSICAL.values() if paper.is_straight(dist)), None)
 
 
+def is_regular(dist: Family) -> bool:
+    """Whether it has one component, and a CDF that rises from 0 to 1 with no step."""
+    support = support_of(dist)
+    has_steps = support.has_atom or support.is_discrete or support.is_defective
+    return not has_steps and Model(type(dist), dist.parameters).components == 1
+
+
 def paper_for(dist: Family) -> Paper:
     support, model = support_of(dist), Model(type(dist), dist.parameters)
-    parts = [part for part, _ in model.parts(())]
-    is_irregular = support.has_atom or support.is_discrete or support.is_defective
-    if is_irregular or model.components > 1:
+    if not is_regular(dist):
         return _paper_of_first_part(model, support.low >= -1 or float(dist.support[0]) >= 0)
-    if parts and support.moves and np.isfinite(origin := float(dist.support[0])):
+    if model.parts(()) and support.moves and np.isfinite(origin := float(dist.support[0])):
         shifted = (replace(p, origin=origin) for p in _CLASSICAL.values() if p.is_logged)
         if found := next((paper for paper in shifted if paper.is_straight(dist)), None):
             return found
@@ -164,7 +169,7 @@ def _own_paper(dist: Family) -> Paper:
     if len(heights) < len(_RULED) // 4:  # as for a failed fit that has collapsed onto a point
         return _CLASSICAL["weibull" if is_logged else "normal"]
     maps = partial(_ruled_height, logits, heights), partial(_ruled_share, logits, heights)
-    return Paper(f"fitted {type(dist).__name__}", *maps, is_logged)
+    return Paper("the fit's own", *maps, is_logged)
 
 
 def _ruled_height(logits: np.ndarray, heights: np.ndarray, shares: Any) -> Any:

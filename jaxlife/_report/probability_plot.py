@@ -12,7 +12,7 @@ from jaxlife._inference.missing import quietly
 from jaxlife._report import positions
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
 from jaxlife._report.overlay import BAND_POINTS, BAND_STYLE, Overlay, Window
-from jaxlife._report.paper import LEAST_SHARE, Paper, paper_for, paper_named
+from jaxlife._report.paper import LEAST_SHARE, Paper, is_regular, paper_for, paper_named
 from jaxlife._report.ticks import plain_number
 
 if TYPE_CHECKING:
@@ -55,7 +55,11 @@ def probability_paper(
     # The line runs on to the last survivor.
     reached = overlay.first.dist.cdf(seen.max() + sheet.origin) if overlay.first.converged else 0.0
     top = min(float(reached), 0.9)
-    sheet.rule(ax, seen, [*points.shares, *[_B10] * len(b10), max(top, points.shares[0])])
+    sheet.rule(
+        ax,
+        seen,
+        [*points.shares, *[0.99 * _B10, 1.01 * _B10] * len(b10), max(top, points.shares[0])],
+    )
 
     style: Any = {"color": "0.15", "markersize": 4, "zorder": 3, "clip_on": False}
     if points.is_failure.any():
@@ -144,12 +148,13 @@ def _mark_survivors(ax: "Axes", overlay: Overlay, sheet: Paper) -> None:
 
 
 def _shade(ax: "Axes", overlay: Overlay, sheet: Paper) -> None:
-    """Bounds on time where each share has a time, so that they are those of the life table."""
-    if overlay.support.is_plain:
+    """Bounds on time, as in the life table; but on the share where the CDF may be nearly flat."""
+    if is_regular(overlay.first.dist):
         ends = sheet.height(np.array(ax.get_ylim()))
         p = sheet.share(np.linspace(*ends, BAND_POINTS))
         limits = overlay.band(lambda dist: dist.quantile(p))
         if np.isfinite(limits).all():
+            limits = np.maximum(limits - sheet.origin, ax.get_xlim()[0])
             ax.fill_betweenx(p, *limits, label=overlay.band_label, **BAND_STYLE)
             return
     x = sheet.times_across(ax, BAND_POINTS)

@@ -10,7 +10,7 @@ from jaxlife._data.sample import full_rows, is_complete
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
 from jaxlife._report.canvas import DATA_COLOUR, finish, literal
-from jaxlife._report.overlay import BAND_POINTS, BAND_STYLE, Overlay
+from jaxlife._report.overlay import BAND_POINTS, Overlay
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,9 +58,8 @@ def hazard(overlay: Overlay, ax: "Axes") -> "Axes":
     if overlay.has_band:
         at = x[np.unique(np.linspace(0, len(x) - 1, BAND_POINTS).astype(int))]
         limits = overlay.band(lambda dist: dist.hazard(at))
-        if np.isfinite(limits).all(0).any():
-            ax.fill_between(at, *limits, label=overlay.band_label, **BAND_STYLE)
-            tops.append(limits[np.isfinite(limits)].max())
+        overlay.shade(ax, at, limits)
+        tops.append(limits[np.isfinite(limits)].max(initial=0.0))
     seen = rates[np.isfinite(rates)].max(initial=0.0)
     usual = np.nanmedian(np.where(np.isfinite(y), y, 0.0))
     if (top := min(max(seen, *tops), _HEADROOM * max(seen, usual))) > 0:
