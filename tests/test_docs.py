@@ -36,10 +36,12 @@ def test_the_readme_shows_the_script_that_it_runs():
 
 def test_the_commands_parse():
     scripts = "".join(code for page in PAGES for code in blocks(page, "sh")).replace("\\\n", "")
-    commands = re.findall(r"\bjaxlife ((?:fit|compare|study|report|reproduce|families).*)", scripts)
+    commands = re.findall(
+        r"\bjaxlife ((?:fit|bound|demonstrate|compare|study|report|reproduce|families).*)", scripts
+    )
     assert len(commands) > 8
     for command in commands:
-        parser.build().parse_args(shlex.split(command, comments=True))
+        parser.parse(shlex.split(command, comments=True))
 
 
 def test_links_lead_somewhere():

@@ -6,6 +6,7 @@ import pytest
 from legends import covered_pixels
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from support import cases
 
 from jaxlife._report.canvas import finish, literal
 
@@ -28,8 +29,16 @@ def test_the_measure_sees_a_legend_over_data():
     assert covered_pixels(ax.figure) > 100
 
 
-@pytest.mark.parametrize("layout", ["constrained", "tight", None])
-@pytest.mark.parametrize(("lines", "label"), [(2, "a rather long name for a curve"), (20, "c")])
+CROWDS = [(2, "a rather long name for a curve"), (20, "c")]
+
+
+@pytest.mark.parametrize(
+    "layout, lines, label",
+    cases(
+        [(layout, *crowd) for layout in ("constrained", "tight", None) for crowd in CROWDS],
+        lambda case: case[:2] == ("constrained", 2),
+    ),
+)
 def test_a_legend_leaves_crowded_axes(layout, lines, label):
     figure = Figure((9, 4), 50, layout=layout)
     for ax in figure.subplots(1, 2):

@@ -7,7 +7,6 @@ from typing import Any
 import jaxlife as jl
 from jaxlife._data.sample import reading_of
 from jaxlife._reading import names, statuses
-from jaxlife._report import fit_report
 
 MOST_GROUPS = 1000
 MOST_PANELS = 36
@@ -43,20 +42,28 @@ class GroupFits:
     def converged(self) -> bool:
         return any(fit.converged for fit in self.fits.values())
 
-    def __str__(self) -> str:
-        return "\n\n".join(f"{self._title(v)}\n{result}" for v, result in self.results.items())
+    def text(self, texts: dict[Any, str]) -> str:
+        """From each fit's own, by group."""
+        parts = (f"{self._title(v)}\n{texts.get(v, result)}" for v, result in self.results.items())
+        return "\n\n".join(parts)
 
-    def records(self) -> list[dict[str, Any]]:
+    def records(self, records: dict[Any, Any]) -> list[dict[str, Any]]:
+        """From each fit's own, by group."""
         return [
-            {"group": _plain(value), "fit": None, "message": result}
-            if isinstance(result, str)
-            else {
+            {
                 "group": _plain(value),
-                "fit": fit_report.record(result),
-                "message": result.message,
+                "fit": records.get(value),
+                "message": result if isinstance(result, str) else result.message,
             }
             for value, result in self.results.items()
         ]
+
+    def stacked(self, tables: dict[Any, Any]) -> Any:
+        """One table, from one for each of some groups."""
+        from jaxlife._report.frame import Table
+
+        rows = ((v, row) for v, t in tables.items() for row in t.reset_index().to_dict("records"))
+        return Table([{"group": value, **row} for value, row in rows])
 
     def table(self) -> Any:
         """A row for each group and parameter."""
@@ -74,7 +81,7 @@ class GroupFits:
                 rows.append({"group": value, "status": result.status.name, **row})
         return Table(rows)
 
-    def figure(self) -> Any:
+    def figure(self, draw: Callable[[jl.Fit, Any], Any]) -> Any:
         from matplotlib.figure import Figure
 
         columns = math.ceil(math.sqrt(len(self.fits)))
@@ -82,7 +89,7 @@ class GroupFits:
         figure = Figure((width * columns, height * rows), layout="constrained")
         for place, (value, fit) in enumerate(self.fits.items(), start=1):
             axes = figure.add_subplot(rows, columns, place)
-            fit.plot(ax=axes).set_title(self._title(value), parse_math=False)
+            draw(fit, axes).set_title(self._title(value), parse_math=False)
         return figure
 
     def _title(self, value: Any) -> str:

@@ -12,7 +12,7 @@ from jaxlife._inference.request import two_sided_level
 from jaxlife._report import fit_report, life_report
 from jaxlife._report.render import Grid
 
-FLAGS = (
+_FLAGS = (
     "life",
     "b_lives",
     "reliability_at",
@@ -37,13 +37,20 @@ class LifeTable(NamedTuple):
         return life_report.grid(self.rows, self.level, self.side, self.method != "exact")
 
     @property
+    def frame(self) -> Any:
+        return life_report.table(self.rows, self.level, self.side, self.method != "exact")
+
+    @property
     def record(self) -> dict[str, Any]:
         return self._asdict() | {"rows": [row._asdict() for row in self.rows]}
 
 
-def given_flags(arguments: Namespace) -> list[str]:
-    given = (name for name in FLAGS if getattr(arguments, name) is not None)
-    return [f"--{name.replace('_', '-')}" for name in given]
+class Shown(NamedTuple):
+    """A fit with its life table, as text and for JSON."""
+
+    text: str
+    record: dict[str, Any]
+    table: LifeTable | None
 
 
 def quantities(arguments: Namespace) -> tuple[list[float], list[float]]:
@@ -62,7 +69,10 @@ class LifeRequest:
     """What the flags of `fit` ask for. It is checked before anything is fitted."""
 
     def __init__(self, arguments: Namespace) -> None:
-        self.is_explicit, self.quantities = bool(given_flags(arguments)), quantities(arguments)
+        self.is_explicit, self.quantities = (
+            bool(values.given(arguments, *_FLAGS)),
+            quantities(arguments),
+        )
         method, side = arguments.interval or "wald", arguments.side or "both"
         if method != "bootstrap" and values.given(arguments, "reps", "seed"):
             raise ValueError("--reps and --seed are for --interval bootstrap. Give that too.")
@@ -76,10 +86,15 @@ class LifeRequest:
             return None
         asked = self.asked
         method = "credible" if asked.method == "wald" and fit.posterior else asked.method
-        return LifeTable(life_rows(fit, *self.quantities, asked), asked.level, asked.side, method)
+        try:
+            rows = life_rows(fit, *self.quantities, asked)
+        except ValueError:  # as from a user's own mean that cannot be traced
+            if self.is_explicit:
+                raise
+            return None
+        return LifeTable(rows, asked.level, asked.side, method)
 
-    def shown(self, fit: jl.Fit) -> tuple[str, dict[str, Any], LifeTable | None]:
-        """The fit with its life table, as text and for JSON."""
+    def shown(self, fit: jl.Fit) -> Shown:
         parts, record = [fit_report.text(fit, leads_on=False)], fit_report.record(fit)
         if table := self.table(fit):
             hint = " For others: --b-lives, --reliability-at, --side." * (not self.is_explicit)
@@ -87,7 +102,12 @@ class LifeRequest:
             record["life_table"] = table.record
         elif fit.converged:
             parts.append("For the B10 life, mean life (MTTF) and reliability, add --life.")
-        return "\n\n".join(parts), record, table
+        return Shown("\n\n".join(parts), record, table)
+
+    def of_regression(self, regression: Any, at: Any) -> Any:
+        options = {name: getattr(self.asked, name) for name in ("side", "reps", "seed")}
+        level, method = self.asked.level, self.asked.method
+        return regression.life_table(*self.quantities, level, method, at=at, **options)
 
 
 def _numbers(words: list[str] | None, flag: str, prefixes: str = "") -> list[float]:

@@ -12,12 +12,18 @@ _CHECKPOINT_FILE = re.compile(r"design\.json|cell\d+-from\d+-size\d+\.parquet")
 
 
 def check_files(
-    out: str | None, endings: Collection[str], inputs: Iterable[Path], plot: str | None = None
+    out: str | None,
+    endings: Collection[str],
+    inputs: Iterable[Path],
+    plot: str | None = None,
+    life_out: str | None = None,
 ) -> None:
     """`inputs` are the files that the command reads, with "-" for standard input."""
-    if out is not None and Path(out).suffix.lower() not in endings:
-        raise ValueError(f"--out {out} must end in one of {', '.join(endings)}.")
-    outputs = {"--out": out, "--plot": plot and _plot_file(plot)}
+    tables = {"--out": out, "--life-out": life_out}
+    for flag, name in tables.items():
+        if name is not None and Path(name).suffix.lower() not in endings:
+            raise ValueError(f"{flag} {name} must end in one of {', '.join(endings)}.")
+    outputs = tables | {"--plot": plot and _plot_file(plot)}
     taken = {f"the input {path}": path for path in inputs}
     for flag, name in outputs.items():
         if name is None:

@@ -17,7 +17,7 @@ from jaxlife._regression.result import Regression
 from jaxlife._regression.setting import formula_variables
 
 _USUAL_PREDICTIONS = ["quantile(0.1)", "median()"]
-_OWN_FLAGS = ("model", "robust", "cluster", "at", "predict", "plot_kind")
+_OWN_FLAGS = ("model", "robust", "cluster", "at", "predict")
 
 
 def formula(words: list[str], family: Any = None) -> str | dict[str, str]:

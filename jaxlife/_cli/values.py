@@ -11,7 +11,7 @@ from typing import Any
 import jaxlife as jl
 from jaxlife._bayes.exports import Bayes, GeneralEntropy, Linex
 from jaxlife._cli.expressions import UsersFiles, call, require_shallow
-from jaxlife._cli.parser import READER_OPTIONS
+from jaxlife._cli.flags import READER_OPTIONS
 from jaxlife._data.sample import described_columns
 from jaxlife._families.lookup import family_named
 from jaxlife._schemes.life_tests import SCHEMES

@@ -108,9 +108,9 @@ def _survivors(data: Any, signed: bool) -> Sample:
         return Sample(sample.lower, event=np.zeros(len(sample.lower)), signed=signed)
     if failed := int(sample.counts[np.isfinite(sample.upper)].sum()):
         raise ValueError(
-            f"{failed:,} of the {sample.n:,} units failed, and this bound is for none. Mark the "
-            "survivors as censored; or fit the family, and ask its life table for "
-            'side="lower" (--side lower).'
+            f"{failed:,} of the {sample.n:,} units failed, and this bound is for none. If they are "
+            "still running, say so with event=0 (--survivor-times COLUMN). Otherwise fit the "
+            'family, and ask its life table for side="lower" (--side lower).'
         )
     if sample.weights is not None or np.isfinite(sample.until).any():
         raise ValueError(
