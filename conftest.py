@@ -49,3 +49,12 @@ def _mappings():
             return sum(1 for _ in maps)
     except OSError:
         return 0
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    """Run a command in an empty folder, for its exit code, its output and its errors."""
+    from jaxlife._cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: (main([str(word) for word in words]), *capsys.readouterr())

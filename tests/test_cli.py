@@ -7,13 +7,6 @@ import pytest
 from support import ROOT, close
 
 import jaxlife as jl
-from jaxlife._cli import main as entry
-
-
-@pytest.fixture
-def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    return lambda *words: (entry.main([str(word) for word in words]), *capsys.readouterr())
 
 
 def test_fit_says_how_it_read_the_file(run, tmp_path):

@@ -1,6 +1,5 @@
 """Refuse an unused column that may say which units failed."""
 
-
 from jaxlife._reading import cells, evidence, names, statuses
 from jaxlife._reading.account import option
 from jaxlife._reading.cast import Cast

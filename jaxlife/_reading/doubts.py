@@ -1,6 +1,5 @@
 """What every doubt about an unused column needs: its wording, and what is already settled."""
 
-
 from jaxlife._reading import evidence
 from jaxlife._reading.account import listed, option
 from jaxlife._reading.cast import Cast

@@ -4,7 +4,6 @@ One that probably changes the answer is refused, with the options that settle it
 plainly harmless is noted. Every other is named in the warning.
 """
 
-
 from jaxlife._reading import evidence, names
 from jaxlife._reading.account import Account, listed, option
 from jaxlife._reading.cast import Cast

@@ -71,7 +71,7 @@ def _grid(fit: Fit) -> Grid:
     return Grid(header[:width], [row[:width] for row in rows], digits=7)
 
 
-def _words(fit: Fit, leads_on: bool = True) -> tuple[list[str], list[str]]:
+def _words(fit: Fit, leads_on: bool = False) -> tuple[list[str], list[str]]:
     head = [f"{fit.family.__name__} by {fit.method}: {fit.status.name}", str(fit.sample)]
     criteria = ", ".join(f"{label} {getattr(fit, name):.4f}" for name, label in _CRITERIA.items())
     notes = [f"Standard errors: {fit.cov_method}."] * fit.converged
@@ -85,5 +85,5 @@ def text(fit: Fit, leads_on: bool = True) -> str:
 
 
 def html(fit: Fit) -> str:
-    head, foot = _words(fit)
+    head, foot = _words(fit, leads_on=True)
     return html_block(*map(paragraph, head), _grid(fit).html(), *map(paragraph, foot))
