@@ -104,6 +104,16 @@ def test_a_density_alone_gives_the_same_regression(model):
     close(values(typed.stderr), values(built_in.stderr), 1e-6)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("model", ["aft", "ph"])
+def test_a_density_alone_gives_the_same_life_table(model):
+    typed, built_in = (
+        jl.regress(family, SAMPLE, "x", FRAME, model).life_table(times=2, at={"x": 1})
+        for family in (TypedLogNormal, jl.LogNormal)
+    )
+    close(typed.to_numpy(), built_in.to_numpy(), 1e-5)
+
+
 def every_kind():
     """Exact, censored on each side and to intervals, truncated on each side, and counted."""
     t, kind = FRAME.time.to_numpy(), np.arange(len(FRAME)) % 7

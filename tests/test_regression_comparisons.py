@@ -20,6 +20,7 @@ def test_nested_models_are_tested():
         statistic = 2 * (full.loglik - null.loglik)
         close(jl.lr_test(null, full), [statistic, df, stats.chi2.sf(statistic, df)], 1e-10)
     assert jl.lr_test(weibull("x", fixed={"shape": 1}), small).df == 1
+    assert jl.lr_test(weibull("x", model="ph"), large).df == 2
     assert jl.lr_test(small, weibull({"scale": "x", "shape": "group"})).df == 2
 
 
@@ -31,6 +32,10 @@ def test_a_collinear_column_is_no_degree_of_freedom():
 def test_a_test_with_no_meaning_is_refused_or_doubted():
     with pytest.raises(ValueError, match=r"lacks the null's x"):
         jl.lr_test(weibull("x"), weibull("group"))
+    with pytest.raises(ValueError, match="lacks the null's effect on the shape"):
+        jl.lr_test(weibull({"shape": "x"}), weibull("x + group"))
+    with pytest.raises(ValueError, match="lacks the null's effect on the odds ratio"):
+        jl.lr_test(weibull("x", model="po"), weibull("x + group"))
     with pytest.raises(ValueError, match="more identified parameters"):
         jl.lr_test(weibull("x + group"), weibull("x"))
     with pytest.raises(ValueError, match="different data"):

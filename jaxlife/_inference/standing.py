@@ -23,11 +23,15 @@ class Standing(NamedTuple):
     """What its distribution depends on, by name, with a value for each row."""
     doubts: tuple[str, ...] = ()
     """Reasons to distrust a test of it."""
+    moved: frozenset[str] = frozenset()
+    """The parameters that those columns change, or the ratio that none can take up."""
 
     def lacks(self, other: "Standing") -> list[str]:
         """The other's columns that are no mix of its own and a constant."""
         if not other.columns:
             return []
+        if self.model.family is other.model.family and (unmoved := other.moved - self.moved):
+            return [f"effect on the {min(unmoved)}"]
         own, theirs = _standardised(self.columns), _standardised(other.columns)
         if len(own):
             theirs = theirs - np.linalg.lstsq(own.T, theirs.T)[0].T @ own

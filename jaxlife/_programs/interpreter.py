@@ -178,8 +178,17 @@ def _while(node: Node, test: _Schedule, body: _Schedule, *values: Any) -> list[A
     state = [in_full(value, source.shape) for value, source in zip(values, node.inputs)][second:]
     while (going := _run(test, [*values[:first], *state])[0]).any():
         moved = _run(body, [*values[first:second], *state])
-        state = [np.where(going, new, old) for new, old in zip(moved, state)]
+        state = [np.where(_leading(going, old), new, old) for new, old in zip(moved, state)]
     return state
+
+
+def _leading(going: Any, state: Any) -> Any:
+    """Under `vmap`, a loop's test has the first axes of its state, and not the last."""
+    return (
+        going
+        if going.ndim <= 2
+        else np.expand_dims(going, tuple(range(going.ndim - 2, state.ndim - 2)))
+    )
 
 
 def _cond(node: Node, *arguments: Any) -> list[Any]:

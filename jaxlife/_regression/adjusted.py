@@ -39,10 +39,16 @@ class Adjusted(Family):
     @property
     def _affected(self) -> Affected:
         *values, effect = self.params.values()
-        return self._kind(FamilyLaw(self._whole.at(values, ())), jnp.asarray(effect))
+        return self._kind(
+            FamilyLaw(self._whole.at(values, (), self._is_hasty)), jnp.asarray(effect)
+        )
 
     def logpdf(self, x: Array) -> Array:
         return self._affected.log_density(x)
+
+
+def _base_integrates(base: Model) -> bool:
+    return FamilyLaw(base.at([1.0] * len(base.free), ())).integrates_anywhere
 
 
 _SHORTCUTS = {
@@ -50,6 +56,7 @@ _SHORTCUTS = {
     "_invert": lambda dist, log_p, log_q: dist._affected.inverse(log_p, log_q),
     "_final_tails": lambda dist: dist._affected.final_tails,
     "_ends": lambda dist: dist._affected.ends,
+    "_integrates_anywhere": classmethod(lambda cls: _base_integrates(cls._whole)),
 }
 
 

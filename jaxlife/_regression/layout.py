@@ -61,6 +61,13 @@ class Layout:
         """Whether the model itself changes when a constant is added to a covariate."""
         return self.has_effect and self.flow is None and not self.axes[-1].has_intercept
 
+    @property
+    def moved(self) -> frozenset[str]:
+        """The parameters that the covariates change; or the effect, if they do not absorb it."""
+        if self.flow is not None:
+            return frozenset(name for name, moves in zip(self.base.free, self.flow.moves) if moves)
+        return frozenset(name for name, axis in zip(self.model.free, self.axes) if len(axis.centre))
+
     @lazy
     def model(self) -> Model:
         """From a row's predictors to its law."""

@@ -324,4 +324,6 @@ def _of_regression(regression: Regression) -> Standing:
         doubts.append("it trusts the likelihood, which robust errors, clusters and weights do not")
     if (fitted.solution.drift == NO_MAXIMUM).any():
         doubts.append("a likelihood has no maximum, so it depends on where the search stopped")
-    return Standing(int(len(layout.names) - idle), layout.base, columns, tuple(doubts))
+    return Standing(
+        int(len(layout.names) - idle), layout.base, columns, tuple(doubts), layout.moved
+    )

@@ -152,6 +152,8 @@ def require_length(given: int, length: int, sample: Sample, what: str = "covaria
     raise ValueError(
         f"`{what}` has {given:,} rows, but the sample has {length:,}{counted}, so row "
         f"{min(given, length)} {lacks}. Give one row for each, in the same order."
+        + " If a row's units differ, list them singly, as in jl.Sample(times, event=)."
+        * (given == sample.n)
     )
 
 
