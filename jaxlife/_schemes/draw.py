@@ -23,6 +23,7 @@ from jaxlife._programs.routines import map_on_host
 from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.bounds import sample_of
 from jaxlife._schemes.causes import causes_of
+from jaxlife._schemes.counts import tabulated_counts
 from jaxlife._schemes.independent import Inspections
 from jaxlife._schemes.lifetimes import LONG_TEST
 from jaxlife._schemes.randomness import fold_in
@@ -63,6 +64,8 @@ class _Table:
 def _quickest(dist: Family, edition: Any) -> Any:
     """The table, unless a jump or a kink in the quantiles would show in its draws."""
     law, logits = FamilyLaw(dist), np.sinh(np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_NODES))
+    if law.support.is_discrete:
+        return tabulated_counts(law)
     if not law.support.is_plain:
         return law
     heights = map_on_host(_height, law, logits)

@@ -1,0 +1,46 @@
+"""Draw from a discrete family by one table of its CDF, which each draw would otherwise sum."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.model import Model
+from jaxlife._families.ranges import Support
+from jaxlife._programs.routines import map_on_host
+
+_LENGTHS = 2**10, 2**15, 2**20  # the last is as far as a family's own sums go
+_UNSEEN = 1e-12  # of the mass
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Counts:
+    cdf: Any
+    """At each of the first values. Its length is a power of two."""
+    support: Support = field(metadata={"static": True})
+
+    def inverse(self, log_p: Array, log_q: Array) -> Array:
+        p, below, step = jnp.exp(log_p), jnp.zeros(jnp.shape(log_p), int), len(self.cdf)
+        while step := step // 2:
+            below += step * (self.cdf[below + step - 1] < p)
+        return jnp.where(self.cdf[below] < p, jnp.nan, self.support.low + 1 + below)
+
+
+def tabulated_counts(law: FamilyLaw) -> Any:
+    """The table; or the law, if that can reach further into a long tail."""
+    support, family = law.support, type(law.dist)
+    if support.is_defective or support.has_atom:
+        return law
+    for length in _LENGTHS:
+        with np.errstate(all="ignore"):
+            logs = map_on_host(FamilyLaw.density_anywhere, law, support.low + 1 + np.arange(length))
+        cdf = np.nancumsum(np.exp(logs))
+        if abs(1 - cdf[-1]) < _UNSEEN or cdf[-1] == cdf[length // 2] > 0.5:
+            return _Counts(cdf / cdf[-1], support)
+    is_summed = law.integrates_anywhere and not Model(family, family.parameters).parts(())
+    return _Counts(cdf, support) if is_summed else law
