@@ -4,7 +4,7 @@ import json
 
 import pytest
 from regression_support import simulated
-from support import close, values
+from support import ROOT, close, values
 
 import jaxlife as jl
 from jaxlife._cli.main import main
@@ -87,3 +87,13 @@ def test_truncation_and_weights_have_flags(run):
     _, record = run("fit", "Weibull", "more.csv", "--until", "a", "--weights", "b", "--json")
     sample = jl.Sample(FRAME.time, until=FRAME.time + 2, weights=1 + FRAME.x**2)
     close(record["loglik"], jl.fit(jl.Weibull, sample).loglik, 1e-9)
+
+
+def test_families_are_compared_on_a_formula(capsys):
+    words = ["--families", "LogNormal", "Weibull", "--formula", "arrhenius(celsius)", "--json"]
+    assert main(["compare", str(ROOT / "jaxlife/datasets/motor_insulation.csv"), *words]) == 0
+    printed, said = capsys.readouterr()
+    rows = json.loads(printed)["rows"]
+    assert [row["family"] for row in rows] == ["Weibull", "LogNormal"]
+    close(rows[1]["loglik"], -148.5373, 0, 1e-4)
+    assert "'celsius' as covariate" in said

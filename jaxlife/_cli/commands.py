@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxlife as jl
-from jaxlife._cli import outputs, values
+from jaxlife._cli import outputs, regressions, values
 from jaxlife._cli.fitting import bound as bound
 from jaxlife._cli.fitting import demonstrate as demonstrate
 from jaxlife._cli.fitting import fit as fit
@@ -39,16 +39,19 @@ def compare(arguments: Namespace) -> int:
     families = [values.family(name, inputs) for name in arguments.families or ()]
     outputs.check_files(arguments.out, WRITERS, inputs)
     methods = {text: values.method(text) for text in arguments.methods or ["mle"]}
+    asked = regressions.requested(arguments)
+    model = {} if asked is None else {"formula": asked, "model": arguments.model or "aft"}
     sample = values.sample(arguments, signed=any(support_of(f).low < 0 for f in families))
     fixed, tests = values.assignments(arguments.fixed), values.given(arguments, "reps", "seed")
     if tests and not arguments.full:
         raise ValueError("--reps and --seed are for the p-values of --full. Give that too.")
-    table = jl.compare(families or None, sample, methods, fixed, full=arguments.full, **tests)
+    table = jl.compare(
+        families or None, sample, methods, fixed, full=arguments.full, **tests, **model
+    )
     if (table["status"] == "REFUSED").all():
         raise ValueError(table["message"].iloc[0])
-    notes = [
-        f"{row.family} by {row.method}: {row.message}" for row in table.itertuples() if row.message
-    ]
+    titles = table["family"] if model else table["family"] + " by " + table["method"]
+    notes = [f"{title}: {words}" for title, words in zip(titles, table["message"]) if words]
     shown = [table.drop(columns="message")]
     if arguments.full:  # which is too wide for one table
         shown = [table.drop(columns=["message", "estimates", *_ONLY_IN_FILES])]

@@ -88,6 +88,7 @@ def build() -> argparse.ArgumentParser:
     )
     compare.add_argument("--reps", type=int, help="the size of that bootstrap (default: 999)")
     compare.add_argument("--seed", type=int, help="its seed (default: 0)")
+    add_regression(compare)
 
     study = command(
         "study",

@@ -48,7 +48,7 @@ def requested(arguments: Namespace, family: Any = None) -> str | dict[str, str] 
         raise ValueError("--predict needs its covariates, as in --at celsius=130.")
     found, cluster = formula(arguments.formula, family), getattr(arguments, "cluster", None)
     used = [*formula_variables(found), *filter(None, [cluster])]
-    arguments.ignore = [*(arguments.ignore or ()), *used]
+    arguments.covariates_used = used
     return found
 
 

@@ -54,11 +54,13 @@ def sample(arguments: Namespace, signed: bool, by: str | None = None) -> jl.Samp
         bundled = ", ".join(jl.datasets.__all__)
         raise ValueError(f"There is no file {name!r}. The bundled data sets are {bundled}.")
     options = {option: getattr(arguments, option) for option in READER_OPTIONS}
-    ignore = [*(arguments.ignore or ()), *([] if by is None else [by])]
+    covariates = getattr(arguments, "covariates_used", ())
+    ignore = [*(arguments.ignore or ()), *covariates, *([] if by is None else [by])]
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", jl.ReadWarning)
         read = jl.read_sample(name, ignore=ignore, signed=signed, **options)
-    columns = described_columns(read)
+    used = {f"{name!r} ignored": f"{name!r} as covariate" for name in covariates}
+    columns = [used.get(words, words) for words in described_columns(read)]
     if len(columns) > _MOST_COLUMNS_SHOWN:
         columns = [*(words for words in columns if "' as " in words), "..."][:_MOST_COLUMNS_SHOWN]
     print(f"Read {read} ({', '.join(columns)}).", file=sys.stderr)

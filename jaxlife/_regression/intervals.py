@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 
 from jaxlife._estimators.base import UsersFunction
+from jaxlife._families.model import Model
 from jaxlife._families.ranges import LINE
 from jaxlife._inference.estimates import Asked, Estimate
-from jaxlife._inference.quantities import critical_value, rounded_outward, wald, wald_on_scale
+from jaxlife._inference.quantities import (
+    Quantity,
+    critical_value,
+    rounded_outward,
+    wald,
+    wald_on_scale,
+)
 from jaxlife._inference.request import on_side
 from jaxlife._inference.scales import LINEAR, Scale, natural_scale
 from jaxlife._programs.notice import waiting
@@ -94,7 +101,9 @@ def for_function(finder: Finder, function: Any, place: Place) -> Estimate:
     (values,), (gradients,) = linear(fitted.solution.u)
     errors, ends = fitted.stderr(gradients), np.empty((2, len(values)))
     # A function's range is its own, whichever row it is for.
-    middle, unit = np.sort(u, 0)[rows // 2], fitted.predictor_units[: u.shape[1]]
+    quantity = _probed(quantity, layout.base)
+    size = len(quantity.model.free)
+    middle, unit = np.sort(u, 0)[rows // 2, :size], fitted.predictor_units[:size]
     if request.is_wald and (chosen := request.wald_scale):
         _require_within(chosen, values)
         scales = [chosen] * (len(values) // rows)
@@ -119,6 +128,18 @@ def for_function(finder: Finder, function: Any, place: Place) -> Estimate:
     if finder.side != "both":
         ends = on_side(ends.T, finder.side, list(quantity.signed_ranges(middle, unit)) * rows).T
     return Estimate(*(field.reshape(shape) for field in (values, errors, *ends)))
+
+
+def _probed(quantity: Quantity, base: Model) -> Quantity:
+    """Where to find a function's range. An effect leaves that as it is; and far from the estimate,
+    an average over a density that has a quadrature of its own takes minutes."""
+    if quantity.model == base or not base.integrates_tails:
+        return quantity
+    of_base = replace(quantity, model=base)
+    try:
+        return of_base if of_base.shape == quantity.shape else quantity
+    except (AttributeError, ValueError):  # it reads the effect itself
+        return quantity
 
 
 def _require_within(scale: Scale, values: np.ndarray) -> None:

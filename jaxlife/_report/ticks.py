@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MANTISSAS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,))  # the finest first
+_MOST_LOG_TICKS = 9
 _SHORT_SPAN = 4.0  # the ratio of the ends, below which a log axis has evenly spaced values
 _PLAIN = 1e-5, 1e9  # beyond these a number has too many zeros to read
 _DIGIT_WIDTH, _GAP, _LINE_HEIGHT = 0.62, 1.3, 1.45  # in font sizes
@@ -115,3 +116,16 @@ def _size_in_fonts(ax: "Axes", tick: str) -> np.ndarray:
 
     points = FontProperties(size=rcParams[f"{tick}.labelsize"]).get_size_in_points()  # type: ignore[index]
     return ax.bbox.size * 72 / ax.figure.dpi / points
+
+
+def plain_log_axis(axis: Any) -> None:
+    """Label a log axis as 2,000 and not as a power, keeping its limits."""
+    from matplotlib.ticker import NullFormatter
+
+    low, high = sorted(axis.get_view_interval())
+    choices = [
+        values[(values >= low) & (values <= high)] for values in _time_ticks(low, high, True)
+    ]
+    values = next((some for some in choices if len(some) <= _MOST_LOG_TICKS), choices[-1])
+    axis.set_ticks(values, list(map(plain_number, values)))
+    axis.set_minor_formatter(NullFormatter())
