@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import jaxlife as jl
-from jaxlife._data.sample import is_complete, is_signed
+from jaxlife._data.sample import is_complete
 from jaxlife._families.model import support_of
 from jaxlife._family_report.draft import Draft
 from jaxlife._family_report.field import Field
@@ -40,8 +40,7 @@ def write(draft: Draft, data: DataSet, field: Field) -> None:
 
 def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:
     best = [entry for entry in field.others if entry.estimates][:_RIVALS_DRAWN]
-    label = field.own.label + ", at its best point" * (not own.converged)
-    fits = {label: own} | {entry.label: entry.fit for entry in best}
+    fits = {field.own.label: own} | {entry.label: entry.fit for entry in best}
     plots: dict[str, Callable[..., Any]] = {}
     if is_complete(data.sample):
         name = "probabilities" if support_of(own.family).is_discrete else "densities"
@@ -49,10 +48,7 @@ def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:
     plots["survival functions"] = partial(jl.plots.fitted, fits, "survival")
     plots["P–P plot"] = partial(jl.plots.pp, fits)
     note = " The last is concave where the hazard rises, and convex where it falls."
-    if is_signed(data.sample) and data.sample.lower.min() < 0:
-        note = " Total time on test has no meaning for values that may be negative."
-    else:
-        plots["scaled total time on test"] = partial(jl.plots.ttt, fits)
+    plots["scaled total time on test"] = partial(jl.plots.ttt, fits)
     whose = f"{field.own.label}{' and the best of the other models' * bool(best)}"
     name, caption = f"{data.stem}-fits", f"Fits to {data.label} of {whose}: {listed(plots)}.{note}"
     for ax, (what, plot) in zip(

@@ -55,7 +55,7 @@ def _bootstrap_size(subject: Subject, data: DataSet) -> int:
     if (given := subject.request.options["bootstrap"]) is not None:
         return int(given)
     is_slow = rows_of(data.sample).shape[1] > _MANY_ROWS or len(subject.free) > _MANY_PARAMETERS
-    return _SMALLER_BOOTSTRAP if is_slow else _BOOTSTRAP
+    return _SMALLER_BOOTSTRAP if is_slow or subject.support.is_discrete else _BOOTSTRAP
 
 
 def _description(subject: Subject, data: DataSet) -> str:

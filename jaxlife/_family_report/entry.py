@@ -49,7 +49,7 @@ def report(
         rivals: Families to compare with, in a list or by label. The default suits the support.
         submodels: A dict of values to hold for each sub-model. By default they are found.
         bootstrap: The samples behind each p-value of fit. The default is 999, or 199 for data with
-            over 2,000 rows or a family with over three parameters.
+            over 2,000 rows, and for a family that is discrete or has over three parameters.
         truth: The simulation's true values. The default is the first data set's estimate.
         n, methods, censoring: As for `study`. The default methods are those of `"mle"`, `"lse"`,
             `"wlse"`, `"mps"`, `"cvm"` and `"ad"` that have a meaning.

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxlife as jl
-from jaxlife._data.sample import is_complete, is_signed
+from jaxlife._data.sample import is_complete, is_signed, name_of_times
 from jaxlife._families.model import Model
 from jaxlife._family_report.request import DataSet, Request, bundled_name
 from jaxlife._family_report.sources import Inexpressible, Sources, quoted
@@ -33,6 +33,9 @@ _HINTS = {
     "seed": "",
     "skip": 'parts to leave out, such as ["simulation"]',
 }
+_READER = """def columns(file, axis_label=None):
+    frame = pd.read_csv(HERE / file, float_precision="round_trip")
+    return {name: column.rename(axis_label) for name, column in frame.items()}"""
 _TRIAL = 0.37  # each parameter's value on its unconstrained scale, as a multiple of its place
 
 
@@ -73,7 +76,9 @@ def files(request: Request) -> dict[str, str | bytes]:
         ")",
     ]
     lines.append('print(*report.findings, sep="\\n")\n')
-    text = "\n\n\n".join(["\n\n".join(head), *sources.definitions, "\n".join(lines)])
+    text = "\n\n\n".join(
+        ["\n\n".join(head), *sources.definitions, *[_READER] * script.reads, "\n".join(lines)]
+    )
     return {SCRIPT: text, **script.files}
 
 
@@ -82,6 +87,7 @@ class _Script:
         self.sources, self.standard = Sources(), {"from pathlib import Path"}
         self.files: dict[str, str | bytes] = {}
         self.pickled: list[Any] = []
+        self.reads = False
 
     def expression(self, value: Any) -> str:
         trial = self.sources.copy()
@@ -104,19 +110,19 @@ class _Script:
         ):
             return f"jl.datasets.{bundled}()"
         maker, columns = _columns(sample)
-        self.files[name] = text = Table(columns).to_csv()
+        text, signed = Table(columns).to_csv(), ", signed=True" * is_signed(sample)
         try:
             frame = pd.read_csv(io.StringIO(text), float_precision="round_trip")
-            is_whole = _are_alike(
-                eval(maker, {"jl": jl})(**frame, signed=is_signed(sample)), sample
-            )
+            copy = eval(maker, {"jl": jl})(**frame, signed=is_signed(sample))
         except ValueError:
-            is_whole = False
-        if not is_whole:
+            return self._stored(sample)
+        self.files[name] = text
+        if not _are_alike(copy, sample):
             return self._stored(sample)
         self.sources.imports.add("import pandas as pd")
-        frame = f'pd.read_csv(HERE / "{name}", float_precision="round_trip")'
-        return f"{maker}(\n            **{frame}{', signed=True' * is_signed(sample)}\n        )"
+        self.reads = True
+        label = f", {quoted(title)}" if (title := name_of_times(sample)) else ""
+        return f'{maker}(**columns("{name}"{label}){signed})'
 
     def _stored(self, value: Any) -> str:
         self.standard.add("import pickle")

@@ -23,7 +23,6 @@ _METHODS = {
     "CvM": ("cvm", "Cramér–von Mises"),
     "AD": ("ad", "Anderson–Darling"),
 }
-_RESERVE = {"MME": ("moments", "the method of moments")}
 # By the number of free parameters. With three or more, most fits search from several starts.
 _REPS, _LEAST_REPS = {1: 1000, 2: 1000, 3: 300}, 100
 _OBSERVED = 0.99  # of the units that ever fail, if some never do
@@ -129,9 +128,7 @@ def _usual_methods(subject: Subject, censoring: Any) -> tuple[dict[str, str], st
 
     usable = {label: each for label, each in _METHODS.items() if has_meaning(each[0])}
     left_out = [words for label, (_, words) in _METHODS.items() if label not in usable]
-    if len(usable) < 2:
-        usable |= {label: each for label, each in _RESERVE.items() if has_meaning(each[0])}
     about = f"Each was fitted by {listed(f'{w} ({label})' for label, (_, w) in usable.items())}. "
     if left_out:
-        about += f"There is no meaning here in {listed(left_out, 'or')}. "
+        about += f"Left out, as having no meaning for such data: {listed(left_out)}. "
     return {label: method for label, (method, _) in usable.items()}, about
