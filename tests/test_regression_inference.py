@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from legends import covered_pixels
 from regression_support import (
     best,
     columns,
@@ -204,7 +205,7 @@ def test_it_prints_exports_and_pickles(motors):
 )
 def test_plots(motors, kind):
     ax = motors.plot(kind, **({"use": USE} if kind in ("life-stress", "probability") else {}))
-    ax.figure.canvas.draw()
+    assert covered_pixels(ax.figure) == 0
     x, y = ax.lines[0].get_data()
     if kind == "life-stress":
         close([x[0], y[0]], [130, b10(motors.at(USE))], 1e-9)
