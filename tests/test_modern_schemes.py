@@ -308,7 +308,7 @@ class Rayleigh(jl.Family):
 
 @pytest.mark.exhaustive
 def test_checkpoints_know_the_code_inside_a_scheme(tmp_path):
-    risks = jl.CompetingRisks(jl.Exponential, jl.Exponential)
+    risks = jl.CompetingRisks(Rayleigh, jl.Exponential)
 
     def run(removals):
         rule = jl.Removals(removals, failures=150)

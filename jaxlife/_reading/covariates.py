@@ -54,7 +54,8 @@ def _texts(column: Column) -> np.ndarray:
     if len(column.distinct) > len(column.glimpse) / 2:  # too varied to be worth a table
         is_tidy = _are_tidy(column.cells)
         return np.array(column.cells if is_tidy else list(map(_text, column.cells)), dtype=object)
-    texts = {cell: _text(cell) for cell in set(column.cells)}
+    distinct = column.distinct if column.has_few_values else set(column.cells)
+    texts = {cell: _text(cell) for cell in distinct}
     return np.array(list(map(texts.__getitem__, column.cells)), dtype=object)
 
 

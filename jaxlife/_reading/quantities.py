@@ -73,7 +73,15 @@ def plain_numbers(column: Column, decimal: str) -> np.ndarray | None:
     """The quick way, for a column with nothing but numbers as Python writes them."""
     if isinstance(column.cells, np.ndarray):
         return column.cells
-    texts = column.cells
+    if not column.has_few_values:
+        return _floats(column.cells, decimal)
+    if (values := _floats(column.distinct, decimal)) is None:
+        return None
+    known = dict(zip(column.distinct, values.tolist()))
+    return np.fromiter(map(known.__getitem__, column.cells), float, len(column.cells))
+
+
+def _floats(texts: list[Any], decimal: str) -> np.ndarray | None:
     try:
         joined = "\0".join(texts)
     except TypeError:  # some are stored as numbers

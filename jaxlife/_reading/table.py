@@ -66,6 +66,11 @@ class Column:
         found = np.unique(self.cells) if isinstance(self.cells, np.ndarray) else set(self.cells)
         return seen + sorted(set(found) - set(seen), key=str)[:_GLIMPSE]
 
+    @property
+    def has_few_values(self) -> bool:
+        """If so, `distinct` holds them all."""
+        return len(self.distinct) <= _FEW
+
     @cached_property
     def filled(self) -> list[Any]:
         return [cell for cell in self.distinct if not cells.is_missing(cell)]
