@@ -210,7 +210,11 @@ def test_plots(motors, kind):
     if kind == "life-stress":
         close([x[0], y[0]], [130, b10(motors.at(USE))], 1e-9)
     elif kind == "probability":
-        close(np.diff(y[:2]) / np.diff(np.log(x[:2])), [motors.params["shape"]], 1e-4)
+        close(
+            np.diff(np.log(-np.log1p(-y[:2]))) / np.diff(np.log(x[:2])),
+            [motors.params["shape"]],
+            1e-4,
+        )
     elif kind == "residuals":
         assert set(x.round(9)) == set(motors.residuals()[np.isfinite(MOTORS.upper)].round(9))
     else:

@@ -40,7 +40,7 @@ def compare(arguments: Namespace) -> int:
     outputs.check_files(arguments.out, WRITERS, inputs)
     methods = {text: values.method(text) for text in arguments.methods or ["mle"]}
     asked = regressions.requested(arguments)
-    model = {} if asked is None else {"formula": asked, "model": arguments.model or "aft"}
+    model: Any = {} if asked is None else {"formula": asked, "model": arguments.model or "aft"}
     sample = values.sample(arguments, signed=any(support_of(f).low < 0 for f in families))
     fixed, tests = values.assignments(arguments.fixed), values.given(arguments, "reps", "seed")
     if tests and not arguments.full:

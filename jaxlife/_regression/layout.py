@@ -5,23 +5,22 @@ predictor. The *reported* vector has the parameters at covariates 0, on their un
 and then the coefficients.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._families.model import Model, check_names
-from jaxlife._families.parametric import unknown_name
+from jaxlife._families.model import Model
 from jaxlife._families.ranges import LINE, Range
 from jaxlife._programs.memo import lazy
 from jaxlife._regression.adjusted import adjusted_model
 from jaxlife._regression.axes import Axis
 from jaxlife._regression.covariates import Covariates
-from jaxlife._regression.effects import EFFECTS, Accelerated, Affected, AffectedModel
-from jaxlife._regression.flow import Flow, flow_of
-from jaxlife._regression.formulas import Matrix, checked_formula, encoded
+from jaxlife._regression.effects import Affected, AffectedModel
+from jaxlife._regression.flow import Flow
+from jaxlife._regression.formulas import Matrix
 from jaxlife._solve.linear_sums import Predictor
 
 INTERCEPT = "Intercept"
@@ -208,95 +207,3 @@ class Layout:
                 axis.mixing / axis.gain
             )
         return np.vstack(blocks)
-
-
-def checked_formulas(base: Model, formula: Any, model: Any) -> str | dict[str, str]:
-    """Refuse a request that has no meaning, before anything is read or computed."""
-    if not isinstance(model, str) or model not in EFFECTS:
-        raise unknown_name("model", model, EFFECTS)
-    family = base.family.__name__
-    if not isinstance(formula, Mapping):
-        if reason := EFFECTS[model].objection(base.support):
-            raise ValueError(
-                f'model="{model}" has no meaning for {family}: {reason}. Use model="ph" or "po", '
-                f"or put the formula on a parameter, as in { {base.free[0]: formula} }."
-            )
-        return checked_formula(formula)
-    if model != "aft":
-        raise ValueError(
-            f'With model="{model}", give one formula as text. A dict puts formulas on parameters, '
-            "and takes no model."
-        )
-    check_names(base.family, formula)
-    if not formula:
-        raise ValueError(
-            f"The dict of formulas is empty. Give one, as in { {base.free[-1]: 'x'} }."
-        )
-    if held := [name for name in formula if name not in base.free]:
-        raise ValueError(f"{held[0]} is fixed, so it cannot have a formula. Drop one of the two.")
-    return {name: checked_formula(formula[name]) for name in base.free if name in formula}
-
-
-def layout_of(
-    base: Model,
-    fixed: np.ndarray,
-    formula: str | dict[str, str],
-    model: str,
-    covariates: Covariates,
-    mass: np.ndarray,
-) -> tuple[Layout, list[Matrix]]:
-    """The layout that suits these rows, and their matrices."""
-    axes = [Axis()] * len(base.free)
-    matrices, flow = [Matrix(np.empty((0, covariates.length)))] * len(axes), None
-    if isinstance(formula, dict):
-        for name, text in formula.items():
-            j = base.free.index(name)
-            encoding, matrices[j] = encoded(text, covariates)
-            is_cold = matrices[j].log_coldness is not None
-            axis = Axis(encoding, encoding.has_intercept, 1.0, is_cold and _life(base, fixed, j))
-            axes[j] = axis.balanced(matrices[j], mass, axis.has_intercept)
-    else:
-        kind, (encoding, matrix) = EFFECTS[model], encoded(formula, covariates)
-        flow = flow_of(AffectedModel.around(base, kind), tuple(fixed))
-        if (mover := _sole_mover(flow)) is not None:
-            (j, gain), flow = mover, None
-            axis = Axis(encoding, True, gain, gain * kind.lengthens)
-            axes[j], matrices[j] = axis.balanced(matrix, mass, True), matrix
-        else:
-            axis = Axis(encoding, flow is None and encoding.states_intercept, 1.0, kind.lengthens)
-            axes.append(axis.balanced(matrix, mass, flow is not None or axis.has_intercept))
-            matrices.append(matrix)
-    effect = None if isinstance(formula, dict) else EFFECTS[model]
-    layout = Layout(base, fixed, formula, effect, tuple(axes), flow)
-    _require_names(layout)
-    return layout, matrices
-
-
-def _sole_mover(flow: Flow | None) -> tuple[int, float] | None:
-    """The parameter that the effect only adds to, as it does to a log scale; and how much."""
-    if flow is None or flow.steady is None or flow.moves.sum() != 1:
-        return None
-    return int(flow.moves.argmax()), float(flow.steady.sum())
-
-
-def _life(base: Model, fixed: np.ndarray, j: int) -> float:
-    """How a parameter moves with the log of life."""
-    can_stretch = not Accelerated.objection(base.support)
-    flow = flow_of(AffectedModel.around(base, Accelerated), tuple(fixed)) if can_stretch else None
-    if flow is None or flow.steady is None or not flow.steady[j]:
-        raise ValueError(
-            f"eyring divides a lifetime by the temperature, but {base.free[j]} is no scale or rate "
-            f"of {base.family.__name__}. Use arrhenius there, or give the formula as text."
-        )
-    return float(flow.steady[j])
-
-
-def _require_names(layout: Layout) -> None:
-    if not layout.names:
-        raise ValueError("These formulas leave nothing to estimate. Keep an intercept or a term.")
-    names = [*layout.base.known, *layout.names]
-    if twice := [name for place, name in enumerate(names) if name in names[:place]]:
-        raise ValueError(
-            f"{twice[0]!r} would name both a coefficient and a parameter. Rename that column, or "
-            f"write I({twice[0]}) in the formula."
-        )

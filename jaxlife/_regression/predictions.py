@@ -57,7 +57,7 @@ def life_rows(
     names = [name for own, _ in quantities for name in own]
     about = fitted.layout.base.support, fitted.status, asked.method, _WHY_MISSING
     figures = np.moveaxis(np.concatenate(found, -1), 0, -1).tolist()
-    return rows, [life_row(*pair, *about) for row in figures for pair in zip(names, row)]
+    return rows, [life_row(name, x, *about) for row in figures for name, x in zip(names, row)]
 
 
 def acceleration(

@@ -316,7 +316,7 @@ def _of_regression(regression: Regression) -> Standing:
     idle = layout.frozen.sum() + len(layout.base.free) - rank_of(setting.problem)
     if regression.status == Status.UNIDENTIFIED:
         idle = max(idle, fitted.loose.shape[1])
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for axis, matrix in zip(layout.axes, setting.matrices):
         columns |= dict(zip(axis.encoding.names if axis.encoding else (), matrix.columns))
     doubts = []

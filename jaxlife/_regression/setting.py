@@ -19,8 +19,9 @@ from jaxlife._reading.reader import read_sample
 from jaxlife._regression.covariates import Covariates, as_table, covariates_of, located
 from jaxlife._regression.flow import probes
 from jaxlife._regression.formulas import Matrix, variables
-from jaxlife._regression.layout import Layout, Place, checked_formulas, layout_of
+from jaxlife._regression.layout import Layout, Place
 from jaxlife._regression.solving import kernel_of
+from jaxlife._regression.specification import checked_formulas, layout_of
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.linear_kernel import LinearKernel
 from jaxlife._solve.linear_sums import LinearSums, Predictor

@@ -17,9 +17,10 @@ from jaxlife._inference.quantities import Quantity
 from jaxlife._programs.memory import require_memory
 from jaxlife._regression.covariates import Covariates, as_table, covariates_of, located
 from jaxlife._regression.flow import probes
-from jaxlife._regression.layout import Layout, Place, checked_formulas, layout_of
+from jaxlife._regression.layout import Layout, Place
 from jaxlife._regression.levels import listed
 from jaxlife._regression.setting import formula_variables, one_row, place_at
+from jaxlife._regression.specification import checked_formulas, layout_of
 from jaxlife._regression.wording import collinear_names
 from jaxlife._schemes.grouped import ProgressiveInterval
 from jaxlife._schemes.independent import Inspections
