@@ -80,6 +80,18 @@ def _placed(tails):
     return lambda x, location, scale, **shapes: tails((x - location) / scale, **shapes)
 
 
+def _davies(x, c, l1, l2):
+    """Newton's method for the logit of p, in which the log-quantile bends one way only."""
+    goal, z = mp.log(x / c), mp.mpf(0)
+    for _ in range(200):
+        p, q = 1 / (1 + _exp(-z)), 1 / (1 + _exp(z))
+        step = (l1 * mp.log(p) - l2 * mp.log(q) - goal) / (l1 * q + l2 * p)
+        if abs(step) < 1e5 * mp.eps * (1 + abs(z)):
+            return p, q
+        z -= step
+    raise mp.libmp.NoConvergence
+
+
 TAILS = {
     "Normal": lambda x, mu, sigma: _normal((x - mu) / sigma),
     "Logistic": _placed(_hazard(lambda z: mp.log1p(_exp(z)))),
@@ -112,7 +124,16 @@ TAILS = {
     "KumaraswamyExponentiatedGamma": lambda x, a, b, **p: _raised(
         _raised(TAILS["ExponentiatedGamma"](x, **p), a)[::-1], b
     )[::-1],
-    # Its paper's survival function; the typed family gives only the density.
+    # These are from their papers, as the typed families give no tail.
+    "HazardOnly": _hazard(
+        lambda x, delta, theta, beta: delta * x**2 / 2 + theta / beta * mp.log1p(beta * x)
+    ),
+    "Davies": _davies,
+    "PiecewiseExponential(1, 30)": _hazard(
+        lambda x, rate_1, rate_2, rate_3: (
+            rate_1 * min(x, 1) + rate_2 * max(min(x, 30) - 1, 0) + rate_3 * max(x - 30, 0)
+        )
+    ),
     "PowerLindley": lambda x, alpha, beta: TAILS["Lindley"](x**alpha, rate=beta),
 }
 TAILS |= {
@@ -158,9 +179,11 @@ class Oracle:
     """One distribution on (low, high)."""
 
     def __init__(self, family, params, low=0.0, high=mp.inf):
-        self._tails = TAILS.get(family.__name__) or as_typed(family)
+        name = family.__name__
+        is_namesake = (family.__module__, name) == ("typed_families", "GeneralizedPareto")
+        self._tails = TAILS[name] if name in TAILS and not is_namesake else as_typed(family)
         self._params = {name: mp.mpf(value) for name, value in params.items()}
-        self.low, self.high = mp.mpf(low), mp.mpf(high)
+        self.low, self.high = mp.mpmathify(low), mp.mpmathify(high)
 
     def _settled(self, compute, most=4000):
         """At ever more digits, until two answers agree. If they are always 0, the answer is 0."""
@@ -205,6 +228,8 @@ class Oracle:
 
         def compute():
             step = mp.mpf(10) ** -22
+            if not self.low < self._x(z - step) < self._x(z + step) < self.high:
+                return [0]  # x has rounded to an end
             try:
                 before, after = (self._tails(self._x(z + h), **self._params) for h in (-step, step))
             except ZeroDivisionError:  # a tail is below the working precision

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import typed_families
 from oracle import Oracle, OutOfReach
-from support import cases
+from support import cases, close
 from test_conformance import FAMILIES
 
 import jaxlife as jl
@@ -25,9 +25,9 @@ TYPED = [
     member
     for module in (typed_families, more_typed_families)
     for member in vars(module).values()
-    if isinstance(member, type) and {"logcdf", "logsf", "logpdf"} & set(vars(member))
-    if member is not typed_families.DiscreteWeibull
+    if isinstance(member, type) and member is not typed_families.DiscreteWeibull
 ]
+EVERY = [*FAMILIES, jl.PiecewiseExponential(1, 30), *TYPED]
 QUICK = ("Weibull", "Gamma", "PowerLindley", "WeibullMixture", "GeneralizedLindley")
 SCALES = ("scale", "rate", "s", "s1", "s2", "lambda_")
 SHARES = np.array([1e-200, 1e-40, 1e-12, 1e-4, 0.05, 0.5, 0.95, 1 - 1e-5, 1 - 1e-14])
@@ -56,6 +56,7 @@ def draw(family, rng):
     return params
 
 
+@mp.workdps(4000)  # an end must be as exact as the formulas that stop there
 def oracle_of(family, params):
     if family is typed_families.Weibull3:
         return Oracle(family, params, low=params["mu"])
@@ -133,7 +134,7 @@ def verdicts(dist, oracle):
         yield f"moment {order + 1} = {value}, not {truth and float(truth)}", is_right
 
 
-@pytest.mark.parametrize("family", cases(FAMILIES + TYPED, lambda f: f.__name__ in QUICK))
+@pytest.mark.parametrize("family", cases(EVERY, lambda f: f.__name__ in QUICK))
 def test_right_to_eight_digits_or_nan_with_a_warning(family):
     rng, counts, wrong = np.random.default_rng(zlib.crc32(family.__name__.encode())), Counter(), []
     for _ in range(DRAWS):
@@ -148,3 +149,27 @@ def test_right_to_eight_digits_or_nan_with_a_warning(family):
     print(family.__name__, dict(counts))
     assert not wrong, "\n".join(wrong[:8])
     assert counts["right"] > counts["NaN"]
+
+
+class DiscreteWeibull(typed_families.DiscreteWeibull):
+    support = jl.integers(1)
+
+
+@pytest.mark.exhaustive
+def test_the_discrete_weibull_against_exact_sums():
+    rng = np.random.default_rng(0)
+    for _ in range(DRAWS):
+        beta, scale = 10 ** rng.uniform(-0.2, 0.7), 10 ** rng.uniform(-0.3, 2)
+        dist = DiscreteWeibull(q=np.exp(-(scale**-beta)), beta=beta)
+        with mp.workdps(60):
+            k = np.arange(int(scale * 120 ** (1 / beta)) + 3)
+            sf = np.array([mp.mpf(dist.q) ** (mp.mpf(int(at)) ** beta) for at in k])
+            mass = -np.diff(sf)
+            mean = mass @ k[1:]
+            second, third, fourth = (mass @ (k[1:] - mean) ** order for order in (2, 3, 4))
+            truth = mean, mp.sqrt(second), third / second**1.5, fourth / second**2
+            close([dist.mean(), dist.std(), dist.skewness(), dist.kurtosis()], truth, TOLERANCE)
+            some = np.unique(np.geomspace(1, k[-1], 12).astype(int))
+            close(dist.logsf(some), [mp.log(value) for value in sf[some]], TOLERANCE)
+            close(dist.logcdf(some), [mp.log1p(-value) for value in sf[some]], TOLERANCE)
+            close(dist.quantile(SHARES), [(1 - sf < p).sum() for p in SHARES], 0)

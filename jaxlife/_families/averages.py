@@ -17,6 +17,7 @@ from jaxlife._numerics import adaptive
 from jaxlife._numerics.logspace import log_mass_between
 
 _NEGLIGIBLE = 1e-11  # of a total
+_VANISHED = 1e6  # in a log-probability: only a function that has overflowed could make it up
 _LEVEL = 1e-10  # an integrand whose log falls less than this in a step does not fall at all
 
 
@@ -59,7 +60,7 @@ def averages(
     parts = [[_total(Value(*pair, 0.0)) for pair in zip(log, factor * atoms.weight)]]
     for start, end in stretches if support.is_discrete else [line]:
         mass = log_mass_between(guarded_tails(law, start), guarded_tails(law, end))
-        exists = (end > start) & (mass > -jnp.inf)
+        exists = (end > start) & (mass - log_mass > -_VANISHED)
         # An empty stretch is given a harmless one to integrate, and no weight.
         inner = law.inner_point
         start, end = jnp.where(exists, start, inner), jnp.where(exists, end, high)
