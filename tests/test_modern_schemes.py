@@ -24,7 +24,7 @@ from jaxlife._schemes.recognise import scheme_of
 from jaxlife._schemes.scheme import restored, rule_of
 
 TRUTH, REPS = jl.Weibull(1.5, 2.0), 1500
-QUICK = {"progressive hybrid 2", "adaptive", "unified hybrid", "binomial", "upper records"}
+QUICK = {"progressive hybrid 2", "adaptive", "upper records"}
 EVERY = cases(TESTS, lambda name: name in QUICK)
 
 
@@ -217,6 +217,7 @@ def test_a_rule_for_removals_serves_a_grid(tmp_path):
     assert words.scheme(repr(schemes[1])) == schemes[1]
 
 
+@pytest.mark.exhaustive
 def test_a_users_scheme_on_the_command_line(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import jax.numpy as jnp, jaxlife as jl\n"

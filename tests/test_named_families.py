@@ -4,7 +4,6 @@ import json
 
 import pytest
 from support import close
-from test_cli import run  # noqa: F401
 
 import jaxlife as jl
 from jaxlife._cli import values as words
@@ -73,17 +72,17 @@ def test_distributions_and_schemes_inside_calls():
         ("study Weibull --truth shape=1 scale=1 --n 9 --censoring mine.py:Plain(1)", "scheme"),
     ],
 )
-def test_refusals(run, command, message):  # noqa: F811
+def test_refusals(run, command, message):
     code, _, err = run(*command.split())
     assert code == 2 and message in err
 
 
-def test_a_slip_in_a_generator_is_given_by_its_line(run, mine):  # noqa: F811
+def test_a_slip_in_a_generator_is_given_by_its_line(run, mine):
     mine.write_text(MINE.replace("G**self.gamma /", "G**self.gama /"))
     assert "line 5" in run("fit", "mine.py:Odd(Weibull)", "ball_bearings")[2]
 
 
-def test_the_listing_shows_every_maker(run):  # noqa: F811
+def test_the_listing_shows_every_maker(run):
     listing = run("families")[1]
     assert all(name in listing for name in MAKERS)
     assert all(
@@ -92,7 +91,7 @@ def test_the_listing_shows_every_maker(run):  # noqa: F811
 
 
 @pytest.mark.exhaustive
-def test_fit_compare_and_study(run, mine):  # noqa: F811
+def test_fit_compare_and_study(run, mine):
     odd = "mine.py:Odd(Exponential)"
     fit = json.loads(run("fit", odd, "ball_bearings", "--json")[1])
     close(fit["loglik"], jl.fit(words.family(odd, []), jl.datasets.ball_bearings()).loglik, 1e-12)

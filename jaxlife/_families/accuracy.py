@@ -18,12 +18,12 @@ class AccuracyWarning(UserWarning):
     """A number could not be computed accurately, and is NaN; or a formula loses digits."""
 
 
-def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` at the user's own line."""
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning at the user's own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxlife."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def reported(dist: Any, name: str, value: Any, failed: Any) -> Any:

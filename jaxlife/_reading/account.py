@@ -1,11 +1,11 @@
 """What the reader tells the user: its account of a file, and the wording of its messages."""
 
-import inspect
 import shlex
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+from jaxlife._families.accuracy import warn
 
 _MOST_LISTED = 8
 _LONGEST_QUOTE = 60
@@ -33,13 +33,8 @@ class Account:
 
     def warn(self, prefix: str) -> None:
         """Issue one warning, from the user's own line of code."""
-        if not self.cautions:
-            return
-        frame: Any = inspect.currentframe()
-        level = 1
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxlife."):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(prefix + " ".join(self.cautions), ReadWarning, stacklevel=level)
+        if self.cautions:
+            warn(prefix + " ".join(self.cautions), ReadWarning)
 
 
 def option(name: str, value: Any = ...) -> str:
