@@ -261,7 +261,10 @@ class Fit:
         return display().life_report.table(life_rows(self, percents, times, asked), level, side)
 
     def profile(self, name: str, values: Any) -> np.ndarray:
-        """The profile log-likelihood at these values of one parameter."""
+        """The profile log-likelihood at these values of one parameter.
+
+        If the likelihood is unbounded, it is NaN beyond where it leaves the fit's local maximum.
+        """
         curve, points = intervals.parameter_profile(self, name), np.atleast_1d(values).astype(float)
         limits = self._problem.model.ranges[self.free.index(name)]
         limits.check(points, name)

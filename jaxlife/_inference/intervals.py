@@ -208,10 +208,14 @@ def profile_surface(fit: "Fit", axes: dict[str, np.ndarray]) -> np.ndarray:
     grids = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij")))
     values = np.stack(np.broadcast_arrays(*(grids.get(n, fit.params[n]) for n in fit.free)), -1)
     starts, held = fit._problem.model.unconstrained(values), np.isin(fit.free, list(axes))
-    runs = likelihood_kernel(fit).run(
-        np.zeros(1), starts, fit._solution.unit[0], SEARCH_STEPS, held
-    )
-    return -runs.value
+    kernel, solution = likelihood_kernel(fit), fit._solution
+    runs = kernel.run(np.zeros(1), starts, solution.unit[0], SEARCH_STEPS, held)
+    is_spike, heights = profile.spike_test(kernel, solution), -runs.value
+    for place in map(tuple, np.argwhere((runs.strict == 0) | (runs.value < solution.value[0]))):
+        deviance = 2 * (runs.value[place] - solution.value[0])
+        if is_spike(profile.Point(np.nan, np.nan, deviance, runs.u[place])):
+            heights[place] = np.nan
+    return heights
 
 
 def likelihood_kernel(fit: "Fit") -> Kernel:

@@ -51,13 +51,18 @@ class Profile:
     """Whether a point has left a local maximum for a spike of the likelihood."""
 
     def deviances(self, wanted: np.ndarray) -> np.ndarray:
-        """Twice the fall in log-likelihood at each position, working outward from the peak."""
-        result = np.empty(len(wanted))
+        """Twice the fall in log-likelihood at each position, working outward from the peak.
+
+        It is NaN from the first spike on, where floating point alone decides how high a run gets.
+        """
+        result = np.full(len(wanted), np.nan)
         for side in (-1, 1):
             path = [self.peak]
             for index in np.argsort(side * wanted):
                 if side * (wanted[index] - self.peak.wanted) >= 0:
                     path.append(self._continued(path, wanted[index]))
+                    if self.is_spike(path[-1]):
+                        break
                     result[index] = path[-1].deviance
         return result
 

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+from jaxlife._report.ticks import write_logs_plainly
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -28,5 +30,6 @@ def finish(ax: "Axes", xlabel: str, ylabel: str, legend_title: str | None = None
     from jaxlife._report.legend import add_legend
 
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    write_logs_plainly(ax)
     add_legend(ax, legend_title and literal(legend_title))
     return ax

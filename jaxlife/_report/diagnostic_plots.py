@@ -12,7 +12,8 @@ from jaxlife._families.model import support_of
 from jaxlife._inference.fit import Fit
 from jaxlife._report import positions
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish
-from jaxlife._report.overlay import Overlay, Window
+from jaxlife._report.overlay import Overlay
+from jaxlife._report.window import Window, steadied
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,10 @@ def qq(fits: Any, ax: "Axes | None" = None) -> "Axes":
         shown = np.isfinite(quantiles)
         label += f" ({(~shown).sum()} beyond the share that ever fails)" * (not shown.all())
         ax.plot(quantiles[shown], times[shown], label=label, **_style(overlay, index))
-    ax.axline((times[0], times[0]), slope=1, color=DATA_COLOUR, linewidth=1)
+    if overlay.has_long_tail:
+        ax.set(xscale="log", yscale="log")
+    further = times[0] + (np.ptp(times) or 1e-3 * abs(times[0]) or 1.0)
+    ax.axline((times[0], times[0]), (further, further), color=DATA_COLOUR, linewidth=1)
     return finish(ax, "fitted quantile", f"observed {overlay.time_name}")
 
 
@@ -71,7 +75,7 @@ def ttt(data: Any, ax: "Axes | None" = None) -> "Axes":
     listed = list(data.values()) if isinstance(data, Mapping) else data
     first = listed[0] if isinstance(listed, list | tuple) and len(listed) else listed
     overlay = Overlay(data) if isinstance(first, Fit) else None
-    sample = overlay.sample if overlay else as_sample(data)
+    sample = overlay.sample if overlay else steadied(as_sample(data))
     curve, window = overlay.curve if overlay else turnbull(sample), Window.of(sample)
     origin = window.start if np.isfinite(window.start) else curve.times.min(initial=0.0)
     if not (curve.times > origin).any():

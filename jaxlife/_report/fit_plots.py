@@ -11,7 +11,7 @@ from jaxlife._families.parametric import unknown_name
 from jaxlife._report import rate_plots
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
 from jaxlife._report.diagnostic_plots import pp, qq, ttt
-from jaxlife._report.overlay import BAND_POINTS, Overlay
+from jaxlife._report.overlay import BAND_POINTS, Overlay, caution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +60,10 @@ def fitted(
             f"{overlay.first.family.__name__} has no causes of failure, and so no cumulative "
             'incidence. Fit jl.CompetingRisks, or use kind="cdf".'
         )
-    return _OVER_TIME[name](overlay, axes(ax))
+    ax = axes(ax)
+    if overlay.has_long_tail:
+        ax.set_xscale("log")
+    return _OVER_TIME[name](overlay, ax)
 
 
 def _usual_kind(overlay: Overlay) -> str:
@@ -70,7 +73,7 @@ def _usual_kind(overlay: Overlay) -> str:
 def _cumulative(title: str, shown: Callable[[Any], Any], overlay: Overlay, ax: "Axes") -> "Axes":
     """`shown` takes the share that has failed to what is drawn."""
     curve, window = overlay.curve, overlay.window
-    x = overlay.grid(POINTS, overlay.has_long_tail)
+    x = overlay.grid()
     limits = () if overlay.level is None else curve.band(overlay.level)
     percent = f", with {100 * overlay.level:.10g}% limits" if overlay.level else ""
     styles: list[Any] = [{"linewidth": 1, "label": overlay.curve_name + percent}]
@@ -87,10 +90,9 @@ def _cumulative(title: str, shown: Callable[[Any], Any], overlay: Overlay, ax: "
         seen = shown(1 - curve.survival[curve.survival > 0]).max(initial=0.0)
         ax.set_ylim(0, min(ax.get_ylim()[1], 2 * seen or np.inf))
     if overlay.has_band:
-        at = x if overlay.support.is_discrete else overlay.grid(BAND_POINTS, overlay.has_long_tail)
+        at = x if overlay.support.is_discrete else overlay.grid(BAND_POINTS)
         band = overlay.band(lambda dist: window.traced_cdf(dist, at))
         overlay.shade(ax, at, shown(band), overlay.support.is_discrete)
-    ax.set_xscale("log" if overlay.has_long_tail else "linear")
     return finish(ax, overlay.time_name, title + window.condition)
 
 
@@ -99,7 +101,9 @@ def _steps(overlay: Overlay, failed: np.ndarray, start: float) -> tuple[np.ndarr
     curve = overlay.curve
     corners = np.column_stack([curve.starts, curve.times]).ravel()
     times = np.concatenate([[start], np.maximum(corners, start), overlay.times[-1:]])
-    return times, np.repeat(np.append(0.0, failed), 2)
+    # Where the first step begins off the plot, the curve is not known until it ends.
+    known = slice(2 * (overlay.has_long_tail and corners[0] < start), None)
+    return times[known], np.repeat(np.append(0.0, failed), 2)[known]
 
 
 def _as_hazard(failed: Any) -> Any:
@@ -112,7 +116,7 @@ def _incidence(overlay: Overlay, ax: "Axes") -> "Axes":
     if len(overlay.fits) > 1:
         raise ValueError("The cumulative incidence is drawn for one fit at a time.")
     x, fit = overlay.grid(4 * POINTS), overlay.first
-    steps = np.diff(overlay.window.cdf(fit.dist, x))
+    steps = np.diff(overlay.window.cdf(fit.dist, x[1:]), prepend=0.0)
     observed, words = _observed_shares(overlay)
     drops = -np.diff(overlay.curve.survival, prepend=1.0)
     shares = rate_plots.cause_shares(overlay, (x[1:] + x[:-1]) / 2)
@@ -128,8 +132,9 @@ def _incidence(overlay: Overlay, ax: "Axes") -> "Axes":
         ax.plot(*corners, color=DATA_COLOUR, linewidth=0.8, label=overlay.curve_name)
     else:
         ax.plot([], [], color=DATA_COLOUR, linewidth=0.8, label=words)
-    title = None if fit.converged else f"{fit.status}: not an estimate"
-    return finish(ax, overlay.time_name, "cumulative incidence" + overlay.window.condition, title)
+    return finish(
+        ax, overlay.time_name, "cumulative incidence" + overlay.window.condition, caution(fit)
+    )
 
 
 def _observed_shares(overlay: Overlay) -> tuple[np.ndarray | None, str]:

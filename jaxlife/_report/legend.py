@@ -7,12 +7,13 @@ there is none it goes outside, where it takes the lesser share of the axes' room
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import RendererAgg
-from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.transforms import Bbox, ScaledTranslation
 
@@ -23,46 +24,58 @@ _PLACES = (
     *((x, y) for y in (1, 0) for x in (0.75, 0.25)),
 )
 _INSET = 4.0  # in points, from the frame of the axes
-# Laying out asks for more clear space than drawing does, since the axes may yet shrink a little.
-_CLEAR_IN_LAYOUT, _CLEAR = 5.0, 1.0
+# Laying out asks for more clear space than drawing does, where text may be a little larger.
+_CLEAR_IN_LAYOUT, _CLEAR = 3.0, 0.5
 _MOST_ROWS = 14
 
 
 class ClearLegend(Legend):
     axes: Any
-    _was_given_room = False
+    is_outside = False
+    """Whether the layout has made room for it there."""
+    is_settling = False
+    """Whether `_settled_layout` is deciding that."""
 
     def get_tightbbox(self, renderer: Any = None) -> Any:
-        if _is_in_a_first_pass(self.axes):
+        if not self.is_settling:
+            self.is_outside = self.is_outside or not self.move_inside(renderer, _CLEAR_IN_LAYOUT)
+        if not self.is_outside:
             return self.axes.bbox.frozen()
-        self._was_given_room = self.place(renderer, _CLEAR_IN_LAYOUT) != "inside"
+        self.move_outside(renderer)
         return super().get_tightbbox(renderer)
 
     def draw(self, renderer: Any) -> None:
-        if self.get_visible():
-            self.place(renderer, math.inf if self._was_given_room else _CLEAR)
+        if self.get_visible() and (self.is_outside or not self.move_inside(renderer, _CLEAR)):
+            self.move_outside(renderer)
         super().draw(renderer)
 
     def remove(self) -> None:
         self.axes.legend_ = None
 
-    def place(self, renderer: Any, clear: float) -> str:
-        """Move it, and say whether it is now "inside", on the "right" or "below"."""
+    def move_inside(self, renderer: Any, clear: float) -> bool:
+        """If there is a place with so many points of clear space around it."""
         ax, point = self.axes, self.axes.figure.dpi / 72
         size, room = self.get_window_extent(renderer).size, ax.bbox.padded(-_INSET * point)
-        if (size <= room.size).all() and clear < math.inf:
-            ink = _ink(ax)
-            for shares in _PLACES:
-                corner = room.p0 + np.multiply(shares, room.size - size)
-                if _is_blank(ink, Bbox([corner, corner + size]).padded(clear * point)):
-                    self._anchor("lower left", ax.transAxes.inverted().transform(corner), 0, 0)
-                    return "inside"
-        across, up = size / _allotted(ax)
+        if (size > room.size).any():
+            return False
+        ink = _ink(ax)
+        for shares in _PLACES:
+            corner = room.p0 + np.multiply(shares, room.size - size)
+            if _is_blank(ink, Bbox([corner, corner + size]).padded(clear * point)):
+                self._anchor("lower left", ax.transAxes.inverted().transform(corner), 0, 0)
+                return True
+        return False
+
+    def move_outside(self, renderer: Any) -> str:
+        """And say whether it went to the "right" or "below"."""
+        ax = self.axes
+        across, up = self.get_window_extent(renderer).size / _allotted(ax)
         if across < up:
             self._anchor("upper left", (1, 1), _INSET, 0)
             return "right"
         labels = ax.xaxis.get_tightbbox(renderer) or ax.bbox
-        self._anchor("upper center", (0.5, 0), 0, min(labels.y0 - ax.bbox.y0, 0) / point - _INSET)
+        drop = max(ax.bbox.y0 - labels.y0, 0) * 72 / ax.figure.dpi
+        self._anchor("upper center", (0.5, 0), 0, -drop - _INSET)
         return "below"
 
     def _anchor(self, corner: str, shares: Any, right: float, up: float) -> None:
@@ -93,33 +106,49 @@ def add_legend(ax: Axes, title: str | None = None) -> None:
         edgecolor="none",
     )
     figure: Any = ax.figure.figure
-    if figure.get_layout_engine() is None:
+    engine = figure.get_layout_engine()
+    if isinstance(engine, ConstrainedLayoutEngine | TightLayoutEngine):
+        vars(engine)["execute"] = partial(_settled_layout, engine)
+    elif ax.get_subplotspec() is not None:
         _make_room(ax, legend, figure)
 
 
-def _make_room(ax: Axes, legend: ClearLegend, figure: Any) -> None:
-    """With no layout engine, a legend outside would fall off the figure or on a neighbour."""
-    cell, is_in_layout = ax.get_subplotspec(), ax.get_in_layout()
-    if cell is None:
-        return
-    ax.set_position(cell.get_position(figure))
+def _settled_layout(engine: Any, figure: Any) -> Any:
+    """Room for one legend shrinks other axes, which may leave none inside for theirs. So the
+    figure is laid out again until no more legends need to leave."""
+    found = (ax.get_legend() for ax in figure.axes)
+    legends = [each for each in found if isinstance(each, ClearLegend) and each.get_visible()]
     renderer = RendererAgg(1, 1, figure.dpi)
-    side, box = legend.place(renderer, _CLEAR_IN_LAYOUT), ax.bbox.frozen()
+    for legend in legends:
+        legend.is_outside, legend.is_settling = False, True
+    try:
+        while True:
+            result = type(engine).execute(engine, figure)
+            inside = (legend for legend in legends if not legend.is_outside)
+            leaving = [each for each in inside if not each.move_inside(renderer, _CLEAR_IN_LAYOUT)]
+            if not leaving:
+                return result
+            for legend in leaving:
+                legend.is_outside = True
+    finally:
+        for legend in legends:
+            legend.is_settling = False
+
+
+def _make_room(ax: Any, legend: ClearLegend, figure: Any) -> None:
+    """With no layout engine, a legend outside would fall off the figure or on a neighbour."""
+    renderer = RendererAgg(1, 1, figure.dpi)
+    if legend.move_inside(renderer, _CLEAR_IN_LAYOUT):
+        return
+    legend.is_outside, is_in_layout = True, ax.get_in_layout()
+    ax.set_position(ax.get_subplotspec().get_position(figure))
+    side, box = legend.move_outside(renderer), ax.bbox.frozen()
     needed = legend.get_window_extent(renderer).padded(2 * _INSET * figure.dpi / 72).size
     width, height = np.minimum(needed, 2 / 3 * box.size)
     box.x1 -= width * (side == "right")
     box.y0 += height * (side == "below")
     ax.set_position(box.transformed(figure.transFigure.inverted()))
     ax.set_in_layout(is_in_layout)
-
-
-def _is_in_a_first_pass(ax: Axes) -> bool:
-    """Constrained layout makes two, and the axes have about their final size only in the second."""
-    figure: Any = ax.figure.figure
-    cell, engine = ax.get_subplotspec(), figure.get_layout_engine()
-    if cell is None or not isinstance(engine, ConstrainedLayoutEngine):
-        return False
-    return np.allclose(ax.get_position(original=True).extents, cell.get_position(figure).extents)
 
 
 def _allotted(ax: Axes) -> np.ndarray:

@@ -1,14 +1,15 @@
 """Plots of the likelihood about its peak."""
 
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxlife._families.model import Model
 from jaxlife._inference.fit import Fit
-from jaxlife._inference.intervals import profile_surface
+from jaxlife._inference.intervals import parameter_profile, profile_surface
+from jaxlife._inference.quantities import critical_value
 from jaxlife._report.canvas import axes, finish
+from jaxlife._report.overlay import caution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,13 +22,12 @@ def profile(
 ) -> "Axes":
     """One parameter's profile log-likelihood, with the line that cuts off its interval."""
     name, ax = name or fit.free[0], axes(ax)
-    fit.profile(name, fit.params.get(name))
-    values = _span(fit, name, fit.confint(1 - (1 - level) / 10, "profile")[name], 81)
-    cut = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
+    cut = critical_value(level) ** 2 / 2
+    values = _span(fit, name, _ends(fit, name, 1 - (1 - level) / 10), 81)
     ax.plot(values, fit.profile(name, values) - fit.loglik)
     ax.axhline(-cut, color="0.35", linestyle=":", label=f"{100 * level:g}% limit")
     ax.set(xscale=_scale(values), ylim=(-2.5 * cut, 0.15 * cut))
-    return finish(ax, name, "profile log-likelihood, from its peak")
+    return finish(ax, name, "profile log-likelihood, from its peak", caution(fit))
 
 
 def contours(
@@ -42,8 +42,9 @@ def contours(
     y = y or next((name for name in fit.free if name != x), x)
     if x == y or not {x, y} <= set(fit.free):
         raise ValueError(f"Contours need two of the free parameters: {', '.join(fit.free)}.")
-    ends, ax = fit.confint(1 - (1 - max(levels)) / 8, "profile"), axes(ax)
-    across, up = (_span(fit, name, ends[name], 61) for name in (x, y))
+    widest = 1 - (1 - max(levels)) / 8
+    across, up = (_span(fit, name, _ends(fit, name, widest), 61) for name in (x, y))
+    ax = axes(ax)
     falls = {float(-np.log1p(-level)): f"{100 * level:g}%" for level in sorted(levels)}
     ax.set(xscale=_scale(across), yscale=_scale(up))
     lines = ax.contour(
@@ -59,11 +60,20 @@ def contours(
     return finish(ax, x, y)
 
 
+def _ends(fit: Fit, name: str, level: float) -> np.ndarray:
+    """Of a profile interval, unconstrained. One that meets a spike is as far as it got."""
+    curve = parameter_profile(fit, name)
+    ends = (curve.end(side, level) for side in (-1, 1))
+    return np.array(
+        [e.u[fit.free.index(name)] if np.isnan(e.position) else e.position for e in ends]
+    )
+
+
 def _span(fit: Fit, name: str, ends: Any, count: int) -> np.ndarray:
     """Values that cover an interval. An open end is drawn a fixed way out."""
     limits = Model(fit.family, (name,)).ranges[0]
     with np.errstate(all="ignore"):
-        low, high, peak = limits.unconstrain(np.array([*ends, fit.params[name]]), np)
+        (low, high), peak = ends, limits.unconstrain(np.float64(fit.params[name]), np)
     anchor = next((end for end in (low, high) if np.isfinite(end)), peak)
     low = low if np.isfinite(low) else anchor - _OPEN_REACH
     high = high if np.isfinite(high) else anchor + _OPEN_REACH

@@ -1,77 +1,28 @@
 """Fits to one sample, and what any plot of them needs to know of it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxlife._data.nonparametric import SurvivalCurve, turnbull
-from jaxlife._data.sample import Sample, full_rows, name_of_times
-from jaxlife._families.family import Family
+from jaxlife._data.sample import full_rows, name_of_times
 from jaxlife._families.model import support_of
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.missing import quietly
 from jaxlife._report.canvas import POINTS, literal
+from jaxlife._report.window import Window, steadied
 
 BAND_POINTS = 48
 BAND_STYLE: dict[str, Any] = {"color": "C0", "alpha": 0.18, "linewidth": 0}
 _MARGIN = 0.05
-_LONG_TAIL = 30.0  # the last time over the middle one, beyond which time is drawn on a log scale
+_LONG_TAIL = 30.0  # the last failure over the middle one, beyond which time is on a log scale
 
 
-@dataclass(frozen=True)
-class Window:
-    """The ages after the first entry and up to the last `until`: data say nothing of others.
-
-    A nonparametric curve is that of the units which fail within it, so a distribution must be cut
-    to the same window before the two are compared.
-    """
-
-    start: float
-    end: float
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Window":
-        rows = full_rows(sample, ())
-        present = rows.mass > 0
-        return cls(float(rows.entry[present].min()), float(sample.until[present].max()))
-
-    @property
-    def condition(self) -> str:
-        """Words to follow the name of an axis."""
-        parts = [f"survival to {self.start:.6g}"] * bool(np.isfinite(self.start))
-        parts += [f"failure by {self.end:.6g}"] * bool(np.isfinite(self.end))
-        return f", given {' and '.join(parts)}" if parts else ""
-
-    def _logs(self, dist: Family) -> tuple[float, float]:
-        """The log-survival at its start, and the share of those survivors that fail within it."""
-        before = float(dist.logsf(self.start)) if np.isfinite(self.start) else 0.0
-        return before, -np.expm1(float(dist.logsf(self.end)) - before) if self.end < np.inf else 1.0
-
-    def cdf(self, dist: Family, x: Any) -> np.ndarray:
-        before, within = self._logs(dist)
-        return np.clip(-np.expm1(np.asarray(dist.logsf(x)) - before) / within, 0.0, 1.0)
-
-    def pdf(self, dist: Family, x: Any) -> np.ndarray:
-        before, within = self._logs(dist)
-        return np.exp(np.asarray(dist.logpdf(x)) - before) / within
-
-    def widened(self, dist: Family, shares: Any) -> np.ndarray:
-        """From shares of the units that fail within it, to shares of all."""
-        before, within = self._logs(dist)
-        with np.errstate(divide="ignore"):
-            return -np.expm1(before + np.log1p(-within * np.asarray(shares)))
-
-    def traced_cdf(self, dist: Any, x: Any) -> Any:
-        """`cdf`, spelt so that it can be given an interval."""
-        if not self.condition:
-            return dist.cdf(x)
-        failed = 1 - dist.sf(x) / dist.sf(self.start) if np.isfinite(self.start) else dist.cdf(x)
-        if self.end == np.inf:
-            return failed
-        return failed / Window(self.start, np.inf).traced_cdf(dist, self.end)
+def caution(fit: Fit) -> str | None:
+    """The title of a legend in which no label says that the fit failed."""
+    return None if fit.converged else f"{fit.status}: not an estimate"
 
 
 class Overlay:
@@ -92,8 +43,10 @@ class Overlay:
         ]
         """Each with its label."""
         self.first: Fit = listed[0]
-        self.sample, self.support = self.first.sample, support_of(self.first.family)
-        self.window, self.time_name = Window.of(self.sample), name_of_times(self.sample) or "time"
+        self.sample, self.support = steadied(self.first.sample), support_of(self.first.family)
+        self.window = Window.of(self.sample)
+        is_timed = self.support.moves or not (self.support.is_line or self.support.is_bounded)
+        self.time_name = name_of_times(self.first.sample) or ("time" if is_timed else "value")
         self.level, self.method = level, method
 
     @cached_property
@@ -111,12 +64,14 @@ class Overlay:
         bounds = np.stack([rows.lower, rows.last_possible])[:, rows.mass > 0]
         return np.unique(bounds[np.isfinite(bounds)])
 
-    @property
+    @cached_property
     def has_long_tail(self) -> bool:
-        is_plain = self.times[0] > 0 and not self.support.is_discrete
-        return bool(is_plain and self.times[-1] > _LONG_TAIL * np.median(self.times))
+        if self.times[0] <= 0 or self.support.is_discrete or not len(self.curve.times):
+            return False
+        middle = self.curve.quantile((1 - self.curve.survival[-1]) / 2)
+        return bool(self.curve.times[-1] > _LONG_TAIL * middle)
 
-    def grid(self, count: int = POINTS, is_logged: bool = False) -> np.ndarray:
+    def grid(self, count: int = POINTS) -> np.ndarray:
         """Times that cover the data, from the start of life if that is near."""
         first, last = self.times[[0, -1]]
         width = last - first or abs(last) or 1.0
@@ -129,7 +84,7 @@ class Overlay:
         if self.support.is_discrete:
             ends = np.floor(start), min(np.ceil(end), self.support.high - 1)
             return np.unique(np.round(np.linspace(*ends, count)))
-        if is_logged:
+        if self.has_long_tail:
             return np.geomspace(max(start, first / 2), end, count)
         return np.linspace(start, end, count)
 

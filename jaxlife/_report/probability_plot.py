@@ -11,9 +11,10 @@ from jaxlife._families.model import support_of
 from jaxlife._inference.missing import quietly
 from jaxlife._report import positions
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
-from jaxlife._report.overlay import BAND_POINTS, BAND_STYLE, Overlay, Window
+from jaxlife._report.overlay import BAND_POINTS, BAND_STYLE, Overlay
 from jaxlife._report.paper import LEAST_SHARE, Paper, is_regular, paper_for, paper_named
 from jaxlife._report.ticks import plain_number
+from jaxlife._report.window import Window, steadied
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,6 +89,7 @@ def probability_paper(
 
 def paper_positions(sample: Sample, dist: Family) -> tuple[positions.Positions, str]:
     """The points of a sample to which `dist` was fitted, and words for how they are placed."""
+    sample = steadied(sample)
     if support_of(dist).is_discrete:
         points, how = positions.step_tops(turnbull(sample)), ""
     elif positions.has_median_ranks(sample):
@@ -103,8 +105,8 @@ def paper_positions(sample: Sample, dist: Family) -> tuple[positions.Positions, 
 
 def _points(overlay: Overlay, sheet: Paper) -> tuple[positions.Positions, str]:
     """Those that the paper has room for, with their label."""
-    points, how = paper_positions(overlay.sample, overlay.first.dist)
-    rows = full_rows(overlay.sample, ())
+    points, how = paper_positions(overlay.first.sample, overlay.first.dist)
+    rows = full_rows(overlay.first.sample, ())
     failed = np.where((rows.lower == rows.upper) & (rows.mass > 0), rows.counts, 0)
     fits_on = np.isfinite(sheet.across(points.times)) & (points.shares > 0) & (points.shares < 1)
     if not fits_on.any():
@@ -112,11 +114,14 @@ def _points(overlay: Overlay, sheet: Paper) -> tuple[positions.Positions, str]:
             f"These data give no point on {sheet.name} paper: no time on its axis by which some, "
             'but not all, had failed. Try kind="survival".'
         )
-    hidden = int(failed[~np.isfinite(sheet.across(rows.upper))].sum())
     label = f"{int(failed.sum()):,} failure{'s' * int(failed.sum() != 1)}{how}"
-    label += f"\n({hidden:,} at or below {plain_number(sheet.origin, _DIGITS)} not shown)" * bool(
-        hidden
-    )
+    is_off = ~np.isfinite(sheet.across(rows.upper))
+    is_thin = (rows.upper < overlay.times[0]) | (rows.upper > overlay.window.end)
+    reasons = f"at or below {plain_number(sheet.origin, _DIGITS)}", "with too few at risk"
+    for hidden, reason in zip((is_off, is_thin & ~is_off), reasons):
+        label += f"\n({int(failed[hidden].sum()):,} {reason} not shown)" * bool(
+            failed[hidden].any()
+        )
     return positions.Positions(*(column[fits_on] for column in points)), label
 
 
@@ -132,7 +137,7 @@ def _b10_in_view(overlay: Overlay, sheet: Paper) -> np.ndarray:
 
 
 def _mark_survivors(ax: "Axes", overlay: Overlay, sheet: Paper) -> None:
-    rows = full_rows(overlay.sample, ())
+    rows = full_rows(overlay.first.sample, ())
     running = np.isinf(rows.last_possible) & (rows.mass > 0)
     times = np.unique(rows.lower[running & np.isfinite(sheet.across(rows.lower))])
     if len(times):

@@ -37,8 +37,7 @@ def density(overlay: Overlay, ax: "Axes") -> "Axes":
             shares = float(fit.dist.cdf(0.0)), float(curve.cdf(0.0))
             name += "\nand {:.1%} at 0 (observed {:.1%})".format(*shares)
         ax.plot(x, window.pdf(fit.dist, x), label=name, **style)
-    if heights.max() > 0:
-        ax.set_ylim(0, min(ax.get_ylim()[1], _HEADROOM * heights.max()))
+    _set_heights(ax, overlay, heights, ax.get_ylim()[1])
     name = "probability" if overlay.support.is_discrete else "density"
     return finish(ax, overlay.time_name, name + window.condition)
 
@@ -60,11 +59,20 @@ def hazard(overlay: Overlay, ax: "Axes") -> "Axes":
         limits = overlay.band(lambda dist: dist.hazard(at))
         overlay.shade(ax, at, limits)
         tops.append(limits[np.isfinite(limits)].max(initial=0.0))
-    seen = rates[np.isfinite(rates)].max(initial=0.0)
-    usual = np.nanmedian(np.where(np.isfinite(y), y, 0.0))
-    if (top := min(max(seen, *tops), _HEADROOM * max(seen, usual))) > 0:
-        ax.set_ylim(0, 1.08 * top)
+    usual = np.median(np.where(np.isfinite(y), y, 0.0))
+    _set_heights(ax, overlay, np.append(rates, usual), max(tops))
     return finish(ax, overlay.time_name, "hazard")
+
+
+def _set_heights(ax: "Axes", overlay: Overlay, seen: np.ndarray, highest: float) -> None:
+    """A curve is cut off well above the data, since a pole would flatten everything else."""
+    if not len(seen := seen[np.isfinite(seen) & (seen > 0)]):
+        return
+    top = min(1.08 * max(seen.max(), highest), _HEADROOM * seen.max())
+    if overlay.has_long_tail:
+        ax.set(yscale="log", ylim=(seen.min() / _HEADROOM**2, _HEADROOM * top))
+    else:
+        ax.set_ylim(0, top)
 
 
 def cause_shares(overlay: Overlay, x: np.ndarray) -> dict[str, np.ndarray]:
@@ -87,9 +95,9 @@ def _inner_grid(overlay: Overlay) -> np.ndarray:
 
 def _knots(overlay: Overlay) -> tuple[np.ndarray, np.ndarray]:
     """The nonparametric CDF as a broken line: a step within an interval rises evenly across it."""
-    curve, floor = overlay.curve, overlay.grid()[0]
+    curve, floor = overlay.curve, 0.0 if overlay.has_long_tail else overlay.grid()[0]
     starts = np.where(curve.starts == curve.times, np.nextafter(curve.times, -np.inf), curve.starts)
-    times = np.column_stack([np.where(np.isinf(starts), floor, starts), curve.times]).ravel()
+    times = np.column_stack([np.maximum(starts, floor), curve.times]).ravel()
     return times, 1 - np.repeat(np.append(1.0, curve.survival), 2)[1:-1]
 
 
@@ -101,7 +109,7 @@ def _first_edge(overlay: Overlay) -> float:
     """Just below the first failure; or at an atom, which then lies in no bin."""
     if overlay.support.has_atom:
         return max(overlay.support.low, overlay.window.start)
-    return _knots(overlay)[0][0] - overlay.support.is_discrete * 0.5
+    return max(_knots(overlay)[0][0], overlay.grid()[0]) - overlay.support.is_discrete * 0.5
 
 
 def _failure_count(overlay: Overlay) -> float:
@@ -124,6 +132,8 @@ def _density_bins(overlay: Overlay) -> np.ndarray:
     if overlay.support.is_discrete:
         width = math.ceil((last - first) / count)
         return first + width * np.arange(count + 1.0)
+    if overlay.has_long_tail:
+        return np.geomspace(first, last, math.ceil(np.log2(n)) + 2)
     return np.linspace(first, last, count + 1)
 
 
@@ -148,7 +158,10 @@ def _observed_rates(overlay: Overlay, edges: np.ndarray) -> np.ndarray:
     if overlay.window.end < np.inf:
         # How many outlive the window is known only from the fit.
         failed = overlay.window.widened(overlay.first.dist, failed)
-    lived = np.append(0, np.cumsum((1 - (failed[1:] + failed[:-1]) / 2) * np.diff(x)))
-    at = np.searchsorted(x, edges)
+    before, after, at = 1 - failed[:-1], 1 - failed[1:], np.searchsorted(x, edges)
     with np.errstate(all="ignore"):
+        # Between two inspections the hazard is taken to be constant.
+        falling = (before - after) / np.log(before / after)
+        mean = np.where(falling > 0, falling, (before + after) / 2)
+        lived = np.append(0, np.cumsum(mean * np.diff(x)))
         return np.diff(failed[at]) / np.diff(lived[at])

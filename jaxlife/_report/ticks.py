@@ -1,4 +1,4 @@
-"""Round, plainly written ticks that enclose the data, for the axes of probability paper."""
+"""Round, plainly written ticks: for log axes, and for probability paper."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,6 +13,7 @@ _MANTISSAS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,))  # th
 _MOST_LOG_TICKS = 9
 _SHORT_SPAN = 4.0  # the ratio of the ends, below which a log axis has evenly spaced values
 _PLAIN = 1e-5, 1e9  # beyond these a number has too many zeros to read
+_FINE_SPAN, _LONGEST_PLAIN = 150.0, 1e7  # of an ordinary log axis
 _DIGIT_WIDTH, _GAP, _LINE_HEIGHT = 0.62, 1.3, 1.45  # in font sizes
 # Shares, the most wanted first.
 _DECADES = 10.0 ** -np.arange(2, 15)
@@ -38,6 +39,25 @@ def plain_number(value: float, digits: int = 10) -> str:
     rounded = float(f"{value:.{digits}g}") + 0.0
     whole, point, rest = np.format_float_positional(abs(rounded), trim="-").partition(".")
     return f"{'−' * (rounded < 0)}{int(whole):,}{point}{rest}"
+
+
+def write_logs_plainly(ax: "Axes") -> None:
+    """On any log axis that has matplotlib's own ticks, and spans few enough decades."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    for axis in (ax.xaxis, ax.yaxis):
+        if not isinstance(axis.get_major_locator(), LogLocator):
+            continue
+        low, high = sorted(axis.get_view_interval())
+        if _PLAIN[0] < low and _SHORT_SPAN * low < high < _LONGEST_PLAIN:
+            is_fine = high < _FINE_SPAN * low
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_fine else (1,)))
+            axis.set_major_formatter(FuncFormatter(_tick_label))
+            axis.set_minor_formatter(NullFormatter())
+
+
+def _tick_label(value: float, _: Any) -> str:
+    return plain_number(value)
 
 
 def mark_times(ax: "Axes", low: float, high: float, is_logged: bool) -> None:
