@@ -82,7 +82,7 @@ def test_numbers_are_written_plainly(value, text):
 @pytest.mark.parametrize(
     "text, name",
     [
-        ("Cost_$ to $5 <%>\n1\n2\n", "Cost_$ to $5 <%>"),
+        ("Cost_$ to $5 <%>,failed\n3,1\n2,1\n", "Cost_$ to $5 <%>"),
         ("Life\n1 h\n2 h\n", "Life (hours)"),
         ("Time (h)\n1\n2\n", "Time (h)"),
         ("1\n2\n", "time"),

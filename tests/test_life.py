@@ -184,3 +184,9 @@ def test_median_rank_regression_agrees_with_the_reliability_package(method):
     options = {"method": method, "print_results": False, "show_probability_plot": False}
     theirs = fitters.Fit_Weibull_2P(FANS.failures, survivors, **options)
     close(values(jl.fit(jl.Weibull, FANS, method).params), [theirs.beta, theirs.alpha], 1e-8)
+
+
+def test_a_weighted_fit_has_no_profile_interval():
+    fit = jl.fit(jl.Weibull, jl.Sample(BEARINGS.failures, weights=np.linspace(1, 3, BEARINGS.n)))
+    with pytest.raises(ValueError, match="Under weights"):
+        fit.confint(method="profile")

@@ -224,6 +224,11 @@ def likelihood_kernel(fit: "Fit") -> Kernel:
             f'A profile likelihood belongs to a fit by "mle", not by {fit.method!r}. '
             'Use "wald" or "bootstrap".'
         )
+    if fit.sample.weights is not None:
+        raise ValueError(
+            "Under weights the likelihood ratio has no known distribution, so a profile gives no "
+            'interval. Use "wald" or "bootstrap"; or if the weights are numbers of units, counts=.'
+        )
     if fit.status in (Status.STEP_LIMIT, Status.NOT_FINITE):
         raise ValueError(f"This fit did not reach the top of the likelihood. {fit.message}")
     return fit._problem.likelihood(fit._batch)
