@@ -9,7 +9,7 @@ from jaxlife._data.sample import is_complete
 from jaxlife._families.model import support_of
 from jaxlife._family_report.draft import Draft
 from jaxlife._family_report.field import Field
-from jaxlife._family_report.panels import panels
+from jaxlife._family_report.panels import panels, share_legend, tidy_log_axis
 from jaxlife._family_report.printing import listed
 from jaxlife._family_report.request import DataSet
 
@@ -36,6 +36,7 @@ def write(draft: Draft, data: DataSet, field: Field) -> None:
         for ax, name in zip(axes, own.free):
             jl.plots.profile(own, name, ax=ax).set_ylabel("log-likelihood, from its peak")
             ax.get_legend().remove()
+            tidy_log_axis(ax.xaxis)
 
 
 def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:
@@ -51,12 +52,14 @@ def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:
     plots["scaled total time on test"] = partial(jl.plots.ttt, fits)
     whose = f"{field.own.label}{' and the best of the other models' * bool(best)}"
     name, caption = f"{data.stem}-fits", f"Fits to {data.label} of {whose}: {listed(plots)}.{note}"
-    for ax, (what, plot) in zip(
-        panels(draft.report, name, caption, len(plots), 3.4), plots.items()
-    ):
+    axes = panels(draft.report, name, caption, len(plots), 3.3)
+    for ax, (what, plot) in zip(axes, plots.items()):
         try:
             plot(ax=ax)
         except ValueError as error:
             ax.clear()
             ax.set_axis_off()
             draft.report.captions[name] += f" The panel of the {what} is empty. {error}"
+    handles, labels = axes[list(plots).index("survival functions")].get_legend_handles_labels()
+    if labels:
+        share_legend(axes, dict(zip(labels, handles)))

@@ -21,7 +21,7 @@ def report(
     submodels: Sequence[Mapping[str, float]] | None = None,
     bootstrap: int | None = None,
     truth: Any = None,
-    n: Any = (25, 50, 100, 200),
+    n: Any = None,
     methods: Any = None,
     censoring: Any = None,
     reps: int | None = None,
@@ -51,10 +51,9 @@ def report(
         bootstrap: The samples behind each p-value of fit. The default is 999, or 199 for data with
             over 2,000 rows, and for a family that is discrete or has over three parameters.
         truth: The simulation's true values. The default is the first data set's estimate.
-        n, methods, censoring: As for `study`. The default methods are those of `"mle"`, `"lse"`,
-            `"wlse"`, `"mps"`, `"cvm"` and `"ad"` that have a meaning.
-        reps: Replications in each cell. The default is 1,000 for up to two parameters, 300 for
-            three, and 100 for more.
+        n, methods, censoring, reps: As for `study`. The default is 1,000 complete samples each of
+            25, 50, 100 and 200, fitted by whichever of `"mle"`, `"lse"`, `"wlse"`, `"mps"`, `"cvm"`
+            and `"ad"` have a meaning. With three parameters or more it is smaller.
         seed: Of the simulation and the bootstraps.
         title: In place of the family's name.
         script: Whether to write `reproduce.py`, and the copies of the data that it reads.

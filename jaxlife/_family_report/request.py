@@ -24,6 +24,7 @@ _OF_THE_FAMILY = "report|reproduce|submodels|density|hazard|quantiles|moments|en
 _OF_THE_FAMILY += "|simulation-ranks|simulation-of-.*"
 _OF_DATA = "data|estimates|comparison|submodels|fits|profiles"
 _ENDINGS = "csv|md|tex|pdf|png|html|py|pickle|parquet"
+_ANY_SIZE = 200  # at which to check the schemes, if the sizes are yet to be chosen
 _MOST_MEMBERS = 12
 _LONGEST_STEM = 40
 
@@ -59,7 +60,8 @@ def checked_request(family: Any, data: Any, options: dict[str, Any]) -> Request:
             whole(options[name], name, least)
     if options["methods"] is not None:
         labelled(options["methods"])
-    tests_of(options["n"], options["censoring"], 1)
+    is_unsized = options["n"] is None and not isinstance(options["censoring"], jl.Progressive)
+    tests_of(_ANY_SIZE if is_unsized else options["n"], options["censoring"], 1)
     members, truths = (_points(family, options[name], fixed, name) for name in ("members", "truth"))
     if members and len(members) > _MOST_MEMBERS:
         raise ValueError(

@@ -26,7 +26,7 @@ _HINTS = {
     "submodels": "or a list of dicts of values to hold",
     "bootstrap": "or the number of samples behind a p-value",
     "truth": "or a dict of true values for the simulation",
-    "n": "",
+    "n": "or a list of sample sizes",
     "methods": 'or a list such as ["mle", "mps"]',
     "censoring": "or a scheme such as jl.TypeII(fraction=0.8)",
     "reps": "or the number of replications",

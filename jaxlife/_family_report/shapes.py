@@ -22,11 +22,14 @@ def write(draft: Draft, subject: Subject) -> None:
     with draft.attempt("The figures of the density and hazard"):
         members, report = subject.members, draft.report
         if subject.request.members is None:
-            shapes = listed(dict.fromkeys(member.shape for member in members), "or")
-            draft.find(Gravity.NEUTRAL, f"Its hazard can be {shapes}.")
+            shapes = list(dict.fromkeys(member.shape for member in members))
+            sentence = f"Its hazard can be {listed(shapes, 'or')}."
+            if len(shapes) == 1:
+                sentence = f"Its hazard is {shapes[0]} in every member that was examined."
+            draft.find(Gravity.NEUTRAL, sentence)
             report.add_text(
-                f"Its hazard can be {shapes}. These shapes were found by a search among round "
-                "values of the parameters, which may miss one that occurs only in a narrow range."
+                f"{sentence} The search was among round values of the parameters, and may miss a "
+                "shape that occurs only in a narrow range."
             )
         density = "probability" if subject.support.is_discrete else "density"
         note = ""

@@ -1,15 +1,17 @@
 """The simulation of the estimators."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxlife as jl
 from jaxlife._estimators.registry import as_estimator, require_meaning
+from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
 from jaxlife._family_report import simulation_tables
 from jaxlife._family_report.check import fault_of
 from jaxlife._family_report.draft import Draft
+from jaxlife._family_report.namesakes import parts_of
 from jaxlife._family_report.printing import assigned, listed
 from jaxlife._family_report.subject import Subject
 from jaxlife._schemes.scheme import rule_of
@@ -23,9 +25,20 @@ _METHODS = {
     "CvM": ("cvm", "Cramér–von Mises"),
     "AD": ("ad", "Anderson–Darling"),
 }
-# By the number of free parameters. With three or more, most fits search from several starts.
-_REPS, _LEAST_REPS = {1: 1000, 2: 1000, 3: 300}, 100
 _OBSERVED = 0.99  # of the units that ever fail, if some never do
+
+
+class _Size(NamedTuple):
+    reps: int
+    n: tuple[int, ...]
+    methods: tuple[str, ...]
+
+
+# With three parameters or more, most fits search from several starts, and one may take a second.
+_FULL = _Size(1000, (25, 50, 100, 200), tuple(_METHODS))
+_SHORTER = _FULL._replace(reps=300)
+_SMALL = _Size(100, (50, 200), ("MLE", "LSE", "MPS"))
+_SMALLEST = _Size(50, (50, 100), ("MLE", "MPS"))
 
 
 def write(draft: Draft, subject: Subject, progress: bool | None) -> None:
@@ -38,19 +51,13 @@ def write(draft: Draft, subject: Subject, progress: bool | None) -> None:
         censoring = options["censoring"]
         if censoring is None and subject.support.is_defective:
             censoring = _late_stop(subject.family(**truths[0]))
-        methods, about = options["methods"], ""
+        usual, methods, about = _usual_size(subject, truths[0]), options["methods"], ""
+        n, reps = options["n"], options["reps"] or usual.reps
+        if n is None and not isinstance(censoring, jl.Progressive):
+            n = usual.n
         if methods is None:
-            methods, about = _usual_methods(subject, censoring)
-        reps = options["reps"] or _REPS.get(len(subject.free), _LEAST_REPS)
-        design = (
-            truths,
-            options["n"],
-            methods,
-            list(subject.fixed),
-            censoring,
-            reps,
-            options["seed"],
-        )
+            methods, about = _usable_methods(subject, usual.methods, tests_of(n, censoring, 1))
+        design = truths, n, methods, list(subject.fixed), censoring, reps, options["seed"]
         bar = False if progress is False else None  # a bar would only clutter a log
         report.studies["simulation"] = study = jl.study(subject.family, *design, progress=bar)
         cells = study.cells()
@@ -61,6 +68,11 @@ def write(draft: Draft, subject: Subject, progress: bool | None) -> None:
             "error (MSE) are over the samples that had an estimate, so a method that often fails "
             "is judged on the easier ones."
         )
+        if reps < _FULL.reps and options["reps"] is None:
+            report.add_text(
+                "This is a small simulation, as each fit of this family is slow. For a paper, "
+                "enlarge it by the options reps, n and methods."
+            )
         simulation_tables.write(draft, subject, study)
     if "simulation" in report.studies:
         with draft.attempt("The figure of the simulation"):
@@ -113,10 +125,20 @@ def _late_stop(dist: jl.Family) -> Any:
     return jl.TypeI(time=float(f"{time:.3g}"))
 
 
-def _usual_methods(subject: Subject, censoring: Any) -> tuple[dict[str, str], str]:
+def _usual_size(subject: Subject, truth: dict[str, float]) -> _Size:
+    """One that takes a minute or two. It depends on the family, and not on the machine."""
+    model, size = Model.of(subject.family, subject.fixed)[0], len(subject.free)
+    integrates = FamilyLaw(subject.family(**truth)).integrates_anywhere
+    if size > 3:
+        return _SMALLEST if integrates else _SMALL
+    # A bare density has a quick way to its tails.
+    is_slow = integrates and bool(parts_of(subject.family) or not model.integrates_tails)
+    return _FULL if size < 3 else _SMALL if is_slow else _SHORTER
+
+
+def _usable_methods(subject: Subject, labels: Any, tests: Any) -> tuple[dict[str, str], str]:
     """Those that have a meaning for this family and these schemes, and a sentence on them."""
-    model = Model.of(subject.family, subject.fixed)[0]
-    tests = tests_of(subject.request.options["n"], censoring, 1)
+    model, wanted = Model.of(subject.family, subject.fixed)[0], {k: _METHODS[k] for k in labels}
 
     def has_meaning(method: str) -> bool:
         try:
@@ -126,8 +148,8 @@ def _usual_methods(subject: Subject, censoring: Any) -> tuple[dict[str, str], st
             return False
         return True
 
-    usable = {label: each for label, each in _METHODS.items() if has_meaning(each[0])}
-    left_out = [words for label, (_, words) in _METHODS.items() if label not in usable]
+    usable = {label: each for label, each in wanted.items() if has_meaning(each[0])}
+    left_out = [words for label, (_, words) in wanted.items() if label not in usable]
     about = f"Each was fitted by {listed(f'{w} ({label})' for label, (_, w) in usable.items())}. "
     if left_out:
         about += f"Left out, as having no meaning for such data: {listed(left_out)}. "

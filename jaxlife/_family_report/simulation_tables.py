@@ -4,7 +4,7 @@ from typing import Any
 
 import jaxlife as jl
 from jaxlife._family_report.draft import Draft, Gravity
-from jaxlife._family_report.panels import panels
+from jaxlife._family_report.panels import panels, share_legend, tidy_log_axis
 from jaxlife._family_report.printing import column_with_errors, listed, percent, significant
 from jaxlife._family_report.request import stems
 from jaxlife._family_report.subject import Subject
@@ -49,10 +49,10 @@ def draw(draft: Draft, subject: Subject, study: jl.Study) -> None:
         heights = [y for line in ax.containers for y in line[0].get_ydata() if 0 < y < float("inf")]
         if heights:
             ax.set_ylim(min(heights) / 1.5, max(heights) * 1.5)
-        ax.get_legend().remove()
-    methods = [literal(method) for method in study.summary()["method"].unique()]
-    place = {"loc": "outside upper center", "ncols": min(len(methods), 6), "frameon": False}
-    axes[0].figure.legend(axes[0].containers, methods, **place)
+        tidy_log_axis(ax.yaxis)
+    share_legend(
+        axes, dict(zip(map(literal, study.summary()["method"].unique()), axes[0].containers))
+    )
 
 
 def _cell(row: Any, keys: list[str]) -> dict[str, Any]:

@@ -35,6 +35,17 @@ def find(draft: Draft, subject: Subject, data: DataSet, field: Field, tests: lis
     if others:
         gravity, sentence = _standing(subject, own, others)
         draft.find(gravity, f"{place} {sentence}")
+    ahead = [
+        entry
+        for entry in field.others
+        if entry.fit and not entry.estimates and entry.criteria["aic"] < own.criteria["aic"]
+    ]
+    if ahead:
+        sentence = (
+            f"{place} {ahead[0].label} has no estimate, yet reaches a lower AIC than {name}: "
+            f"{ahead[0].criteria['aic']:.2f} against {own.criteria['aic']:.2f}."
+        )
+        draft.find(Gravity.BEATEN, sentence)
     kept = [test for test in tests if test.pvalue >= LEVEL]
     if kept:
         words = (

@@ -18,6 +18,7 @@ _PREAMBLE = r"""\usepackage{array,booktabs,longtable,graphicx,float}
 _UPRIGHT, _SIDEWAYS, _BETWEEN_COLUMNS = 495.0, 742.0, 8.0
 _SIZES = {"small": 4.75, "footnotesize": 4.35, "scriptsize": 4.05, "tiny": 3.5}
 _LEAST_WRAPPED = 24  # characters
+_AFTER_A_HEADING = 14  # lines
 _KEPT_WHOLE = 30  # rows: a longer table may run over a page
 _ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
 _OTHER_LETTERS = "ßæÆœŒøØłŁı–—‘’“”"
@@ -33,7 +34,7 @@ def document(outline: Outline) -> str:
         body += [r"\begin{itemize}", *items, r"\end{itemize}"]
     for block in outline.blocks:
         if isinstance(block, Heading):
-            body.append(rf"\section*{{{latex_text(block.text)}}}")
+            body.append(rf"\room{{{_AFTER_A_HEADING}}}\section*{{{latex_text(block.text)}}}")
         elif isinstance(block, Paragraph):
             body.append(f"\n{latex_text(block.text)}\n")
         elif isinstance(block, CaptionedTable):
@@ -53,9 +54,8 @@ def document(outline: Outline) -> str:
         rf"\usepackage[a4paper,{'' if is_upright else 'landscape,'}margin=18mm]{{geometry}}",
         _PREAMBLE,
         "% Start a new page unless this many lines are left.",
-        r"\newcommand{\room}[1]{\par\vskip 0pt plus #1\baselineskip\penalty-100"
-        r"\vskip 0pt plus -#1\baselineskip\vskip #1\baselineskip\penalty 9999"
-        r"\vskip -#1\baselineskip}",
+        r"\newcommand{\room}[1]{\par\ifdim\dimexpr\pagegoal-\pagetotal\relax<#1\baselineskip"
+        r"\newpage\fi}",
         *[r"\captionsetup{labelformat=empty}"] * outline.numbers_itself,
         *_stand_ins("".join([*body, *tables])),
         r"\begin{document}",
