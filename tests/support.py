@@ -1,5 +1,7 @@
 """Data, families and helpers that several test modules use."""
 
+import shutil
+import subprocess
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -53,3 +55,11 @@ def close(actual, expected, rtol, atol=0.0):
 
 def values(named):
     return list(named.values())
+
+
+def compile_latex(folder):
+    if shutil.which("pdflatex") is None:
+        pytest.skip("pdflatex is not installed")
+    command = ["pdflatex", "-halt-on-error", "report.tex"]
+    subprocess.run(command, cwd=folder, check=True, stdin=subprocess.DEVNULL)
+    return (folder / "report.pdf").stat().st_size

@@ -2,8 +2,6 @@ import csv
 import io
 import json
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import openpyxl
@@ -11,7 +9,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
-from support import close, values
+from support import close, compile_latex, values
 
 import jaxlife as jl
 from jaxlife._report.render import Grid
@@ -131,14 +129,6 @@ def test_likelihood_plots(ax):
 def test_study_plots(study, statistic, ax):
     study.plot(statistic, ax=ax, rate=2)
     close(ax.lines[0].get_ydata(), study.summary().query("rate == 2")[statistic], 1e-12)
-
-
-def compile_latex(folder):
-    if shutil.which("pdflatex") is None:
-        pytest.skip("pdflatex is not installed")
-    command = ["pdflatex", "-halt-on-error", "report.tex"]
-    subprocess.run(command, cwd=folder, check=True, stdin=subprocess.DEVNULL)
-    return (folder / "report.pdf").stat().st_size
 
 
 def test_a_report_writes_latex_that_compiles(tmp_path, study):

@@ -9,7 +9,7 @@ from jaxlife._data.sample import is_complete
 from jaxlife._families.model import support_of
 from jaxlife._family_report.draft import Draft
 from jaxlife._family_report.field import Field
-from jaxlife._family_report.panels import panels, share_legend, tidy_log_axis
+from jaxlife._family_report.panels import panels, share_legend
 from jaxlife._family_report.printing import listed
 from jaxlife._family_report.request import DataSet
 
@@ -36,7 +36,7 @@ def write(draft: Draft, data: DataSet, field: Field) -> None:
         for ax, name in zip(axes, own.free):
             jl.plots.profile(own, name, ax=ax).set_ylabel("log-likelihood, from its peak")
             ax.get_legend().remove()
-            tidy_log_axis(ax.xaxis)
+            ax.tick_params(which="minor", labelbottom=False)
 
 
 def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:

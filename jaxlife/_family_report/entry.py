@@ -59,9 +59,8 @@ def report(
         script: Whether to write `reproduce.py`, and the copies of the data that it reads.
         progress: Name each part on standard error. The default is to, in a terminal or a notebook.
 
-    >>> paper = report(jl.Weibull, jl.datasets.diesel_fans(), only="data", rivals=[], bootstrap=0)
-    >>> list(paper.tables["diesel_fans-comparison"]["model"])
-    ['Exponential (shape = 1)', 'Weibull']
+    >>> list(report(jl.Weibull, only="check").tables["submodels"].iloc[0])
+    ['shape = 1', 'Exponential']
     """
     from jaxlife._family_report.request import checked_request
     from jaxlife._family_report.sections import write

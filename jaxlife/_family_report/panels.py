@@ -7,7 +7,6 @@ from jaxlife._report.document import Report
 
 _WIDTH = 9.0  # inches: on a page it is shrunk to about three quarters
 _LEGEND_LETTERS, _KEY_LETTERS = 115, 8  # the room across a figure, and what a key takes of it
-_FEW_DECADES = 150.0
 
 
 def panels(report: Report, name: str, caption: str, count: int, height: float = 2.7) -> list[Any]:
@@ -31,14 +30,3 @@ def share_legend(axes: list[Any], entries: dict[str, Any]) -> None:
     columns = math.ceil(len(entries) / math.ceil(len(entries) / columns))
     place = {"loc": "outside upper center", "ncols": columns if len(axes) > 1 else min(columns, 3)}
     axes[0].figure.legend(entries.values(), entries, frameon=False, **place)
-
-
-def tidy_log_axis(axis: Any) -> None:
-    """Matplotlib's labels of a short log axis run into one another."""
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
-
-    low, high = axis.get_view_interval()
-    if axis.get_scale() == "log" and high < _FEW_DECADES * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 30 * low else (1, 3)))
-        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    axis.set_minor_formatter(NullFormatter())

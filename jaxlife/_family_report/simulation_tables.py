@@ -4,12 +4,13 @@ from typing import Any
 
 import jaxlife as jl
 from jaxlife._family_report.draft import Draft, Gravity
-from jaxlife._family_report.panels import panels, share_legend, tidy_log_axis
+from jaxlife._family_report.panels import panels, share_legend
 from jaxlife._family_report.printing import column_with_errors, listed, percent, significant
 from jaxlife._family_report.request import stems
 from jaxlife._family_report.subject import Subject
 from jaxlife._report.canvas import literal
 from jaxlife._report.render import Printed
+from jaxlife._report.ticks import write_logs_plainly
 
 _MANY_FAILURES = 0.05
 _ROUGH = 0.5  # an MSE's error over the MSE: above this, a few wild estimates make all of it
@@ -49,7 +50,7 @@ def draw(draft: Draft, subject: Subject, study: jl.Study) -> None:
         heights = [y for line in ax.containers for y in line[0].get_ydata() if 0 < y < float("inf")]
         if heights:
             ax.set_ylim(min(heights) / 1.5, max(heights) * 1.5)
-        tidy_log_axis(ax.yaxis)
+        write_logs_plainly(ax)
     share_legend(
         axes, dict(zip(map(literal, study.summary()["method"].unique()), axes[0].containers))
     )

@@ -56,7 +56,8 @@ class Subject:
 
     @cached_property
     def _relatives(self) -> list[submodels.SubModel]:
-        return submodels.found_submodels(self.family, self.fixed, self.generic_point)
+        with quietly():
+            return submodels.found_submodels(self.family, self.fixed, self.generic_point)
 
     @property
     def namesake(self) -> Any:
