@@ -57,7 +57,8 @@ def test_arithmetic_on_a_discrete_quantile_needs_the_bootstrap():
     with pytest.raises(ValueError, match="moves in steps"):
         fit.interval(lambda d: 7 * d.median())
     low, high = fit.interval(lambda d: 7 * d.median(), method="bootstrap", reps=200)
-    assert low < 7 * fit.dist.median() < high and not low % 7
+    assert low < 7 * fit.dist.median() < high
+    close(low, 7 * round(low / 7), 1e-14)
 
 
 @pytest.mark.parametrize("method", ["wald", "profile", "bootstrap"])

@@ -1,5 +1,6 @@
 import html
 import io
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from support import cases
 
+import jaxlife as jl
 from jaxlife._report.canvas import finish, literal
 
 X = np.linspace(0, 1, 200)
@@ -66,3 +68,29 @@ def test_labels_are_drawn_as_typed(name):
     with rc_context({"svg.fonttype": "none"}):
         finish(ax, name, name, name).figure.savefig(svg, format="svg")
     assert svg.getvalue().count(f"{html.escape(name)}</text>") == 4
+
+
+@pytest.mark.exhaustive
+def test_no_legend_of_a_regression_a_study_or_a_posterior_covers_data():
+    motors, use = jl.datasets.motor_insulation(), {"celsius": 130}
+    regression = jl.regress(jl.LogNormal, motors, "arrhenius(celsius)")
+    truths = {"rate": [1, 2, 3]}
+    study = jl.study(jl.Exponential, truths, [10, 20, 40], ["mle", "lse", "mps"], reps=50)
+    posterior = jl.posterior(jl.Exponential, motors, prior={"rate": "reciprocal"})
+    for draw in (
+        partial(regression.plot, "probability", use=use),
+        partial(regression.plot, "life-stress", use=use),
+        partial(study.plot, "bias"),
+        posterior.plot,
+        posterior.plot_survival,
+    ):
+        ax = Figure((5, 3.6), layout="constrained").subplots()
+        draw(ax=ax)
+        assert ax.get_legend() and covered_pixels(ax.figure) == 0
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", jl.papers.NAMES)
+def test_no_legend_of_a_paper_covers_data(name):
+    figures = jl.papers.reproduce(name, reps=10).figures
+    assert [title for title, figure in figures.items() if covered_pixels(figure)] == []

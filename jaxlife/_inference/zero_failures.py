@@ -21,6 +21,7 @@ from jaxlife._inference.quantities import critical_value
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_LEAST_LOG_AT_ENTRY = -1e8  # of survival: below it, what is lost after entry is rounded away
 _ROUNDING = 1e-7  # of a life: one that is shorter by less is the same
 
 
@@ -32,7 +33,9 @@ class ZeroFailureBound:
 
         def excess(dist: Family) -> float:
             before, after = np.asarray(dist.logsf(np.stack([entry, lower])))
-            with np.errstate(invalid="ignore", over="ignore"):
+            if not before.min() > _LEAST_LOG_AT_ENTRY:
+                return math.nan
+            with np.errstate(over="ignore"):
                 return counts @ (after - before) - math.log1p(-level)
 
         self._line = line

@@ -78,7 +78,7 @@ class ClearLegend(Legend):
         self._anchor("upper center", (0.5, 0), 0, -drop - _INSET)
         return "below"
 
-    def _anchor(self, corner: str, shares: Any, right: float, up: float) -> None:
+    def _anchor(self, corner: Any, shares: Any, right: float, up: float) -> None:
         shift = ScaledTranslation(right / 72, up / 72, self.axes.figure.dpi_scale_trans)
         self.set_loc(corner)
         self.set_bbox_to_anchor(tuple(shares), self.axes.transAxes + shift)
@@ -98,7 +98,7 @@ def add_legend(ax: Axes, title: str | None = None) -> None:
         title=title,
         alignment="left",
         fontsize="small",
-        title_fontsize="small",
+        title_fontproperties={"size": "small"},
         handlelength=1.6,
         labelspacing=0.35,
         borderaxespad=0.0,
@@ -154,9 +154,9 @@ def _make_room(ax: Any, legend: ClearLegend, figure: Any) -> None:
 def _allotted(ax: Axes) -> np.ndarray:
     """The size of the axes' share of the figure, which does not change as they are laid out."""
     if (cell := ax.get_subplotspec()) is None:
-        return ax.bbox.size
+        return np.array(ax.bbox.size)
     rows, columns = cell.get_gridspec().get_geometry()
-    return ax.figure.bbox.size * [len(cell.colspan) / columns, len(cell.rowspan) / rows]
+    return np.array(ax.figure.bbox.size) * [len(cell.colspan) / columns, len(cell.rowspan) / rows]
 
 
 def _ink(ax: Axes) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._bayes.result import Posterior
-from jaxlife._report.curves import axes, finish
+from jaxlife._report.canvas import axes, finish
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

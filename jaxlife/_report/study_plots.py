@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxlife._families.parametric import unknown_name
-from jaxlife._report.curves import axes, finish, literal
+from jaxlife._report.canvas import axes, finish, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

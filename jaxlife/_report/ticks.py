@@ -135,7 +135,7 @@ def _size_in_fonts(ax: "Axes", tick: str) -> np.ndarray:
     from matplotlib.font_manager import FontProperties
 
     points = FontProperties(size=rcParams[f"{tick}.labelsize"]).get_size_in_points()  # type: ignore[index]
-    return ax.bbox.size * 72 / ax.figure.dpi / points
+    return np.array(ax.bbox.size) * 72 / ax.figure.dpi / points
 
 
 def plain_log_axis(axis: Any) -> None:
