@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,9 +20,11 @@ from jaxlife._families.ranges import LINE, Range
 from jaxlife._numerics.logspace import log
 from jaxlife._programs.editions import edition
 from jaxlife._programs.memo import lazy, shared
+from jaxlife._programs.routines import call_on_host
 from jaxlife._schemes.scheme import brief
 
 _FOR_EACH = ("reciprocal", "flat")
+_PEAK_REACH, _PEAK_POINTS, _PEAK_ZOOMS = 30.0, 241, 3
 _EXAMPLE = '{"shape": jl.Gamma(shape=2, rate=1), "scale": "reciprocal"}'
 
 
@@ -40,7 +43,8 @@ class Factor:
         """NaN if it is not known to be finite."""
         return math.nan
 
-    def median(self) -> float:
+    def middle(self, within: Range) -> float:
+        """A typical value of it, as a coordinate that spans `within`. NaN if it has none."""
         return math.nan
 
     def __str__(self) -> str:
@@ -73,8 +77,8 @@ class _OurDistribution(Factor):
             return 1.0
         return float(self.dist.sf(within.low) - self.dist.sf(within.high))
 
-    def median(self) -> float:
-        return float(self.dist.median())
+    def middle(self, within: Range) -> float:
+        return _peak(partial(call_on_host, self.log_density), within)
 
     def __str__(self) -> str:
         return repr(self.dist)
@@ -99,12 +103,23 @@ class _SciPyDistribution(Factor):
     def mass(self, within: Range) -> float:
         return float(self.frozen.sf(within.low) - self.frozen.sf(within.high))
 
-    def median(self) -> float:
-        return float(self.frozen.median())
+    def middle(self, within: Range) -> float:
+        return _peak(self.frozen.logpdf, within)
 
     def __str__(self) -> str:
         words = [*map(str, self.args), *(f"{key}={value}" for key, value in self.options)]
         return f"{self.name}({', '.join(words)})"
+
+
+def _peak(log_density: Callable[[np.ndarray], Any], within: Range) -> float:
+    """The mode in the coordinate, by finer and finer grids. A median would take a root finder."""
+    u = np.sinh(np.linspace(-_PEAK_REACH, _PEAK_REACH, _PEAK_POINTS))
+    with np.errstate(all="ignore"):
+        for _ in range(_PEAK_ZOOMS):
+            heights = log_density(within.constrain(u, np)) + within.log_slope(u, np)
+            best = np.where(np.isfinite(heights), heights, -np.inf).argmax()
+            u = np.linspace(*u.take([best - 1, best + 1], mode="clip"), _PEAK_POINTS)
+    return float(u.mean()) if np.isfinite(heights[best]) else math.nan
 
 
 Stated = tuple[tuple[str, Factor], ...] | Factor | UsersFunction | str
@@ -204,10 +219,9 @@ class Prior:
 
     @lazy
     def middle(self) -> np.ndarray:
-        """The coordinate of each median, or NaN."""
-        medians = [factor.median() for factor in self.factors] or [math.nan] * len(self.names)
-        u = self.coordinates(np.array(medians))
-        return np.where(np.isfinite(u), u, np.nan)
+        """The coordinates of a typical point, or NaN."""
+        found = [factor.middle(within) for factor, within in zip(self.factors, self.ranges)]
+        return np.array(found or [math.nan] * len(self.names))
 
 
 @shared

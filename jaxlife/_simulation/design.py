@@ -16,6 +16,7 @@ from jaxlife._estimators.registry import labelled, require_meaning
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.model import Model, check_names, is_one_distribution
 from jaxlife._inference.quantities import Quantity
+from jaxlife._programs.memo import lazy
 from jaxlife._schemes.draw import Source, bytes_to_simulate
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.randomness import seed_key
@@ -46,13 +47,15 @@ class Cell:
         return bytes_to_simulate(self.dist, self.scheme, self.n)
 
     def key(self, seed: int, *stream: int) -> np.ndarray:
-        """It comes from the cell's values, not its place, so other cells cannot change it.
+        """Replication i's resamples have the stream i + 1."""
+        return seed_key(seed, self._entropy, *stream)
 
-        Replication i's resamples have the stream i + 1.
-        """
+    @lazy
+    def _entropy(self) -> int:
+        """It comes from the cell's values, not its place, so other cells cannot change it."""
         values = [list(self.params.values()), self.n, rule_of(self.scheme).identity]
         digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode()).digest()
-        return seed_key(seed, int.from_bytes(digest[:16]), *stream)
+        return int.from_bytes(digest[:16])
 
     def source(self, seed: int, is_large: bool = False, length: int = 0) -> Source:
         return Source(self.dist, self.scheme, self.n, self.key(seed), is_large, length)
