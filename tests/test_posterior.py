@@ -200,7 +200,8 @@ def test_two_modes_are_both_counted_or_the_posterior_fails(n, is_resolved):
     sample, prior = jl.Sample([1.0], counts=[n]), stats.norm(0.3, 1)
     if not is_resolved:
         with pytest.warns(jl.FitWarning, match="several modes"):
-            assert np.isnan(jl.posterior(Folded, sample, {"root": prior}).mean["root"])
+            post = jl.posterior(Folded, sample, {"root": prior}, method="quadrature")
+        assert np.isnan(post.mean["root"])
         return
     x = np.linspace(-4, 4, 4001)
     expected = np.average(x, weights=x ** (2 * n) * np.exp(-n * x**2) * prior.pdf(x))
@@ -216,12 +217,59 @@ def test_a_threshold_is_integrated_up_to_the_first_failure():
     close(fits.params["threshold"], first - total / (12 * 10), 1e-6)
 
 
-def test_components_that_could_change_places_are_no_single_peak():
-    generator, flat = np.random.default_rng(0), stats.uniform(0, 1)
+@pytest.mark.exhaustive
+def test_components_that_could_change_places_are_weighed_in_both_orders():
+    generator, family = np.random.default_rng(0), jl.Mixture(jl.Exponential, jl.Exponential)
     times = np.append(generator.exponential(1, 60), generator.exponential(20, 60))
-    prior = {"weight_1": flat, "rate_1": jl.Gamma(1, 1), "rate_2": jl.Gamma(1, 1)}
+    prior = {"weight_1": stats.uniform(0, 1), "rate_1": jl.Gamma(1, 1), "rate_2": jl.Gamma(1, 2)}
     with pytest.warns(jl.FitWarning, match="several modes"):
-        jl.posterior(jl.Mixture(jl.Exponential, jl.Exponential), times, prior)
+        jl.posterior(family, times, prior, method="quadrature")
+    rates = np.geomspace(0.02, 4, 150)
+    w, a, b = np.meshgrid(np.linspace(0.15, 0.85, 36), rates, rates, indexing="ij")
+    logs = sum(np.log(w * a * np.exp(-a * x) + (1 - w) * b * np.exp(-b * x)) for x in times)
+    logs += np.log(2 * a * b) - a - 2 * b + np.log(0.02 * np.log(rates[1] / rates[0]) ** 2)
+    post, weights = jl.posterior(family, times, prior), np.exp(logs - logs.max())
+    assert post.converged and "several modes" in repr(post)
+    close(values(post.mean), [np.average(x, weights=weights) for x in (w, a, b)], 0.03)
+    close(post.log_marginal_likelihood, special.logsumexp(logs), 0, 0.03)
+
+
+@pytest.mark.exhaustive
+def test_a_support_whose_end_is_a_curve_through_the_posterior():
+    times = BEARINGS.lower / 50
+    scale, xi = np.meshgrid(np.linspace(0.3, 7, 900), np.linspace(-1.8, 1.2, 900))
+    logs = sum(stats.genpareto.logpdf(x, xi, scale=scale) for x in times)
+    weights = np.exp(logs) * stats.gamma.pdf(scale, 2) * stats.norm.pdf(xi, 0, 0.5)
+    expected = [np.average(x, weights=weights) for x in (scale, xi)]
+    method = jl.Bayes({"scale": jl.Gamma(2, 1), "xi": stats.norm(0, 0.5)})
+    close(values(jl.fit(jl.GeneralizedPareto, times, method).params), expected, 0, 0.04)
+    many = jl.fit_many(jl.GeneralizedPareto, [times, times], method)
+    close(np.transpose(values(many.params)), [expected] * 2, 0, 0.04)
+
+
+ABSENT = {
+    "a log-logistic scale": (jl.LogLogistic, "reciprocal", lambda d: d.scale),
+    "a Weibull's mean life": (jl.Weibull, GAMMAS, lambda d: d.mean()),
+    "a high quantile": (jl.Weibull, GAMMAS, lambda d: d.quantile(0.9)),
+    "a lognormal median": (
+        jl.LogNormal,
+        {"mu": "flat", "sigma": "reciprocal"},
+        lambda d: d.median(),
+    ),
+}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("family, prior, function", ABSENT.values(), ids=ABSENT)
+def test_a_mean_that_a_far_tail_makes_infinite(family, prior, function):
+    post = jl.posterior(family, BEARINGS, prior)
+    assert post.expect(function) == np.inf and np.isfinite(post.interval(function)).all()
+
+
+@pytest.mark.parametrize("shape, mean", [(1.0, np.inf), (1.05, 40.0)])
+def test_a_mean_on_the_very_edge_of_existing(shape, mean):
+    post = jl.posterior(jl.Exponential, jl.Sample([1.0], event=[0]), {"rate": jl.Gamma(shape, 1)})
+    close(post.expect(lambda d: 1 / d.rate), mean, 1e-4)
 
 
 def test_the_mean_of_a_condition_is_its_probability():
@@ -362,8 +410,8 @@ def test_nuts_agrees_with_the_quadrature(family, more):
 @pytest.mark.exhaustive
 def test_nuts_prints_no_mean_that_does_not_exist_and_fails_chains_that_do_not_mix():
     assert jl.posterior(jl.Weibull, BEARINGS, "reciprocal", method="nuts").mean["scale"] == np.inf
-    with pytest.warns(jl.FitWarning, match="several modes"):
-        jl.posterior(Folded, jl.Sample([1.0], counts=[500]), {"root": "flat"}, method="nuts")
+    with pytest.warns(jl.FitWarning, match="effective draws"):
+        jl.posterior(jl.Weibull, BEARINGS, GAMMAS, method="nuts", draws=100)
 
 
 @pytest.mark.exhaustive

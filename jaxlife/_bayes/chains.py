@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._bayes import nuts
+from jaxlife._bayes import nuts, pooling
 from jaxlife._bayes.faults import Fault, in_words
 from jaxlife._bayes.grids import normalised
 from jaxlife._bayes.landscape import Landscape
@@ -13,13 +13,11 @@ from jaxlife._bayes.losses import Tilting
 from jaxlife._bayes.readouts import Readout
 from jaxlife._bayes.summaries import Summaries
 from jaxlife._families.ranges import Range
-from jaxlife._programs.mapping import Mapped
-from jaxlife._programs.memo import shared
+from jaxlife._programs.memo import lazy
 
 _MOST_RHAT, _LEAST_ESS_OF_A_CHAIN, _MOST_DIVERGING = 1.01, 100, 0.01
 _LEAST_TILTED_DRAWS = 200  # effective ones: with fewer, the tilt has left the draws behind
 _BINS, _CURVE_TAIL = 400, 1e-3
-_BRIDGE_ROUNDS = 50
 
 
 class _Empirical(NamedTuple):
@@ -56,7 +54,7 @@ class _Empirical(NamedTuple):
 
 
 class Chains(Summaries):
-    """If there are several modes, the chains start from different ones, so that R-hat tells."""
+    """If there are several modes, `rhat` and `ess` are the worst of any one's chains."""
 
     def __init__(self, landscape: Landscape, row: int, sampling: nuts.Sampling) -> None:
         super().__init__(landscape, np.array([row]))
@@ -66,12 +64,22 @@ class Chains(Summaries):
         if self.faults[0] != Fault.NONE:
             return
         peak, self._density = landscape.peaks.take(row), landscape.differentiable(row)
-        starts = np.vstack([peak.u, *landscape.rivals.get(row, ())])
-        self.draws = nuts.sample(self._density, starts, peak.root, sampling)
-        self._u = self.draws.u.reshape(-1, size)
-        self.rhat, self.ess = nuts.diagnostics(landscape.prior.values(self.draws.u))
+        rivals = landscape.rivals.get(row)
+        modes = [peak, *([] if rivals is None else map(rivals.take, range(len(rivals.u))))]
+        self._groups = [nuts.sample(self._density, mode.u, mode.root, sampling) for mode in modes]
+        rhat, ess = zip(*(nuts.diagnostics(landscape.prior.values(g.u)) for g in self._groups))
+        self.rhat, self.ess = np.max(rhat, 0), np.min(ess, 0)
+        self.draws = max(self._groups, key=lambda group: group.diverging.sum())
         if self._complaints():
-            self.faults[0] = Fault.MULTIMODAL if len(starts) > 1 else Fault.UNMIXED
+            self.faults[0] = Fault.MULTIMODAL if len(modes) > 1 else Fault.UNMIXED
+        elif len(modes) > 1:
+            self._groups = pooling.distinct(self._groups)
+            self.draws = pooling.pooled(self._groups, self._log_masses, self._seed)
+        self._u = self.draws.u.reshape(-1, size)
+
+    @lazy
+    def _log_masses(self) -> np.ndarray:
+        return np.array([pooling.log_mass(self._density, g, self._seed) for g in self._groups])
 
     def message(self) -> str:
         if self.faults[0] == Fault.UNMIXED:
@@ -125,25 +133,6 @@ class Chains(Summaries):
         return (a * b).mean(keepdims=True)
 
     def log_evidence(self) -> np.ndarray:
-        """By Meng and Wong's bridge between the draws and as many from a matching normal."""
-        if self.draws is None or self.faults[0] != Fault.NONE:
+        if self.faults[0] != Fault.NONE:
             return np.full(1, np.nan)
-        (log_density, data, _), u = self._density, self._u
-        centre, root = u.mean(0), np.linalg.cholesky(np.atleast_2d(np.cov(u.T)))
-        constant = np.log(np.diag(root)).sum() + len(root) * np.log(2 * np.pi) / 2
-        z = np.random.default_rng([self._seed, 1]).standard_normal(u.shape)
-        heights = Mapped(_at_a_point(log_density), "a posterior")(data, centre + z @ root.T)
-        proposed = np.nan_to_num(heights, nan=-np.inf) + (z * z).sum(1) / 2 + constant
-        z = np.linalg.solve(root, (u - centre).T)
-        drawn = self.draws.heights.ravel() + (z * z).sum(0) / 2 + constant
-        log_total = np.median(drawn)
-        for _ in range(_BRIDGE_ROUNDS):
-            above = np.exp(-np.logaddexp(0, log_total - proposed)).mean()
-            below = np.exp(-np.logaddexp(0, drawn - log_total)).mean()
-            log_total += np.log(above / below)
-        return np.full(1, log_total)
-
-
-@shared
-def _at_a_point(log_density: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda data, _, u: log_density(data, u)
+        return normalised(self._log_masses[None])[1]

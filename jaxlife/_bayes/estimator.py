@@ -76,7 +76,7 @@ class BayesRule(Summarising):
         return 0
 
     def posteriors(self, problem: Problem, batch: Batch) -> Iterator[tuple[np.ndarray, Summaries]]:
-        """Those of a few samples at a time, in order, with their places in the batch."""
+        """Those of a few samples at a time, with their places. The last for a place stands."""
         if reason := self.objection(problem.model):
             raise ValueError(f"{reason}. Choose another loss.")
         if problem.solver is not None or problem.start:
@@ -93,12 +93,13 @@ class BayesRule(Summarising):
         return solution
 
     def covariances(self, problem: Problem, batch: Batch) -> np.ndarray:
-        model, found = problem.model, []
-        for _, some in self._remembered(problem, batch):
+        model = problem.model
+        found = np.empty((batch.size, len(model.free), len(model.free)))
+        for places, some in self._remembered(problem, batch):
             slopes = model.slopes(model.unconstrained(self._estimates(some)[0]))
             with np.errstate(all="ignore"):
-                found.append(some.covariance() / slopes[:, None] / slopes[:, :, None])
-        return np.concatenate(found)
+                found[places] = some.covariance() / slopes[:, None] / slopes[:, :, None]
+        return found
 
     def message(self, problem: Problem, batch: Batch) -> str:
         ((_, some),) = self._remembered(problem, batch)

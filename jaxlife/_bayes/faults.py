@@ -24,6 +24,8 @@ _STATUSES[[Fault.NONE, Fault.NOT_FINITE]] = Status.CONVERGED, Status.NOT_FINITE
 _STATUSES[[Fault.IMPROPER, Fault.NO_MODE]] = Status.BOUNDARY
 
 _MORE_PRIOR = "Give more of the parameters a distribution as their prior, or fix one with fixed=."
+_LABELS = "If they are a mixture's components changing places, give priors that tell those apart."
+SEVERAL_MODES = f"Converged, but the posterior has several modes. {_LABELS}"
 _WORDS = {
     Fault.NONE: CONVERGED,
     Fault.IMPROPER: f"The posterior is improper: its mass is infinite as {{}}. {_MORE_PRIOR}",
@@ -40,8 +42,7 @@ _WORDS = {
         "not at a smooth peak. Use a prior that keeps away from there, or fix a parameter."
     ),
     Fault.MULTIMODAL: (
-        "The posterior has several modes, which could not be integrated together. If they are a "
-        "mixture's components changing places, give those priors that tell them apart."
+        f"The posterior has several modes, which could not be integrated together. {_LABELS}"
     ),
     Fault.UNRESOLVED: (
         "The posterior failed the quadrature's error check: it is too irregular, or its tails are "

@@ -21,7 +21,10 @@ _FINE_GRIDS = 2  # with more parameters, the finest grid that can be afforded ma
 def integrated(
     landscape: Landscape, method: str | None = None, sampling: Sampling | None = None
 ) -> Iterator[Summaries]:
-    """The landscape's samples in order, a few at a time, so that their grids stay small."""
+    """The landscape's samples in order, a few at a time, so that their grids stay small.
+
+    Among many, one that the grids could not resolve may come again, by NUTS.
+    """
     size, sampling = len(landscape.prior.names), sampling or Sampling()
     if method == "nuts" or size > MOST_PARAMETERS or not isinstance(landscape, FamilyLandscape):
         yield from (Chains(landscape, row, sampling) for row in range(landscape.size))
@@ -29,13 +32,21 @@ def integrated(
     together = max(1, NODES_TOGETHER // landscape.rules[0].length ** size)
     for first in range(0, landscape.size, together):
         found = Quadrature(landscape, np.arange(first, min(first + together, landscape.size)))
-        may_sample = method is None and landscape.is_alone and size > _FINE_GRIDS
-        if may_sample and found.faults[0] == Fault.UNRESOLVED and _can_sample(landscape):
-            yield Chains(landscape, 0, sampling)
-        else:
+        sampled = [] if method else list(_rescued(found, sampling))
+        if not (sampled and landscape.is_alone):
             yield found
+        yield from sampled
 
 
-def _can_sample(landscape: Landscape) -> bool:
-    """Chains may well miss far mass that the survey of the tails has found."""
-    return find_spec("blackjax") is not None and not landscape.least_levels[0]
+def _rescued(found: Quadrature, sampling: Sampling) -> Iterator[Chains]:
+    """NUTS, where the grids were too coarse. Chains may well miss far mass, so if the survey of the
+    tails found any, the failure stands."""
+    landscape = found.landscape
+    wanted = found.faults == Fault.MULTIMODAL
+    if len(landscape.prior.names) > _FINE_GRIDS or landscape.support.moves:
+        wanted |= (found.faults == Fault.UNRESOLVED) | found.lacks_a_near_mean()
+    wanted &= ~landscape.has_far_mass[found.rows]
+    for place in np.flatnonzero(wanted) if wanted.any() and find_spec("blackjax") else ():
+        chains = Chains(landscape, int(found.rows[place]), sampling)
+        if chains.faults[0] == Fault.NONE or found.faults[place] != Fault.NONE:
+            yield chains

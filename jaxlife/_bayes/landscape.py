@@ -59,7 +59,7 @@ class Landscape:
         self.faults = np.zeros(self.size, np.int8)
         self.least_levels = np.zeros(self.size, int)
         """The first of the rules that may be trusted with each posterior."""
-        self.rivals: dict[int, np.ndarray] = {}
+        self.rivals: dict[int, Peaks] = {}
         """The other modes of those that have any."""
 
         doubted = np.isnan(self.peaks.height)
@@ -68,6 +68,7 @@ class Landscape:
             self._search(np.flatnonzero(~doubted), first.u)
         self._surveyed = np.flatnonzero(self.faults == Fault.NONE)
         self.runaways, reach = self._surveying(lambda walks: walks.outlook())
+        self.has_far_mass = self._levels_reaching(reach) > 0
         self.least_levels = np.maximum(self.least_levels, self._levels_reaching(reach))
         if not prior.is_proper:
             self.faults[self.runaways.any(1)] = Fault.IMPROPER
@@ -134,7 +135,7 @@ class Landscape:
             runs = kernel.run(rows, self.peaks.u[rows], self.unit[rows], _SEARCH_STEPS)
             modes[rows] = np.where(runs.strict[:, None], runs.u, np.nan)
         for row, others in self.rivals.items():
-            every = np.vstack([self.peaks.u[row], others])
+            every = np.vstack([self.peaks.u[row], others.u])
             runs = kernel.run(np.array(row), every, self.unit[row], _SEARCH_STEPS)
             best = runs.take(runs.value.argmin())
             modes[row] = np.where(best.strict, best.u, np.nan)
@@ -166,13 +167,15 @@ class Landscape:
         for i in np.flatnonzero(found.has_rivals).tolist():
             self.rivals[int(rows[i])] = found.distinct_rivals(i)
         is_modeless = np.isnan(found.main.height)
+        # A pole along a moving end of the support crosses the grid, whose own check then tells.
+        is_outclimbed = found.is_outclimbed & (is_modeless | (not self.support.moves))
         faults = {
             Fault.NOT_FINITE: np.isinf(runs.value).all(1),
             Fault.NO_MODE: is_modeless & (not self.prior.is_proper and not self.support.moves),
-            Fault.IRREGULAR: found.is_outclimbed,
+            Fault.IRREGULAR: is_outclimbed,
         }
         self.faults[rows] = np.select(list(faults.values()), list(map(int, faults)))
-        return bool((found.has_rivals | found.is_outclimbed & ~is_modeless).any())
+        return bool((found.has_rivals | is_outclimbed & ~is_modeless).any())
 
     def _surveying(self, judged: Callable[[Walks], Outlook]) -> Outlook:
         whole = Outlook(np.zeros((self.size, 2 * self.unit.shape[1]), int), np.zeros(self.size))
@@ -186,5 +189,7 @@ class Landscape:
     def _walks(self, rows: np.ndarray) -> Walks:
         if (key := rows.tobytes()) not in self._walked:
             about = self.peaks.take(rows), self.unit[rows], self._outset.units[rows]
-            self._walked[key] = walk(self.kernel, self.prior, rows, *about)
+            self._walked[key] = walks = walk(self.kernel, self.prior, rows, *about)
+            for place in np.flatnonzero(np.isin(rows, list(self.rivals))):
+                walks.mark_rivals(place, self.rivals[rows[place]])
         return self._walked[key]

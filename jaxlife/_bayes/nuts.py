@@ -49,18 +49,16 @@ def extra(name: str, purpose: str) -> Any:
 
 
 def sample(
-    density: Differentiable, starts: np.ndarray, root: np.ndarray, sampling: Sampling
+    density: Differentiable, start: np.ndarray, root: np.ndarray, sampling: Sampling
 ) -> Draws:
-    """A chain from beside each start in turn. They move in the units of `root`'s columns."""
+    """The chains begin beside the start, and move in the units of `root`'s columns."""
     extra("blackjax", "NUTS")
     program = _program(density.function, density.is_reversible, sampling.draws)
     generator, chains = np.random.default_rng(sampling.seed), []
-    for chain in range(sampling.chains):
-        offset, key = (
-            generator.uniform(-1, 1, len(root)),
-            generator.integers(0, 2**32, 2, np.uint32),
-        )
-        chains.append(program(density.arrays, starts[chain % len(starts)], root, offset, key))
+    for _ in range(sampling.chains):
+        offset = generator.uniform(-1, 1, len(root))
+        key = generator.integers(0, 2**32, 2, np.uint32)
+        chains.append(program(density.arrays, start, root, offset, key))
     return Draws(*map(np.stack, zip(*jax.device_get(chains))))
 
 

@@ -83,14 +83,15 @@ class Search(NamedTuple):
     def has_rivals(self) -> np.ndarray:
         return np.isfinite(self.rivals.height).any(axis=1)
 
-    def distinct_rivals(self, sample: int) -> np.ndarray:
-        """One point for each."""
-        kept: list[np.ndarray] = []
-        for u, root in zip(self.rivals.u[sample], self.rivals.root[sample]):
-            gaps = (np.abs(np.linalg.solve(root, other - u)).max() for other in kept)
-            if np.isfinite(u).all() and all(gap > _APART for gap in gaps):
-                kept.append(u)
-        return np.array(kept)
+    def distinct_rivals(self, sample: int) -> Peaks:
+        """Each once."""
+        rivals = self.rivals.take(sample)
+        kept: list[int] = []
+        for run in np.flatnonzero(np.isfinite(rivals.height)).tolist():
+            gaps = np.abs(rivals.take([run]).standardised(rivals.u[None, kept])).max(2)
+            if (gaps > _APART).all():
+                kept.append(run)
+        return rivals.take(kept)
 
     def least_levels(self, rules: Sequence[Rule]) -> np.ndarray:
         """For each sample, how many of the rules could not resolve its rivals."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._bayes.faults import Fault, in_words, statuses
+from jaxlife._bayes.faults import SEVERAL_MODES, Fault, in_words, statuses
 from jaxlife._bayes.landscape import Landscape
 from jaxlife._bayes.losses import GeneralEntropy, Loss, Tilting
 from jaxlife._bayes.marginals import shortest
@@ -46,6 +46,8 @@ class Summaries:
             (name, end) for name, r in zip(prior.names, prior.ranges) for end in (r.low, r.high)
         ]
         words = [f"{name} -> {end:g}" for (name, end), runs in zip(ends, runaways) if runs]
+        if self.faults[0] == Fault.NONE and self.rows[0] in self.landscape.rivals:
+            return SEVERAL_MODES
         return in_words(self.faults[0], " or ".join(words))
 
     def estimate(self, loss: Loss, readout: Readout) -> Estimates:
@@ -77,6 +79,12 @@ class Summaries:
             infinite = np.where(sign == 0, 1.0, sign) * np.inf
             self._means[readout] = np.where(sign == 0, self._mean(readout, levels), infinite)
         return self._means[readout]
+
+    def lacks_a_near_mean(self) -> np.ndarray:
+        """Whether a parameter's mean failed its check, though no far tail adds to it."""
+        parameters = self.landscape.parameters
+        is_near = [self._outlook(FIRST_MOMENT, parameter)[0] == 0 for parameter in parameters]
+        return (np.isnan([self.mean(parameter) for parameter in parameters]) & is_near).any(0)
 
     def std(self, readout: Readout) -> np.ndarray:
         (levels, sign), mean = self._outlook(SECOND_MOMENT, readout), self.mean(readout)

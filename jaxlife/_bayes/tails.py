@@ -25,6 +25,7 @@ _GAINING = 1.02  # the least ratio of accelerations that is more than their roun
 _JUMP = 5.0  # in a function's log: from less than this, inf is a pole and not an overflow
 # A tail has a second life if, once this far down, it falls by less than this over a doubling.
 _SUNK, _STALLED = -8.0, 0.5
+_FLANK = 8.0  # standard deviations of a mode
 
 
 class Outlook(NamedTuple):
@@ -52,6 +53,13 @@ class Walks(NamedTuple):
     """The marginal log-density, from that at the mode."""
     log_lengths: np.ndarray
     """The distance, in marginal standard deviations."""
+    is_at_a_rival: np.ndarray
+    """Whether the point is on another mode that is already known, and so is no far mass."""
+
+    def mark_rivals(self, sample: int, rivals: Peaks) -> None:
+        points = self.points[sample].reshape(1, -1, self.points.shape[-1])
+        is_near = (np.abs(rivals.standardised(points)).max(2) < _FLANK).any(0)
+        self.is_at_a_rival[sample] = is_near.reshape(self.heights.shape[1:])
 
     def outlook(self, log_tilt: np.ndarray | None = None, power: float = 1.0) -> Outlook:
         """For the integral of a function's `power`, whose log is given from that at the mode."""
@@ -72,6 +80,7 @@ class Walks(NamedTuple):
             lowest = np.minimum.accumulate(tilted, 2)[..., :-1]
             revives = (lowest < _SUNK) & (tilted[..., 1:] > lowest - _STALLED)
             revives &= (masses + log_tilt)[..., 1:] > NEGLIGIBLE
+            revives &= ~self.is_at_a_rival[..., 1:]
         samples, size = self.peaks.u.shape
         z = np.abs(self.peaks.standardised(self.points[:, :, 1:].reshape(samples, -1, size)))
         reach = np.where(revives.reshape(samples, -1), 2 * z.max(2), 0.0).max(1)
@@ -121,5 +130,5 @@ def walk(
         if not len(going := going[height > -_DEEPEST * (units[sample[going]] + size)]):
             break
     log_lengths = np.log(np.abs(stride / deviation)[:, None] * _DISTANCES)
-    by_sample = (x.reshape(samples, 2 * size, *x.shape[1:]) for x in (points, heights, log_lengths))
-    return Walks(peaks, *by_sample)
+    found = points, heights, log_lengths, np.zeros(heights.shape, bool)
+    return Walks(peaks, *(x.reshape(samples, 2 * size, *x.shape[1:]) for x in found))

@@ -4,6 +4,7 @@ import math
 import textwrap
 from typing import Any
 
+from jaxlife._bayes.faults import SEVERAL_MODES
 from jaxlife._bayes.result import Posterior
 from jaxlife._report.render import Grid, html_block, paragraph
 
@@ -46,4 +47,4 @@ def _words(post: Posterior) -> tuple[list[str], list[str]]:
         return head, [post.message]
     meanless = [name for name, mean in post.mean.items() if math.isinf(mean)]
     note = f"No finite mean exists for {', '.join(meanless)}. The median and the interval do."
-    return head, [note] if meanless else []
+    return head, [note] * bool(meanless) + [post.message] * (post.message == SEVERAL_MODES)

@@ -109,7 +109,8 @@ def _knot(model: Model) -> Any:
     def knot(fixed: Array, _: None, task: Any) -> tuple[Array, Array]:
         """A quantile on the line, and the log-density there."""
         values, logit = task
-        law = FamilyLaw(model.at(values, fixed))
+        # The knots are checked against the density, so the integrator can be spared its checks.
+        law = FamilyLaw(model.at(values, fixed, is_hasty=True))
         height = _height(law, logit)
         x, slope = value_and_slope(partial(from_line, law.support), height)
         return height, law.log_density(x) + jnp.log(slope)

@@ -19,7 +19,7 @@ from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution
 from jaxlife._solve.workload import Workload, group_size, groups_in_a_batch, is_large
 
-_MANY_TABLES = 200  # replications, from which finding their quantiles repays compiling
+_MANY_TABLES = 3000  # replications, from which finding their quantiles repays compiling
 
 
 class Refits(NamedTuple):
