@@ -52,7 +52,7 @@ class Profiles:
         column = self.covariance[self.rows, index]
         stderr = np.sqrt(column[:, index])
         ends = self._together(held, peak[:, index], stderr, column / column[:, index, None])
-        for place, side in np.argwhere(np.isnan(ends)):
+        for place, side in np.argwhere(np.isnan(ends)).tolist():
             ends[place, side] = self._alone(place, index, 2 * side - 1).position
         return ends
 
@@ -75,7 +75,7 @@ class Profiles:
             return reached, np.where(runs.strict, value, np.nan), runs.u
 
         ends = self._together(held, centre, stderr, np.zeros(peak.shape))
-        for place, side in np.argwhere(np.isnan(ends)):
+        for place, side in np.argwhere(np.isnan(ends)).tolist():
 
             @cache
             def outline(place: int = place) -> np.ndarray:
