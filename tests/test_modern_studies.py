@@ -351,3 +351,10 @@ REFUSALS = {
 def test_a_study_with_no_meaning_is_refused(words):
     with pytest.raises(ValueError, match=words):
         exponential(**REFUSALS[words])
+
+
+@pytest.mark.exhaustive
+def test_a_profile_that_never_crosses_has_an_open_end():
+    result = jl.study(jl.Lomax, jl.Exponential(1.0), 30, intervals="profile", reps=8)
+    table = result.estimates().dropna()
+    assert len(table) and (table["upper"] == np.inf).all() and (table["lower"] > 0).all()

@@ -15,7 +15,7 @@ from jaxlife._solve.verdict import Solution
 STEPS = 200
 FURTHEST = 300.0
 """On a log scale: beyond this a profile is taken never to cross."""
-_DOUBLINGS = 24
+_DOUBLINGS, _OVERSHOOT = 24, 1.01
 _AT_THRESHOLD = 1e-3  # in deviance: a root that misses by more is a jump
 _NEAR_A_SPIKE, _PAST_A_SPIKE = 1e-5, 1e-2  # in first strides
 
@@ -79,6 +79,7 @@ class Profile:
 
         path, stride, root = [self.peak], self.stride, critical_value(level)
         spikes: list[float] = []
+        edge = self.peak.wanted + _OVERSHOOT * (self.horizon[side > 0] - self.peak.wanted)
 
         def excess(wanted: float) -> float:
             point = self._continued(path, wanted)
@@ -91,6 +92,9 @@ class Profile:
 
         for _ in range(_DOUBLINGS):
             inner, outer = path[-1].wanted, path[-1].wanted + side * stride
+            # A stride far past the horizon would meet overflow, which can look like a crossing.
+            if side * (edge - inner) > 0:
+                outer = side * min(side * outer, side * edge)
             if excess(outer) < 0:
                 stride *= 2
                 if side * (path[-1].reached - self.horizon[side > 0]) > 0:
