@@ -173,6 +173,7 @@ def test_a_scheme_that_holds_the_law_is_resampled_from_the_estimate(scheme):
     close(factors.mean(0), PIVOT.ppf([0.025, 0.975]), 0.03)
 
 
+@pytest.mark.exhaustive
 def test_failed_refits_are_counted():
     result = exponential(
         n=4, censoring=jl.TypeI(fraction=0.3), intervals="bootstrap", bootstrap=500, reps=60
@@ -185,13 +186,14 @@ def test_failed_refits_are_counted():
 
 def test_under_another_family_the_targets_carry_the_truth():
     targets = {
-        "mean": lambda d: d.mean(),
+        "R": lambda d: d.sf(1.0),
+        "mean": (lambda d: 1 / d.rate, 1.5 * np.sqrt(np.pi)),
         "given": (lambda d: d.rate, 1.0),
         "derived": (lambda d: d.rate, lambda truth: 1 / truth.scale),
     }
     result = exponential(truth=jl.Weibull(2.0, 3.0), targets=targets, intervals=0.95, reps=4000)
     summary, drawn = result.summary().set_index("parameter"), stats.weibull_min(2, scale=3)
-    close(summary["truth"], [np.nan, drawn.mean(), 1, 1 / 3])
+    close(summary["truth"], [np.nan, drawn.sf(1), drawn.mean(), 1, 1 / 3])
     row = summary.loc["mean"]
     close(row["mse"], drawn.var() / N, 0, 3.5 * row["mse_mcse"])
     assert summary.loc["rate", ["bias", "mse", "coverage"]].isna().all()
@@ -228,6 +230,7 @@ def test_tests_and_criteria_decide_each_sample_as_scipy_would():
     close(shares, np.bincount(picks, minlength=3) / 10)
 
 
+@pytest.mark.exhaustive
 def test_tests_of_fit_have_their_size_and_some_power():
     truths, reps = [{"rate": RATE}, jl.Weibull(3.0, 1.0)], 600
     result = exponential(truth=truths, n=12, tests=["ks", "ad"], alpha=0.2, bootstrap=39, reps=reps)

@@ -103,6 +103,7 @@ def test_the_lognormal_has_students_t_and_only_the_moments_that_it_should(n):
         close([post.mean["mu"], post.std["mu"]], [exact.mean(), exact.std()], 1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_tilt_that_moves_the_mass_far_away_is_followed():
     x = BEARINGS.lower
     k, scale = np.meshgrid(np.linspace(0.01, 5, 700), np.linspace(0.5, 250, 700), indexing="ij")
