@@ -36,10 +36,10 @@ def main(reps: int) -> None:
     (folder / "family.py").write_text(_FAMILY)
     command = "-m", "jaxlife", "report", f"{folder}/family.py:PowerLindley", "glass_fibres"
     # The loop runs before and after, which cancels the machine's drift.
-    before, began = measure("study_by_scipy", "PowerLindley")["seconds"], _cpu_seconds()
+    before, began = measure("study_by_scipy", "Power Lindley")["seconds"], _cpu_seconds()
     wait, _ = python(*command, "--out", folder / "paper", "--reps", reps, "--quiet")
     cpu = _cpu_seconds() - began
-    loop = (before + measure("study_by_scipy", "PowerLindley")["seconds"]) / 2 * reps / REPS
+    loop = (before + measure("study_by_scipy", "Power Lindley")["seconds"]) / 2 * reps / REPS
     if "could not be made" in (folder / "paper" / "report.html").read_text("utf-8"):
         raise RuntimeError("A part of the report failed, so its time means nothing.")
     header("The whole report, s", "Its CPU time, s", "SciPy's simulation alone, s", "Ratio")

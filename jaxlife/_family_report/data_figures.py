@@ -12,8 +12,10 @@ from jaxlife._family_report.field import Field
 from jaxlife._family_report.panels import panels, share_legend
 from jaxlife._family_report.printing import listed
 from jaxlife._family_report.request import DataSet
+from jaxlife._report.likelihood_plots import draw_profile
 
 _RIVALS_DRAWN = 2
+_PROFILE_POINTS = 25  # each is a fit, and a panel is small
 _WITH_A_PROFILE = jl.Status.CONVERGED, jl.Status.BOUNDARY, jl.Status.UNIDENTIFIED
 
 
@@ -34,7 +36,9 @@ def write(draft: Draft, data: DataSet, field: Field) -> None:
         )
         axes = panels(draft.report, f"{data.stem}-profiles", caption, len(own.free))
         for ax, name in zip(axes, own.free):
-            jl.plots.profile(own, name, ax=ax).set_ylabel("log-likelihood, from its peak")
+            draw_profile(own, name, 0.95, ax, _PROFILE_POINTS).set_ylabel(
+                "log-likelihood, from its peak"
+            )
             ax.get_legend().remove()
             ax.tick_params(which="minor", labelbottom=False)
 

@@ -21,9 +21,12 @@ def profile(
     fit: Fit, name: str | None = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
     """One parameter's profile log-likelihood, with the line that cuts off its interval."""
-    name, ax = name or fit.free[0], axes(ax)
+    return draw_profile(fit, name or fit.free[0], level, axes(ax), 81)
+
+
+def draw_profile(fit: Fit, name: str, level: float, ax: "Axes", points: int) -> "Axes":
     cut = critical_value(level) ** 2 / 2
-    values = _span(fit, name, _ends(fit, name, 1 - (1 - level) / 10), 81)
+    values = _span(fit, name, _ends(fit, name, 1 - (1 - level) / 10), points)
     ax.plot(values, fit.profile(name, values) - fit.loglik)
     ax.axhline(-cut, color="0.35", linestyle=":", label=f"{100 * level:g}% limit")
     ax.set(xscale=_scale(values), ylim=(-2.5 * cut, 0.15 * cut))
