@@ -177,9 +177,14 @@ MEANINGLESS = {
 @pytest.mark.parametrize("name, base", EVERY)
 def test_every_estimator_with_a_meaning_recovers_the_truth(name, base):
     truth = made(name, base)
-    x = np.asarray(truth.quantile((np.arange(400) + 0.5) / 400))
-    sample = jl.Sample(np.minimum(x, 99), event=np.isfinite(x), signed=name == "Shifted")
+    # On the plateau, "pwm" needs a cure below the censored share, and may well have no root.
+    end = 6.0 if name == "Cure" else np.inf
     for method in METHODS if base is jl.Weibull else ["mle", "lse"]:
+        ranks = np.arange(1, 401)
+        x = np.asarray(
+            truth.quantile(ranks / 401 if method == "percentile" else (ranks - 0.5) / 400)
+        )
+        sample = jl.Sample(np.minimum(x, end), event=x < end, signed=name == "Shifted")
         if method in MEANINGLESS.get(name, ()):
             with pytest.raises(ValueError, match="cannot be used"):
                 jl.fit(type(truth), sample, method)
