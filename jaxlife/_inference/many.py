@@ -174,12 +174,12 @@ def _matrix_chunks(problem: Problem, samples: Any) -> list[Chunk]:
     times, support = numbers(samples, "samples"), problem.model.support
     if not times.size:
         return []
-    if support.is_discrete and (times != np.floor(times)).any() or _has_start(times, support):
-        return _list_chunks(problem, times)
-    require_meaning(problem.estimator, problem.model, Pattern.COMPLETE, "these samples")
     working = _BYTES_PER_UNIT * times.shape[1]
     what = f"Fitting {len(times):,} samples of {times.shape[1]:,}"
     require_memory(_PACKED_GROWTH * times.nbytes + working, what, "Fit fewer at a time")
+    if support.is_discrete and (times != np.floor(times)).any() or _has_start(times, support):
+        return _list_chunks(problem, times)
+    require_meaning(problem.estimator, problem.model, Pattern.COMPLETE, "these samples")
     chunks = chunked(np.arange(len(times)), times.shape[1], _Matrix(times, support).batch)
     return [chunk._replace(working_bytes=working) for chunk in chunks]
 
