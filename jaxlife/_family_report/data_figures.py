@@ -26,8 +26,9 @@ def write(draft: Draft, data: DataSet, field: Field) -> None:
         return
     with draft.attempt(f"The figure of the fits to {data.label}"):
         _fits(draft, data, field, own)
-    if not own.converged:
-        draft.report.add_text("There are no profile likelihoods, as there is no peak to draw.")
+    if not own.converged or data.sample.weights is not None:
+        why = "they have no meaning under weights" if own.converged else "there is no peak to draw"
+        draft.report.add_text(f"There are no profile likelihoods, as {why}.")
         return
     with draft.attempt(f"The profile likelihoods on {data.label}"):
         caption = (

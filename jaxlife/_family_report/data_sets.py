@@ -109,6 +109,8 @@ def _comparison(draft: Draft, data: DataSet, field: Field, reps: int) -> None:
     caption = f"The models for {data.label}, with the lowest AIC first; k counts the parameters."
     if "w_star" in tested:
         caption += " W* and A* are Chen and Balakrishnan's statistics."
+    elif "ks" in tested:
+        caption += " W* and A* have a meaning only for complete samples from a continuous family."
     if "ks" in tested:
         caption += " KS is the Kolmogorov–Smirnov distance"
         caption += "." if is_complete(data.sample) else " from the Kaplan–Meier estimate."

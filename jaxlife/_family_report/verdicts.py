@@ -51,7 +51,8 @@ def find(draft: Draft, subject: Subject, data: DataSet, field: Field, tests: lis
         words = (
             f"{t.entry.label}: {p_is(t.pvalue)}{', only a guide' * (not t.is_valid)}" for t in kept
         )
-        sentence = f"{place} the likelihood-ratio test finds {name} no better than {'; nor than '.join(words)}."
+        equals = "; nor than ".join(words)
+        sentence = f"{place} the likelihood-ratio test finds {name} no better than {equals}."
         draft.find(Gravity.BEATEN, sentence)
     pvalues = {w: own.tests[f"{t}_pvalue"] for t, w in _TESTS.items() if f"{t}_pvalue" in own.tests}
     if pvalues:
