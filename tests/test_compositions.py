@@ -64,7 +64,7 @@ CASES = {
         lambda x: 0.8 * ONE.sf(x),
     ),
     "Inverse": Case(
-        jl.Inverse, (2.6, 4), lambda x: ONE.pdf(1 / x) / x**2, lambda x: ONE.cdf(1 / x)
+        jl.Inverse, (9, 11), lambda x: OTHER.pdf(1 / x) / x**2, lambda x: OTHER.cdf(1 / x)
     ),
     "Power": Case(
         jl.Power,
