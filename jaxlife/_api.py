@@ -1,8 +1,10 @@
 """The export list: everything that `import jaxlife as jl` offers."""
 
 from jaxlife import datasets, special
-from jaxlife._bayes import exports as _bayes
-from jaxlife._bayes.exports import *  # noqa: F403
+from jaxlife._bayes.estimator import Bayes
+from jaxlife._bayes.losses import GeneralEntropy, Linex
+from jaxlife._bayes.posterior import posterior
+from jaxlife._bayes.result import Posterior
 from jaxlife._data.nonparametric import SurvivalCurve, kaplan_meier, turnbull
 from jaxlife._data.sample import Sample
 from jaxlife._estimators.options import (
@@ -48,15 +50,25 @@ from jaxlife._inference.information import asymptotic_covariance, information, i
 from jaxlife._inference.likelihood_ratio import LikelihoodRatio, lr_test
 from jaxlife._inference.many import Fits, fit_many
 from jaxlife._inference.zero_failures import ZeroFailureBound, zero_failure_bound
-from jaxlife._planning import exports as _planning
-from jaxlife._planning.exports import *  # noqa: F403
+from jaxlife._planning.best_plan import BestPlan, best_progressive
+from jaxlife._planning.duration import Duration, expected_duration
+from jaxlife._planning.precision import units_needed
+from jaxlife._planning.stress_strength import StressStrength, stress_strength
 from jaxlife._programs.jax_cache import use_cache
 from jaxlife._reading.account import ReadWarning
 from jaxlife._reading.reader import read_sample
-from jaxlife._regression import exports as _regression
-from jaxlife._regression.exports import *  # noqa: F403
+from jaxlife._regression.regress import regress
+from jaxlife._regression.result import Regression
+from jaxlife._schemes.causes import KnownCauses
+from jaxlife._schemes.custom import CustomScheme
+from jaxlife._schemes.grouped import ProgressiveInterval
+from jaxlife._schemes.hybrid import AdaptiveProgressive, GeneralizedHybrid, ProgressiveHybrid
 from jaxlife._schemes.independent import Inspections, RandomCensoring
 from jaxlife._schemes.life_tests import Doubly, Hybrid, Progressive, TypeI, TypeII
+from jaxlife._schemes.ordered import RankedSet, Records
+from jaxlife._schemes.progressive import BinomialRemovals, FirstFailure
+from jaxlife._schemes.removals import Removals
+from jaxlife._schemes.truncated import Truncated
 from jaxlife._simulation.result import Study, load_study
 from jaxlife._simulation.study import study
 from jaxlife._solve.status import FitWarning, Status
@@ -71,15 +83,23 @@ __all__ = [
     "Sample", "read_sample", "ReadWarning", "datasets",
     "kaplan_meier", "turnbull", "SurvivalCurve",
     "TypeI", "TypeII", "Doubly", "Progressive", "Hybrid", "RandomCensoring", "Inspections",
+    "ProgressiveHybrid", "AdaptiveProgressive", "GeneralizedHybrid", "FirstFailure",
+    "BinomialRemovals", "ProgressiveInterval", "Records", "RankedSet", "Truncated", "KnownCauses",
+    "Removals", "CustomScheme",
     # Estimators
     "Percentile", "Moments", "LMoments", "PWM", "AndersonDarling", "Objective",
     # Inference
     "fit", "Fit", "fit_many", "Fits", "Status", "FitWarning", "lr_test", "LikelihoodRatio",
     "compare", "information", "information_lost", "asymptotic_covariance",
     "Estimate", "zero_failure_bound", "ZeroFailureBound", "demonstration_test", "DemonstrationTest",
+    # Regression and Bayes
+    "regress", "Regression", "posterior", "Posterior", "Bayes", "Linex", "GeneralEntropy",
+    # Planning
+    "stress_strength", "StressStrength", "expected_duration", "Duration", "units_needed",
+    "best_progressive", "BestPlan",
     # Studies
     "study", "Study", "load_study", "report",
     # Other
     "special", "use_cache",
 ]  # fmt: skip
-__all__ += catalogue.__all__ + _regression.__all__ + _bayes.__all__ + _planning.__all__
+__all__ += catalogue.__all__
