@@ -51,13 +51,17 @@ class Average(NamedTuple):
         return Observations(self.exact, self.right)
 
 
-def require_followable(n: int, nodes: Nodes) -> None:
+def few_enough(n: int) -> int:
     if n > _MOST_FOLLOWED:
         raise ValueError(
             f"The expected information of a progressive test is limited to {_MOST_FOLLOWED:,} "
             f'units, and this has {n:,}. Use "mle", with its observed information.'
         )
-    size = _BYTES_PER_CHANCE * n * len(nodes.log_p)
+    return n
+
+
+def require_followable(n: int, nodes: Nodes) -> None:
+    size = _BYTES_PER_CHANCE * few_enough(n) * len(nodes.log_p)
     require_memory(size, f"The average sample of {n:,} units", 'Use "mle" instead')
 
 

@@ -24,7 +24,7 @@ from jaxlife._schemes.checks import (
     one_of,
     units,
 )
-from jaxlife._schemes.following import by_rank, require_followable
+from jaxlife._schemes.following import by_rank, few_enough, require_followable
 from jaxlife._schemes.lifetimes import LONG_TEST, at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import (
     Window,
@@ -273,6 +273,9 @@ class Progressive(Scheme):
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         removals = self._removals(n)
         return at_risk_plan(at_risk_of(removals), least), at_risk_plan(removals, least)
+
+    def _usual_rule(self, n: int | None) -> Any:
+        return super()._usual_rule(few_enough(n or self._own_n or 1))
 
     def _population_plan(self, n: int | None, nodes: Any) -> Any:
         """As in `following`, but with no time to heed, all of it can be done beforehand."""
