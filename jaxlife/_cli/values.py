@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxlife as jl
-from jaxlife._bayes.exports import Bayes, GeneralEntropy, Linex
+from jaxlife._bayes.estimator import Bayes
+from jaxlife._bayes.losses import GeneralEntropy, Linex
 from jaxlife._cli.expressions import UsersFiles, call, require_shallow
 from jaxlife._cli.flags import READER_OPTIONS
 from jaxlife._data.sample import described_columns
