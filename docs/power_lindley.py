@@ -1,4 +1,4 @@
-from jax.numpy import exp, log
+from jax.numpy import exp
 
 import jaxlife as jl
 
@@ -7,10 +7,14 @@ class PowerLindley(jl.Family):
     alpha: float = jl.positive()
     beta: float = jl.positive()
 
-    def logpdf(self, x):
+    def pdf(self, x):
         a, b = self.alpha, self.beta
-        return log(a * b**2 / (b + 1) * (1 + x**a) * x ** (a - 1) * exp(-b * x**a))
+        return a * b**2 / (b + 1) * (1 + x**a) * x ** (a - 1) * exp(-b * x**a)
 
 
-study = jl.study(PowerLindley, {"alpha": [0.5, 1.5], "beta": 1}, n=50, methods=["mle", "lse", "ad"])
-print(study.table("alpha"))
+if __name__ == "__main__":
+    print(jl.fit(PowerLindley, jl.datasets.glass_fibres()).summary().round(4))
+    study = jl.study(
+        PowerLindley, {"alpha": [0.5, 1.5], "beta": 1}, n=50, methods=["mle", "lse", "ad"]
+    )
+    print(study.table("alpha"))

@@ -1,9 +1,12 @@
 """Run the code in the manual, a page at a time."""
 
+import ast
 import inspect
 import re
 import shlex
+import textwrap
 from functools import cached_property
+from pathlib import Path
 
 import examples
 import pytest
@@ -31,7 +34,16 @@ def test_each_example_prints_what_is_shown(page):
 
 
 def test_the_readme_shows_the_script_that_it_runs():
-    assert (ROOT / "docs" / "power_lindley.py").read_text("utf-8") in blocks(PAGES[0], "python")
+    script = (ROOT / "docs" / "power_lindley.py").read_text("utf-8")
+    definition, main = script.split('if __name__ == "__main__":\n')
+    shown = "".join(blocks(PAGES[0], "python"))
+    assert ast.dump(ast.parse(definition + textwrap.dedent(main))) == ast.dump(ast.parse(shown))
+
+
+def test_the_readmes_first_command_prints_what_is_shown(run):
+    writing, command = map(shlex.split, blocks(PAGES[0], "sh")[0].splitlines())
+    Path(writing[-1]).write_text("\n".join(writing[2:-2]))
+    assert run(*command[1:])[1].split() == blocks(PAGES[0], "text")[0].split()
 
 
 def test_the_commands_parse():
