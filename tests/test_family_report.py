@@ -170,6 +170,15 @@ def test_what_has_no_source_is_stored(tmp_path, monkeypatch):
     assert data == {"data": sample} and given["censoring"] == schemes
 
 
+def test_draws_from_a_table_of_probabilities():
+    dist = PoissonLindley(0.5)
+    drawn = jl.study(PoissonLindley, dist, 4000, reps=1).sample(0, 0).failures.astype(int)
+    k = np.arange(12)
+    chances = 0.25 * (k + 2.5) / 1.5 ** (k + 3)
+    expected = 4000 * np.append(chances, 1 - chances.sum())
+    assert stats.chisquare(np.bincount(np.minimum(drawn, 12)), expected).pvalue > 0.001
+
+
 def test_an_unidentified_family_is_held():
     report = jl.report(Redundant, TIMES, only="data", rivals=[], submodels=[], bootstrap=0)
     assert "no data can determine more than 1" in report.findings[0]
@@ -211,6 +220,7 @@ def test_a_part_that_fails_does_not_stop_the_rest(monkeypatch):
                 "rising bathtub",
                 "Sub-model b = 1; Weibull (lambda_ → 0); Exponential (b = 1, lambda_ → 0)",
             ),
+            (jl.Shifted(jl.Exponential), "constant", "Exponential (threshold = 0)"),
             (jl.Cure(jl.Exponential), "falling", "Exponential (cure → 0)"),
             (jl.Discrete(jl.Weibull), "rising falling constant", "Sub-model shape = 1"),
         ],

@@ -7,6 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from legends import covered_pixels
 from matplotlib.figure import Figure
 from scipy import stats
 from support import close, compile_latex, values
@@ -145,6 +146,7 @@ def test_a_report_writes_latex_that_compiles(tmp_path, study):
 def test_each_paper_is_reproduced(name, tmp_path):
     report = jl.papers.reproduce(name, reps=30, out=tmp_path)
     assert all((tmp_path / f"{table}.csv").stat().st_size for table in report.tables)
+    assert not any(map(covered_pixels, report.figures.values()))
     if name.startswith("abu"):
         assert report.tables["table-2"]["differs"].tolist()[1::2] == ["*", "*", "*", ""]
     assert compile_latex(tmp_path)

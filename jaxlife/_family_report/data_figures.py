@@ -14,7 +14,8 @@ from jaxlife._family_report.printing import listed
 from jaxlife._family_report.request import DataSet
 from jaxlife._report.likelihood_plots import draw_profile
 
-_RIVALS_DRAWN = 2
+# The family's own curve is never hidden, and its rivals' can be told apart in black and white.
+_ON_TOP, _DASHES = 3, {"C1": "--", "C2": "-."}
 _PROFILE_POINTS = 25  # each is a fit, and a panel is small
 _WITH_A_PROFILE = jl.Status.CONVERGED, jl.Status.BOUNDARY, jl.Status.UNIDENTIFIED
 
@@ -45,7 +46,7 @@ def write(draft: Draft, data: DataSet, field: Field) -> None:
 
 
 def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:
-    best = [entry for entry in field.others if entry.estimates][:_RIVALS_DRAWN]
+    best = [entry for entry in field.others if entry.estimates][: len(_DASHES)]
     fits = {field.own.label: own} | {entry.label: entry.fit for entry in best}
     plots: dict[str, Callable[..., Any]] = {}
     if is_complete(data.sample):
@@ -65,6 +66,11 @@ def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:
             ax.clear()
             ax.set_axis_off()
             draft.report.captions[name] += f" The panel of the {what} is empty. {error}"
+    for line in (line for ax in axes for line in ax.lines):
+        if line.get_color() == "C0":
+            line.set_zorder(_ON_TOP)
+        elif line.get_color() in _DASHES and line.get_linestyle() == "-":
+            line.set_linestyle(_DASHES[line.get_color()])
     handles, labels = axes[list(plots).index("survival functions")].get_legend_handles_labels()
     if labels:
         share_legend(axes, dict(zip(labels, handles)))

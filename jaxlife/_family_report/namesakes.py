@@ -13,10 +13,10 @@ import jaxlife as jl
 from jaxlife._families.model import Model, support_of
 from jaxlife._inference.unit_families import ToppLeone, UnitBeta, UnitKumaraswamy, UnitWeibull
 
-LOGITS = np.linspace(-16.0, 16.0, 49)
+LOGITS = np.linspace(-24.0, 24.0, 73)
 BULK = np.abs(LOGITS) < 5
 _WEIGHTS = 1 / np.cosh(LOGITS / 2) ** 2
-_SAME = 5e-4  # in a log-density
+_SAME = 1e-5  # in a log-density
 
 _KNOWN: tuple[Any, ...] = (
     *(jl.Exponential, jl.Rayleigh, jl.Lindley, ToppLeone),

@@ -14,7 +14,7 @@ from jaxlife._report.canvas import POINTS, finish, literal
 
 _MOST_COUNTS = 80
 _POLE = 0.015  # of the axis: what is this near to an end does not set the height
-_TITLE_WIDTH = 34
+_TITLE_WIDTH = 29
 _MONOTONE = "constant", "rising", "falling"
 
 

@@ -85,6 +85,7 @@ def found_submodels(family: Any, fixed: Mapping[str, float], point: np.ndarray) 
             is_new = is_natural and has_room and size == len(free) and keeps_scale >= rescales[0]
         else:
             is_new = all(each.namesake is not name for each in found)
+            is_new &= len(group) == 1 or keeps_scale >= rescales[0]
         found += [_submodel(family, fixed, group, name)] * bool(is_new)
     return found
 

@@ -20,7 +20,7 @@ h2 { font-size: 1.25rem; margin-top: 2.5rem; border-bottom: 1px solid #ccc }
 nav { font-size: .9rem }
 nav a { margin-right: 1.2rem; color: #1f4e8c; display: inline-block }
 figure { margin: 1.8rem 0; break-inside: avoid }
-figcaption { font-size: .85rem; color: #444; margin: .4rem 0 }
+figcaption { font-size: .85rem; color: #444; margin: .4rem auto; width: fit-content }
 img { display: block; max-width: 100%; margin: auto }
 .wide { overflow-x: auto }
 table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums;

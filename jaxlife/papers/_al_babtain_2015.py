@@ -20,7 +20,7 @@ MODELS: dict[str, Any] = {
     "KEG": (jl.KumaraswamyExponentiatedGamma, {"a": 1.0}),
     "McEG": (FAMILY, {"c": 1.0}),
 }
-NOTE = "Printed `power` is the product of power and c. A * marks a disagreement."
+NOTE = "The printed power is the product of power and c. A * marks a disagreement."
 PRINTED = {
     "EG": {"power": 2.075, "rate": 0.704, "-loglik": 30.080, "KS": 0.211, "AIC": 64.161},
     "KEG": {
@@ -84,10 +84,10 @@ def glass_fibres(report: Report) -> None:
     )
     grid = report.add_figure("figures-5-and-6", "Figures 5 and 6: the glass-fibre fits.", 1, 2)
     for ax, kind in zip(grid, ("density", "cdf")):
-        jl.plots.fitted(list(fits.values()), kind, ax)
+        jl.plots.fitted(fits, kind, ax)
     grid = report.add_figure("figures-7-to-9", "Figures 7 to 9: P-P plots.", 1, 3)
-    for ax, each in zip(grid, fits.values()):
-        jl.plots.pp(each, ax)
+    for ax, (label, each) in zip(grid, fits.items()):
+        jl.plots.pp({label: each}, ax)
 
 
 def simulated_sample(report: Report) -> None:
