@@ -129,9 +129,8 @@ def _regression(arguments: Namespace, result: Regression, request: life.LifeRequ
 
 
 def _check_plot(arguments: Namespace, is_regression: bool) -> None:
-    kind, kinds = arguments.plot_kind, fit_parser.FIT_PLOTS
-    if is_regression:
-        kinds = fit_parser.REGRESSION_PLOTS
+    kind = arguments.plot_kind
+    kinds = fit_parser.REGRESSION_PLOTS if is_regression else fit_parser.FIT_PLOTS
     if kind and not arguments.plot:
         raise ValueError(f"--plot-kind needs a file to draw in, as in --plot {kind}.png.")
     if kind and kind not in kinds:

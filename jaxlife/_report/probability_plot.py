@@ -156,7 +156,7 @@ def _shade(ax: "Axes", overlay: Overlay, sheet: Paper) -> None:
     """Bounds on time, as in the life table; but on the share where the CDF may be nearly flat."""
     if is_regular(overlay.first.dist):
         ends = sheet.height(np.array(ax.get_ylim()))
-        p = sheet.share(np.linspace(*ends, BAND_POINTS))
+        p = sheet.share(np.linspace(ends[0], ends[1], BAND_POINTS))
         limits = overlay.band(lambda dist: dist.quantile(p))
         if np.isfinite(limits).all():
             limits = np.maximum(limits - sheet.origin, ax.get_xlim()[0])

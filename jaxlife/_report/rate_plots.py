@@ -1,7 +1,7 @@
 """A fit's density and hazard, over the data's own, which are averaged within bins."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BINS, _MOST_HAZARD_BINS = 60, 12
-_BAR = {"color": "0.85", "edgecolor": "w"}
+_BAR: dict[str, Any] = {"color": "0.85", "edgecolor": "w"}
 _HEADROOM = 2.0  # over the data's highest bin, beyond which a curve is cut off
 
 
@@ -26,7 +26,7 @@ def density(overlay: Overlay, ax: "Axes") -> "Axes":
     if overlay.support.is_discrete and np.ptp(overlay.times) < _MOST_BINS:
         heights = _cdf(overlay, x) - _cdf(overlay, x - 1)
         ax.bar(x, heights, 0.9, label=label, **_BAR)
-        style = {"marker": "o", "markersize": 4, "linewidth": 0.8}
+        style: dict[str, Any] = {"marker": "o", "markersize": 4, "linewidth": 0.8}
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     else:
         edges, style = _density_bins(overlay), {}
