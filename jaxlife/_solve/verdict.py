@@ -28,6 +28,7 @@ from jaxlife._solve.valleys import (
 
 SEARCH_STEPS = 400
 _PROBE_STEPS = 60
+_MANY_STARTS, _PROMISING = 50, 6
 _SAME_VALUE = 1e-9  # of an objective's size: what the solver's own tolerance leaves unsettled
 
 # Distances are from the sample's ordinary start, in ordinary changes of a coordinate.
@@ -94,7 +95,10 @@ def search(
     """
     name = kernel.model.family.__name__
     with waiting(f"searching for the optimum of {name}, from {starts.shape[1]} starts"):
-        runs = kernel.run(rows[:, None], starts, unit[:, None], SEARCH_STEPS, is_far=True)
+        steps = SEARCH_STEPS
+        if kernel.estimator.solves_equations and starts.shape[1] > _MANY_STARTS:
+            starts, steps = _most_promising(kernel, rows, starts, unit), _PROBE_STEPS
+        runs = kernel.run(rows[:, None], starts, unit[:, None], steps, is_far=True)
     solution = verdict_on(kernel, rows, runs, home, unit, redundant)
     # A likelihood that climbs a spike has its estimate at the best local maximum, if there is one.
     for i in np.flatnonzero((solution.status == Status.BOUNDARY) & runs.strict.any(1)):
@@ -102,6 +106,14 @@ def search(
             best = runs.take(([i], [np.where(runs.strict[i], runs.value[i], np.inf).argmin()]))
             solution.put([i], Solution.of(best, Status.CONVERGED, unit[[i]], BESIDE_A_SPIKE))
     return solution
+
+
+def _most_promising(
+    kernel: Kernel, rows: np.ndarray, starts: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """Any root will do, and a pass over a mixture's moments is costly: so only a few starts run."""
+    values = kernel.run(rows[:, None], starts, unit[:, None], 1).value
+    return np.take_along_axis(starts, values.argsort(1)[:, :_PROMISING, None], 1)
 
 
 def verdict_on(
