@@ -5,14 +5,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._bayes.result import Posterior
-from jaxlife._report.canvas import axes, finish
+from jaxlife._data.nonparametric import turnbull
+from jaxlife._data.sample import Sample, name_of_times
+from jaxlife._families.model import support_of
+from jaxlife._report.canvas import DATA_COLOUR, axes, finish
+from jaxlife._report.window import Window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PANELS_IN_A_ROW, _PANEL_INCHES = 3, (3.6, 2.9)
 _LOGGED_RATIO = 100  # of the ends of an axis, beyond which it is logarithmic
-_BAND_POINTS, _BAND_REACH = 40, 1.1
+_BAND_POINTS, _MARGIN = 48, 0.05
 
 
 def marginal(post: Posterior, of: Any, level: float, ax: "Axes | None", at: Any) -> Any:
@@ -22,33 +26,60 @@ def marginal(post: Posterior, of: Any, level: float, ax: "Axes | None", at: Any)
     of = post.free[0] if of is None else of
     x, density = post.density(of, at=at)
     low, high = post.credible(level)[of] if isinstance(of, str) else post.interval(of, level, at=at)
+    # On a log axis it is the density of the log, so that areas are still probabilities.
+    is_logged = 0 < _LOGGED_RATIO * x[0] < x[-1]
+    density = density * x if is_logged else density
     ax, inside = axes(ax), np.concatenate([[low], x[(x > low) & (x < high)], [high]])
     (line,) = ax.plot(x, density)
-    shade: Any = {"color": line.get_color(), "alpha": 0.2, "label": f"{100 * level:g}% credible"}
-    ax.fill_between(inside, np.interp(inside, x, density), **shade)
-    ax.set(xscale="log" if 0 < _LOGGED_RATIO * x[0] < x[-1] else "linear", ylim=(0, None))
-    return finish(ax, of if isinstance(of, str) else "value", "posterior density")
+    ax.fill_between(inside, np.interp(inside, x, density), **_shading(line, level))
+    ax.set(xscale="log" if is_logged else "linear", ylim=(0, None))
+    return finish(ax, _name_of(of), "posterior density" + " of the log" * bool(is_logged))
 
 
 def credible_band(post: Posterior, x: Any, level: float, ax: "Axes | None", at: Any) -> "Axes":
     if not post.converged:
         raise ValueError(f"There is no posterior to draw. {post.message}")
+    support, times = support_of(post.family), np.append(post.sample.lower, post.sample.upper)
+    times = times[np.isfinite(times)]
     if x is None:
-        times = np.append(post.sample.lower, post.sample.upper)
-        times = times[np.isfinite(times)]
-        x = np.linspace(min(times.min(), 0.0), _BAND_REACH * times.max(), _BAND_POINTS + 1)[1:]
+        reach = _MARGIN * (np.ptp(times) or np.abs(times).max())
+        start = support.low if np.isfinite(support.low) else times.min() - reach
+        x = np.linspace(start, min(times.max() + reach, support.high), _BAND_POINTS)
+        x = np.unique(np.floor(x)) if support.is_discrete else x
     x = np.asarray(x, float)
 
     def survival(dist: Any) -> Any:
         return dist.sf(x)
 
-    ax, (low, high) = axes(ax), post.interval(survival, level, at=at)
-    (line,) = ax.plot(x, post.expect(survival, at=at), label="posterior mean")
-    ax.fill_between(
-        x, low, high, color=line.get_color(), alpha=0.2, label=f"{100 * level:g}% credible"
-    )
+    ax, ends = axes(ax), post.interval(survival, level, at=at)
+    style = "steps-post" if support.is_discrete else "default"
+    (line,) = ax.plot(x, post.expect(survival, at=at), drawstyle=style, label="posterior mean")
+    ax.fill_between(x, *ends, step="post" if support.is_discrete else None, **_shading(line, level))
+    if at is None:
+        _draw_data(ax, post.sample, min(x.min(), times.min()), times.max())
     ax.set_ylim(0, 1.02)
-    return finish(ax, "time", "survival")
+    return finish(ax, name_of_times(post.sample) or "time", "survival")
+
+
+def _draw_data(ax: "Axes", sample: Sample, start: float, end: float) -> None:
+    """But not if truncation hid an end, since their curve is then a conditional one."""
+    if Window.of(sample).condition or not np.isfinite(sample.upper).any():
+        return
+    curve = turnbull(sample)
+    corners = np.column_stack([curve.starts, curve.times]).ravel().clip(start, end)
+    name = "Kaplan–Meier" if (curve.starts == curve.times).all() else "Turnbull"
+    heights = np.append(1.0, curve.survival).repeat(2)
+    ax.plot([start, *corners, end], heights, color=DATA_COLOUR, linewidth=1, label=name)
+
+
+def _shading(line: Any, level: float) -> dict[str, Any]:
+    label = f"{100 * level:g}% credible"
+    return {"color": line.get_color(), "alpha": 0.2, "linewidth": 0, "label": label}
+
+
+def _name_of(of: Any) -> str:
+    name = of if isinstance(of, str) else getattr(of, "__name__", "<lambda>")
+    return "value" if name == "<lambda>" else name
 
 
 def _panels(post: Posterior) -> Any:

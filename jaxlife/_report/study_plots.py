@@ -1,67 +1,117 @@
-"""Plots of a study's summary."""
+"""Plots of a study's summary, of its tests' power, and of the families that it picked."""
 
 from typing import TYPE_CHECKING, Any
 
 from jaxlife._families.parametric import unknown_name
 from jaxlife._report.canvas import axes, finish, literal
+from jaxlife._report.study_table import once_each
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TITLES = {
-    "mse": "MSE",
-    "rel_mse": "relative MSE",
-    "rel_mean": "relative mean",
-    "rmse": "RMSE",
-    "mae": "mean absolute error",
-    "empirical_se": "empirical standard error",
-    "model_se": "model standard error",
+    "mse": "MSE of {}",
+    "rel_mse": "relative MSE of {}",
+    "rel_mean": "relative mean of {}",
+    "rmse": "RMSE of {}",
+    "mae": "mean absolute error of {}",
+    "empirical_se": "empirical standard error of {}",
+    "model_se": "model standard error of {}",
+    "mean_width": "mean width of the interval for {}",
+    "miss_below": "share of intervals below the true {}",
+    "miss_above": "share of intervals above the true {}",
+    "rejection": "rejection rate",
+    "share": "share picked by {}",
 }
+_OF_INTERVALS = ("coverage", "mean_width", "miss_below", "miss_above")
 _MARKERS, _STYLES = "osD^vP*X", ("-", "--", ":", "-.")
+_LOGGED_RATIO = 30  # of the largest MSE to the least
+_APART, _WIDEST = 3.0, 14.0  # in points: neighbouring bars, and all those at one value
+_ROOM_OF_A_NAME = 3.0  # times as much, where the axis has no scale to mislead
+_MOST_TICKS = 8
 
 
 def statistic_plot(
-    summary: Any,
-    statistic: str,
-    against: str,
-    keys: list[str],
-    level: float | None,
-    ax: "Axes | None",
+    table: Any, statistic: str, against: str, keys: list[str], nominal: Any, ax: "Axes | None"
 ) -> "Axes":
-    """A line for each method and each value of the other `keys`, with 95% Monte Carlo bars."""
-    available = [name.removesuffix("_mcse") for name in summary if name.endswith("_mcse")]
-    if statistic not in available:
-        if statistic in ("coverage", "mean_width", "miss_below", "miss_above", "model_se"):
-            raise ValueError(f"There is no {statistic} to plot: run the study with intervals=0.95.")
-        raise unknown_name("statistic", statistic, available)
-    if against not in keys:
-        raise unknown_name("axis", against, keys)
-    ax, methods = axes(ax), list(dict.fromkeys(summary["method"]))
-    varying = [key for key in keys if key != against and summary[key].nunique() > 1]
-    groups = summary.groupby(varying, sort=False) if varying else [((), summary)]
+    """A line for each method and each value of the other `keys`, with 95% Monte Carlo bars.
+
+    `nominal` is the level of the intervals or of the tests, if there is one.
+    """
+    _require_plottable(table, statistic, against, keys)
+    if "interval" in table and statistic in _OF_INTERVALS:
+        table = table.assign(method=table["method"] + ", " + table["interval"])
+    table, ax = once_each(table), axes(ax)
+    methods, is_named = list(dict.fromkeys(table["method"])), table[against].dtype.kind not in "if"
+    varying = [key for key in keys if key != against and table[key].nunique() > 1]
+    groups = table.groupby(varying, sort=False) if varying else [((), table)]
+    drawn = []
     for style, (values, group) in enumerate(groups):
         words = [v if isinstance(v, str) else f"{key}={v:g}" for key, v in zip(varying, values)]
         for index, method in enumerate(methods):
-            rows = group[group["method"] == method].sort_values(against)
+            rows = group[group["method"] == method]
+            rows = rows if is_named else rows.sort_values(against)
             failed = f" (up to {rows['failed'].max():.1%} failed)" if rows["failed"].any() else ""
-            ax.errorbar(
-                rows[against],
+            label = ", ".join([method] * (len(methods) > 1 or not words) + words) + failed
+            bars = ax.errorbar(
+                rows[against].map(_broken) if is_named else rows[against],
                 rows[statistic],
                 1.96 * rows[f"{statistic}_mcse"],
                 color=f"C{index if len(methods) > 1 else style}",
-                marker=_MARKERS[index % len(_MARKERS)],
-                linestyle=_STYLES[style % len(_STYLES)],
+                marker=_MARKERS[(style if varying else index) % len(_MARKERS)],
+                linestyle="" if is_named else _STYLES[style % len(_STYLES)],
                 markersize=4,
-                capsize=2,
-                label=literal(
-                    ", ".join([method] * (len(methods) > 1 or not words) + words) + failed
-                ),
+                elinewidth=0.8,
+                label=literal(label),
             )
-    ideals = {"bias": 0.0, "rel_mean": 1.0, "coverage": level, "rejection": level}
-    ideals |= dict.fromkeys(("miss_below", "miss_above"), level and (1 - level) / 2)
-    if (ideal := ideals.get(statistic)) is not None:
-        ax.axhline(ideal, color="0.6", linewidth=0.8)
-    if statistic.endswith("mse") and summary[statistic].max() > 30 * summary[statistic].min() > 0:
+            drawn.append(bars)
+    if (ideal := _ideal(statistic, nominal)) is not None:
+        ax.axhline(ideal, color="0.6", linewidth=0.8, zorder=1)
+    least, most = table[statistic].min(), table[statistic].max()
+    if statistic.endswith("mse") and most > _LOGGED_RATIO * least > 0:
         ax.set_yscale("log")
-    title = _TITLES.get(statistic, statistic.replace("_", " "))
-    return finish(ax, against, f"{title} of {summary['parameter'].iloc[0]}")
+    if is_named:
+        ax.set_xlim(-0.5, table[against].nunique() - 0.5)
+    elif against == "n" and table[against].nunique() <= _MOST_TICKS:
+        ax.set_xticks(table[against].unique())
+    _set_apart(ax, drawn, _ROOM_OF_A_NAME if is_named else 1.0)
+    title = _TITLES.get(statistic, f"{statistic} of {{}}")
+    return finish(ax, against, title.format(table["parameter"].iloc[0]))
+
+
+def _require_plottable(table: Any, statistic: str, against: str, keys: list[str]) -> None:
+    available = [name.removesuffix("_mcse") for name in table if name.endswith("_mcse")]
+    if statistic not in available:
+        if statistic in (*_OF_INTERVALS, "model_se"):
+            raise ValueError(f"There is no {statistic} to plot: run the study with intervals=0.95.")
+        raise unknown_name("statistic", statistic, [*available, "rejection", "share"])
+    if against not in keys:
+        raise unknown_name("axis", against, keys)
+    if "truth" in table and table["truth"].isna().all() and table[statistic].isna().all():
+        raise ValueError(
+            f"{table['parameter'].iloc[0]} has no true value under another family, and so no "
+            f'{statistic}. Plot its "mean", or a target.'
+        )
+
+
+def _ideal(statistic: str, nominal: float | None) -> float | None:
+    ideals = {"bias": 0.0, "rel_mean": 1.0, "coverage": nominal, "rejection": nominal}
+    ideals |= dict.fromkeys(("miss_below", "miss_above"), nominal and (1 - nominal) / 2)
+    return ideals.get(statistic)
+
+
+def _broken(label: str) -> str:
+    """A scheme or a distribution, on lines short enough for a tick."""
+    return literal(label).replace("(", "\n(", 1).replace(", ", ",\n")
+
+
+def _set_apart(ax: "Axes", drawn: list[Any], room: float) -> None:
+    """Move each line a little to one side on the page, so that no bar hides another."""
+    from matplotlib.transforms import ScaledTranslation
+
+    step = room * min(_APART, _WIDEST / len(drawn)) / 72
+    for place, bars in enumerate(drawn):
+        inches = step * (place - (len(drawn) - 1) / 2)
+        moved = ax.transData + ScaledTranslation(inches, 0, ax.figure.dpi_scale_trans)
+        for artist in bars.get_children():
+            artist.set_transform(moved)

@@ -6,8 +6,10 @@ from typing import Any
 from jaxlife._report.frame import Table
 
 
-def paper_layout(summary: Any, cell_keys: list[str], pair: tuple[str, str]) -> Table:
+def paper_layout(summary: Any, cell_keys: list[str], relative: bool, intervals: bool) -> Table:
     """Rows for parameter, scheme, n and method; a column for each true distribution."""
+    prefix, summary = "rel_" * relative, summary if intervals else once_each(summary)
+    pair = ("coverage", "mean_width") if intervals else (f"{prefix}mean", f"{prefix}mse")
     truths = [key for key in cell_keys if key not in ("n", "censoring")]
     varying = [key for key in truths if summary[key].nunique() > 1] or truths
     keys = [key for key in ("parameter", "censoring", "n", "method", "interval") if key in summary]
@@ -23,6 +25,9 @@ def paper_layout(summary: Any, cell_keys: list[str], pair: tuple[str, str]) -> T
 
 def rank_layout(summary: Any, cell_keys: list[str], overall: bool) -> Table:
     """A column of ranks by MSE for each method, or with `overall` a row for each."""
+    summary = once_each(summary[summary["truth"].notna()])
+    if summary.empty:
+        raise ValueError("Nothing here has a true value to be ranked by. Give the study targets=.")
     ranks = summary.groupby(["cell", "parameter"])["mse"].rank(na_option="bottom")
     by_method = ranks.groupby(summary["method"], sort=False)
     if overall:
@@ -32,6 +37,12 @@ def rank_layout(summary: Any, cell_keys: list[str], overall: bool) -> Table:
     for method, column in by_method:
         table.insert(table.shape[1], method, column.to_numpy(), allow_duplicates=True)
     return table.reset_index(drop=True)
+
+
+def once_each(summary: Any) -> Any:
+    """The estimates are the same beside every kind of interval."""
+    first = summary.drop_duplicates(["cell", "method", "parameter"])
+    return first.drop(columns="interval", errors="ignore")
 
 
 def _heading(key: str, value: Any) -> str:

@@ -16,8 +16,8 @@ from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._simulation import storage
 from jaxlife._simulation.description import rebuilt_cell
 from jaxlife._simulation.design import Cell
-from jaxlife._simulation.findings import rejection_columns, selection_columns
-from jaxlife._simulation.lines import FIELDS, in_row_order, labels_of
+from jaxlife._simulation.findings import OWN_COLUMNS, rejection_columns, selection_columns
+from jaxlife._simulation.lines import CRITERIA, FIELDS, in_row_order, labels_of
 from jaxlife._simulation.record import Record
 from jaxlife._simulation.summary import cell_columns, require_kept, summary_columns
 
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _BYTES_PER_ROW = 60  # of `estimates()`, besides its cell's values and its fields
-_OF_INTERVALS = ("coverage", "mean_width", "miss_below", "miss_above")
 
 
 class Study:
@@ -93,7 +92,7 @@ class Study:
         A method with no estimate at all ranks last.
         """
         return display().rank_layout(
-            _once_each(self.summary(common)), list(cell_columns(self._description)), overall
+            self.summary(common), list(cell_columns(self._description)), overall
         )
 
     def table(
@@ -114,9 +113,7 @@ class Study:
                 "There are no intervals to tabulate: run the study with intervals=0.95."
             )
         summary, keys = self._rows_of(parameter, common), list(cell_columns(self._description))
-        prefix = "rel_" if relative else ""
-        pair = ("coverage", "mean_width") if intervals else (f"{prefix}mean", f"{prefix}mse")
-        return display().paper_layout(summary if intervals else _once_each(summary), keys, pair)
+        return display().paper_layout(summary, keys, relative, intervals)
 
     def plot(
         self,
@@ -129,19 +126,24 @@ class Study:
     ) -> "Axes":
         """A summary column against n or a true value, by method, with 95% Monte Carlo error bars.
 
-        `"rejection"` draws each test's power curve. Keywords such as `power=2.0` keep only the
-        cells with those values.
+        `"rejection"` draws each test's power curve, and `"share"` how often the criterion that
+        `parameter` names picked each family. Keywords such as `power=2.0` keep only the cells with
+        those values.
         """
+        described, nominal = self._description, self._description["level"]
         if statistic == "rejection":
-            summary = self.tests().rename(columns={"test": "method"}).assign(parameter="the null")
+            table = self.tests().rename(columns={"test": "method"}).assign(parameter="")
+            nominal = described["alpha"]
+        elif statistic == "share":
+            if (criterion := parameter or CRITERIA[0]) not in CRITERIA:
+                raise unknown_name("criterion", criterion, CRITERIA)
+            table = self.selections().rename(columns={"family": "method"})
+            table = table[table["criterion"] == criterion].assign(parameter=criterion.upper())
         else:
-            summary = self._rows_of(parameter or self._description["quantities"][0], False)
-        if "interval" in summary and statistic in _OF_INTERVALS:
-            summary = summary.assign(method=summary["method"] + ", " + summary["interval"])
-        summary = _once_each(summary[summary["cell"].isin(self._matching(cell))])
-        keys = list(cell_columns(self._description))
-        level = self._description.get("alpha" if statistic == "rejection" else "level")
-        return display().statistic_plot(summary, statistic, against, keys, level, ax)
+            table = self._rows_of(parameter or described["quantities"][0], False)
+        table = table[table["cell"].isin(self._matching(cell))]
+        keys = list(cell_columns(described, () if "truth" in table else OWN_COLUMNS))
+        return display().statistic_plot(table, statistic, against, keys, nominal, ax)
 
     def sample(self, cell: int | Mapping[str, Any], replication: int) -> Sample:
         """Draw again the sample of one replication.
@@ -226,12 +228,6 @@ def load_study(path: Any, families: Any = ()) -> Study:
     return Study(
         storage.load(as_path(path)), families=[require_family(family) for family in listed]
     )
-
-
-def _once_each(summary: Any) -> Any:
-    """The estimates are the same beside every kind of interval."""
-    first = summary.drop_duplicates(["cell", "method", "parameter"])
-    return first.drop(columns="interval", errors="ignore")
 
 
 def _table(columns: Mapping[Any, Any]) -> "DataFrame":
