@@ -39,17 +39,23 @@ def statistic_plot(
     `nominal` is the level of the intervals or of the tests, if there is one.
     """
     _require_plottable(table, statistic, against, keys)
+    ax, methods = axes(ax), list(dict.fromkeys(table["method"]))
     if "interval" in table and statistic in _OF_INTERVALS:
-        table = table.assign(method=table["method"] + ", " + table["interval"])
-    table, ax = once_each(table), axes(ax)
-    methods, is_named = list(dict.fromkeys(table["method"])), table[against].dtype.kind not in "if"
+        # Bayes rules that have one prior have the same intervals.
+        is_repeated = table.duplicated(["cell", "interval", "coverage", "mean_width"])
+        is_shared = is_repeated.groupby([table["method"], table["interval"]]).transform("all")
+        table, keys = table[~is_shared], ["interval", *keys]
+    else:
+        table = once_each(table)
+    is_named = table[against].dtype.kind not in "if"
     varying = [key for key in keys if key != against and table[key].nunique() > 1]
     groups = table.groupby(varying, sort=False) if varying else [((), table)]
     drawn = []
     for style, (values, group) in enumerate(groups):
         words = [v if isinstance(v, str) else f"{key}={v:g}" for key, v in zip(varying, values)]
         for index, method in enumerate(methods):
-            rows = group[group["method"] == method]
+            if (rows := group[group["method"] == method]).empty:
+                continue
             rows = rows if is_named else rows.sort_values(against)
             failed = f" (up to {rows['failed'].max():.1%} failed)" if rows["failed"].any() else ""
             label = ", ".join([method] * (len(methods) > 1 or not words) + words) + failed
