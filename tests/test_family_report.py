@@ -333,7 +333,8 @@ class PoissonLindley(jl.Family):
 )
 def test_other_kinds_of_family(family, data, words, tmp_path):
     report = jl.report(family, data, tmp_path, bootstrap=19, reps=4, n=[30, 60])
-    assert words in str(report) and "could not be made" not in str(report)
+    text = Page(report.to_html()).text
+    assert words in text and "could not be made" not in text
     assert {"density", "hazard", "simulation"} < set(report.figures)
     assert not any(map(covered_pixels, report.figures.values()))
     assert compile_latex(tmp_path)

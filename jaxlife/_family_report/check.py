@@ -1,6 +1,7 @@
 """The first part: whether the family is consistent, identified and new."""
 
 import math
+import re
 import warnings
 from typing import Any
 
@@ -35,7 +36,8 @@ def fault_of(family: Any, params: Any) -> tuple[str | None, list[str]]:
         try:
             jl.check_family(family, params)
         except Exception as error:  # a user's formula can raise anything
-            return str(error).replace(":\n- ", ": ").replace("\n- ", " Also, "), []
+            text = str(error).replace(":\n- ", ": ").replace("\n- ", " Also, ")
+            return re.sub(r"(?<==)-?\d+\.\d{9,}", lambda long: f"{float(long[0]):.4g}", text), []
     return None, [str(each.message) for each in caught if each.category is jl.AccuracyWarning]
 
 

@@ -14,6 +14,7 @@ from jaxlife._report.ticks import write_logs_plainly
 
 _MANY_FAILURES = 0.05
 _ROUGH = 0.5  # an MSE's error over the MSE: above this, a few wild estimates make all of it
+_ENOUGH = 30  # replications: with fewer, any MSE is that rough
 
 
 def write(draft: Draft, subject: Subject, study: jl.Study) -> None:
@@ -102,7 +103,7 @@ def _doubts(draft: Draft, summary: Any) -> None:
             f"In the simulation, up to {worst['failed']:.0%} of samples have no estimate "
             f"({worst['method']}, n = {worst['n']}).",
         )
-    is_rough = summary["mse_mcse"] > _ROUGH * summary["mse"]
+    is_rough = (summary["mse_mcse"] > _ROUGH * summary["mse"]) & (summary["reps"] >= _ENOUGH)
     if rough := list(summary["parameter"][is_rough].unique()):
         draft.find(
             Gravity.DOUBTFUL,

@@ -31,8 +31,8 @@ def simulation(report: Report, reps: int, seed: int) -> None:
     columns = ["n", "method", "parameter", "truth", "median", "mean", "mse", "failed"]
     report.add_table(
         "table-1",
-        "Table 1: the simulation. The last column is the share of samples with no estimate, which the "
-        "paper does not mention. Estimates of shape can be huge, so read the medians.",
+        "Table 1: the simulation. The last column is the share of samples with no estimate, which "
+        "the paper does not mention. Estimates of shape can be huge, so read the medians.",
         study.summary()[columns],
     )
 
