@@ -150,7 +150,7 @@ def _own_functions(value: Any) -> Iterator[FunctionType]:
     """The functions that were typed in its body. A family keeps them inside wrappers."""
     for member in vars(value).values() if isinstance(value, type) else [value]:
         for each in member.values() if isinstance(member, dict) else [member]:
-            function = inspect.unwrap(getattr(each, "fget", each))
+            function = inspect.unwrap(getattr(each, "fget", None) or each)
             is_typed = isinstance(function, FunctionType) and "<lambda>" not in function.__name__
             if is_typed and function.__qualname__.startswith(value.__qualname__):
                 yield function

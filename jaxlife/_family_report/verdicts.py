@@ -18,7 +18,7 @@ def find(draft: Draft, subject: Subject, data: DataSet, field: Field, tests: lis
     others = [entry for entry in field.others if entry.estimates]
     if not own.estimates:
         lack = "cannot be fitted" if own.fit is None else "has no maximum-likelihood estimate"
-        sentence = f"{place} {name} {lack}. {cause_of(own.message)}"
+        sentence = f"{place} {name} {lack}. {cause_of(own.message) if own.fit else own.message}"
         if others:
             sentence += (
                 f" Of the models that have an estimate, {others[0].label} has the lowest AIC."
