@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import Range
-from jaxlife._schemes.scheme import brief
+from jaxlife._messages import brief, unknown_name
 
 NAMED = ("mean", "median", "mode")
 

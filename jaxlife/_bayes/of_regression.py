@@ -13,8 +13,8 @@ from jaxlife._bayes.landscape import Landscape, Outset
 from jaxlife._bayes.nuts import Differentiable
 from jaxlife._bayes.priors import Prior, Stated, named_prior
 from jaxlife._estimators.base import UsersFunction
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.quantities import Quantity
+from jaxlife._messages import unknown_name
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.mapping import Mapped, in_slots
 from jaxlife._programs.memo import shared

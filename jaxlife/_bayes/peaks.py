@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxlife._bayes.grids import Rule
 from jaxlife._inference.covariance import inverse
+from jaxlife._programs.jets import square
 from jaxlife._solve.run import Runs
-from jaxlife._solve.valleys import square
 
 NEGLIGIBLE = np.log(1e-5)
 """A share of the mass that can be left out."""

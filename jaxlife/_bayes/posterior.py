@@ -13,8 +13,8 @@ from jaxlife._bayes.result import Posterior, Request
 from jaxlife._data.columns import whole
 from jaxlife._data.sample import as_sample
 from jaxlife._families.family import Family
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.setup import problem_of
+from jaxlife._messages import unknown_name
 from jaxlife._regression.setting import setting_of
 from jaxlife._solve.status import FitWarning
 

@@ -15,13 +15,12 @@ from jaxlife._bayes.jeffreys import Jeffreys
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model, check_names, is_one_distribution, support_of
-from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import LINE, Range
+from jaxlife._messages import brief, unknown_name
 from jaxlife._numerics.logspace import log
 from jaxlife._programs.editions import edition
 from jaxlife._programs.memo import lazy, shared
 from jaxlife._programs.routines import call_on_host
-from jaxlife._schemes.scheme import brief
 
 _FOR_EACH = ("reciprocal", "flat")
 _PEAK_REACH, _PEAK_POINTS, _PEAK_ZOOMS = 30.0, 241, 3

@@ -22,9 +22,9 @@ from jaxlife._door import display
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.accuracy import AccuracyWarning
 from jaxlife._families.family import Family
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.quantities import critical_value
 from jaxlife._inference.setup import batch_of
+from jaxlife._messages import unknown_name
 from jaxlife._programs.notice import waiting
 from jaxlife._programs.settings import usual_settings
 from jaxlife._regression.traced import TracedRegression

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxlife._bayes.peaks import NEGLIGIBLE, Peaks
 from jaxlife._bayes.priors import Prior
-from jaxlife._solve.valleys import square
+from jaxlife._programs.jets import square
 
 _DISTANCES = 0.5 * 2.0 ** np.arange(11)
 _STEPS = 40

@@ -19,8 +19,8 @@ import jaxlife as jl
 from jaxlife._families.family import require_family
 from jaxlife._families.lookup import FAMILIES, family_named
 from jaxlife._families.model import check_traceable
-from jaxlife._families.parametric import unknown_name
 from jaxlife._families.recipes import DEEPEST
+from jaxlife._messages import unknown_name
 from jaxlife._schemes.custom import CustomScheme
 
 MOST_NESTED = DEEPEST

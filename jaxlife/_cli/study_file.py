@@ -15,8 +15,8 @@ from typing import Any
 
 from jaxlife._cli import regressions, values
 from jaxlife._cli.expressions import MOST_NESTED
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference import goodness
+from jaxlife._messages import unknown_name
 from jaxlife._simulation.design import distributions
 
 VERSION = 1

@@ -11,7 +11,7 @@ from jaxlife._data.columns import aligned, column, flags, is_frame, refuse
 from jaxlife._data.constructors import Constructors
 from jaxlife._data.constructors import Plan as Plan  # as it was pickled
 from jaxlife._data.rows import Rows, checked_bounds, checked_until, checked_weights
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -10,8 +10,9 @@ from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.information import Expectations
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.model import Model
+from jaxlife._messages import brief
 from jaxlife._schemes.causes import without_causes
-from jaxlife._schemes.scheme import brief, rule_of
+from jaxlife._schemes.scheme import rule_of
 
 
 @dataclass(frozen=True, repr=False)

@@ -15,7 +15,7 @@ from jaxlife._estimators.distances import TailWeighted
 from jaxlife._estimators.moments import CentralMatching, LinearMatching, WeightedMatching
 from jaxlife._estimators.percentile import PercentileDistance
 from jaxlife._families.family import Family
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 from jaxlife._programs.pickling import picklable
 
 Transform = Callable[[Any], Any]

@@ -20,8 +20,7 @@ from jaxlife._estimators.options import (
 )
 from jaxlife._estimators.spacings import MaximumSpacing
 from jaxlife._families.model import Model
-from jaxlife._families.parametric import unknown_name
-from jaxlife._schemes.scheme import brief
+from jaxlife._messages import brief, unknown_name
 
 METHODS: dict[str, Estimator] = {
     repr(estimator): estimator

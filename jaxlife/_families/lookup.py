@@ -7,8 +7,8 @@ from typing import Any
 from jaxlife._families import catalogue, compositions, generators
 from jaxlife._families.catalogue.piecewise_exponential import PiecewiseExponential
 from jaxlife._families.family import Family, require_family
-from jaxlife._families.parametric import unknown_name
 from jaxlife._families.recipes import DEEPEST
+from jaxlife._messages import unknown_name
 
 FAMILIES: dict[str, type[Family]] = {name: getattr(catalogue, name) for name in catalogue.__all__}
 GENERATORS = {

@@ -141,6 +141,10 @@ class Model:
         values = [limits.constrain(u[i]) for i, limits in enumerate(self.ranges)]
         return FamilyLaw(self.at(values, fixed, is_hasty=True))
 
+    def within(self, outer: Family, values: Any) -> FamilyLaw:
+        """The law with these values, as a part of `outer`, and with the same checks."""
+        return FamilyLaw(self.at(values, (), outer._is_hasty))
+
     def sketch(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
         """That law, to about four digits wherever more would take a long quadrature."""
         dist = self.law(u, fixed).dist

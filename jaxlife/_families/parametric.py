@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Iterable
-from difflib import get_close_matches
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,19 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._families.ranges import Range
+from jaxlife._messages import unknown_name
 from jaxlife._programs.editions import edition
 
 SKETCH = 2
 """A haste in which four digits will do, as they do for the choice of a start."""
-
-
-def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
-    """The error for a name that is not among the known ones."""
-    names = list(known)
-    lowered = {option.lower(): option for option in names}
-    close = get_close_matches(str(name).lower(), lowered, n=1)
-    hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
-    return ValueError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(names)}.")
 
 
 class Parametric:

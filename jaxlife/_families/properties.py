@@ -14,8 +14,9 @@ from jaxlife._families.accuracy import reported
 from jaxlife._families.adoption import traceable
 from jaxlife._families.guards import as_floats
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.parametric import Parametric, unknown_name
+from jaxlife._families.parametric import Parametric
 from jaxlife._families.ranges import POSITIVE
+from jaxlife._messages import unknown_name
 from jaxlife._programs.editions import edition
 from jaxlife._programs.routines import Static
 

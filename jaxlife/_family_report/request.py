@@ -15,8 +15,8 @@ from jaxlife._data.columns import whole
 from jaxlife._data.sample import as_sample
 from jaxlife._estimators.registry import labelled
 from jaxlife._families.model import Model, checked_values
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.comparison import named_families
+from jaxlife._messages import unknown_name
 from jaxlife._simulation.design import tests_of, truth_grids, truth_points
 
 PARTS = ("check", "shapes", "properties", "data", "simulation")

@@ -12,11 +12,11 @@ from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import labelled
 from jaxlife._families.family import require_family
 from jaxlife._families.model import support_of
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.entries import CRITERIA, TEST_COLUMNS, Candidate, Entry
 from jaxlife._inference.likelihood_ratio import LikelihoodRatio as LikelihoodRatio  # as pickled
 from jaxlife._inference.likelihood_ratio import what_is_explained
 from jaxlife._inference.rivals import usual_families
+from jaxlife._messages import unknown_name
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.parallel import in_order
 from jaxlife._solve.status import FitWarning

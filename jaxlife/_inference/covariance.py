@@ -10,12 +10,13 @@ from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.information import curvature
 from jaxlife._families.model import Model
 from jaxlife._inference.sandwich import score_products
+from jaxlife._programs.jets import square
 from jaxlife._programs.mapping import Mapped
 from jaxlife._programs.memo import shared
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.status import Status
-from jaxlife._solve.valleys import NARROW, square, turned_run
+from jaxlife._solve.valleys import NARROW, turned_run
 from jaxlife._solve.verdict import CORNER, FLAT, Solution
 
 _RETURN_STEPS = 20

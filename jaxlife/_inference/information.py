@@ -11,9 +11,10 @@ from jaxlife._families.accuracy import ACCURACY, warn
 from jaxlife._families.family import Family
 from jaxlife._families.model import Model, check_names, is_one_distribution
 from jaxlife._inference.covariance import inverse
+from jaxlife._messages import brief
 from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.life_tests import as_scheme
-from jaxlife._schemes.scheme import brief, require_runnable, rule_of
+from jaxlife._schemes.scheme import require_runnable, rule_of
 
 _NUDGE, _TAIL_SHARES = 1e-3, np.array([1e-12, 1e-10])
 _LOST_SHARE = 1e-3

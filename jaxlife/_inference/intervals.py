@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._estimators.likelihood import MaximumLikelihood
-from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import LINE
 from jaxlife._inference import profile, steps
 from jaxlife._inference.missing import warn_of_missing
@@ -23,6 +22,7 @@ from jaxlife._inference.quantities import (
 )
 from jaxlife._inference.request import Request
 from jaxlife._inference.scales import LINEAR, LOGIT, Scale, natural_scale
+from jaxlife._messages import unknown_name
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import SEARCH_STEPS

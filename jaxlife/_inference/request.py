@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.quantities import critical_value
 from jaxlife._inference.scales import LINEAR, Scale, scale_named
+from jaxlife._messages import unknown_name
 
 _METHODS = ("wald", "wald-plain", "profile", "bootstrap")
 _SIDES = ("both", "lower", "upper")

@@ -12,9 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import LINE, POSITIVE, UNIT, Range
 from jaxlife._inference.magnitudes import Number, chosen
+from jaxlife._messages import unknown_name
 from jaxlife._numerics.logspace import log_neg_log
 from jaxlife._numerics.special import normal_quantile
 

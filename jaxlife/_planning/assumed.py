@@ -8,9 +8,8 @@ import numpy as np
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.family import Family
 from jaxlife._families.model import Model, check_names, is_one_distribution
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.quantities import Quantity
-from jaxlife._schemes.scheme import brief
+from jaxlife._messages import brief, unknown_name
 
 
 def require_distribution(dist: Any) -> Family:

@@ -19,9 +19,9 @@ from jaxlife._data.columns import whole
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.covariance import inverse
 from jaxlife._inference.information import asymptotic_covariance
+from jaxlife._messages import unknown_name
 from jaxlife._planning.assumed import Assumed, require_known
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import call_on_host

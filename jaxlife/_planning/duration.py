@@ -13,6 +13,7 @@ from jaxlife._families.accuracy import ACCURACY, reported
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import support_of
+from jaxlife._messages import brief
 from jaxlife._planning.assumed import require_distribution
 from jaxlife._programs.memo import shared
 from jaxlife._programs.memory import require_memory
@@ -25,7 +26,7 @@ from jaxlife._schemes.integration import Integrand, integrate
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.population import on_host, rank_rule
 from jaxlife._schemes.randomness import seed_key
-from jaxlife._schemes.scheme import Rule, Scheme, brief, require_runnable, rule_of
+from jaxlife._schemes.scheme import Rule, Scheme, require_runnable, rule_of
 
 _MOST_FOLLOWED = 5000  # units; the work grows as their square
 _REACH = 120.0  # in the logit of the CDF, so that a heavy tail is followed far enough to be judged

@@ -12,9 +12,10 @@ from jaxlife._families.family import Family
 from jaxlife._families.ranges import POSITIVE, Range
 from jaxlife._inference.information import asymptotic_covariance
 from jaxlife._inference.quantities import critical_value
+from jaxlife._messages import brief
 from jaxlife._planning.assumed import Assumed, require_known
 from jaxlife._schemes.life_tests import as_scheme
-from jaxlife._schemes.scheme import brief, rule_of
+from jaxlife._schemes.scheme import rule_of
 
 _FIRST_TRIED, _MOST_INFEASIBLE = 32, 1 << 17
 _STALLED = 0.99  # a variance that keeps this share of itself as n is doubled will never be enough

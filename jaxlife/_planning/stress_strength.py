@@ -13,9 +13,9 @@ from jaxlife._families.accuracy import ACCURACY, warn
 from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model, support_of
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.quantities import critical_value
+from jaxlife._messages import unknown_name
 from jaxlife._numerics.quadrature import Rule, restrict
 from jaxlife._planning.assumed import require_distribution
 from jaxlife._programs.routines import map_on_host

@@ -184,11 +184,9 @@ def _while(node: Node, test: _Schedule, body: _Schedule, *values: Any) -> list[A
 
 def _leading(going: Any, state: Any) -> Any:
     """Under `vmap`, a loop's test has the first axes of its state, and not the last."""
-    return (
-        going
-        if going.ndim <= 2
-        else np.expand_dims(going, tuple(range(going.ndim - 2, state.ndim - 2)))
-    )
+    if going.ndim <= 2:
+        return going
+    return np.expand_dims(going, tuple(range(going.ndim - 2, state.ndim - 2)))
 
 
 def _cond(node: Node, *arguments: Any) -> list[Any]:

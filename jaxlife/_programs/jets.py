@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlife._programs.circuit import Builder, Circuit, trace
 from jaxlife._programs.node import Node
@@ -22,6 +23,14 @@ Jet = Sequence[Any]
 @cache
 def pairs(size: int) -> tuple[tuple[int, int], ...]:
     return tuple((i, j) for i in range(size) for j in range(i + 1))
+
+
+def square(lower: np.ndarray) -> np.ndarray:
+    """Symmetric matrices from their lower triangles, which are in the order of `pairs`."""
+    size = int((2 * lower.shape[-1]) ** 0.5)
+    places = np.zeros((size, size), int)
+    places[np.tri(size, dtype=bool)] = np.arange(lower.shape[-1])
+    return lower[..., np.maximum(places, places.T)].astype(float)
 
 
 def jet_length(size: int) -> int:

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, Self
 
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 from jaxlife._reading import names
 from jaxlife._reading.units import SECONDS, unit_named
 

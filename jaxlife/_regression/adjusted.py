@@ -39,9 +39,7 @@ class Adjusted(Family):
     @property
     def _affected(self) -> Affected:
         *values, effect = self.params.values()
-        return self._kind(
-            FamilyLaw(self._whole.at(values, (), self._is_hasty)), jnp.asarray(effect)
-        )
+        return self._kind(self._whole.within(self, values), jnp.asarray(effect))
 
     def logpdf(self, x: Array) -> Array:
         return self._affected.log_density(x)

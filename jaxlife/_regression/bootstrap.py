@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 
 from jaxlife._data.columns import whole
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.request import Request
 from jaxlife._inference.wording import tally
+from jaxlife._messages import unknown_name
 from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.solving import kernel_of, solved
 from jaxlife._solve.status import FitWarning, Status

@@ -5,10 +5,10 @@ from itertools import product
 from typing import Any
 
 from jaxlife._door import display
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.comparison import named_families, warn_if_unlike
 from jaxlife._inference.entries import CRITERIA, Entry
 from jaxlife._inference.fit import Fit
+from jaxlife._messages import unknown_name
 from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.regress import regression_of
 from jaxlife._regression.result import Regression

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife._data.columns import RowError, aligned, is_frame
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 
 # So many different numbers, written as text, are a measurement and not the levels of a factor.
 _MOST_NUMBERED_LEVELS = 10

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxlife._inference.covariance import inverse
+from jaxlife._programs.jets import square
 from jaxlife._programs.memo import lazy
 from jaxlife._regression.layout import Layout
 from jaxlife._regression.setting import Setting
 from jaxlife._regression.solving import Beginning, beginning_of, solved
-from jaxlife._solve.dense import unfolded
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution
 
@@ -105,7 +105,7 @@ class Fitted:
     def _curvature(self) -> np.ndarray:
         """In units, and with none for the frozen coordinates."""
         size = self.unit * ~self.layout.frozen
-        return unfolded(self.solution.hessian[0]).astype(float) * np.outer(size, size)
+        return square(self.solution.hessian[0]) * np.outer(size, size)
 
     def _score_products(self) -> np.ndarray:
         """The units of one row are independent of one another, unless they share a cluster."""

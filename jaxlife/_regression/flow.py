@@ -22,10 +22,10 @@ import numpy as np
 
 from jaxlife._estimators.likelihood import failed_at
 from jaxlife._families.ranges import Support
+from jaxlife._programs.jets import square
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import canonical
 from jaxlife._regression.effects import AffectedModel
-from jaxlife._solve.dense import unfolded
 from jaxlife._solve.proposals import redundant
 from jaxlife._solve.row_jets import RowJets
 from jaxlife._solve.terms import Form
@@ -156,7 +156,7 @@ def _velocities(flow: Flow, u: np.ndarray, times: np.ndarray, depth: float) -> t
     scores, change = jets[..., 1 : size + 1], jets[..., size + 1 : size + 2]
     lengths = np.linalg.norm(scores, axis=1, keepdims=True) + np.finfo(float).tiny
     inverse = np.linalg.pinv(scores / lengths, rcond=_NEGLIGIBLE) / lengths.mT
-    velocity, hessian = (inverse @ change)[..., 0], unfolded(jets[..., size + 2 :])
+    velocity, hessian = (inverse @ change)[..., 0], square(jets[..., size + 2 :])
     left = hessian[..., -1, :-1] - np.einsum("lxij,li->lxj", hessian[..., :-1, :-1], velocity)
     bend = inverse @ left
     # Rounding that is left in a slope would grow with the effect.

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlife._data.columns import RowError, column
 from jaxlife._families.family import Family
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 from jaxlife._programs.notice import waiting
 from jaxlife._programs.settings import usual_settings
 from jaxlife._regression.covariates import located, missing_column, refuse_rows

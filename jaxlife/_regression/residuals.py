@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.columns import whole
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.layout import Layout
 

@@ -10,12 +10,12 @@ import numpy as np
 from jaxlife._data.sample import Sample
 from jaxlife._door import display
 from jaxlife._families.family import Family
-from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import UNIT
 from jaxlife._inference.estimates import Asked, Estimate
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.life import USUAL_PERCENTS
 from jaxlife._inference.standing import Standing, rank_of, standing
+from jaxlife._messages import unknown_name
 from jaxlife._regression import intervals, predictions
 from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.fitted import Fitted

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife._families.model import Model, check_names
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 from jaxlife._regression.axes import Axis
 from jaxlife._regression.covariates import Covariates
 from jaxlife._regression.effects import EFFECTS, Accelerated, AffectedModel

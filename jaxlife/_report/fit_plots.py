@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._data.sample import full_rows, is_complete
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 from jaxlife._report import rate_plots
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
 from jaxlife._report.diagnostic_plots import pp, qq, ttt

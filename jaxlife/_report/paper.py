@@ -16,7 +16,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 from jaxlife._families.family import Family
 from jaxlife._families.model import Model, support_of
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 from jaxlife._report import ticks
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxlife._data.rows import Rows
 from jaxlife._data.sample import name_of_times, with_covariates
-from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import UNIT
+from jaxlife._messages import unknown_name
 from jaxlife._regression.covariates import Covariates, Factor
 from jaxlife._regression.formulas import ZERO_CELSIUS
 from jaxlife._regression.result import Regression, fitted_of

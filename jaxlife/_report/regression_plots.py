@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlife._data.nonparametric import turnbull
 from jaxlife._data.sample import Sample
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 from jaxlife._regression.residuals import hazard_bounds
 from jaxlife._regression.result import Regression, fitted_of
 from jaxlife._report.canvas import DATA_COLOUR, axes, finish, literal

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import unknown_name
 from jaxlife._report.canvas import axes, finish, literal
 from jaxlife._report.study_table import once_each
 

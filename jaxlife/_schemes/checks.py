@@ -7,8 +7,8 @@ from jaxlife._data.columns import column, whole
 from jaxlife._families.family import Family
 from jaxlife._families.model import support_of
 from jaxlife._families.ranges import LINE
+from jaxlife._messages import brief
 from jaxlife._programs.routines import call_on_host
-from jaxlife._schemes.scheme import brief
 
 
 def one_of(scheme: Any, first: str, second: str) -> None:

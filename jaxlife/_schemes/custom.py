@@ -17,13 +17,14 @@ from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
 from jaxlife._families.ranges import Support
+from jaxlife._messages import brief
 from jaxlife._programs.editions import edition, running
 from jaxlife._programs.memo import shared
 from jaxlife._schemes.bounds import blocks_of
 from jaxlife._schemes.checks import given_n
 from jaxlife._schemes.lifetimes import lifetimes
 from jaxlife._schemes.randomness import Key, fold_in, seed_key, uniform
-from jaxlife._schemes.scheme import Scheme, brief
+from jaxlife._schemes.scheme import Scheme
 
 _SIMULATED_UNITS = 1 << 18  # in the average sample, which is then good to about 0.5%
 _FORMS = (

@@ -11,6 +11,7 @@ from jaxlife._data.columns import whole
 from jaxlife._data.observations import Block, Observations
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
+from jaxlife._messages import brief
 from jaxlife._numerics.quadrature import Nodes, restrict
 from jaxlife._schemes import following
 from jaxlife._schemes.checks import (
@@ -28,7 +29,7 @@ from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import window_end
 from jaxlife._schemes.randomness import Key
 from jaxlife._schemes.removals import as_removals, at_risk_of, planned
-from jaxlife._schemes.scheme import Scheme, brief
+from jaxlife._schemes.scheme import Scheme
 from jaxlife._schemes.stopping import Moment, Stopping, observe_until_stopped
 
 

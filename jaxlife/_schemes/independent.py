@@ -15,12 +15,13 @@ from jaxlife._families.family import Family
 from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw, Law
 from jaxlife._families.model import is_one_distribution, support_of
+from jaxlife._messages import brief
 from jaxlife._numerics.logspace import Tails, log_mass_between
 from jaxlife._numerics.quadrature import MEDIUM, Rule
 from jaxlife._schemes.lifetimes import at_risk_plan, lifetimes, ordered_lifetimes
 from jaxlife._schemes.population import as_column, counted_population, failures_between
 from jaxlife._schemes.randomness import Key, fold_in, uniform
-from jaxlife._schemes.scheme import Scheme, brief
+from jaxlife._schemes.scheme import Scheme
 
 _ROUNDING = 1e-9
 

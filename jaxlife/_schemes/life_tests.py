@@ -12,6 +12,7 @@ from jaxlife._data.columns import column
 from jaxlife._data.observations import Block, Observations
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
+from jaxlife._messages import brief
 from jaxlife._numerics.quadrature import restrict
 from jaxlife._schemes.checks import (
     as_count,
@@ -37,7 +38,7 @@ from jaxlife._schemes.population import (
 from jaxlife._schemes.randomness import Key
 from jaxlife._schemes.removals import Removals, as_removals, at_risk_of, planned
 from jaxlife._schemes.scheme import SCHEMES as SCHEMES
-from jaxlife._schemes.scheme import Scheme, brief
+from jaxlife._schemes.scheme import Scheme
 from jaxlife._schemes.stopping import Moment, Stopping
 
 

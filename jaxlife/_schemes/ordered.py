@@ -16,14 +16,14 @@ from jaxlife._data.columns import refuse, tallies, whole
 from jaxlife._data.observations import Block, Observations
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw, Law
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import brief, unknown_name
 from jaxlife._numerics.logspace import log, log_failure
 from jaxlife._numerics.quadrature import Nodes, Rule
 from jaxlife._schemes.checks import given_n
 from jaxlife._schemes.lifetimes import at_hazard, at_risk_plan, exponentials, ordered_hazards
 from jaxlife._schemes.population import rank_rule, weighted_quantiles
 from jaxlife._schemes.randomness import Key
-from jaxlife._schemes.scheme import Scheme, brief
+from jaxlife._schemes.scheme import Scheme
 
 _MOST_RECORDS = 300  # the n-th lies about e^-n into a tail, which floating point must reach
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.columns import tallies
+from jaxlife._messages import brief
 from jaxlife._programs.pickling import picklable
 from jaxlife._schemes.checks import as_count, as_share, feasible, given_n, one_of, units
-from jaxlife._schemes.scheme import brief
 
 _NAMED = {
     "first": "[n - m] + [0] * (m - 1)",

@@ -1,7 +1,6 @@
 """What every censoring scheme provides."""
 
 import json
-import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
@@ -13,6 +12,7 @@ from jaxlife._families.law import Law
 from jaxlife._families.lookup import family_named
 from jaxlife._families.model import support_of
 from jaxlife._families.ranges import Support
+from jaxlife._messages import brief
 from jaxlife._numerics import quadrature
 from jaxlife._numerics.quadrature import MEDIUM, Nodes
 from jaxlife._schemes.following import Average, average_of
@@ -207,13 +207,6 @@ def require_runnable(scheme: Scheme, dist: Family) -> None:
             f"{type(dist).__name__} cannot give {brief(scheme)} samples: {reason}. Use a scheme "
             "that goes by the clock, such as jl.TypeI(time=...) or jl.RandomCensoring."
         )
-
-
-def brief(value: Any) -> str:
-    """A value for a message, however long or deeply nested it is."""
-    shortener = reprlib.Repr()
-    shortener.maxlevel, shortener.maxother = 2, 80
-    return shortener.repr(value)
 
 
 def rule_of(scheme: Scheme) -> Rule:

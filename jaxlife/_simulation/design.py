@@ -16,11 +16,12 @@ from jaxlife._estimators.registry import labelled, require_meaning
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.model import Model, check_names, is_one_distribution
 from jaxlife._inference.quantities import Quantity
+from jaxlife._messages import brief
 from jaxlife._programs.memo import lazy
 from jaxlife._schemes.draw import Source, bytes_to_simulate
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.randomness import seed_key
-from jaxlife._schemes.scheme import Scheme, brief, rule_of
+from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._simulation.inquiry import Inquiry, inquiry_of
 from jaxlife._simulation.meaning import require_comparable, require_fittable
 from jaxlife._simulation.targets import checked_targets, true_value

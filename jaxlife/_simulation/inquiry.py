@@ -12,10 +12,10 @@ from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.model import Model, checked_values
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.goodness import NAMES
 from jaxlife._inference.quantities import critical_value
-from jaxlife._schemes.scheme import Scheme, brief, rule_of
+from jaxlife._messages import brief, unknown_name
+from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._simulation.lines import BOOTSTRAPS, CRITERIA, FITTED, WALD, kept_fields
 
 CREDIBLE = {"credible": "equal", "hpd": "hpd"}

@@ -12,8 +12,8 @@ from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import labelled
 from jaxlife._families.family import require_family
 from jaxlife._families.model import Model, check_names
-from jaxlife._families.parametric import unknown_name
 from jaxlife._inference.quantities import Quantity
+from jaxlife._messages import brief, unknown_name
 from jaxlife._programs.memory import require_memory
 from jaxlife._regression.covariates import Covariates, as_table, covariates_of, located
 from jaxlife._regression.flow import probes
@@ -24,7 +24,7 @@ from jaxlife._regression.specification import checked_formulas, layout_of
 from jaxlife._regression.wording import collinear_names
 from jaxlife._schemes.grouped import ProgressiveInterval
 from jaxlife._schemes.independent import Inspections
-from jaxlife._schemes.scheme import Scheme, brief, rule_of
+from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._simulation.design import (
     Cell,
     Design,

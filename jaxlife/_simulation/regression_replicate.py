@@ -10,13 +10,13 @@ from jaxlife._estimators.likelihood import MaximumLikelihood, likelihood_sums
 from jaxlife._families.ranges import LINE
 from jaxlife._inference.quantities import wald
 from jaxlife._inference.setup import batch_of
+from jaxlife._programs.jets import square
 from jaxlife._programs.memo import shared
 from jaxlife._regression.layout import Layout
 from jaxlife._regression.solving import Beginning, beginning_of, kernel_of, solved
 from jaxlife._simulation.lines import Outcome
 from jaxlife._simulation.regression_design import RegressionDesign
 from jaxlife._simulation.replicate import Span
-from jaxlife._solve.dense import unfolded
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.linear_sums import LinearSums, Predictor
 from jaxlife._solve.status import Status
@@ -77,7 +77,7 @@ class RegressionReplicator:
             return np.hstack([layout.values(vectors), *(t.values(local) for t in targets)])[
                 ..., None
             ]
-        covariance = np.linalg.inv(unfolded(hessian))
+        covariance = np.linalg.inv(square(hessian))
         with np.errstate(all="ignore"):
             errors = np.sqrt(((slopes @ covariance) * slopes).sum(2)) * layout.value_slopes(vectors)
         columns = [

@@ -9,8 +9,8 @@ from jaxlife._data.columns import whole
 from jaxlife._data.sample import Sample
 from jaxlife._door import display
 from jaxlife._families.family import require_family
-from jaxlife._families.parametric import unknown_name
 from jaxlife._files import as_path
+from jaxlife._messages import unknown_name
 from jaxlife._programs.memory import require_memory
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._simulation import storage

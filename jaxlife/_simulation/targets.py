@@ -10,8 +10,8 @@ from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.family import Family
 from jaxlife._families.model import Model
 from jaxlife._inference.quantities import Quantity
+from jaxlife._messages import brief
 from jaxlife._programs.settings import usual_settings
-from jaxlife._schemes.scheme import brief
 
 _PAIR = '{"shape of most": (lambda d: d.shape, 2.0)}'
 

@@ -13,15 +13,15 @@ import numpy as np
 
 from jaxlife._solve.backend import OptStep
 from jaxlife._solve.newton import (
-    _FIRST_RADIUS,
-    _PIVOT_NOISE,
+    FIRST_RADIUS,
+    PIVOT_NOISE,
     Algebra,
     DampedNewton,
     Expansion,
     NewtonState,
     Step,
-    _epsilon,
-    _tiny,
+    epsilon,
+    tiny,
 )
 from jaxlife._solve.run import Runs, Settings, Task, is_unfinished, step_tolerance
 
@@ -53,8 +53,8 @@ class Arrays(Algebra):
     def step(self, at: Any, radius: Any) -> Step:
         """`newton_step`, a column at a time."""
         matrix, right, size = at.hessian.copy(), -at.gradient, len(at.gradient)
-        bound = 2 * np.abs(matrix).max((0, 1)) + _tiny()
-        raised = _PIVOT_NOISE * _epsilon() * np.abs(self.diagonal(at)) + _tiny()
+        bound = 2 * np.abs(matrix).max((0, 1)) + tiny()
+        raised = PIVOT_NOISE * epsilon() * np.abs(self.diagonal(at)) + tiny()
         for j in range(size):
             below, pivot = matrix[j + 1 :, j], raised[j]
             np.maximum(
@@ -110,7 +110,7 @@ def _beginning(size: int, lanes: int) -> OptStep:
     flat: Any = np.zeros((size, size, lanes))
     none, endless = np.zeros(lanes), np.full(lanes, np.inf)
     unknown = Expansion(endless, origin, flat)
-    state = NewtonState(none, endless, origin, unknown, none + _FIRST_RADIUS, none, origin)
+    state = NewtonState(none, endless, origin, unknown, none + FIRST_RADIUS, none, origin)
     return OptStep(origin, state)
 
 
@@ -138,11 +138,3 @@ def _concluded(newton: DenseNewton, task: Task, progress: OptStep) -> Runs:
         conditioning=conditioning,
         hessian=hessian[np.tri(len(move), dtype=bool)].T.copy(),
     )
-
-
-def unfolded(lower: np.ndarray) -> np.ndarray:
-    """Symmetric matrices from their lower triangles, of any size."""
-    size = int((2 * lower.shape[-1]) ** 0.5)
-    places = np.zeros((size, size), int)
-    places[np.tri(size, dtype=bool)] = np.arange(lower.shape[-1])
-    return lower[..., np.maximum(places, places.T)]

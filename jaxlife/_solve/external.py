@@ -15,12 +15,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlife._estimators.base import Estimator
 from jaxlife._families.model import Model
-from jaxlife._families.parametric import unknown_name
+from jaxlife._messages import brief, unknown_name
 from jaxlife._numerics.derivatives import value_and_jacobian
 from jaxlife._programs.mapping import Mapped
 from jaxlife._programs.memo import shared
 from jaxlife._programs.pickling import picklable
-from jaxlife._schemes.scheme import brief
 from jaxlife._solve.backend import IterativeSolver, OptStep, jaxopt
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.run import is_unfinished

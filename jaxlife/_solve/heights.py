@@ -129,7 +129,7 @@ def _compiled(kernel: Kernel, part: Part, rows: np.ndarray, points: np.ndarray) 
     tiles = -(-count // _TILE)
     padded = np.zeros((size, samples, tiles * _TILE))
     padded[..., :count] = points
-    mapped = Mapped(_over_a_tile(kernel.model, part.form), "a posterior", True, kernel.capacity)
+    mapped = Mapped(_over_a_tile(kernel.model, part.form), "the likelihood", True, kernel.capacity)
     tasks = list(canonical(padded).reshape(size, -1, _TILE))
     found = mapped(canonical(kernel.fixed), tasks, (part.row, part.weight), rows.repeat(tiles))
     return found.reshape(samples, -1)[:, :count]

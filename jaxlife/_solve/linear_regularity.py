@@ -18,12 +18,12 @@ from jaxlife._solve.covering import ends_at
 from jaxlife._solve.linear_kernel import LinearKernel
 from jaxlife._solve.linear_sums import LinearSums
 from jaxlife._solve.regularity import (
-    _EMPTY,
-    _PINNED,
-    _RUNS_JUDGED_TOGETHER,
-    _SAME_SHARE,
+    EMPTY,
     FEWEST,
-    _circuit,
+    PINNED,
+    RUNS_JUDGED_TOGETHER,
+    SAME_SHARE,
+    reading_circuit,
 )
 from jaxlife._solve.run import Runs
 
@@ -59,7 +59,7 @@ class LinearJudge:
 
     def each_flawed(self, samples: np.ndarray, runs: Runs) -> np.ndarray:
         """For a flat list of runs, each on one of these samples."""
-        pieces = -(-len(samples) * self.likelihood.row_count // _RUNS_JUDGED_TOGETHER)
+        pieces = -(-len(samples) * self.likelihood.row_count // RUNS_JUDGED_TOGETHER)
         chunks = np.array_split(np.arange(len(samples)), min(pieces, len(samples)))
         return np.concatenate([self.take(samples[i]).flawed(runs.take((i, None))) for i in chunks])[
             :, 0
@@ -83,7 +83,7 @@ class LinearJudge:
             return np.ones(len(u), bool)
         predictors, x, weight = self.likelihood.places(failed_at, self.rows, u)
         shares = np.where(weight != 0, self._shares(predictors[:, :1], x)[0], np.nan)
-        return np.fmax.reduce(shares, 1) - np.fmin.reduce(shares, 1) > _SAME_SHARE
+        return np.fmax.reduce(shares, 1) - np.fmin.reduce(shares, 1) > SAME_SHARE
 
     def corners(self, best: Runs, unit: np.ndarray) -> tuple[Runs, np.ndarray]:
         return best, np.zeros(unit.shape, bool)
@@ -94,14 +94,16 @@ class LinearJudge:
         width = np.fmax.reduce(times, 1) - np.fmin.reduce(times, 1)
         gaps = np.stack([x - low, high - x])
         moves = np.stack([low != support.low, high != support.high])
-        return ((gaps >= 0) & (gaps < _PINNED * width[:, None]) & moves & failed).any((0, 2))
+        return ((gaps >= 0) & (gaps < PINNED * width[:, None]) & moves & failed).any((0, 2))
 
     def _is_thin(self, shares: np.ndarray, weight: np.ndarray, strict: np.ndarray) -> np.ndarray:
         carried = np.where(weight != 0, weight * shares, 0.0)
         loads = carried.sum(2)
         rows = loads**2 / (carried**2).sum(2) - self.coefficients
-        return (~(np.minimum(loads, rows) >= FEWEST) & ((loads > _EMPTY) | strict)).any(0)
+        return (~(np.minimum(loads, rows) >= FEWEST) & ((loads > EMPTY) | strict)).any(0)
 
     def _shares(self, u: np.ndarray, x: np.ndarray) -> Any:
         inputs = *np.moveaxis(u, -1, 0), *np.reshape(self.fixed, (-1, 1, 1)), x
-        return np.array(interpret(_circuit(self.model, "shares"), list(map(canonical, inputs))))
+        return np.array(
+            interpret(reading_circuit(self.model, "shares"), list(map(canonical, inputs)))
+        )

@@ -24,7 +24,7 @@ from jaxlife._solve.backend import IterativeSolver, OptStep
 
 Vector = tuple[Any, ...]
 
-_FIRST_RADIUS = 2.0
+FIRST_RADIUS = 2.0
 # The radius may grow to this, plus half the distance already travelled.
 _WIDEST_RADIUS = 3.0
 # Steps in a row that promise no gain, after which the run is stuck.
@@ -32,7 +32,7 @@ _PATIENCE = 4
 # A step this short gains less than the value's rounding error, and is not refused for that.
 _SHORT_STEP = 1e-3
 # In units of rounding: that error, the least gain that counts, and the least pivot that does.
-_VALUE_NOISE, _GAIN_NOISE, _PIVOT_NOISE = 1e4, 5e3, 100.0
+_VALUE_NOISE, _GAIN_NOISE, PIVOT_NOISE = 1e4, 5e3, 100.0
 # At a minimum, the curvature across a valley must be this many times the slope that is left.
 _RIDGE_MARGIN = 50.0
 
@@ -112,12 +112,12 @@ class DampedNewton(IterativeSolver):
     def init_state(self, init_params: Vector, *args: Any) -> NewtonState:
         zeros = (0.0,) * len(init_params)
         unknown = Expansion(jnp.inf, zeros, (0.0,) * len(pairs(len(zeros))))
-        return NewtonState(0.0, jnp.inf, init_params, unknown, _FIRST_RADIUS, 0.0, zeros)
+        return NewtonState(0.0, jnp.inf, init_params, unknown, FIRST_RADIUS, 0.0, zeros)
 
     def update(self, params: Vector, state: NewtonState, *args: Any) -> OptStep:
         trial, algebra, xp = self.fun(params, *args), self.algebra, self.algebra.xp
         taken = algebra.largest(algebra.each(operator.sub, params, state.anchor))
-        noise = _VALUE_NOISE * _epsilon() * self.size(state.best.value)
+        noise = _VALUE_NOISE * epsilon() * self.size(state.best.value)
         slack = xp.where(taken < _SHORT_STEP, noise, 0.0)
         better = algebra.is_finite(trial) & (trial.value <= state.best.value + slack)
         anchor, best = jax.tree.map(
@@ -130,7 +130,7 @@ class DampedNewton(IterativeSolver):
 
         step = algebra.step(best, radius)
         gain = -algebra.total(algebra.each(operator.mul, best.gradient, step.move))
-        idle = xp.where(gain > _GAIN_NOISE * _epsilon() * self.size(best.value), 0, state.idle + 1)
+        idle = xp.where(gain > _GAIN_NOISE * epsilon() * self.size(best.value), 0, state.idle + 1)
         error = xp.where(step.undamped, algebra.largest(step.move), xp.inf)
         stuck = (idle >= _PATIENCE) & (error > self.tol) | ~xp.isfinite(best.value)
         error = xp.where(stuck, -1.0, xp.where(self.confirm, xp.maximum(error, taken), error))
@@ -153,8 +153,8 @@ class DampedNewton(IterativeSolver):
         conditioning = algebra.least(algebra.each(operator.truediv, state.pivots, diagonal))
         remaining = algebra.largest(algebra.each(operator.truediv, gradient, diagonal))
         # The caps matter only in float32, where these multiples of rounding would refuse all.
-        least_pivot = min(_VALUE_NOISE * _epsilon(), 1e-5) * self.size(value)
-        least_conditioning = min(10 * _VALUE_NOISE * _epsilon(), 1e-4)
+        least_pivot = min(_VALUE_NOISE * epsilon(), 1e-5) * self.size(value)
+        least_conditioning = min(10 * _VALUE_NOISE * epsilon(), 1e-4)
         strict = (
             (state.error >= 0)
             & (state.error <= self.tol)
@@ -173,10 +173,10 @@ def newton_step(at: Expansion, radius: Array) -> Step:
     pivots, raised = [], []
     for j in range(size):
         pivot = jnp.maximum(jnp.abs(matrix[j, j]), jnp.abs(right[j]) / radius)
-        pivot = jnp.maximum(pivot, _PIVOT_NOISE * _epsilon() * jnp.abs(given[j, j]) + _tiny())
+        pivot = jnp.maximum(pivot, PIVOT_NOISE * epsilon() * jnp.abs(given[j, j]) + tiny())
         for i in range(j + 1, size):
             # Gill and Murray's bound: it never binds when the Hessian is positive definite.
-            pivot = jnp.maximum(pivot, matrix[i, j] * (matrix[i, j] / (2 * largest + _tiny())))
+            pivot = jnp.maximum(pivot, matrix[i, j] * (matrix[i, j] / (2 * largest + tiny())))
         pivots.append(matrix[j, j])
         raised.append(pivot)
         for i in range(j + 1, size):
@@ -201,9 +201,9 @@ def _least(values: Iterable[Array]) -> Array:
     return reduce(jnp.minimum, values)
 
 
-def _epsilon() -> float:
+def epsilon() -> float:
     return float(jnp.finfo(float).eps)
 
 
-def _tiny() -> float:
+def tiny() -> float:
     return float(jnp.finfo(float).tiny) * 1e8

@@ -31,16 +31,16 @@ from jaxlife._solve.verdict import CORNER, NO_MAXIMUM, SEARCH_STEPS, Solution, v
 
 FEWEST = 3.0
 """Expected failures in a component, and effective distinct times."""
-_EMPTY = 0.01  # expected failures
-_PINNED = 1e-6  # of the distance from that failure to the furthest
+EMPTY = 0.01  # expected failures
+PINNED = 1e-6  # of the distance from that failure to the furthest
 # A run is given up if, after its trial steps, it trails a regular maximum by this much
 # log-likelihood for each failure. The runs that went on to win were seen to trail by 0.06 at most.
 _TRIAL_STEPS, _HOPELESS, _FEW_FAILURES = 4, 0.1, 100
-_RUNS_JUDGED_TOGETHER = 1 << 18  # times their failures
+RUNS_JUDGED_TOGETHER = 1 << 18  # times their failures
 _SCOUTING_STEPS, _CONTINUED = 40, 3  # after so many steps, only the best few unfinished runs go on
 # A density is level at an end if its log changes this little, over that share of the distance.
 _LEVEL, _INSIDE = 0.01, 1e-4
-_SAME_SHARE = 1e-9
+SAME_SHARE = 1e-9
 _NUDGE = 1e-3  # of an ordinary change
 
 
@@ -78,13 +78,13 @@ class Judge:
                 found |= self.pinned(runs.u).any(0)
             if (applies := self.may_be_thin).any():
                 loads, times = self._loads(runs.u)
-                matters = (loads > _EMPTY) | runs.strict
+                matters = (loads > EMPTY) | runs.strict
                 found |= (~(np.minimum(loads, times) >= FEWEST) & matters).any(0) & applies[:, None]
         return found & np.isfinite(runs.value)
 
     def each_flawed(self, samples: np.ndarray, runs: Runs) -> np.ndarray:
         """For a flat list of runs, each on one of these samples."""
-        pieces = -(-len(samples) * self.failures.x.shape[1] // _RUNS_JUDGED_TOGETHER)
+        pieces = -(-len(samples) * self.failures.x.shape[1] // RUNS_JUDGED_TOGETHER)
         chunks = np.array_split(np.arange(len(samples)), min(pieces, len(samples)))
         found = [self.take(samples[i]).flawed(runs.take((i, None))) for i in chunks]
         return np.concatenate(found)[:, 0]
@@ -92,14 +92,14 @@ class Judge:
     def tells_apart(self, u: np.ndarray) -> np.ndarray:
         """Whether the components' shares change with time, as two exponential causes' never do."""
         shares = self._read("shares", u.T[..., None], self.failures.x)[0]
-        return np.ptp(shares, axis=1) > _SAME_SHARE
+        return np.ptp(shares, axis=1) > SAME_SHARE
 
     def pinned(self, u: np.ndarray) -> np.ndarray:
         """With a first axis for the lower and the upper end."""
         (low, high), (first, last, width) = self._ends(u), self._extent
         moves = [end != bound for end, bound in zip((low, high), self._hull)]
         gaps = np.stack([first - low, high - last])
-        return (gaps < _PINNED * width) & (gaps >= 0) & moves & self.failures.is_exact[:, None]
+        return (gaps < PINNED * width) & (gaps >= 0) & moves & self.failures.is_exact[:, None]
 
     @property
     def _hull(self) -> tuple[float, float]:
@@ -125,7 +125,7 @@ class Judge:
 
     def _read(self, what: str, u: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
         inputs = *u, *np.reshape(self.kernel.fixed, (-1, 1, 1)), x
-        return interpret(_circuit(self.kernel.model, what), list(map(canonical, inputs)))
+        return interpret(reading_circuit(self.kernel.model, what), list(map(canonical, inputs)))
 
     def corners(self, best: Runs, unit: np.ndarray) -> tuple[Runs, np.ndarray]:
         """Each run again, with the coordinates that pin it held; and those, if it is a corner."""
@@ -209,7 +209,7 @@ def _flawed_solution(judge: Judge, best: Runs, unit: np.ndarray) -> Solution:
 
 
 @shared
-def _circuit(model: Model, what: str) -> Circuit:
+def reading_circuit(model: Model, what: str) -> Circuit:
     def read(u: Any, fixed: Any, x: Any) -> Any:
         law = model.law(u, fixed)
         return [law.log_density(x)] if what == "density" else list(map(jnp.exp, law.log_shares(x)))

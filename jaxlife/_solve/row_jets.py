@@ -21,7 +21,7 @@ from jaxlife._programs.interpreter import cost_of, interpret
 from jaxlife._programs.memo import shared
 from jaxlife._programs.replay import replay
 from jaxlife._programs.routines import WORTH_COMPILING, canonical
-from jaxlife._solve.run import _TAIL_TOLERANCE
+from jaxlife._solve.run import TAIL_TOLERANCE
 from jaxlife._solve.shortcuts import shortened
 from jaxlife._solve.terms import Form, careful_term, quick_term
 
@@ -46,7 +46,7 @@ class RowJets:
         """The times and columns, and then what else is the same at every point."""
         with np.errstate(all="ignore"):
             logs = [np.log(columns[index]) for index in self._logged]
-        tolerance = [np.full((1, 1), _TAIL_TOLERANCE)] * self._is_quick
+        tolerance = [np.full((1, 1), TAIL_TOLERANCE)] * self._is_quick
         return list(map(canonical, [*columns, *tolerance, *logs]))
 
     def __call__(self, inputs: list[np.ndarray], weight: np.ndarray) -> np.ndarray:

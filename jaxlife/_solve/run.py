@@ -16,7 +16,7 @@ from jaxlife._solve.newton import DampedNewton, Expansion, Vector
 # Newton's method squares the error, and the last step is taken: so this leaves about 1e-9.
 _TOLERANCE, _SINGLE_PRECISION_TOLERANCE = 3e-5, 3e-3
 # Far from the optimum a pass need only point the way, and there quick tails are at their worst.
-_TAIL_TOLERANCE, _ROUGH_TAIL = 1e-10, 1e-5
+TAIL_TOLERANCE, _ROUGH_TAIL = 1e-10, 1e-5
 # A run is far in its first passes, and while a step promises this share of the objective.
 _FIRST_PASSES, _FAR_GAIN = 2, 0.02
 # A rough value is raised by this share, so that its error never outbids an accurate one.
@@ -81,7 +81,7 @@ def trial_point(task: Task, progress: OptStep) -> Vector:
 
 def tail_tolerance(settings: Settings, progress: OptStep) -> Any:
     """The relative error that a quick tail may have in a run's next pass."""
-    return jnp.where(_is_rough(settings, progress), _ROUGH_TAIL, _TAIL_TOLERANCE)
+    return jnp.where(_is_rough(settings, progress), _ROUGH_TAIL, TAIL_TOLERANCE)
 
 
 def _is_rough(settings: Settings, progress: OptStep) -> Any:

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
-from jaxlife._programs.jets import pairs
+from jaxlife._programs.jets import square
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.run import Runs
 
@@ -53,15 +53,6 @@ def share_of_range(model: Model, u: np.ndarray) -> np.ndarray:
     """How far each coordinate is toward the last float. One that is no log counts as 0."""
     is_logged = np.array([not limits.is_line for limits in model.ranges])
     return np.abs(u) * is_logged / np.log(np.finfo(u.dtype).max)
-
-
-def square(lower: np.ndarray) -> np.ndarray:
-    """Symmetric matrices from their lower triangles."""
-    size = int((2 * lower.shape[-1]) ** 0.5)
-    entries = [
-        [pairs(size).index((max(i, j), min(i, j))) for j in range(size)] for i in range(size)
-    ]
-    return lower[..., entries].astype(float)
 
 
 def turned_run(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._programs.jets import pairs
+from jaxlife._programs.jets import pairs, square
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.kernel import Kernel
 from jaxlife._solve.run import Runs
@@ -21,7 +21,6 @@ from jaxlife._solve.valleys import (
     OVERFLOWING,
     held_at,
     share_of_range,
-    square,
     turned_run,
     unturned,
 )

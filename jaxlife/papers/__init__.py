@@ -6,7 +6,7 @@ Each module here is a short declaration, meant to be copied for a paper of your 
 from importlib import import_module as _import_module
 from typing import Any
 
-from jaxlife._families.parametric import unknown_name as _unknown_name
+from jaxlife._messages import unknown_name as _unknown_name
 from jaxlife._report.document import Report
 
 __all__ = ["NAMES", "Report", "reproduce"]

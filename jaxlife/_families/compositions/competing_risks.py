@@ -12,8 +12,8 @@ from jaxlife._families.compositions.components import Components, combine
 from jaxlife._families.family import Family
 from jaxlife._families.guesses import Cloud, Guess
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.parametric import unknown_name
 from jaxlife._families.ranges import Support
+from jaxlife._messages import unknown_name
 from jaxlife._numerics.logspace import (
     Tails,
     from_probability,

@@ -1,0 +1,22 @@
+"""The pieces that error messages share."""
+
+import reprlib
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among the known ones."""
+    names = list(known)
+    lowered = {option.lower(): option for option in names}
+    close = get_close_matches(str(name).lower(), lowered, n=1)
+    hint = f" Did you mean {lowered[close[0]]!r}?" if close else ""
+    return ValueError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+def brief(value: Any) -> str:
+    """A value for a message, however long or deeply nested it is."""
+    shortener = reprlib.Repr()
+    shortener.maxlevel, shortener.maxother = 2, 80
+    return shortener.repr(value)
