@@ -112,9 +112,10 @@ def _identification(draft: Draft, subject: Subject, in_full: bool) -> None:
         "are linearly independent."
     )
     if swaps := exchanges(subject.family, subject.generic_point, subject.fixed):
+        unless = ", unless causes of failure are known" * bool(Model(subject.family, ()).causes)
         sentence = (
             f"Exchanging {listed(swaps)} gives the same distribution, so the parameters are "
-            "identified only up to that exchange."
+            f"identified only up to that exchange{unless}."
         )
         draft.report.add_text(sentence)
         draft.find(Gravity.DOUBTFUL, sentence)

@@ -58,7 +58,7 @@ def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:
     plots["scaled total time on test"] = partial(jl.plots.ttt, fits)
     whose = f"{field.own.label}{' and the best of the other models' * bool(best)}"
     name, caption = f"{data.stem}-fits", f"Fits to {data.label} of {whose}: {listed(plots)}.{note}"
-    axes = panels(draft.report, name, caption, len(plots), 3.3)
+    axes = panels(draft.report, name, caption, len(plots), 3.3 if len(plots) > 3 else 3.7)
     for ax, (what, plot) in zip(axes, plots.items()):
         try:
             plot(ax=ax)

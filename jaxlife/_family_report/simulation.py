@@ -14,6 +14,7 @@ from jaxlife._family_report.draft import Draft
 from jaxlife._family_report.namesakes import parts_of
 from jaxlife._family_report.printing import assigned, listed
 from jaxlife._family_report.subject import Subject
+from jaxlife._inference.likelihood_ratio import what_is_explained
 from jaxlife._schemes.scheme import rule_of
 from jaxlife._simulation.design import tests_of
 
@@ -48,9 +49,8 @@ def write(draft: Draft, subject: Subject, progress: bool | None) -> None:
         if subject.fault and any(fault_of(subject.family, truth)[0] for truth in truths):
             report.add_text("There is no simulation, since the family fails its check.")
             return
-        censoring = options["censoring"]
-        if censoring is None and subject.support.is_defective:
-            censoring = _late_stop(subject.family(**truths[0]))
+        if (censoring := options["censoring"]) is None:
+            censoring = _usual_scheme(subject, subject.family(**truths[0]))
         usual, methods, about = _usual_size(subject, truths[0]), options["methods"], ""
         n, reps = options["n"], options["reps"] or usual.reps
         if n is None and not isinstance(censoring, jl.Progressive):
@@ -120,9 +120,14 @@ def _condition(dist: jl.Family, subject: Subject) -> float:
         return np.inf
 
 
-def _late_stop(dist: jl.Family) -> Any:
-    time = float(dist.quantile(_OBSERVED * dist.cdf(np.finfo(float).max)))
-    return jl.TypeI(time=float(f"{time:.3g}"))
+def _usual_scheme(subject: Subject, dist: jl.Family) -> Any:
+    """A late stop if some units never fail, and with causes if the data have them."""
+    scheme = None
+    if subject.support.is_defective:
+        time = float(dist.quantile(_OBSERVED * dist.cdf(np.finfo(float).max)))
+        scheme = jl.TypeI(time=float(f"{time:.3g}"))
+    has_causes = any(what_is_explained(subject.family, d.sample)[0] for d in subject.request.data)
+    return jl.KnownCauses(scheme) if has_causes else scheme
 
 
 def _usual_size(subject: Subject, truth: dict[str, float]) -> _Size:

@@ -5,7 +5,13 @@ from typing import Any
 import jaxlife as jl
 from jaxlife._family_report.draft import Draft, Gravity
 from jaxlife._family_report.panels import panels, share_legend
-from jaxlife._family_report.printing import column_with_errors, listed, percent, significant
+from jaxlife._family_report.printing import (
+    MISSING,
+    column_with_errors,
+    listed,
+    percent,
+    significant,
+)
 from jaxlife._family_report.request import stems
 from jaxlife._family_report.subject import Subject
 from jaxlife._report.canvas import literal
@@ -71,7 +77,8 @@ def _printed(rows: Any, keys: list[str]) -> list[dict[str, Any]]:
             cell
             | {"method": row["method"], "median": significant(row["median"])}
             | {"bias": bias, "MSE": mse}
-            | {"rank": Printed(f"{row['rank']:g}"), "failed": percent(row["failed"])}
+            | {"rank": Printed(f"{row['rank']:g}") if row["reps"] else MISSING}
+            | {"failed": percent(row["failed"])}
         )
     return shown
 
