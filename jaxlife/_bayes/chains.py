@@ -107,7 +107,7 @@ class Chains(Summaries):
         return readout.at(self._u.T)
 
     def read(
-        self, readout: Readout, reading: Callable[[Any], np.ndarray], width: int
+        self, readout: Readout, reading: Callable[[Any], np.ndarray], width: int, detail: int = 1
     ) -> np.ndarray:
         values = self._values(readout)
         if np.isnan(values).any():

@@ -190,6 +190,6 @@ class Landscape:
         if (key := rows.tobytes()) not in self._walked:
             about = self.peaks.take(rows), self.unit[rows], self._outset.units[rows]
             self._walked[key] = walks = walk(self.kernel, self.prior, rows, *about)
-            for place in np.flatnonzero(np.isin(rows, list(self.rivals))):
+            for place in np.flatnonzero(np.isin(rows, list(self.rivals))).tolist():
                 walks.mark_rivals(place, self.rivals[rows[place]])
         return self._walked[key]

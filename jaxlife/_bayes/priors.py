@@ -117,7 +117,8 @@ def _peak(log_density: Callable[[np.ndarray], Any], within: Range) -> float:
         for _ in range(_PEAK_ZOOMS):
             heights = log_density(within.constrain(u, np)) + within.log_slope(u, np)
             best = np.where(np.isfinite(heights), heights, -np.inf).argmax()
-            u = np.linspace(*u.take([best - 1, best + 1], mode="clip"), _PEAK_POINTS)
+            low, high = u.take([best - 1, best + 1], mode="clip")
+            u = np.linspace(low, high, _PEAK_POINTS)
     return float(u.mean()) if np.isfinite(heights[best]) else math.nan
 
 

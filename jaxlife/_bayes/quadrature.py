@@ -50,11 +50,11 @@ class Quadrature(Summaries):
         return self._integral.log_total
 
     def read(
-        self, readout: Readout, reading: Callable[[Any], np.ndarray], width: int
+        self, readout: Readout, reading: Callable[[Any], np.ndarray], width: int, detail: int = 1
     ) -> np.ndarray:
         def summary(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if (key := (readout, grid.rule, places.tobytes())) not in self._marginals:
-                finer = 2 * _LEVELS_FOR_EACH_STEP // grid.size if self.landscape.is_alone else 1
+            finer = 2 * _LEVELS_FOR_EACH_STEP // grid.size if self.landscape.is_alone else detail
+            if (key := (readout, grid.rule, finer, places.tobytes())) not in self._marginals:
                 values = readout.unconstrained_on(grid)
                 self._marginals[key] = marginal(grid, values, readout.limits, finer)
             return reading(self._marginals[key]), self._marginals[key].error

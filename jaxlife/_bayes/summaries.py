@@ -106,7 +106,8 @@ class Summaries:
     def interval(self, readout: Readout, level: float, kind: str) -> np.ndarray:
         """A row of (low, high) for each sample."""
         if kind == "hpd":
-            return self.read(readout, lambda marginal: shortest(marginal.quantile, level), 2)
+            # Its place hangs on the density: on the plainest table it slides by 1% of its width.
+            return self.read(readout, lambda table: shortest(table.quantile, level), 2, detail=2)
         tails = [(1 - level) / 2, (1 + level) / 2]
         return self.read(readout, lambda marginal: marginal.quantile(tails), 2)
 
@@ -120,9 +121,12 @@ class Summaries:
         return np.where(is_sound & (sign == 0), levels, -1), np.where(is_sound, sign, 0.0)
 
     def read(
-        self, readout: Readout, reading: Callable[[Any], np.ndarray], width: int
+        self, readout: Readout, reading: Callable[[Any], np.ndarray], width: int, detail: int = 1
     ) -> np.ndarray:
-        """`width` numbers for each sample, from the readout's marginal distribution."""
+        """`width` numbers for each sample, from the readout's marginal distribution.
+
+        Among many samples, a table of that has `detail` levels for each step of its grid.
+        """
         raise NotImplementedError
 
     def curve(self, readout: Readout) -> tuple[np.ndarray, np.ndarray]:
