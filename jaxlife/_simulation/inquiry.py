@@ -12,6 +12,7 @@ from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.model import Model, checked_values
+from jaxlife._inference.comparison import named_families
 from jaxlife._inference.goodness import NAMES
 from jaxlife._inference.quantities import critical_value
 from jaxlife._messages import brief, unknown_name
@@ -193,11 +194,7 @@ def _test(given: Any, model: Model) -> Null | str:
 def _candidates(given: Any) -> dict[str, type[Family]]:
     if given is None:
         return {}
-    if isinstance(given, Mapping):
-        pairs = [(str(label), require_family(family)) for label, family in given.items()]
-    else:
-        listed = given if isinstance(given, list | tuple) else [given]
-        pairs = [(require_family(family).__name__, family) for family in listed]
+    pairs = named_families(given)
     if len(dict(pairs)) < max(2, len(pairs)):
         raise ValueError(
             f"`candidates` has {[label for label, _ in pairs]}. Give two or more families to "
