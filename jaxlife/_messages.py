@@ -20,3 +20,17 @@ def brief(value: Any) -> str:
     shortener = reprlib.Repr()
     shortener.maxlevel, shortener.maxother = 2, 80
     return shortener.repr(value)
+
+
+def listed(words: Iterable[str], last: str = "and") -> str:
+    """As in "a, b and c"."""
+    *others, final = list(words) or [""]
+    return f"{', '.join(others)} {last} {final}" if others else final
+
+
+def shortlist(items: Iterable[str], most: int = 8) -> str:
+    """The same, but short however many there are."""
+    words = list(items)
+    if len(words) > most:
+        words[most:] = [f"{len(words) - most:,} more"]
+    return listed(words)

@@ -12,8 +12,9 @@ from jaxlife._families.ranges import Range
 from jaxlife._families.recipes import recipe_of
 from jaxlife._family_report.draft import Draft, Gravity
 from jaxlife._family_report.identification import exchanges
-from jaxlife._family_report.printing import assigned, counted, listed
+from jaxlife._family_report.printing import assigned, counted
 from jaxlife._family_report.subject import Subject
+from jaxlife._messages import listed
 
 
 def write(draft: Draft, subject: Subject, in_full: bool) -> None:

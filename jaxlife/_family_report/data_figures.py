@@ -10,8 +10,8 @@ from jaxlife._families.model import support_of
 from jaxlife._family_report.draft import Draft
 from jaxlife._family_report.field import Field
 from jaxlife._family_report.panels import panels, share_legend
-from jaxlife._family_report.printing import listed
 from jaxlife._family_report.request import DataSet
+from jaxlife._messages import listed
 from jaxlife._report.likelihood_plots import draw_profile
 
 # The family's own curve is never hidden, and its rivals' can be told apart in black and white.

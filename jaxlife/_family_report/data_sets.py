@@ -12,7 +12,6 @@ from jaxlife._family_report.field import Field, Nested, field_of, size_of
 from jaxlife._family_report.printing import (
     cause_of,
     decimals,
-    listed,
     percent,
     probability,
     significant,
@@ -21,6 +20,7 @@ from jaxlife._family_report.printing import (
 from jaxlife._family_report.request import DataSet
 from jaxlife._family_report.subject import Subject
 from jaxlife._inference.entries import CRITERIA, TEST_COLUMNS, Entry
+from jaxlife._messages import listed
 
 _BOOTSTRAP, _SMALLER_BOOTSTRAP = 999, 199
 _MANY_ROWS, _MANY_PARAMETERS = 2000, 3

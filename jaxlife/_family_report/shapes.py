@@ -8,8 +8,8 @@ import numpy as np
 from jaxlife._family_report.draft import Draft, Gravity
 from jaxlife._family_report.members import Member, axis_of
 from jaxlife._family_report.panels import panels
-from jaxlife._family_report.printing import listed
 from jaxlife._family_report.subject import Subject
+from jaxlife._messages import listed
 from jaxlife._report.canvas import POINTS, finish, literal
 
 _MOST_COUNTS = 80

@@ -12,9 +12,10 @@ from jaxlife._family_report import simulation_tables
 from jaxlife._family_report.check import fault_of
 from jaxlife._family_report.draft import Draft
 from jaxlife._family_report.namesakes import parts_of
-from jaxlife._family_report.printing import assigned, listed
+from jaxlife._family_report.printing import assigned
 from jaxlife._family_report.subject import Subject
 from jaxlife._inference.likelihood_ratio import what_is_explained
+from jaxlife._messages import listed
 from jaxlife._schemes.scheme import rule_of
 from jaxlife._simulation.design import tests_of
 

@@ -5,15 +5,10 @@ from typing import Any
 import jaxlife as jl
 from jaxlife._family_report.draft import Draft, Gravity
 from jaxlife._family_report.panels import panels, share_legend
-from jaxlife._family_report.printing import (
-    MISSING,
-    column_with_errors,
-    listed,
-    percent,
-    significant,
-)
+from jaxlife._family_report.printing import MISSING, column_with_errors, percent, significant
 from jaxlife._family_report.request import stems
 from jaxlife._family_report.subject import Subject
+from jaxlife._messages import listed
 from jaxlife._report.canvas import literal
 from jaxlife._report.render import Printed
 from jaxlife._report.ticks import write_logs_plainly

@@ -2,10 +2,11 @@
 
 from jaxlife._family_report.draft import Draft, Gravity
 from jaxlife._family_report.field import Field, Nested, size_of
-from jaxlife._family_report.printing import cause_of, counted, listed, p_is
+from jaxlife._family_report.printing import cause_of, counted, p_is
 from jaxlife._family_report.request import DataSet
 from jaxlife._family_report.subject import Subject
 from jaxlife._inference.entries import Entry
+from jaxlife._messages import listed
 
 LEVEL = 0.05
 _CLEAR_LEAD = 2.0  # in AIC: the customary least that tells two models apart

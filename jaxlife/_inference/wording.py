@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlife._families.model import Model
 from jaxlife._inference.diagnosis import Diagnosis
+from jaxlife._messages import listed
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.regularity import FEWEST
 from jaxlife._solve.status import Status
@@ -35,7 +36,7 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
         )
     if status == Status.NOT_FINITE:
         return (
-            f"The objective was not finite at any {_listed(model.free)} that was tried. Check the "
+            f"The objective was not finite at any {listed(model.free)} that was tried. Check the "
             "family with jl.check_family, check that the data lie in its support and that any "
             "moments in use exist, or give start=."
         )
@@ -43,28 +44,28 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
         remedy = "give start=, or fix a parameter"
         if problem.solver is not None:
             remedy = "raise its maxiter, tighten its tol, or use the default solver"
-        return f"The solver stopped short of an optimum in {_listed(model.free)}: {remedy}."
+        return f"The solver stopped short of an optimum in {listed(model.free)}: {remedy}."
     if np.isnan(solution.u[0]).all():
-        return f"There are too few failures to estimate {_listed(model.free)} by this method."
+        return f"There are too few failures to estimate {listed(model.free)} by this method."
 
     flat = [name for name, code in zip(model.free, drift) if code == FLAT]
     ridge = ""
     if flat:
         verb, which = ("is", "it") if len(flat) == 1 else ("are", "one of them")
         ridge = (
-            f"{_listed(flat)} {verb} not identified: other values fit equally well. "
+            f"{listed(flat)} {verb} not identified: other values fit equally well. "
             f"Fix {which} with fixed=, or use a smaller family."
         )
     if status == Status.UNIDENTIFIED:
         return ridge
-    runaways = _listed(_runaways(model, drift))
+    runaways = listed(_runaways(model, drift))
     advice = "Try a simpler family, another method, or fixing a parameter with fixed=."
     if diagnosis.spikes:
         cause, advice = _unbounded(diagnosis.spikes, runaways)
     elif diagnosis.out_of_range:
         cause, advice = _out_of_range(model, solution.u[0], diagnosis.out_of_range)
     elif problem.estimator.solves_equations:
-        cause = f"The moment equations have no solution for {_listed(model.free)}"
+        cause = f"The moment equations have no solution for {listed(model.free)}"
         cause += f"; the search ran off with {runaways}" if runaways else ""
     elif runaways:
         within = f" within {solution.u.dtype}'s range" * diagnosis.is_undecided
@@ -74,7 +75,7 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
             decimals = max(0, 1 - math.ceil(math.log10(to_come)))
             cause += f", toward a log-likelihood of about {limit:.{decimals}f}"
     else:
-        cause = f"The bias correction takes {_listed(model.free)} out of the parameter space"
+        cause = f"The bias correction takes {listed(model.free)} out of the parameter space"
         cause += ", or is infinite there" * model.support.moves
     if diagnosis.is_unbounded and not diagnosis.spikes:
         advice = f"Nor is there a regular local maximum. {_SPACINGS}"
@@ -91,7 +92,7 @@ def _converged(problem: Problem, diagnosis: Diagnosis) -> str:
         return (
             "Converged, with an end of the support on a failure. The likelihood is not regular "
             f"there, so standard errors, Wald and profile intervals are not valid for "
-            f'{_listed(held)}. Use a bootstrap, or method="mps", which is less biased.'
+            f'{listed(held)}. Use a bootstrap, or method="mps", which is less biased.'
         )
     text = CONVERGED
     if diagnosis.is_unbounded:
@@ -121,7 +122,7 @@ def _no_maximum(model: Model, diagnosis: Diagnosis) -> str:
 
 def _at_a_limit(problem: Problem, diagnosis: Diagnosis) -> str:
     model, limit = problem.model, diagnosis.limit
-    cause = _listed(_runaways(model, diagnosis.drift))
+    cause = listed(_runaways(model, diagnosis.drift))
     if model.components > 1:
         cause = "a component is empty or the same as another" + (cause and f", as {cause}")
     kind = "regular local maximum" if diagnosis.is_unbounded else "finite optimum"
@@ -132,7 +133,7 @@ def _at_a_limit(problem: Problem, diagnosis: Diagnosis) -> str:
 
 
 def _unbounded(spikes: tuple[float, ...], runaways: str) -> tuple[str, str]:
-    times = _listed([f"{time:.12g}" for time in spikes[:_MOST_SPIKES]])
+    times = listed([f"{time:.12g}" for time in spikes[:_MOST_SPIKES]])
     where = f"a spike at the time {times}" if len(spikes) == 1 else f"spikes at the times {times}"
     where += " (among others)" * (len(spikes) > _MOST_SPIKES) + (runaways and f" as {runaways}")
     return (
@@ -161,7 +162,3 @@ def _runaways(model: Model, drift: np.ndarray) -> list[str]:
         for name, limits, code in zip(model.free, model.ranges, drift)
         if abs(code) == 1
     ]
-
-
-def _listed(names: list[str] | tuple[str, ...]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

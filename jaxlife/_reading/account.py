@@ -1,7 +1,7 @@
 """What the reader tells the user: its account of a file, and the wording of its messages."""
 
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,14 +62,6 @@ def quoted(cell: Any) -> str:
         return f"{cell:.12g}"
     text = str(cell).strip()
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
-
-
-def listed(items: Iterable[str], most: int = _MOST_LISTED) -> str:
-    """A list in words, short however many there are."""
-    words = list(items)
-    if len(words) > most:
-        words[most:] = [f"{len(words) - most:,} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def _spans(lines: Sequence[int]) -> list[str]:

@@ -1,7 +1,8 @@
 """The columns of a table, as they are given their roles."""
 
+from jaxlife._messages import shortlist
 from jaxlife._reading import dates, names, statuses
-from jaxlife._reading.account import listed, option
+from jaxlife._reading.account import option
 from jaxlife._reading.request import Request, names_lines
 from jaxlife._reading.table import Column, Table, find
 
@@ -48,7 +49,7 @@ class Cast:
             return
         if len(candidates) > 1:
             raise ValueError(
-                f"Columns {listed((column.shown for column in candidates), 4)} could each be the "
+                f"Columns {shortlist((column.shown for column in candidates), 4)} could each be the "
                 f"{role}. Choose with {option(role)}.{advice}"
             )
         self.take(role, candidates[0])

@@ -1,14 +1,15 @@
 """What every doubt about an unused column needs: its wording, and what is already settled."""
 
+from jaxlife._messages import shortlist
 from jaxlife._reading import evidence
-from jaxlife._reading.account import listed, option
+from jaxlife._reading.account import option
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.table import Column
 
 
 def refusal(columns: list[Column], purpose: str, remedy: str) -> ValueError:
     if len(columns) > 1:
-        subject = f"Columns {listed((column.shown for column in columns), 16)} may each"
+        subject = f"Columns {shortlist((column.shown for column in columns), 16)} may each"
         otherwise = f"If none does, leave them out with {option('ignore')}"
     else:
         subject = f"Column {columns[0].shown} may"

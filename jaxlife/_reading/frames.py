@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._reading.account import Account, listed, quoted
+from jaxlife._messages import shortlist
+from jaxlife._reading.account import Account, quoted
 from jaxlife._reading.names import role_of
 from jaxlife._reading.source import require_small
 from jaxlife._reading.table import Column, Table, require_few_cells
@@ -110,9 +111,9 @@ def _unwrapped(content: dict[str, Any], account: Account) -> Any:
         return [dict(zip(map(str, lists["columns"]), row)) for row in lists["data"]]
     records = [key for key, value in lists.items() if isinstance(value[0], dict)]
     if len(records) > 1:
-        raise ValueError(f"This JSON holds the tables {listed(map(quoted, records))}. Save one.")
+        raise ValueError(f"This JSON holds the tables {shortlist(map(quoted, records))}. Save one.")
     if others := [key for key in content if key not in (records or lists) and key != "schema"]:
-        account.cautions.append(f"Left out the JSON's {listed(map(quoted, others))}.")
+        account.cautions.append(f"Left out the JSON's {shortlist(map(quoted, others))}.")
     return lists[records[0]] if records else lists
 
 

@@ -4,8 +4,9 @@ One that probably changes the answer is refused, with the options that settle it
 plainly harmless is noted. Every other is named in the warning.
 """
 
+from jaxlife._messages import shortlist
 from jaxlife._reading import evidence, names
-from jaxlife._reading.account import Account, listed, option
+from jaxlife._reading.account import Account, option
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.doubted_counts import doubt_counts, doubt_runs_of_units
 from jaxlife._reading.doubted_statuses import doubt_status
@@ -34,7 +35,7 @@ def judge(cast: Cast, account: Account) -> dict[Column, str]:
 
 def _caution(columns: list[Column], cast: Cast, account: Account) -> None:
     plural = len(columns) > 1
-    words = f"Left out column{'s' * plural} {listed((c.label for c in columns), 30)}"
+    words = f"Left out column{'s' * plural} {shortlist((c.label for c in columns), 30)}"
     time = cast.roles.get("time")
     if time and has_no_fates(cast):
         words += ", and took every unit for a failure"

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlife._messages import shortlist
 from jaxlife._reading import cells, names
-from jaxlife._reading.account import Account, listed, option
+from jaxlife._reading.account import Account, option
 from jaxlife._reading.cells import CLOCK, FAILURE, NUMBER
 from jaxlife._reading.table import Column
 from jaxlife._reading.units import SECONDS
@@ -142,7 +143,7 @@ class Durations:
             remedy = f"Choose one with {option('unit')}." if set(found) <= SECONDS.keys() else ""
             raise column.error(
                 column.cells.index(cell),
-                f"is among times in several units: {listed(map(str, found))}. "
+                f"is among times in several units: {shortlist(map(str, found))}. "
                 + (remedy or "Write them all in one."),
             )
         self.unit = unit or (found and headed) or next(iter(found), None)
@@ -150,8 +151,8 @@ class Durations:
         in_names = {unit for unit in stated if unit in SECONDS}
         if len(in_names) > 1 and unit is None:
             raise ValueError(
-                f"Columns {listed(column.label for column in columns)} are in several units: "
-                f"{listed(sorted(in_names))}. Choose one with {option('unit')}."
+                f"Columns {shortlist(column.label for column in columns)} are in several units: "
+                f"{shortlist(sorted(in_names))}. Choose one with {option('unit')}."
             )
         if self.unit:
             account.notes.append(f"Times are in {self.unit}.")

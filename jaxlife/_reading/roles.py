@@ -1,7 +1,8 @@
 """Decide which columns make the sample, from their names and their values."""
 
+from jaxlife._messages import shortlist
 from jaxlife._reading import evidence, further, names, statuses
-from jaxlife._reading.account import Account, listed, option
+from jaxlife._reading.account import Account, option
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.cells import code_of
 from jaxlife._reading.grouped import find_life_table, find_side_by_side
@@ -91,7 +92,7 @@ def _find_status(cast: Cast) -> None:
         explained = worded
     if len(named) > 1 and not explained:
         raise ValueError(
-            f"Columns {listed(c.shown for _, c in named)} could each say which units failed. "
+            f"Columns {shortlist(c.shown for _, c in named)} could each say which units failed. "
             f"Choose with {option('event')} if 1 is a failure, or with {option('censored')}."
         )
     # If there are others, `leftovers` checks that they agree.
@@ -131,7 +132,7 @@ def _check_combination(cast: Cast) -> None:
     has_units_in_rows = not cast.has("failure_times", "survivor_times")
     main = roles.keys() - further.ROLES * has_units_in_rows
     if not any(main <= layout for layout in _LAYOUTS):
-        parts = listed(f"{column.label} as {role}" for role, column in roles.items())
+        parts = shortlist(f"{column.label} as {role}" for role, column in roles.items())
         raise ValueError(
             f"Columns {parts} do not go together. Use a time with a status, both bounds, or a life "
             f"table, and leave out the rest with {option('ignore')}."

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._reading.account import Account, listed, option, quoted
+from jaxlife._messages import shortlist
+from jaxlife._reading.account import Account, option, quoted
 from jaxlife._reading.cells import FAILURE, LEFT, RIGHT, code_of
 from jaxlife._reading.table import Column
 
@@ -129,14 +130,14 @@ def kinds(
                 f"{option('failure_code', 'blank')}."
             )
         raise ValueError(
-            f"could mark a failure or a survivor, among {listed(map(quoted, codes))}. "
+            f"could mark a failure or a survivor, among {shortlist(map(quoted, codes))}. "
             + advice(column)
         )
 
     found = column.each(parse)
     for kind, what in ((FAILURE, "a failure"), (RIGHT, "a survivor"), (LEFT, "left-censored")):
         if marks := [quoted(c) for c in (*codes, "blank") if meanings.get(c) == kind]:
-            account.notes.append(f"In {column.label}, {what} is {listed(marks)}.")
+            account.notes.append(f"In {column.label}, {what} is {shortlist(marks)}.")
     return found
 
 
@@ -166,7 +167,7 @@ def _with_given(
             spellings = {code} if code in present else present & _same_flags(code)
             if not spellings or spellings & stated.keys():
                 raise ValueError(
-                    f"Column {column.label} holds {listed(map(quoted, sorted(present)))}, so "
+                    f"Column {column.label} holds {shortlist(map(quoted, sorted(present)))}, so "
                     f"{quoted(code)} cannot be the {option(name)}. Give each code one meaning."
                 )
             stated |= dict.fromkeys(spellings, _OPTIONS[name])
@@ -196,7 +197,7 @@ def _with_given(
         if unsure := sorted(c for c in others if words.get(_spaced(c)) != meanings[c]):
             fate, name = ("survivors", "survivor_code") if rest else ("failures", "failure_code")
             account.cautions.append(
-                f"In {column.label}, {listed(map(quoted, unsure))} were read as {fate}. To "
+                f"In {column.label}, {shortlist(map(quoted, unsure))} were read as {fate}. To "
                 f"confirm, list them with {option(name)}."
             )
     return meanings | stated

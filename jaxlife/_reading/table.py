@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlife._messages import shortlist
 from jaxlife._reading import cells, names
-from jaxlife._reading.account import ignoring, listed, quoted
+from jaxlife._reading.account import ignoring, quoted
 
 Row = tuple[int, list[Any]]
 """A line's number, and its cells."""
@@ -139,7 +140,7 @@ class Table(NamedTuple):
 
 
 def labels(columns: Sequence[Column]) -> str:
-    return listed((column.label for column in columns), 20)
+    return shortlist((column.label for column in columns), 20)
 
 
 def find(columns: Sequence[Column], key: Any) -> Column:

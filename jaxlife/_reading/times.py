@@ -5,8 +5,9 @@ from itertools import permutations
 
 import numpy as np
 
+from jaxlife._messages import shortlist
 from jaxlife._reading import cells, dates, evidence, names
-from jaxlife._reading.account import listed, option
+from jaxlife._reading.account import option
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.table import Column, labels
 
@@ -102,7 +103,7 @@ def _other_readings(candidates: list[Column], cast: Cast) -> str:
     """What rivals for the time might be, other than one time and a covariate."""
     if len({column.name for column in candidates}) < len(candidates):
         return (
-            f" Their numbers are {listed(str(column.number) for column in candidates)}. If the "
+            f" Their numbers are {shortlist(str(column.number) for column in candidates)}. If the "
             f"table goes on from one to the next, give {option('layout', 'blocks')}. If they list "
             f"failures and survivors, give {option('failure_times')} and "
             f"{option('survivor_times')}."
@@ -189,7 +190,7 @@ def _find_dates(cast: Cast, rivals: list[Column] | None = None) -> None:
     wanted = ["origin"] * (not cast.has("origin")) + ["time"] * (not cast.has("time", "upper"))
     every = [column for column in cast.table.columns if evidence.holds_dates(column)]
     problem = (
-        f"{'Columns' if every[1:] else 'Column'} {listed((c.shown for c in every), 4)} "
+        f"{'Columns' if every[1:] else 'Column'} {shortlist((c.shown for c in every), 4)} "
         f"{'hold' if every[1:] else 'holds'} dates, and a lifetime is a duration."
     )
     if rivals:

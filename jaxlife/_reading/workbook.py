@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from jaxlife._reading.account import Account, listed, option, places, quoted
+from jaxlife._messages import shortlist
+from jaxlife._reading.account import Account, option, places, quoted
 from jaxlife._reading.cells import UnsavedFormula, is_value
 from jaxlife._reading.source import require_small
 from jaxlife._reading.table import Row, require_few_cells
@@ -32,7 +33,7 @@ def rows_of(data: Any, sheet: str | None, account: Account) -> list[Row]:
     titles = [page.title for page in book.worksheets]
     if sheet is not None and sheet not in titles:
         raise ValueError(
-            f"There is no sheet {quoted(sheet)}. The sheets are {listed(map(quoted, titles))}."
+            f"There is no sheet {quoted(sheet)}. The sheets are {shortlist(map(quoted, titles))}."
         )
     sheets, hidden = {}, {}
     for title in titles if sheet is None else [sheet]:
@@ -47,7 +48,7 @@ def rows_of(data: Any, sheet: str | None, account: Account) -> list[Row]:
 
     title = _chosen(sheets, account)
     if len(titles) > 1:
-        account.notes.append(f"The sheet is {quoted(title)}, of {listed(map(quoted, titles))}.")
+        account.notes.append(f"The sheet is {quoted(title)}, of {shortlist(map(quoted, titles))}.")
     if unseen := [line for line, _ in sheets[title] if line in hidden[title]]:
         account.cautions.append(f"The sheet hides {places(unseen)}, which were read all the same.")
     return sheets[title]
@@ -143,12 +144,12 @@ def _chosen(sheets: dict[str, list[Row]], account: Account) -> str:
     )
     if len(titles) != 1:
         raise ValueError(
-            f"Several sheets hold data: {listed(map(quoted, titles))}. Choose with "
+            f"Several sheets hold data: {shortlist(map(quoted, titles))}. Choose with "
             f"{option('sheet')}."
         )
     if others := [title for title in holding(is_value) if title != titles[0]]:
         account.cautions.append(
-            f"Left out sheet {listed(map(quoted, others))}, with no stored numbers. To confirm, "
+            f"Left out sheet {shortlist(map(quoted, others))}, with no stored numbers. To confirm, "
             f"give {option('sheet', titles[0])}."
         )
     return titles[0]

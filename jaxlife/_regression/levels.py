@@ -6,17 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlife._messages import shortlist
 from jaxlife._regression.covariates import Covariates
 from jaxlife._solve.linear_sums import Predictor
 
-_MOST_NAMED, _MOST_LEVELS = 8, 50
+_MOST_LEVELS = 50
 _SPANNED = 1e-7  # of a level's rows: with less than this left over, it has a coefficient to itself
-
-
-def listed(words: list[str] | tuple[str, ...]) -> str:
-    if len(words) > _MOST_NAMED:
-        words = [*words[: _MOST_NAMED - 1], f"{len(words) - _MOST_NAMED + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 class _Division(NamedTuple):
@@ -81,5 +76,5 @@ def described(covariates: Covariates, chosen: np.ndarray, numbers: np.ndarray) -
             break
         named, left = named + phrases, left & ~covered
     others = list(map(str, numbers[left]))
-    by_number = [f"in row{'s' * (len(others) > 1)} {listed(others)}"] * bool(others)
-    return " and ".join([f"where {listed(named)}"] * bool(named) + by_number)
+    by_number = [f"in row{'s' * (len(others) > 1)} {shortlist(others)}"] * bool(others)
+    return " and ".join([f"where {shortlist(named)}"] * bool(named) + by_number)

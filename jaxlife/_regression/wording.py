@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from jaxlife._messages import shortlist
 from jaxlife._regression.covariates import Factor
 from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.layout import Layout
-from jaxlife._regression.levels import described, left_to_themselves, listed
+from jaxlife._regression.levels import described, left_to_themselves
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import NO_MAXIMUM
 
@@ -21,12 +22,12 @@ def message(fitted: Fitted) -> str:
             return " ".join(["Converged.", *cautions(fitted)])
         case Status.NOT_FINITE:
             return (
-                f"The likelihood was not finite at any {listed(names)} that was tried. Check the "
+                f"The likelihood was not finite at any {shortlist(names)} that was tried. Check the "
                 "family with jl.check_family, check any offset, or give start=."
             )
         case Status.STEP_LIMIT:
             return (
-                f"The solver stopped short of an optimum in {listed(names)}: give start=, fix a "
+                f"The solver stopped short of an optimum in {shortlist(names)}: give start=, fix a "
                 "parameter, or use fewer terms."
             )
         case Status.UNIDENTIFIED:
@@ -58,7 +59,7 @@ def cautions(fitted: Fitted) -> list[str]:
     pairs = zip(layout.names, layout.ranges, values)
     if lost := [name for name, limits, value in pairs if not limits.low < value < limits.high]:
         found.append(
-            f"At covariates 0, far from the data, {listed(lost)} cannot be held in a float. "
+            f"At covariates 0, far from the data, {shortlist(lost)} cannot be held in a float. "
             "The coefficients and predictions are not affected. To see it, centre the covariates."
         )
     return [*found, *filter(None, [propped_up(fitted)])]
@@ -74,7 +75,7 @@ def propped_up(fitted: Fitted) -> str:
         for place in np.flatnonzero(np.bincount(column.codes, failures) == 0)
     ]
     return (
-        f"There are no failures where {listed(empty)}, so only the form of the model keeps the "
+        f"There are no failures where {shortlist(empty)}, so only the form of the model keeps the "
         "estimate finite there."
     ) * bool(empty)
 
@@ -99,7 +100,7 @@ def _collinear(fitted: Fitted) -> str:
     if len(names) == 1:
         return f"{names[0]} is not identified: its column is constant. Drop it from the formula."
     return (
-        f"{listed(names)} are not identified: their columns are collinear, so other "
+        f"{shortlist(names)} are not identified: their columns are collinear, so other "
         "values fit equally well. Drop one of them from the formula."
     )
 
@@ -108,7 +109,7 @@ def _ridge(fitted: Fitted) -> str:
     unsettled = fitted.is_unsettled(fitted.reported[1])
     names = [name for name, is_loose in zip(fitted.layout.names, unsettled) if is_loose]
     return (
-        f"{listed(names or fitted.layout.names)} {'is' if len(names) == 1 else 'are'} not "
+        f"{shortlist(names or fitted.layout.names)} {'is' if len(names) == 1 else 'are'} not "
         "identified: other values fit equally well. Fix a parameter with fixed=, or use fewer "
         "terms or a smaller family."
     )
@@ -133,7 +134,7 @@ def _boundary(fitted: Fitted) -> str:
     ]
     cause = "here is no finite optimum"
     if runaways:
-        cause += f": the fit keeps improving as {listed(runaways)}"
+        cause += f": the fit keeps improving as {shortlist(runaways)}"
     if not (fact := _at_fault(fitted, route, noise)):
         return f"T{cause}. Try fewer terms, a simpler family, or fixing a parameter with fixed=."
     return (

@@ -13,12 +13,11 @@ from jaxlife._estimators.registry import labelled
 from jaxlife._families.family import require_family
 from jaxlife._families.model import Model, check_names
 from jaxlife._inference.quantities import Quantity
-from jaxlife._messages import brief, unknown_name
+from jaxlife._messages import brief, shortlist, unknown_name
 from jaxlife._programs.memory import require_memory
 from jaxlife._regression.covariates import Covariates, as_table, covariates_of, located
 from jaxlife._regression.flow import probes
 from jaxlife._regression.layout import Layout, Place
-from jaxlife._regression.levels import listed
 from jaxlife._regression.setting import formula_variables, one_row, place_at
 from jaxlife._regression.specification import checked_formulas, layout_of
 from jaxlife._regression.wording import collinear_names
@@ -164,7 +163,7 @@ def regression_design_of(
     checked = checked_options(options, layout.shown, estimators, layout.names)
     if unmet := [k for kinds in checked["inquiry"].kinds.values() for k in kinds if k not in WALD]:
         raise ValueError(
-            f"A regression study has no {unmet[0]} intervals. Use {listed(list(WALD))}."
+            f"A regression study has no {unmet[0]} intervals. Use {shortlist(list(WALD))}."
         )
     at = _checked_at(layout, regression["at"], bool(checked["targets"]))
     layouts = {fixed: layout for fixed, (layout, _) in found.items()}
@@ -174,7 +173,7 @@ def regression_design_of(
 def _require_estimable(layouts: list[Layout]) -> None:
     if names := collinear_names(layouts[0]):
         raise ValueError(
-            f"No sample from this design could identify {listed(names)}: the columns are constant "
+            f"No sample from this design could identify {shortlist(names)}: the columns are constant "
             "or collinear. Change the covariates, or drop a term."
         )
     if len({layout.names for layout in layouts}) > 1:
