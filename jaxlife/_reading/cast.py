@@ -49,7 +49,7 @@ class Cast:
             return
         if len(candidates) > 1:
             raise ValueError(
-                f"Columns {shortlist((column.shown for column in candidates), 4)} could each be the "
-                f"{role}. Choose with {option(role)}.{advice}"
+                f"Columns {shortlist((column.shown for column in candidates), 4)} could each be "
+                f"the {role}. Choose with {option(role)}.{advice}"
             )
         self.take(role, candidates[0])

@@ -22,8 +22,8 @@ def message(fitted: Fitted) -> str:
             return " ".join(["Converged.", *cautions(fitted)])
         case Status.NOT_FINITE:
             return (
-                f"The likelihood was not finite at any {shortlist(names)} that was tried. Check the "
-                "family with jl.check_family, check any offset, or give start=."
+                f"The likelihood was not finite at any {shortlist(names)} that was tried. Check "
+                "the family with jl.check_family, check any offset, or give start=."
             )
         case Status.STEP_LIMIT:
             return (

@@ -173,8 +173,8 @@ def regression_design_of(
 def _require_estimable(layouts: list[Layout]) -> None:
     if names := collinear_names(layouts[0]):
         raise ValueError(
-            f"No sample from this design could identify {shortlist(names)}: the columns are constant "
-            "or collinear. Change the covariates, or drop a term."
+            f"No sample from this design could identify {shortlist(names)}: the columns are "
+            "constant or collinear. Change the covariates, or drop a term."
         )
     if len({layout.names for layout in layouts}) > 1:
         raise ValueError("The known values give different coefficients. Run a study for each.")
