@@ -21,17 +21,17 @@ from jaxlife._families.ranges import Range
 class _Narrowed(Model):
     """Its coordinates span only the prior's support, so that the posterior has no cliff there."""
 
-    within: tuple[Range, ...] = ()
+    prior_ranges: tuple[Range, ...] = ()
 
     @property
     def ranges(self) -> list[Any]:
-        return list(self.within)
+        return list(self.prior_ranges)
 
 
 def narrowed(model: Model, prior: Prior) -> Model:
     if list(prior.ranges) == model.ranges:
         return model
-    return _Narrowed(model.family, model.free, within=prior.ranges)
+    return _Narrowed(model.family, model.free, prior_ranges=prior.ranges)
 
 
 @dataclass(frozen=True)
