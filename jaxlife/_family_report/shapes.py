@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife._family_report import survey
 from jaxlife._family_report.draft import Draft, Gravity
 from jaxlife._family_report.members import Member, axis_of
 from jaxlife._family_report.panels import panels
@@ -43,9 +44,20 @@ def write(draft: Draft, subject: Subject) -> None:
         second = panels(report, "hazard", caption, len(members))
         for member, left, right in zip(members, first, second):
             x = _times(member, subject)
-            _draw(left, x, member.dist.pdf(x), density, member.letter, member, subject)
+            point = subject.family, np.array([[*member.dist.params.values()]]), x[None]
+            _draw(
+                left,
+                x,
+                np.exp(survey.log_densities(*point)[0]),
+                density,
+                member.letter,
+                member,
+                subject,
+            )
             heading = f"{member.letter}: {member.shape}"
-            _draw(right, x, member.dist.hazard(x), "hazard", heading, member, subject)
+            _draw(
+                right, x, np.exp(survey.log_hazards(*point)[0]), "hazard", heading, member, subject
+            )
 
 
 def _times(member: Member, subject: Subject) -> np.ndarray:
