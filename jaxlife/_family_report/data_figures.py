@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from matplotlib.colors import same_color
+
 import jaxlife as jl
 from jaxlife._data.sample import is_complete
 from jaxlife._families.model import support_of
@@ -67,10 +69,11 @@ def _fits(draft: Draft, data: DataSet, field: Field, own: jl.Fit) -> None:
             ax.set_axis_off()
             draft.report.captions[name] += f" The panel of the {what} is empty. {error}"
     for line in (line for ax in axes for line in ax.lines):
-        if line.get_color() == "C0":
+        if same_color(line.get_color(), "C0"):
             line.set_zorder(_ON_TOP)
-        elif line.get_color() in _DASHES and line.get_linestyle() == "-":
-            line.set_linestyle(_DASHES[line.get_color()])
+        for colour, dashes in _DASHES.items():
+            if same_color(line.get_color(), colour) and line.get_linestyle() == "-":
+                line.set_linestyle(dashes)
     handles, labels = axes[list(plots).index("survival functions")].get_legend_handles_labels()
     if labels:
         share_legend(axes, dict(zip(labels, handles)))

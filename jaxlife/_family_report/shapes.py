@@ -84,7 +84,7 @@ def _draw(
         is_inner = (across > _POLE) & (across < 1 - 3 * _POLE)
         is_peak = np.pad((y[1:-1] > y[:-2]) & (y[1:-1] > y[2:]), 1)
         top = min(np.nanmax(y), 1.3 * np.nanmax(y[is_inner | is_peak]))
-        ax.set_xlim(x[0] - 1e-3 * np.ptp(x), x[-1] + 1e-3 * np.ptp(x))
+        ax.margins(x=0.02)  # so that a pole stands clear of the frame
     # Slight turns would be lost on an axis that began at 0.
     least = np.nanmin(y)
     is_slight = what == "hazard" and member.shape not in _MONOTONE and least > top / 2
