@@ -95,7 +95,7 @@ class LifeRequest:
         return LifeTable(rows, asked.level, asked.side, method)
 
     def shown(self, fit: jl.Fit) -> Shown:
-        parts, record = [fit_report.text(fit, leads_on=False)], fit_report.record(fit)
+        parts, record = [fit_report.printout(fit, leads_on=False).text()], fit_report.record(fit)
         if table := self.table(fit):
             hint = " For others: --b-lives, --reliability-at, --side." * (not self.is_explicit)
             parts += [table.grid.text(), f"Bounds: {table.method}.{hint}"]

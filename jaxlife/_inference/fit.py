@@ -13,11 +13,11 @@ from jaxlife._door import display
 from jaxlife._families.family import Family
 from jaxlife._inference import covariance, estimates, goodness, intervals
 from jaxlife._inference.bootstrap import replicates
-from jaxlife._inference.criteria import penalty
 from jaxlife._inference.diagnosis import Diagnosis, diagnose
 from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.life import USUAL_PERCENTS, life_rows
 from jaxlife._inference.many import Fits
+from jaxlife._inference.result import Result, require_estimate, warn_of_no_covariance
 from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import message
 from jaxlife._solve.engine import Problem, Summarising, solve
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Fit:
+class Fit(Result):
     """One family fitted to one sample. It is an estimate only if `converged`."""
 
     _last_bootstrap: tuple[Any, Fits] | None = None
@@ -89,12 +89,7 @@ class Fit:
             return covariance.identified_covariance(self._problem, self._batch, self._solution)
         matrix = covariance.covariances(self._problem, self._batch, self._solution)[0]
         if self.converged and np.isnan(matrix).any() and CORNER not in self._solution.drift:
-            warnings.warn(
-                f"The {self.cov_method} gives no finite, positive definite covariance here, so "
-                'the standard errors are NaN. Try confint(method="bootstrap").',
-                FitWarning,
-                stacklevel=5,
-            )
+            warn_of_no_covariance(self, stacklevel=5)
         return matrix
 
     @property
@@ -117,7 +112,7 @@ class Fit:
         return dict(zip(self.free, (np.sqrt(np.diag(self._covariance)) * self._slopes).tolist()))
 
     @cached_property
-    def loglik(self) -> float:
+    def loglik(self) -> float:  # type: ignore[override]
         """The log-likelihood at `params`, whatever the method, without combinatorial constants."""
         return float(covariance.log_likelihoods(self._problem, self._batch, self._solution)[0])
 
@@ -125,26 +120,6 @@ class Fit:
     def observed_information(self) -> np.ndarray:
         """Minus the Hessian of the whole sample's log-likelihood, in the free parameters."""
         return covariance.observed_information(self._problem, self._batch, self._solution)
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion."""
-        return penalty("aic", len(self.free), self.sample.n) - 2 * self.loglik
-
-    @property
-    def aicc(self) -> float:
-        """AIC corrected for sample size; inf unless the units outnumber the parameters by two."""
-        return penalty("aicc", len(self.free), self.sample.n) - 2 * self.loglik
-
-    @property
-    def bic(self) -> float:
-        """The Bayesian information criterion, with n counting every unit."""
-        return penalty("bic", len(self.free), self.sample.n) - 2 * self.loglik
-
-    @property
-    def hqic(self) -> float:
-        """The Hannan-Quinn information criterion."""
-        return penalty("hqic", len(self.free), self.sample.n) - 2 * self.loglik
 
     def confint(
         self,
@@ -225,7 +200,7 @@ class Fit:
         Estimate(value=3137.24, stderr=993.79, low=1686.21, high=5836.93)
         """
         if method != "profile":
-            self._require_estimate("give")
+            require_estimate(self, "give")
         asked = self._asked(level, method, side, scale, reps, seed, resample)
         ends = estimates.function_ends(self, function, asked)
         columns = *estimates.values_and_errors(self, function), *ends.T
@@ -256,7 +231,7 @@ class Fit:
         {'B10 life': 3137.241, 'mean life (MTTF)': 25715.61, 'reliability at 8000': 0.753}
         """
         if method != "profile":
-            self._require_estimate("tabulate")
+            require_estimate(self, "tabulate")
         asked = self._asked(level, method, side, None, reps, seed, resample)
         return display().life_report.table(life_rows(self, percents, times, asked), level, side)
 
@@ -277,7 +252,7 @@ class Fit:
         and `"nonparametric"` redraws whole units. The default is the first, unless the sample is
         truncated or was inspected unit by unit.
         """
-        self._require_estimate("bootstrap")
+        require_estimate(self, "bootstrap")
         return Fits(self._problem, replicates(self.dist, self.sample, resample, reps, seed))
 
     def goodness_of_fit(self, reps: int = 1000, seed: int = 0) -> "DataFrame":
@@ -286,7 +261,7 @@ class Fit:
         The p-values come from refitting `reps` simulated samples, and so allow for estimation.
         `failed` is the share of those with no estimate. `reps=0` gives the statistics alone.
         """
-        self._require_estimate("test")
+        require_estimate(self, "test")
         pattern = Pattern(int(self._batch.patterns[0]))
         if unranked := pattern & (Pattern.INTERVAL | Pattern.TRUNCATED):
             raise ValueError(
@@ -321,29 +296,11 @@ class Fit:
 
     def summary(self) -> "DataFrame":
         """A row for each parameter: its estimate, standard error and 95% Wald interval."""
-        return display().fit_report.summary(self)
+        return display().result_report.summary(self._report.grid(self))
 
-    def to_csv(self, path: Any = None) -> str:
-        """The summary as CSV. Each export is returned, and written to `path` if there is one."""
-        return display().fit_report.to_csv(self, path)
-
-    def to_markdown(self, path: Any = None) -> str:
-        """The summary as Markdown."""
-        return display().fit_report.to_markdown(self, path)
-
-    def to_latex(self, path: Any = None, *, caption: str | None = None) -> str:
-        """The summary for LaTeX's booktabs. With a caption it needs longtable too."""
-        return display().fit_report.to_latex(self, path, caption)
-
-    def to_json(self, path: Any = None) -> str:
-        """The fit as versioned JSON. A failed fit has `best_point`, and null `params`."""
-        return display().fit_report.to_json(self, path)
-
-    def __repr__(self) -> str:
-        return display().fit_report.text(self)
-
-    def _repr_html_(self) -> str:
-        return display().fit_report.html(self)
+    @property
+    def _report(self) -> Any:
+        return display().fit_report
 
     def _asked(self, *options: Any) -> estimates.Asked:
         asked = estimates.Asked(*options)
@@ -363,10 +320,6 @@ class Fit:
                 stacklevel=stacklevel,
             )
         return is_short
-
-    def _require_estimate(self, purpose: str) -> None:
-        if not self.converged:
-            raise ValueError(f"There is no estimate to {purpose}. {self.message}")
 
 
 def fit(

@@ -14,6 +14,7 @@ from jaxlife._families.model import Model
 from jaxlife._inference.bootstrap import replicates
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.many import Fits
+from jaxlife._inference.result import require_estimate
 from jaxlife._inference.standing import Standing, standing
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.spikes import spike_times
@@ -207,7 +208,7 @@ def _limiting(null_fit: Fit, full_fit: Fit) -> str | None:
 def _bootstrap(
     null_fit: Fit, full_fit: Fit, statistic: float, reps: int, seed: int
 ) -> tuple[float, int]:
-    null_fit._require_estimate("simulate from")
+    require_estimate(null_fit, "simulate from")
     chunks = replicates(null_fit.dist, null_fit.sample, "parametric", reps, seed)
     null, full = (Fits(fit._problem, chunks) for fit in (null_fit, full_fit))
     with np.errstate(invalid="ignore"):

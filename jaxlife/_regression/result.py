@@ -12,8 +12,8 @@ from jaxlife._door import display
 from jaxlife._families.family import Family
 from jaxlife._families.ranges import UNIT
 from jaxlife._inference.estimates import Asked, Estimate
-from jaxlife._inference.fit import Fit
 from jaxlife._inference.life import USUAL_PERCENTS
+from jaxlife._inference.result import Result, require_estimate, warn_of_no_covariance
 from jaxlife._inference.standing import Standing, rank_of, standing
 from jaxlife._messages import unknown_name
 from jaxlife._regression import intervals, predictions
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _PICKLE_VERSION = 1
 
 
-class Regression:
+class Regression(Result):
     """The result of `regress`. It is an estimate only if `converged`."""
 
     def __init__(self, fitted: Fitted) -> None:
@@ -65,21 +65,11 @@ class Regression:
         )
         """How `cov` and `stderr` are obtained."""
 
-    aic: Any = vars(Fit)["aic"]
-    aicc: Any = vars(Fit)["aicc"]
-    bic: Any = vars(Fit)["bic"]
-    hqic: Any = vars(Fit)["hqic"]
-
     @cached_property
     def _errors(self) -> np.ndarray:
         vector, slopes = self._fitted.reported
         if self.converged and np.isnan(self._fitted.covariance).any():
-            warnings.warn(
-                f"The {self.cov_method} gives no finite, positive definite covariance here, so "
-                'the standard errors are NaN. Try confint(method="bootstrap").',
-                FitWarning,
-                stacklevel=4,
-            )
+            warn_of_no_covariance(self, stacklevel=4)
         with np.errstate(all="ignore"):
             return self._fitted.stderr(slopes) * self._fitted.layout.value_slopes(vector)
 
@@ -168,7 +158,8 @@ class Regression:
         >>> motors.estimate(lambda d: d.quantile(0.1), at={"celsius": 130})
         Estimate(value=21937.7, stderr=6959.15, low=11780.6, high=40851.9)
         """
-        self._require_estimate(method)
+        if method != "profile":
+            require_estimate(self, "give")
         asked = Asked(level, method, side, scale, reps, seed, resample)
         rows, found = predictions.predicted(self._fitted, function, at, asked)
         return predictions.as_given(rows, predictions.honest(self._fitted, found))
@@ -190,7 +181,8 @@ class Regression:
 
         With several rows of covariates, they come first in the index.
         """
-        self._require_estimate(method)
+        if method != "profile":
+            require_estimate(self, "give")
         asked = Asked(level, method, side, None, reps, seed, resample)
         found = predictions.life_rows(self._fitted, percents, times, at, asked)
         return display().regression_report.life_table(*found, level, side)
@@ -267,33 +259,11 @@ class Regression:
 
     def summary(self) -> "DataFrame":
         """A row for each parameter and coefficient, with 95% Wald intervals, tests and ratios."""
-        return display().regression_report.summary(self)
+        return display().result_report.summary(self._report.grid(self))
 
-    def to_csv(self, path: Any = None) -> str:
-        """The summary as CSV. Each export is returned, and written to `path` if there is one."""
-        return display().regression_report.export(self, "csv", path)
-
-    def to_markdown(self, path: Any = None) -> str:
-        """The summary as Markdown."""
-        return display().regression_report.export(self, "markdown", path)
-
-    def to_latex(self, path: Any = None, *, caption: str | None = None) -> str:
-        """The summary for LaTeX's booktabs. With a caption it needs longtable too."""
-        return display().regression_report.export(self, "latex", path, caption)
-
-    def to_json(self, path: Any = None) -> str:
-        """As versioned JSON. A failed regression has `best_point`, and null `params`."""
-        return display().regression_report.to_json(self, path)
-
-    def __repr__(self) -> str:
-        return display().regression_report.text(self)
-
-    def _repr_html_(self) -> str:
-        return display().regression_report.html(self)
-
-    def _require_estimate(self, method: str) -> None:
-        if not self.converged and method != "profile":
-            raise ValueError(f"There is no estimate to give. {self.message}")
+    @property
+    def _report(self) -> Any:
+        return display().regression_report
 
     def __reduce__(self) -> Any:
         return _unpickled, (_PICKLE_VERSION, self._fitted)

@@ -1,40 +1,14 @@
 """How a fit prints and exports."""
 
-import json
-import textwrap
 from typing import Any
 
 from jaxlife._data.sample import tally
 from jaxlife._inference.fit import Fit
-from jaxlife._inference.wording import CONVERGED
 from jaxlife._report.life_report import headline
-from jaxlife._report.render import Grid, deliver, html_block, paragraph, plain
+from jaxlife._report.render import Grid, plain
+from jaxlife._report.result_report import CRITERIA, Printout, footnotes
 
 FORMAT_VERSION = 1
-_CRITERIA = {"loglik": "log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "BIC", "hqic": "HQIC"}
-
-
-def summary(fit: Fit) -> Any:
-    from jaxlife._report.frame import Table
-
-    header, rows, _ = _grid(fit)
-    return Table(list(rows), columns=list(header))
-
-
-def to_csv(fit: Fit, path: Any) -> str:
-    return deliver(_grid(fit).csv(), path)
-
-
-def to_markdown(fit: Fit, path: Any) -> str:
-    return deliver(_grid(fit).markdown(), path)
-
-
-def to_latex(fit: Fit, path: Any, caption: str | None) -> str:
-    return deliver(_grid(fit).latex(caption), path)
-
-
-def to_json(fit: Fit, path: Any) -> str:
-    return deliver(json.dumps(record(fit), indent=2, allow_nan=False) + "\n", path)
 
 
 def record(fit: Fit) -> dict[str, Any]:
@@ -54,10 +28,10 @@ def record(fit: Fit) -> dict[str, Any]:
         "cov": fit.cov,
         "cov_method": fit.cov_method,
     }
-    return plain(content | {name: getattr(fit, name) for name in _CRITERIA})
+    return plain(content | {name: getattr(fit, name) for name in CRITERIA})
 
 
-def _grid(fit: Fit) -> Grid:
+def grid(fit: Fit) -> Grid:
     stderr, ends = fit.stderr, fit.confint()
     rows = [
         [name, value, stderr[name], *ends[name], "" if fit.converged else fit.status.name]
@@ -71,19 +45,8 @@ def _grid(fit: Fit) -> Grid:
     return Grid(header[:width], [row[:width] for row in rows], digits=7)
 
 
-def _words(fit: Fit, leads_on: bool = False) -> tuple[list[str], list[str]]:
+def printout(fit: Fit, leads_on: bool = True) -> Printout:
+    """If it `leads_on`, it ends by pointing to the life table."""
     head = [f"{fit.family.__name__} by {fit.method}: {fit.status.name}", str(fit.sample)]
-    criteria = ", ".join(f"{label} {getattr(fit, name):.4f}" for name, label in _CRITERIA.items())
-    notes = [f"Standard errors: {fit.cov_method}."] * fit.converged
-    notes += [fit.message] * (fit.message != CONVERGED)
-    return head, [criteria, *notes, *([headline(fit)] if leads_on and fit.converged else [])]
-
-
-def text(fit: Fit, leads_on: bool = True) -> str:
-    head, foot = _words(fit, leads_on)
-    return "\n".join([*head, "", _grid(fit).text(), "", *(textwrap.fill(f, 100) for f in foot)])
-
-
-def html(fit: Fit) -> str:
-    head, foot = _words(fit, leads_on=True)
-    return html_block(*map(paragraph, head), _grid(fit).html(), *map(paragraph, foot))
+    more = [headline(fit)] if leads_on and fit.converged else []
+    return Printout(head, grid(fit), footnotes(fit) + more)

@@ -13,6 +13,7 @@ from jaxlife._inference.fit import Fit
 from jaxlife._inference.life import LifeRow
 from jaxlife._inference.zero_failures import ZeroFailureBound
 from jaxlife._report.render import Grid
+from jaxlife._report.result_report import summary
 
 
 def grid(rows: Sequence[LifeRow], level: float, side: str, has_estimates: bool = True) -> Grid:
@@ -30,10 +31,7 @@ def grid(rows: Sequence[LifeRow], level: float, side: str, has_estimates: bool =
 
 
 def table(rows: Sequence[LifeRow], level: float, side: str, has_estimates: bool = True) -> Any:
-    from jaxlife._report.frame import Table
-
-    header, cells, _ = grid(rows, level, side, has_estimates)
-    return Table(list(cells), columns=list(header)).set_index("quantity")
+    return summary(grid(rows, level, side, has_estimates)).set_index("quantity")
 
 
 def is_quick(fit: Fit) -> bool:

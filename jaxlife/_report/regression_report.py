@@ -1,8 +1,6 @@
 """How a regression prints and exports."""
 
-import json
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,25 +14,11 @@ from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.result import Regression, fitted_of
 from jaxlife._regression.wording import cautions
 from jaxlife._report import fit_report, life_report
-from jaxlife._report.render import Grid, deliver, html_block, paragraph, plain
+from jaxlife._report.render import Grid, plain
+from jaxlife._report.result_report import Printout, footnotes
 
 FORMAT_VERSION = 1
 _PRINTED_DIGITS = 5
-
-
-def summary(regression: Regression) -> Any:
-    from jaxlife._report.frame import Table
-
-    header, rows, _ = grid(regression)
-    return Table(list(rows), columns=list(header))
-
-
-def export(regression: Regression, form: str, path: Any, *options: Any) -> str:
-    return deliver(getattr(grid(regression), form)(*options), path)
-
-
-def to_json(regression: Regression, path: Any) -> str:
-    return deliver(json.dumps(record(regression), indent=2, allow_nan=False) + "\n", path)
 
 
 def record(regression: Any) -> dict[str, Any]:
@@ -105,28 +89,13 @@ def model_words(formula: Any, model: str | None) -> str:
     return f"{EFFECTS[model].title} on {formula}"
 
 
-def _footnotes(regression: Any) -> list[str]:
-    return fit_report._words(regression)[1]
-
-
-def _printout(regression: Regression) -> tuple[list[str], Grid, list[str]]:
+def printout(regression: Regression) -> Printout:
     words = model_words(regression.formula, regression.model)
     head = [f"{regression.family.__name__}, {words}: {regression.status}", str(regression.sample)]
-    foot = _footnotes(regression) + (
-        cautions(fitted_of(regression)) if regression.converged else []
-    )
+    doubts = cautions(fitted_of(regression)) if regression.converged else []
     header, rows, _ = grid(regression)
     # The intervals of the ratios are those of the coefficients, and would not fit on the line.
     shown = [i for i, name in enumerate(header) if name not in ("z", "ratio low", "ratio high")]
     cells = [[row[i] for i in shown] for row in rows]
-    return head, Grid([header[i] for i in shown], cells, _PRINTED_DIGITS), foot
-
-
-def text(regression: Regression) -> str:
-    head, table, foot = _printout(regression)
-    return "\n".join([*head, "", table.text(), "", *(textwrap.fill(f, 100) for f in foot)])
-
-
-def html(regression: Regression) -> str:
-    head, table, foot = _printout(regression)
-    return html_block(*map(paragraph, head), table.html(), *map(paragraph, foot))
+    table = Grid([header[i] for i in shown], cells, _PRINTED_DIGITS)
+    return Printout(head, table, footnotes(regression) + doubts)

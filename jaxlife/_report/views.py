@@ -8,9 +8,11 @@ from jaxlife._report import life_report as life_report
 from jaxlife._report import posterior_plots as posterior_plots
 from jaxlife._report import posterior_report as posterior_report
 from jaxlife._report import regression_report as regression_report
+from jaxlife._report import result_report as result_report
 from jaxlife._report import study_report as study_report
 from jaxlife._report.fit_plots import fitted as fitted
 from jaxlife._report.regression_plots import regression_plot as regression_plot
+from jaxlife._report.render import deliver as deliver
 from jaxlife._report.study_plots import statistic_plot as statistic_plot
 
 _NEEDING_PANDAS = {
