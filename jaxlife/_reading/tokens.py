@@ -1,0 +1,81 @@
+"""Split the lines of a pasted list, in which a comma or a space may be part of a number."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxlife._reading import cells, evidence, units
+from jaxlife._reading.request import Request
+
+_SPACED_THOUSANDS = r"[1-9]\d{0,2}( \d{3})*([.,]\d+)?[+*]?"
+_COMMA_THOUSANDS = r"([1-9]\d{0,2}|[1-9]\d?,\d{3})(,\d{3})?(\.\d+)?[+*]?"
+_THOUSAND = r"(?<![\d.])\d{1,3},\d{3}(?!\d)"
+_UNIT_GAP = re.compile(
+    rf"(?<=[\d+*]) +(?=(?:{'|'.join(sorted(units.WORDS))})\b\.?[+*]?\s*($|[,;.]|\d|and\b))"
+)
+
+
+def tokeniser(head: list[str], request: Request) -> Callable[[str], list[str]]:
+    """What splits a line, once the first lines have shown what commas and spaces are for."""
+    if (delimiter := request.delimiter) is not None:
+        return lambda line: [cell.strip() for cell in line.split(delimiter.strip(" ") or None)]
+    numeric = [line.strip(",;") for line in head if not re.search(r"[^\W\deE]{2}", line)]
+    sample = "\n".join(numeric or head)
+
+    def all_lines_are(pattern: str) -> bool:
+        return len(numeric) > 1 and all(re.fullmatch(pattern, line) for line in numeric)
+
+    # Between digits, a comma is part of a number if something else separates the numbers.
+    separated = re.search(r'[\d+*],?[ \t;]+[\d<>.]|"', sample)
+    titled = bool(numeric) and head[0].strip(",;") != numeric[0]
+    commas = {line.count(",") for line in numeric}
+    # Lines with the same number of commas are likelier a grid than millions.
+    is_grid = commas == {2} and request.decimal is None
+    lone = (
+        titled and all_lines_are("[^,]*,?[^,]*") or all_lines_are(_COMMA_THOUSANDS) and not is_grid
+    )
+    # As in 0.56,0.78, where a list has lost some of its spaces.
+    parts_decimals = re.search(r"\.\d+,\d+\.\d", sample) and not re.search(_THOUSAND, sample)
+    inside = request.decimal == "," or (separated or lone) and not parts_decimals
+    separator = re.compile(r"[ \t;]+|,(?!\d)|(?<!\d)," if inside else r"[ \t;,]+")
+
+    grouped = _spaces_group_thousands(sample, request)
+
+    def tokens(line: str) -> list[str]:
+        if cells.is_date(line) or cells.CLOCK.fullmatch(line):
+            return [line]
+        line = re.sub(rf"(?<=\d) *{cells.SURVIVAL_NOTE}", "+", line, flags=re.IGNORECASE)
+        # As R prints and assigns.
+        line = re.sub(r"^\[\d+\] |^.*(<-|=|array\() *(?=c\(|\[)", "", line)
+        if len(line) > 1:
+            line = re.sub(r'^(c?\(|[\[{])|(\]\)|[)\]}])?\.?$|"|\band\b', "", line)
+        line = re.sub(rf"(?<=\d){cells.POWER_OF_TEN}", "e", line) if "^" in line else line
+        line = re.sub(r"(?<=[<>≤≥]) +(?=\d)|(?<=\d) +(?=[+*](?![\w.]))", "", line)
+        line = _UNIT_GAP.sub("\u00a0", re.sub(r"(?<=[^\W\d]:)[ (\[{]*(?=\d)", " ", line))
+        if grouped:
+            line = re.sub(r"(?<=\d) (?=\d{3}\b)", "\u00a0", line)
+        return [cell for cell in separator.split(line) if cell] or [""]
+
+    return tokens
+
+
+def _spaces_group_thousands(sample: str, request: Request) -> bool:
+    """As in "950, 1 200, 15 400", or in the same with a number to each line."""
+    pieces = [piece.strip() for piece in re.split(r"[;\n\t]|, |\band\b|\.$", sample)]
+    pieces = [piece for piece in pieces if re.match(r"\[?\d", piece)]
+    spaced = [piece for piece in pieces if re.search(r"\d\]? +\d", piece)]
+    numbers = [cells.without_unit(piece)[0] for piece in spaced]
+    if (
+        len(pieces) < 2
+        or not spaced
+        or not all(re.fullmatch(_SPACED_THOUSANDS, n) for n in numbers)
+    ):
+        return False
+    if re.search(r", |;", sample):
+        return True
+    # Each line might as well be several numbers.
+    firsts = np.array([float(piece.split()[0]) for piece in spaced])
+    if len(spaced) == len(pieces) and (request.numbers_columns or evidence.counts_rows(firsts)):
+        return False
+    return bool(np.median(firsts) < 100) or all(" 0" in piece for piece in spaced)
