@@ -162,3 +162,62 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
 )
 def test_a_pasted_list_is_read_exactly(times, separator):
     assert read(separator.join(map(repr, times)), decimal=".") == jl.Sample(times)
+
+
+@pytest.mark.parametrize("title", ["Time (h)", "Time [h]"])
+def test_the_only_column_keeps_the_bracket_that_ends_its_name(title):
+    text = f"{title}\n24\n48\n72\n"
+    assert f"{title!r} as time" in read(text).reading
+    assert read(text, time=title) == jl.Sample([24, 48, 72])
+    assert read(text, unit="days") == jl.Sample([1, 2, 3])
+
+
+def test_a_damaged_number_at_the_head_of_a_list_is_not_taken_for_a_title():
+    with pytest.raises(ValueError, match="'45O' is not a number"):
+        read("45O, 120, 130, 140, 150, 160")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1h 30m\n45m\n2h\n3h 15m 36s+\n",
+        "45m, 1h 30m, 2h, 3h 15m 36s+",
+        "Run time\n1h 30min\n0h 45min\n2h 0min\n3h 15min 36s*\n",
+        "time,event\n1h30m,1\n45m,1\n2 h,1\n3 hours 15 minutes 36 seconds,0\n",
+    ],
+)
+def test_a_duration_may_be_spelt_in_parts(text):
+    sample = read(text)
+    np.testing.assert_allclose(np.sort(sample.lower), [0.75, 1.5, 2, 3.26], rtol=1e-15)
+    assert len(sample.failures) == 3
+    np.testing.assert_allclose(read(text, unit="minutes").lower, 60 * sample.lower, rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "450.5F\n1150S\n1560.25F\n8750S\n",
+        "450.5F, 1150S, 1560.25F, 8750S",
+        "Hours\n450.5F\n1150S\n1560.25F\n8750S\n",
+        "id,time\n1,450.5F\n2,1150S\n3,1560.25F\n4,8750S\n",
+    ],
+)
+def test_a_time_may_have_its_state_attached(text):
+    sample = read(text)
+    assert sample == EXPECTED
+    assert "F marks a failure and S a survivor" in sample.reading
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "30m\n45m\n",
+        "120S\n130S\n",
+        "120F\n130F\n",
+        "120F\n130S\n140\n",
+        "time,event\n120F,0\n130S,1\n",
+    ],
+)
+def test_letters_that_may_mean_something_else_are_refused(text):
+    with pytest.raises(ValueError, match="is not a number"):
+        read(text)

@@ -1,5 +1,8 @@
 """The columns of a table, as they are given their roles."""
 
+from dataclasses import replace
+from typing import Any
+
 from jaxlife._messages import shortlist
 from jaxlife._reading import dates, names, statuses
 from jaxlife._reading.account import option
@@ -42,6 +45,13 @@ class Cast:
     def take(self, role: str, column: Column) -> None:
         self.roles[role] = column
         self.free.remove(column)
+
+    def rewrite(self, role: str, cells: list[Any]) -> None:
+        old = self.roles[role]
+        self.roles[role] = new = replace(old, cells=cells, original=None)
+        self.table = self.table._replace(
+            columns=[new if c is old else c for c in self.table.columns]
+        )
 
     def take_only(self, role: str, candidates: list[Column], advice: str = "") -> None:
         """Give an open role to its candidate, if there is one. Two are a doubt."""

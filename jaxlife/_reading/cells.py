@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 from jaxlife._reading.units import unit_named
@@ -23,6 +24,12 @@ CLOCK = re.compile(
     r"(?:(?P<days>\d+) days?,? )?(?P<hours>\d+):(?P<minutes>[0-5]\d)"
     r"(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?\s*(?P<after>[+*])?"
 )
+SPELT_CLOCK = re.compile(
+    r"(?=\d+\s?[a-z]+\s?\d)(?:(?P<days>\d+)\s?d(?:ays?)?\s?)?"
+    r"(?:(?P<hours>\d+)\s?h(?:rs?|ours?)?\s?)?(?:(?P<minutes>\d+)\s?m(?:ins?|inutes?)?\s?)?"
+    r"(?:(?P<seconds>\d+)\s?s(?:ecs?|econds?)?\s?)?(?P<after>[+*])?"
+)
+"""Two parts or more, as in 1h 30m. Alone, 30m may be metres or months."""
 WITH_UNIT = re.compile(r"(?P<number>.*[\d.+*])\s*(?P<unit>[^\W\d]+)\.?\s*(?P<after>[+*]?)")
 SPAN = re.compile(r"[(\[]?(\d[\d.,]*) ?(?:[-–—]|to|, ) ?(\d[\d.,]*|[iI]nf)[)\]]?")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -32,6 +39,8 @@ DATE = re.compile(
     r"(?:[T ]+(?P<time>\d\d?:\d\d.*))?",
     re.IGNORECASE,
 )
+_WITH_STATE = re.compile(r"(?P<number>\d[\d.,]*)(?P<state>[FS])")
+STATES_NOTE = "After a time, F marks a failure and S a survivor."
 _LONGEST_VALUE = 400
 
 
@@ -53,6 +62,11 @@ def is_date(cell: Any) -> bool:
     return isinstance(cell, str) and DATE.fullmatch(cell.strip()) is not None
 
 
+def clock_of(text: str) -> re.Match[str] | None:
+    """A duration in several units: 1:30:00, or 1h 30m."""
+    return CLOCK.fullmatch(text.strip()) or SPELT_CLOCK.fullmatch(text.strip())
+
+
 def is_duration(cell: Any) -> bool:
     """A number, with or without a unit; a clock's reading; or a span such as 100-200."""
     if is_number(cell):
@@ -60,7 +74,7 @@ def is_duration(cell: Any) -> bool:
     text = without_unit(cell)[0]
     if span := SPAN.fullmatch(text):
         return rough_value(span[1]) <= rough_value(span[2])
-    return is_number(text) or CLOCK.fullmatch(text) is not None
+    return is_number(text) or CLOCK.fullmatch(text) is not None or clock_of(cell) is not None
 
 
 def is_value(cell: Any) -> bool:
@@ -105,6 +119,18 @@ def rough_value(cell: Any) -> float:
         return float(body)
     except ValueError:
         return math.nan
+
+
+def has_states(times: Sequence[Any]) -> bool:
+    """Whether all are like 120F and 560S. Only the two together rule out degrees and seconds."""
+    matches = [_WITH_STATE.fullmatch(str(cell).strip()) for cell in times]
+    return {match and match["state"] for match in matches} == {"F", "S"}
+
+
+def state_as_mark(cell: Any) -> Any:
+    """120F as 120, and 560S as 560+."""
+    match = _WITH_STATE.fullmatch(str(cell).strip())
+    return match["number"] + "+" * (match["state"] == "S") if match else cell
 
 
 def code_of(cell: Any) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlife._reading import names
 from jaxlife._reading.account import Account, option
-from jaxlife._reading.cells import is_missing, is_number, is_value, rough_value
+from jaxlife._reading.cells import SPELT_CLOCK, is_missing, is_number, is_value, rough_value
 from jaxlife._reading.evidence import counts_rows
 from jaxlife._reading.header import (
     HEAD,
@@ -137,6 +137,9 @@ def _merit(header: Header, rows: list[Row], delimiter: str, head: str) -> tuple[
         if not (fits or header.recognised and max(widths) > 1):
             return None
     else:
+        is_spelt = any(SPELT_CLOCK.fullmatch(" ".join(cells)) for _, cells in rows if cells[1:])
+        if is_spelt and names.role_of(" ".join(header.names)) == "time":
+            return None  # "Run time", over 1h 30m
         is_quoted = '"' in head.split("\n")[header.line - 1]
         prose = {name.lower().strip(":,") for name in header.names if len(name) > 1}
         is_caption = prose & names.CONNECTIVES - {"to"} or header.names[-1].endswith(":")

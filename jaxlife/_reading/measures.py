@@ -50,8 +50,6 @@ class Measures:
         unit = self._durations.unit or next(filter(None, map(names.unit_of, headings)), None)
         is_own = "time" in self.columns and "origin" not in self.columns
         name = (is_own and self.columns["time"].name) or "time"
-        for opening, closing in ("()", "[]"):  # a list's title loses a bracket at its end
-            name += closing * (name.count(opening) - name.count(closing))
         stated = names.unit_of(name)
         if unit is None or stated == unit:
             return name

@@ -31,7 +31,7 @@ def from_text(text: str, request: Request, account: Account) -> Table:
         refuse_slips(lines)
     delimiter = ";" if ";" in text[:4096] else None
     tokens = tokeniser([line for _, line in lines[:HEAD]], request)
-    rows = [(number, tokens(line)) for number, line in lines]
+    rows = _states_as_marks([(number, tokens(line)) for number, line in lines], account)
     if not request.is_list and (start := _start_of_columns(rows, request)) is not None:
         account.titles += lines[:start]
         return Table(_numbered(_with_blanks(text, rows[start:], request), request), delimiter)
@@ -65,6 +65,14 @@ def _plain_tail(text: str) -> tuple[str, list[str]]:
     if not re.fullmatch(r"[-+\d.eE\n]+", text[_LONG_LIST // 2 : cut]):
         return text, []
     return text[:cut], rest.split("\n")
+
+
+def _states_as_marks(rows: list[Row], account: Account) -> list[Row]:
+    head = [cell for _, row in rows[:HEAD] for cell in row if cell[:1].isdigit()]
+    if not cells.has_states(head):
+        return rows
+    account.notes.append(cells.STATES_NOTE)
+    return [(line, list(map(cells.state_as_mark, row))) for line, row in rows]
 
 
 def _start_of_columns(rows: list[Row], request: Request) -> int | None:

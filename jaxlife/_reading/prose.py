@@ -71,14 +71,14 @@ class Passage:
         self._add(line, run, after)
 
     def _read_title(self, line: int, row: list[Any], ends_in_number: bool) -> None:
-        self.title, self._fate = _text(row), _fate_of(row) or self._fate
+        self.title, self._fate = _closed(_text(row)), _fate_of(row) or self._fate
         if ends_in_number and not _YEAR.fullmatch(str(row[-1])):
             self._account.leave_out([line], f"{quoted(self.title)}, taken for a title")
         else:
             self._account.titles.append((line, self.title))
 
     def _read_on(self, line: int, row: list[Any]) -> None:
-        if self.numbers and _text(row) == self.title:
+        if self.numbers and _closed(_text(row)) == self.title:
             return self._account.leave_out([line], "where the title comes again")
         if len(row) == 1 and not (self._remarks or _fate_of(row) or is_summary(_text(row))):
             return self._add(line, row)
@@ -148,7 +148,9 @@ def _is_damaged_number(row: list[Any]) -> bool:
     first = str(row[0])
     if re.fullmatch(r"#[A-Z/0]+[!?]", first) or first and all(map(cells.is_missing, row)):
         return True
-    return first[:1].isdigit() and len(row) < 3
+    before, run, _ = _longest_run(row)
+    leads_list = len(before) == 1 < len(run) and re.fullmatch(r"\d[\w.]*[^\W\d]\d*", first)
+    return first[:1].isdigit() and len(row) < 3 or bool(leads_list)
 
 
 def _ends_list(run: list[Any], after: list[Any]) -> bool:
@@ -166,6 +168,13 @@ def _fate_of(label: list[Any]) -> str | None:
     words = re.sub(r"\b(data|units|items|values|observations|the)\b", "", _text(label).lower())
     role = names.role_of(words)
     return "failed" if role == "time" and names.hints(words, "failed") else _FATES.get(role or "")
+
+
+def _closed(title: str) -> str:
+    """A bracket that ends a line is taken off as a list's would be, so "Time (h)" needs it back."""
+    for opening, closing in ("()", "[]"):
+        title += closing * (title.count(opening) - title.count(closing))
+    return title
 
 
 def _text(row: list[Any]) -> str:

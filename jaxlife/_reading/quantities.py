@@ -162,10 +162,14 @@ class Durations:
         if (values := plain_numbers(column, self.decimal)) is not None:
             return Numbers(self._converted(values, own) if self.unit else values)
 
+        is_spelt = any(cells.SPELT_CLOCK.fullmatch(str(cell).strip()) for cell in column.filled)
+
         def parse(cell: Any) -> tuple[float, int]:
             if cells.is_missing(cell):
                 return _blank(may_be_blank)
-            if isinstance(cell, str) and (clock := CLOCK.fullmatch(cell.strip())):
+            if is_spelt and isinstance(cell, str):  # beside 1h 30m, 45m is minutes
+                cell = re.sub(r"^\s*(?=\d+\s?m\s?[+*]?\s*$)", "0h ", cell)
+            if isinstance(cell, str) and (clock := cells.clock_of(cell)):
                 return self._clock(clock, own), cells.mark_of(clock)
             text, unit = (cell, None) if isinstance(cell, float) else cells.without_unit(cell)
             value, mark = number(text, self.decimal)
@@ -185,7 +189,7 @@ class Durations:
         return value * SECONDS[unit] / SECONDS[self.unit]
 
     def _clock(self, clock: re.Match[str], own: str | None) -> float:
-        if clock["seconds"] is None and clock["days"] is None:
+        if clock.re is CLOCK and clock["seconds"] is None and clock["days"] is None:
             if (unit := own or self.asked) not in ("hours", "minutes"):
                 raise ValueError(
                     "is a duration that could be h:mm or mm:ss. Give "
@@ -200,7 +204,7 @@ class Durations:
 def _unit_of(cell: Any) -> str | None:
     if isinstance(cell, float):
         return None
-    if clock := CLOCK.fullmatch(cell.strip()):
+    if clock := cells.clock_of(cell):
         return "days" if clock["days"] else "hours"
     text, unit = cells.without_unit(cell)
     return unit if cells.is_duration(text) else None

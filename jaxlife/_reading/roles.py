@@ -1,10 +1,9 @@
 """Decide which columns make the sample, from their names and their values."""
 
 from jaxlife._messages import shortlist
-from jaxlife._reading import evidence, further, names, statuses
+from jaxlife._reading import cells, evidence, further, names, statuses
 from jaxlife._reading.account import Account, option
 from jaxlife._reading.cast import Cast
-from jaxlife._reading.cells import code_of
 from jaxlife._reading.grouped import find_life_table, find_side_by_side
 from jaxlife._reading.table import Column, labels
 from jaxlife._reading.times import find_bounds, find_time
@@ -37,6 +36,7 @@ def assign(cast: Cast, account: Account) -> None:
             _find_count(cast)
             cast.take_only("entry", [c for c in cast.named("entry") if not evidence.holds_dates(c)])
         _find_unit(cast)
+        _find_states_in_times(cast, account)
     further.find(cast, cause, account)
     _check_combination(cast)
 
@@ -82,7 +82,7 @@ def _find_status(cast: Cast) -> None:
         return
     named = _status_candidates(cast)
     worded = [("flag", column) for column in _worded_statuses(cast)]
-    if given := {code_of(c) for codes in cast.request.codes.values() for c in codes}:
+    if given := {cells.code_of(c) for codes in cast.request.codes.values() for c in codes}:
         others = [("flag", c) for c in cast.free if _could_be_codes(c) and c.filled]
         holding = [(role, c) for role, c in named or others if given - {"blank"} <= c.codes]
         if len(holding) == 1:
@@ -119,6 +119,16 @@ def _find_count(cast: Cast) -> None:
 
 def _find_unit(cast: Cast) -> None:
     cast.take_only("unit", list(filter(evidence.holds_units, cast.free))[:1])
+
+
+def _find_states_in_times(cast: Cast, account: Account) -> None:
+    """As in 120F and 560S, if nothing else says which units failed."""
+    time = cast.roles.get("time")
+    if time is None or cast.status or cast.has("lower", "n_failed", "n_withdrawn", "at_risk"):
+        return
+    if cells.has_states(time.filled):
+        cast.rewrite("time", list(map(cells.state_as_mark, time.cells)))
+        account.notes.append(cells.STATES_NOTE)
 
 
 def _check_combination(cast: Cast) -> None:

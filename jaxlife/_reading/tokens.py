@@ -11,6 +11,7 @@ from jaxlife._reading.request import Request
 _SPACED_THOUSANDS = r"[1-9]\d{0,2}( \d{3})*([.,]\d+)?[+*]?"
 _COMMA_THOUSANDS = r"([1-9]\d{0,2}|[1-9]\d?,\d{3})(,\d{3})?(\.\d+)?[+*]?"
 _THOUSAND = r"(?<![\d.])\d{1,3},\d{3}(?!\d)"
+_FIELD = re.compile(r"[^,;\t ][^,;\t]*")
 _UNIT_GAP = re.compile(
     rf"(?<=[\d+*]) +(?=(?:{'|'.join(sorted(units.WORDS))})\b\.?[+*]?\s*($|[,;.]|\d|and\b))"
 )
@@ -43,8 +44,10 @@ def tokeniser(head: list[str], request: Request) -> Callable[[str], list[str]]:
     grouped = _spaces_group_thousands(sample, request)
 
     def tokens(line: str) -> list[str]:
-        if cells.is_date(line) or cells.CLOCK.fullmatch(line):
+        if cells.is_date(line) or cells.clock_of(line):
             return [line]
+        if re.search(r"[dhmnrsye] ?\d", line):
+            line = _FIELD.sub(_held_together, line)
         line = re.sub(rf"(?<=\d) *{cells.SURVIVAL_NOTE}", "+", line, flags=re.IGNORECASE)
         # As R prints and assigns.
         line = re.sub(r"^\[\d+\] |^.*(<-|=|array\() *(?=c\(|\[)", "", line)
@@ -58,6 +61,11 @@ def tokeniser(head: list[str], request: Request) -> Callable[[str], list[str]]:
         return [cell for cell in separator.split(line) if cell] or [""]
 
     return tokens
+
+
+def _held_together(field: re.Match[str]) -> str:
+    text = field[0].rstrip()
+    return text.replace(" ", "\u00a0") if cells.SPELT_CLOCK.fullmatch(text) else field[0]
 
 
 def _spaces_group_thousands(sample: str, request: Request) -> bool:
