@@ -59,14 +59,15 @@ from jaxlife._reading.account import ReadWarning
 from jaxlife._reading.reader import read_sample
 from jaxlife._regression.regress import regress
 from jaxlife._regression.result import Regression
+from jaxlife._schemes.by_rank import Doubly, TypeII
 from jaxlife._schemes.causes import KnownCauses
 from jaxlife._schemes.custom import CustomScheme
 from jaxlife._schemes.grouped import ProgressiveInterval
 from jaxlife._schemes.hybrid import AdaptiveProgressive, GeneralizedHybrid, ProgressiveHybrid
 from jaxlife._schemes.independent import Inspections, RandomCensoring
-from jaxlife._schemes.life_tests import Doubly, Hybrid, Progressive, TypeI, TypeII
+from jaxlife._schemes.life_tests import Hybrid, TypeI
 from jaxlife._schemes.ordered import RankedSet, Records
-from jaxlife._schemes.progressive import BinomialRemovals, FirstFailure
+from jaxlife._schemes.progressive import BinomialRemovals, FirstFailure, Progressive
 from jaxlife._schemes.removals import Removals
 from jaxlife._schemes.truncated import Truncated
 from jaxlife._simulation.result import Study, load_study

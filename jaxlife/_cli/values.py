@@ -15,8 +15,8 @@ from jaxlife._cli.expressions import UsersFiles, call, require_shallow
 from jaxlife._cli.flags import READER_OPTIONS
 from jaxlife._data.sample import described_columns
 from jaxlife._families.lookup import family_named
-from jaxlife._schemes.life_tests import SCHEMES
 from jaxlife._schemes.removals import Removals
+from jaxlife._schemes.scheme import SCHEMES
 
 _ESTIMATORS = {
     kind.__name__: kind

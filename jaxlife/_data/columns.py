@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife._families.ranges import Range
+
 
 class RowError(ValueError):
     """A bad value at a known position, which a file reader can restate as a line."""
@@ -139,3 +141,17 @@ def whole(value: Any, name: str, least: int) -> int:
     if not (numeric and value >= least and float(value).is_integer()):
         raise ValueError(f"`{name}` is {value!r}; it must be a whole number, {least} or more.")
     return int(value)
+
+
+def number_in(value: Any, name: str, limits: Range) -> float:
+    number = column(value, name, 1).item()
+    limits.check(number, f"`{name}`")
+    return number
+
+
+def require_in_order(failures: np.ndarray, remedy: str) -> None:
+    refuse(
+        np.diff(failures, prepend=-np.inf) < 0,
+        lambda i: f"The failure time {failures[i]:g} is below the one before it",
+        remedy,
+    )

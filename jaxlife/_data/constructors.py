@@ -6,7 +6,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxlife._data.columns import aligned, column, refuse, tallies, whole
+from jaxlife._data.columns import (
+    aligned,
+    column,
+    number_in,
+    refuse,
+    require_in_order,
+    tallies,
+    whole,
+)
 from jaxlife._families.ranges import LINE
 
 
@@ -32,8 +40,7 @@ class Constructors:
     @classmethod
     def type1(cls, failures: Any, n: int, time: float) -> Self:
         """The failures among `n` units in a test that was stopped at `time`."""
-        time, failures = column(time, "time", 1).item(), column(failures, "failures")
-        LINE.check(time, "`time`")
+        time, failures = number_in(time, "time", LINE), column(failures, "failures")
         scheme = Plan("TypeI", {"time": time})
         refuse(
             failures > time,
@@ -68,11 +75,7 @@ class Constructors:
         failures, removals = aligned(failures=failures, removals=removals)
         failures = _some(failures, "failures")
         removals = tallies(removals, "removals", len(failures))
-        refuse(
-            np.diff(failures, prepend=-np.inf) < 0,
-            lambda i: f"The failure time {failures[i]:g} is below the one before it",
-            "List the failures in order, each with its own removals.",
-        )
+        require_in_order(failures, "List the failures in order, each with its own removals.")
         endless = np.full(len(failures), np.inf)
         scheme = Plan("Progressive", {"removals": removals.copy()})
         return cls._from_test(scheme, failures, failures, endless, removals)

@@ -6,7 +6,7 @@ from typing import Any
 
 def __getattr__(name: str) -> Any:
     if name[0].isupper():
-        for module in ("life_tests", "independent"):
+        for module in ("life_tests", "by_rank", "progressive", "independent"):
             if found := getattr(import_module(f"jaxlife._schemes.{module}"), name, None):
                 return found
     raise AttributeError(name)

@@ -76,9 +76,7 @@ class Estimator:
 
     def objection(self, model: Model) -> str | None:
         """Why the estimator has no meaning for this model, if it has none."""
-        if self.reads_tails and (model.support.is_discrete or model.support.has_atom):
-            return "it ranks the failures, and this family's are tied by nature"
-        return None
+        return objection_to_ranks(model) if self.reads_tails else None
 
     def fewest_failures(self, model: Model) -> int:
         return 1
@@ -130,6 +128,12 @@ class UsersFunction:
     def __reduce__(self) -> Any:
         """Loaded elsewhere, it takes an edition of that process."""
         return UsersFunction, (picklable(self.function),)
+
+
+def objection_to_ranks(model: Model) -> str | None:
+    if model.support.is_discrete or model.support.has_atom:
+        return "it ranks the failures, and this family's are tied by nature"
+    return None
 
 
 def transformed(transform: UsersFunction | None, x: Any) -> Any:

@@ -11,7 +11,13 @@ from jax import Array
 
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.ranking import array_module
-from jaxlife._estimators.base import Build, Estimator, UsersFunction, transformed
+from jaxlife._estimators.base import (
+    Build,
+    Estimator,
+    UsersFunction,
+    objection_to_ranks,
+    transformed,
+)
 from jaxlife._families.averages import Value, averages
 from jaxlife._families.expectation import Points, place_quickly
 from jaxlife._families.family import Family
@@ -168,9 +174,8 @@ class LinearMatching(Matching):
             # Hahn's polynomials: the finite-sample counterpart of the shifted Legendre weights.
             weights = [xp.ones((1, 1)), (2 * rank - n + 1) / (n - 1)]
             for k in range(1, len(model.free) - 1):
-                rising = (2 * k + 1) * (2 * rank - n + 1) * weights[k] - k * (n + k) * weights[
-                    k - 1
-                ]
+                before, last = weights[-2:]
+                rising = (2 * k + 1) * (2 * rank - n + 1) * last - k * (n + k) * before
                 weights.append(rising / ((k + 1) * (n - k - 1)))
             moments = xp.stack([(weight * w * values / n).sum(1) for w in weights], axis=1)
         spread = _spread(xp.abs(xp.nan_to_num(moments[:, 1])), moments[:, 0])
@@ -200,8 +205,8 @@ class WeightedMatching(Matching):
         return order if self.exponents is None else self.exponents[order]
 
     def objection(self, model: Model) -> str | None:
-        if model.support.is_discrete or model.support.has_atom:
-            return "it ranks the failures, and this family's are tied by nature"
+        if reason := objection_to_ranks(model):
+            return reason
         if self.exponents is not None and len(self.exponents) < len(model.free):
             return f"it needs an exponent for each of the {len(model.free)} free parameters"
         return None

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._data.columns import column, whole
+from jaxlife._data.columns import number_in, whole
 from jaxlife._door import display
 from jaxlife._families.family import Family
 from jaxlife._families.model import support_of
-from jaxlife._families.ranges import LINE, UNIT, Range
+from jaxlife._families.ranges import LINE, UNIT
 from jaxlife._inference.one_parameter import OneParameter
 from jaxlife._inference.quantities import critical_value
 
@@ -43,7 +43,7 @@ class DemonstrationTest:
     def chance_of_passing(self, truth: Family | float) -> float:
         """For a product with this distribution, or with this chance of surviving the test."""
         if not isinstance(truth, Family):
-            return _passing(self.n, self.failures, 1 - _number(truth, "truth", UNIT))
+            return _passing(self.n, self.failures, 1 - number_in(truth, "truth", UNIT))
         if self.test_time is None:
             raise ValueError("This test has no length. Give the chance that a unit survives it.")
         return _passing(self.n, self.failures, float(truth.cdf(self.test_time)))
@@ -91,7 +91,7 @@ def demonstration_test(
         raise ValueError("Give `n` or `test_time`, not both: the other is what is found.")
     required = _Requirement.of(reliability, time, mean_life)
     dist = None if family is None else required.just_met(family, fixed)
-    test_time = required.time if test_time is None else _number(test_time, "test_time", LINE)
+    test_time = required.time if test_time is None else number_in(test_time, "test_time", LINE)
     if dist is None and (fixed or n is not None or mean_life or test_time != required.time):
         raise ValueError(
             "To carry a requirement over to another length of test takes a distribution. Give "
@@ -122,9 +122,9 @@ class _Requirement:
         if (reliability is None) == (mean_life is None) or None not in (mean_life, time):
             raise ValueError("Require either a `reliability`, at some `time`, or a `mean_life`.")
         if mean_life is not None:
-            return cls(_number(mean_life, "mean_life", LINE), None, True)
-        time = None if time is None else _number(time, "time", LINE)
-        return cls(_number(reliability, "reliability", UNIT), time, False)
+            return cls(number_in(mean_life, "mean_life", LINE), None, True)
+        time = None if time is None else number_in(time, "time", LINE)
+        return cls(number_in(reliability, "reliability", UNIT), time, False)
 
     def just_met(self, family: Any, fixed: Any) -> Family:
         if self.time is None and not self.is_mean:
@@ -179,9 +179,3 @@ def _length(dist: Family, n: int, failures: int, level: float) -> float:
             "failed, and so many never do. Test more units."
         )
     return length
-
-
-def _number(value: Any, name: str, limits: Range) -> float:
-    number = column(value, name, 1).item()
-    limits.check(number, f"`{name}`")
-    return number

@@ -18,7 +18,7 @@ from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.life import USUAL_PERCENTS, life_rows
 from jaxlife._inference.many import Fits
 from jaxlife._inference.result import Result, require_estimate, warn_of_no_covariance
-from jaxlife._inference.setup import batch_of, problem_of
+from jaxlife._inference.setup import batch_of, no_failure, problem_of
 from jaxlife._inference.wording import message
 from jaxlife._solve.engine import Problem, Summarising, solve
 from jaxlife._solve.status import FitWarning, Status
@@ -355,10 +355,9 @@ def fit(
 def _checked_batch(problem: Problem, sample: Sample) -> Batch:
     batch = batch_of(problem, [sample], capacity=1, is_large=is_large(1, rows_of(sample).shape[1]))
     if not batch.failed.any() and problem.estimator.fewest_failures(problem.model):
-        raise ValueError(
-            f"There is no failure among the {sample.n:,} units, so nothing can be estimated. "
-            "Check the event flags: event=1 marks a failure, and censored=1 a survivor. If none "
-            "did fail, a known shape gives a lower bound on life: use jl.zero_failure_bound, or on "
-            "the command line `jaxlife bound`."
+        raise no_failure(
+            sample,
+            " If none did fail, a known shape gives a lower bound on life: use "
+            "jl.zero_failure_bound, or on the command line `jaxlife bound`.",
         )
     return batch

@@ -45,7 +45,7 @@ class _Method:
 
 def life_quantities(percents: Any, times: Any) -> list[tuple[list[str], Callable[[Any], Any]]]:
     """Functions of a distribution, each with the names of its values."""
-    percents, times = _listed(percents, "percents"), _listed(times, "times")
+    percents, times = _numbers(percents, "percents"), _numbers(times, "times")
     Range(0.0, 100.0).check(percents, "The percentage failed")
     LINE.check(times, "The time")
     found = [
@@ -100,5 +100,5 @@ def why_odd(name: str, value: float, support: Support) -> str:
     return "more than this are dead on arrival" if is_dead else ""
 
 
-def _listed(values: Any, name: str) -> np.ndarray:
+def _numbers(values: Any, name: str) -> np.ndarray:
     return np.empty(0) if values is None or not np.size(values) else column(np.ravel(values), name)

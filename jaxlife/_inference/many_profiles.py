@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from jaxlife._inference import profile
-from jaxlife._inference.pinning import PinnedValue, _Pinned, _Spring
+from jaxlife._inference.pinning import Pinned, PinnedValue, Spring
 from jaxlife._inference.quantities import Quantity, critical_value
 from jaxlife._inference.scales import Scale
 from jaxlife._programs.mapping import row_count
@@ -62,7 +62,7 @@ class Profiles:
         centre, stderr = (
             x[:, 0] for x in quantity.with_stderr(peak, self.covariance[self.rows], scale)
         )
-        pinned = replace(self.kernel, estimator=_Pinned(spring=_Spring(quantity.function, scale)))
+        pinned = replace(self.kernel, estimator=Pinned(spring=Spring(quantity.function, scale)))
 
         def held(places: np.ndarray, wanted: np.ndarray, starts: np.ndarray) -> tuple:
             rows, stiffness = self.rows[places], _STIFFNESS / stderr[places] ** 2

@@ -29,7 +29,7 @@ _LEAST_STRIDE = 1e-12  # of a position: a shorter one is lost to rounding
 
 
 @dataclass(frozen=True)
-class _Spring:
+class Spring:
     """Pulls one of a function's values toward a wanted position."""
 
     function: UsersFunction
@@ -41,8 +41,8 @@ class _Spring:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class _Pinned(MaximumLikelihood):
-    spring: _Spring
+class Pinned(MaximumLikelihood):
+    spring: Spring
 
     def sums(self, data: Any) -> list[Sum]:
         observations, stiffness, *columns = data
@@ -94,7 +94,7 @@ class PinnedValue:
                 z = np.clip(scale.expanded(centre), -2 * FURTHEST, 2 * FURTHEST)
             horizon = scale.compressed(min(z, 0) - FURTHEST), scale.compressed(max(z, 0) + FURTHEST)
         pinned = replace(
-            self.kernel, estimator=_Pinned(spring=_Spring(self.quantity.function, scale))
+            self.kernel, estimator=Pinned(spring=Spring(self.quantity.function, scale))
         )
 
         def solve(wanted: float, starts: np.ndarray) -> Point:

@@ -64,8 +64,7 @@ def batch_of(
                 "it has no meaning for weighted data. Methods that would work: 'mle'. If the "
                 "weights are numbers of units, give them as counts=."
             )
-    low = problem.model.support.low
-    allows_start = bool((rows.upper == low).any()) and starts_positive(problem)
+    allows_start = may_fail_at_start(problem, rows)
     try:
         about = problem.model, allows_start, is_weighted, labels is None
         batch = batch_of_rows(rows, owner, *about, **layout)
@@ -88,6 +87,13 @@ def batch_of(
     return batch
 
 
+def no_failure(sample: Sample, remedy: str = "") -> ValueError:
+    return ValueError(
+        f"There is no failure among the {sample.n:,} units, so nothing can be estimated. "
+        f"Check the event flags: event=1 marks a failure, and censored=1 a survivor.{remedy}"
+    )
+
+
 def batch_of_rows(
     rows: Rows,
     owner: np.ndarray,
@@ -104,11 +110,11 @@ def batch_of_rows(
     return Batch.of(packed, size, weighting=weighting, **layout)
 
 
-def starts_positive(problem: Problem) -> bool:
-    """Whether the density at the start of the support is finite and positive, for the free
-    parameters in general. It is for the Weibull only if its shape is held at 1."""
-    model = problem.model
-    if model.support.has_atom or model.support.is_discrete:
+def may_fail_at_start(problem: Problem, rows: Rows) -> bool:
+    """Whether some rows end at the start of the support, and the density there is finite and
+    positive for the free parameters in general. A Weibull's is only if its shape is held at 1."""
+    model, support = problem.model, problem.model.support
+    if support.has_atom or support.is_discrete or not (rows.upper == support.low).any():
         return False
     return _starts_positive(model, tuple(problem.fixed))
 

@@ -26,8 +26,8 @@ from jaxlife._planning.assumed import Assumed, require_known
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import call_on_host
 from jaxlife._programs.settings import usual_settings
-from jaxlife._schemes.life_tests import Progressive
 from jaxlife._schemes.population import on_host, rank_rule, weighted_quantiles
+from jaxlife._schemes.progressive import Progressive
 from jaxlife._schemes.removals import Removals
 
 _MOST_OPERATIONS = 3e8  # plans times units times failures, for all to be tried: about two seconds

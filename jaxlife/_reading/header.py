@@ -96,10 +96,8 @@ def transposed(rows: list[Row], request: Request) -> list[Column] | None:
     lists = [[cell for cell in cells[1:] if not is_missing(cell)] for _, cells in rows]
     if not (len(set(known)) == len(known) > 1 and lists[0] and all(map(is_value, lists[0]))):
         return None
-    if min(map(len, lists)) < 2 or {names.role_of(name) for name in known} <= {
-        "failed",
-        "survived",
-    }:
+    are_two_lists = set(map(names.role_of, known)) <= {"failed", "survived"}
+    if min(map(len, lists)) < 2 or are_two_lists:
         return None
     length = max(len(cells) for _, cells in rows)
     positions = np.arange(2, length + 1)

@@ -12,17 +12,17 @@ from jaxlife._reading.table import Row, Table, find
 
 def table_of(file: Any, request: Request, account: Account) -> Table:
     if is_frame(file) or hasattr(file, "to_frame"):
-        return _listed(frames.from_frame(file), request, account)
+        return _list_if_asked(frames.from_frame(file), request, account)
     data = source.content(file)
     if source.is_parquet(data):
-        return _listed(frames.from_parquet(data), request, account)
+        return _list_if_asked(frames.from_parquet(data), request, account)
     if source.is_workbook(data):
         rows = workbook.rows_of(data, request.sheet, account)
         return _sheet(rows, request, account)._replace(is_sheet=True)
     text = source.decoded(data, request.encoding)
     del data
     if frames.is_json(text):
-        return _listed(frames.from_json(text, account), request, account)
+        return _list_if_asked(frames.from_json(text, account), request, account)
     text = delimited.tidied(text, request, account)
     table = None if request.is_list else delimited.table_of(text, request, account)
     if table is None or _is_grid(table):
@@ -30,7 +30,7 @@ def table_of(file: Any, request: Request, account: Account) -> Table:
     return table
 
 
-def _listed(table: Table, request: Request, account: Account) -> Table:
+def _list_if_asked(table: Table, request: Request, account: Account) -> Table:
     """The table, or all its cells as one list if that is what was asked for."""
     if not request.is_list or len(table.columns) < 2:
         return table

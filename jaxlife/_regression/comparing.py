@@ -10,6 +10,7 @@ from jaxlife._inference.entries import CRITERIA, Entry
 from jaxlife._inference.fit import Fit
 from jaxlife._messages import unknown_name
 from jaxlife._regression.effects import EFFECTS
+from jaxlife._regression.formulas import by_parameter
 from jaxlife._regression.regress import regression_of
 from jaxlife._regression.result import Regression
 
@@ -19,7 +20,7 @@ _COLUMNS = ["family", "model", "formula", "status", "k", *CRITERIA, "estimates",
 def compare_results(results: Any) -> Any:
     """Fits and regressions of one sample, in a list or by label."""
     labels = results if isinstance(results, Mapping) else None
-    results = list(results.values()) if isinstance(results, Mapping) else _listed(results)
+    results = list(results.values()) if isinstance(results, Mapping) else _several(results)
     if not results or not all(isinstance(result, Fit | Regression) for result in results):
         raise ValueError(
             "Give families and their data, as in compare([jl.Weibull, jl.Gamma], sample); or, "
@@ -44,7 +45,7 @@ def compare_formulas(
 ) -> Any:
     """Every family, with every formula, under every model that the formula takes."""
     named = named_families(families)
-    formulas, models, fixed = _listed(formulas), _listed(models), fixed or {}
+    formulas, models, fixed = _several(formulas), _several(models), fixed or {}
     if not (named and formulas and models):
         raise ValueError("Give at least one family, one formula and one model.")
     parameters = {name: None for _, family in named for name in family.parameters}
@@ -67,7 +68,7 @@ def compare_formulas(
     return _ranked(rows, _COLUMNS)
 
 
-def _listed(given: Any) -> list[Any]:
+def _several(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
@@ -77,7 +78,7 @@ def _title(result: Fit | Regression) -> str:
 
 def _model(model: str | None, formula: Any) -> dict[str, Any]:
     if isinstance(formula, Mapping):
-        formula = "; ".join(f"{name} ~ {text}" for name, text in formula.items())
+        formula = by_parameter(formula)
     return {"model": model or "", "formula": formula}
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._data.columns import RowError, aligned, is_frame
+from jaxlife._data.columns import RowError, aligned, is_frame, refuse
 from jaxlife._messages import unknown_name
 
 # So many different numbers, written as text, are a measurement and not the levels of a factor.
@@ -123,8 +123,7 @@ def located(error: RowError, table: Any, what: str) -> ValueError:
 
 
 def refuse_rows(bad: np.ndarray, problem: str, remedy: str) -> None:
-    if bad.any():
-        raise RowError(problem, int(bad.argmax()), remedy, int(bad.sum()) - 1)
+    refuse(bad, lambda _: problem, remedy)
 
 
 def column_of(name: str, values: Any, length: int) -> Any:

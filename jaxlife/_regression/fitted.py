@@ -84,9 +84,8 @@ class Fitted:
         if self.status not in (Status.CONVERGED, Status.UNIDENTIFIED):
             return np.full(self._curvature.shape, np.nan)
         ridge = self.loose @ self.loose.T
-        found = (inverse((self._curvature + ridge)[None])[0] - ridge) * np.outer(
-            self.unit, self.unit
-        )
+        in_units = inverse((self._curvature + ridge)[None])[0] - ridge
+        found = in_units * np.outer(self.unit, self.unit)
         return found @ self._score_products() @ found if self.is_robust else found
 
     def is_unsettled(self, gradients: np.ndarray) -> np.ndarray:

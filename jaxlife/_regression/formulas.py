@@ -7,7 +7,7 @@ spares the second which it takes to load, and calls that take longer than a smal
 import keyword
 import re
 import warnings
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -84,6 +84,11 @@ def checked_formula(formula: Any) -> str:
             f"write only {text.rpartition('~')[2].strip()!r}."
         )
     return text
+
+
+def by_parameter(formulas: Mapping[str, str]) -> str:
+    """A dict of formulas, in words."""
+    return "; ".join(f"{name} ~ {text}" for name, text in formulas.items())
 
 
 def variables(formula: str, columns: Container[str] = ()) -> list[str]:

@@ -111,10 +111,8 @@ def for_function(finder: Finder, function: Any, place: Place) -> Estimate:
         ranges = quantity.ranges if request.is_wald else quantity.signed_ranges
         scales = list(map(natural_scale, ranges(middle, unit)))
     for scale in dict.fromkeys(scales):
-        wanted, measure = (
-            np.array([other is scale for other in scales]),
-            replace(linear, scale=scale),
-        )
+        wanted = np.array([other is scale for other in scales])
+        measure = replace(linear, scale=scale)
         constant = np.tile(wanted & quantity.is_constant(middle, unit, scale), rows)
         ends[:, constant] = values[constant]
         if not len(which := np.flatnonzero(np.tile(wanted, rows) & ~constant)):

@@ -54,9 +54,8 @@ def left_to_themselves(
         for cell in division.cells_within(chosen):
             rows = division.cell == cell
             totals = ((basis[:, rows].sum(1), inverse) for basis, inverse in spans)
-            if max(total @ inverse @ total for total, inverse in totals) > rows.sum() * (
-                1 - _SPANNED
-            ):
+            spanned = max(total @ inverse @ total for total, inverse in totals)
+            if spanned > rows.sum() * (1 - _SPANNED):
                 found |= rows
     return found
 

@@ -13,7 +13,7 @@ from jaxlife._data.rows import Rows
 from jaxlife._data.sample import Sample, as_sample, full_rows, rows_of
 from jaxlife._estimators.base import Sum
 from jaxlife._estimators.likelihood import likelihood_sums
-from jaxlife._inference.setup import batch_of, problem_of, starts_positive
+from jaxlife._inference.setup import batch_of, may_fail_at_start, no_failure, problem_of
 from jaxlife._programs.memo import lazy
 from jaxlife._reading.reader import read_sample
 from jaxlife._regression.covariates import Covariates, as_table, covariates_of, located
@@ -68,9 +68,7 @@ class Setting:
     def sums(self, mass: np.ndarray) -> list[Sum]:
         """Minus the log-likelihood, for a mass by sample and row. Each term has every row."""
         rows, model = self.rows, self.problem.model
-        allows_start = bool((rows.upper == model.support.low).any()) and starts_positive(
-            self.problem
-        )
+        allows_start = may_fail_at_start(self.problem, rows)
         owner = np.zeros(len(rows.lower), int)
         blocks = placed(rows, owner, model.support, len(model.causes), allows_start)
         return [
@@ -129,10 +127,7 @@ def setting_of(
     require_length(found.length, length, sample)
     batch = batch_of(problem, [sample], capacity=1)
     if not batch.failed.any():
-        raise ValueError(
-            f"There is no failure among the {sample.n:,} units, so nothing can be estimated. "
-            "Check the event flags: event=1 marks a failure, and censored=1 a survivor."
-        )
+        raise no_failure(sample)
     rows = full_rows(sample, ())
     try:
         layout, matrices = layout_of(base, problem.fixed, formula, model, found, rows.mass)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxlife._inference.wording import CONVERGED
 from jaxlife._messages import shortlist
 from jaxlife._regression.covariates import Factor
 from jaxlife._regression.fitted import Fitted
@@ -19,7 +20,7 @@ def message(fitted: Fitted) -> str:
     names = fitted.layout.names
     match fitted.status:
         case Status.CONVERGED:
-            return " ".join(["Converged.", *cautions(fitted)])
+            return " ".join([CONVERGED, *cautions(fitted)])
         case Status.NOT_FINITE:
             return (
                 f"The likelihood was not finite at any {shortlist(names)} that was tried. Check "

@@ -8,7 +8,7 @@ from jaxlife._families.model import Model
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.intervals import parameter_profile, profile_surface
 from jaxlife._inference.quantities import critical_value
-from jaxlife._report.canvas import axes, finish
+from jaxlife._report.canvas import DATA_COLOUR, axes, finish
 from jaxlife._report.overlay import caution
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def draw_profile(fit: Fit, name: str, level: float, ax: "Axes", points: int) -> 
     cut = critical_value(level) ** 2 / 2
     values = _span(fit, name, _ends(fit, name, 1 - (1 - level) / 10), points)
     ax.plot(values, fit.profile(name, values) - fit.loglik)
-    ax.axhline(-cut, color="0.35", linestyle=":", label=f"{100 * level:g}% limit")
+    ax.axhline(-cut, color=DATA_COLOUR, linestyle=":", label=f"{100 * level:g}% limit")
     ax.set(xscale=_scale(values), ylim=(-2.5 * cut, 0.15 * cut))
     return finish(ax, name, "profile log-likelihood, from its peak", caution(fit))
 

@@ -119,9 +119,8 @@ def _points(overlay: Overlay, sheet: Paper) -> tuple[positions.Positions, str]:
     is_thin = (rows.upper < overlay.times[0]) | (rows.upper > overlay.window.end)
     reasons = f"at or below {plain_number(sheet.origin, _DIGITS)}", "with too few at risk"
     for hidden, reason in zip((is_off, is_thin & ~is_off), reasons):
-        label += f"\n({int(failed[hidden].sum()):,} {reason} not shown)" * bool(
-            failed[hidden].any()
-        )
+        if count := int(failed[hidden].sum()):
+            label += f"\n({count:,} {reason} not shown)"
     return positions.Positions(*(column[fits_on] for column in points)), label
 
 

@@ -11,6 +11,7 @@ from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.life import LifeRow
 from jaxlife._regression.covariates import Covariates
 from jaxlife._regression.effects import EFFECTS
+from jaxlife._regression.formulas import by_parameter
 from jaxlife._regression.result import Regression, fitted_of
 from jaxlife._regression.wording import cautions
 from jaxlife._report import fit_report, life_report
@@ -85,7 +86,7 @@ def life_table(rows: Covariates, lives: Sequence[LifeRow], level: float, side: s
 
 def model_words(formula: Any, model: str | None) -> str:
     if model is None:
-        return "; ".join(f"{name} ~ {text}" for name, text in formula.items())
+        return by_parameter(formula)
     return f"{EFFECTS[model].title} on {formula}"
 
 

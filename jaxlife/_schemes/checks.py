@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from jaxlife._data.columns import column, whole
+from jaxlife._data.columns import column, number_in, whole
 from jaxlife._families.family import Family
 from jaxlife._families.model import support_of
 from jaxlife._families.ranges import LINE
@@ -23,11 +23,7 @@ def as_count(value: Any) -> int | None:
 
 
 def as_time(value: Any, name: str = "time") -> float | None:
-    if value is None:
-        return None
-    time = column(value, name, 1).item()
-    LINE.check(time, f"`{name}`")
-    return time
+    return None if value is None else number_in(value, name, LINE)
 
 
 def as_share(value: Any, name: str) -> float | None:

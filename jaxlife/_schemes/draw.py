@@ -1,6 +1,5 @@
 """Draw batches of censored samples. A sample depends only on its key and its index."""
 
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -12,20 +11,17 @@ from jax import Array
 from jaxlife._data.batch import Batch
 from jaxlife._data.observations import Observations
 from jaxlife._data.sample import Sample, with_scheme
-from jaxlife._families.derived import from_line, to_line
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.ranges import Range
-from jaxlife._numerics.logspace import from_logit
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
 from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.bounds import sample_of
 from jaxlife._schemes.causes import causes_of
-from jaxlife._schemes.counts import tabulated_counts
 from jaxlife._schemes.independent import Inspections
 from jaxlife._schemes.lifetimes import LONG_TEST
+from jaxlife._schemes.quantile_table import quickest
 from jaxlife._schemes.randomness import fold_in
 from jaxlife._schemes.scheme import Scheme, rule_of
 
@@ -33,50 +29,6 @@ MOST_SAMPLES = 2**32 - 2**16
 """From one key, into which a sample's index is folded as 32 bits."""
 
 _BYTES_PER_LIFETIME = 400
-_TABLE_NODES, _TABLE_REACH = 2049, float(np.arcsinh(60.0))
-_CUBIC_ERROR = 3 / 128  # times the fourth difference
-_TABLE_TOLERANCE = 1e-7  # in the CDF of the draws, which it would take 1e14 of them to show
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Table:
-    """Quantiles tabulated once, for a distribution that needs a root finder for each.
-
-    Cubic interpolation between them is good to about 1e-10, which no simulation can detect.
-    """
-
-    heights: Any
-    support: Range = field(metadata={"static": True})
-
-    def inverse(self, log_p: Array, log_q: Array) -> Array:
-        at = (jnp.arcsinh(log_p - log_q) / _TABLE_REACH + 1) * (_TABLE_NODES - 1) / 2
-        index = jnp.clip(at.astype(int), 1, _TABLE_NODES - 3)
-        t = jnp.clip(at - index, -1.0, 2.0)
-        a, b, c, d = (self.heights[index + offset] for offset in (-1, 0, 1, 2))
-        outer = t * (t - 1) * ((t + 1) * d - (t - 2) * a) / 6
-        inner = (t + 1) * (t - 2) * ((t - 1) * b - t * c) / 2
-        # A gap between two modes is a jump in the quantiles, where a cubic would overshoot.
-        return from_line(self.support, jnp.clip(outer + inner, b, c))
-
-
-@shared
-def _quickest(dist: Family, edition: Any) -> Any:
-    """The table, unless a jump or a kink in the quantiles would show in its draws."""
-    law, logits = FamilyLaw(dist), np.sinh(np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_NODES))
-    if law.support.is_discrete:
-        return tabulated_counts(law)
-    if not law.support.is_plain:
-        return law
-    heights = map_on_host(_height, law, logits)
-    with np.errstate(all="ignore"):
-        slips = _CUBIC_ERROR * np.abs(np.diff(heights, 4)) / np.gradient(heights)[2:-2]
-        errors = np.fmin(slips, 1.0) * np.gradient(1 / (1 + np.exp(-logits)))[2:-2]
-    return _Table(heights, law.support) if errors.max() < _TABLE_TOLERANCE else law
-
-
-def _height(law: FamilyLaw, logit: Array) -> Array:
-    return jnp.clip(to_line(law.support, law.inverse(*from_logit(logit))), -700.0, 700.0)
 
 
 def bytes_to_simulate(dist: Family, scheme: Scheme, n: int) -> int:
@@ -105,7 +57,7 @@ class Source:
         law: Any = FamilyLaw(dist)
         self._scheme, self._rule, self._n, self._is_large = scheme, rule_of(scheme), n, is_large
         self._is_signed, self._causes = law.support.low < 0, causes_of(dist)
-        law = law if law.inverts_directly else _quickest(dist, jax.tree.structure(dist))
+        law = law if law.inverts_directly else quickest(dist, jax.tree.structure(dist))
         self._recipe = law, self._rule.draw_plan(dist, n, length if n <= LONG_TEST else 0), key
         if is_large:
             self._recipe = jax.device_put(self._recipe)
@@ -116,7 +68,7 @@ class Source:
             drawn = _sampler(observe, alike, capacity)(self._recipe, np.uint32(first))
         else:
             indices = np.arange(first, first + size, dtype=np.uint32)
-            drawn = _shared_counts(map_on_host(_drawer(observe), self._recipe, indices), alike)
+            drawn = shared_counts(map_on_host(_drawer(observe), self._recipe, indices), alike)
         return Batch(drawn, size, capacity, [self._scheme], self._is_large, self._n, alike, groups)
 
     @usual_settings()
@@ -138,10 +90,10 @@ def _drawer(observe: Any) -> Any:
 def _sampler(observe: Any, alike: bool, capacity: int) -> Program:
     def draw(recipe: Any, first: Array) -> Observations:
         indices = first + jnp.arange(capacity, dtype=jnp.uint32)
-        return _shared_counts(jax.vmap(partial(_drawer(observe), recipe))(indices), alike)
+        return shared_counts(jax.vmap(partial(_drawer(observe), recipe))(indices), alike)
 
     return Program(draw, "the sampler")
 
 
-def _shared_counts(drawn: Any, alike: bool) -> Observations:
+def shared_counts(drawn: Any, alike: bool) -> Observations:
     return Observations(*(b and b._replace(weight=b.weight[:1]) for b in drawn)) if alike else drawn

@@ -24,9 +24,9 @@ from jaxlife._schemes.checks import (
     one_of,
 )
 from jaxlife._schemes.following import Average, at_times, average_of, stretch_of, together
-from jaxlife._schemes.life_tests import Progressive
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import window_end
+from jaxlife._schemes.progressive import Progressive
 from jaxlife._schemes.randomness import Key
 from jaxlife._schemes.removals import as_removals, at_risk_of, planned
 from jaxlife._schemes.scheme import Scheme

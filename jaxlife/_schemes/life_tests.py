@@ -1,4 +1,4 @@
-"""Life tests that stop, or withdraw units, at a set time or at set failures."""
+"""Life tests that run to the end, or stop by the clock: complete, Type I and hybrid."""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.batch import Pattern
-from jaxlife._data.columns import column
 from jaxlife._data.observations import Block, Observations
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
@@ -23,9 +22,7 @@ from jaxlife._schemes.checks import (
     feasible,
     given_n,
     one_of,
-    units,
 )
-from jaxlife._schemes.following import by_rank, few_enough, require_followable
 from jaxlife._schemes.lifetimes import LONG_TEST, at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import (
     Window,
@@ -36,8 +33,6 @@ from jaxlife._schemes.population import (
     window_population,
 )
 from jaxlife._schemes.randomness import Key
-from jaxlife._schemes.removals import Removals, as_removals, at_risk_of, planned
-from jaxlife._schemes.scheme import SCHEMES as SCHEMES
 from jaxlife._schemes.scheme import Scheme
 from jaxlife._schemes.stopping import Moment, Stopping
 
@@ -130,178 +125,6 @@ class TypeI(Scheme):
 
 
 @dataclass(frozen=True, repr=False)
-class _ByRank(Scheme):
-    """Units are censored by their rank alone, at one end of the sample or both."""
-
-    _fixed_counts = _is_ranked = True
-
-    def _stopping(self, n: int) -> Stopping:
-        return Stopping.at_failure(n - self._censored(n)[1], n)
-
-    def _censored(self, n: int) -> tuple[int, int]:
-        raise NotImplementedError
-
-    def _limit(self) -> Window:
-        raise NotImplementedError
-
-    def _pattern(self, n: int) -> Pattern:
-        below, above = self._censored(n)
-        return Pattern(Pattern.LEFT * (below > 0) + Pattern.RIGHT * (above > 0))
-
-    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
-        return n - self._censored(n)[1]
-
-    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        below, above = self._censored(n)
-        return at_risk_plan(np.arange(n, above, -1), least), below or None, above or None
-
-    def _population_plan(self, n: int | None, nodes: Any) -> Any:
-        if n is None:
-            return self._limit(), nodes
-        below, above = self._censored(n)
-        return nodes, float(n), float(below) or None, float(above) or None
-
-    @staticmethod
-    def _observe(law: Law, plan: Any, key: Key) -> Observations:
-        at_risk, below, above = plan
-        x = ordered_lifetimes(law, at_risk, key)
-        seen = (at_risk > 0) & (jnp.arange(len(x)) >= (0 if below is None else below))
-        return Observations(
-            exact=Block(x, 1.0 * seen),
-            right=None if above is None else Block(x.max()[None], 1.0 * above[None]),
-            left=None if below is None else Block(x[below][None], 1.0 * below[None]),
-        )
-
-    @staticmethod
-    def _population(law: Law, plan: Any) -> Observations:
-        if isinstance(plan[0], Window):
-            return window_population(law, plan)
-        rule, n, below, above = plan
-        x, weight = weighted_quantiles(law, rule)
-        seen, right, left = jnp.ones_like(x), None, None
-        if above is not None:
-            seen, withdrawn = before_rank(n - above, n, rule[:2])
-            right = Block(x, weight * withdrawn)
-        if below is not None:
-            late, missed = before_rank(n - below, n, rule[1::-1])
-            seen, left = seen + late - 1, Block(x, weight * missed)
-        return Observations(Block(x, weight * seen), right, left)
-
-
-@dataclass(frozen=True, repr=False)
-class TypeII(_ByRank):
-    """The test stops at a number of `failures`, or at `fraction` of n, to the nearest unit."""
-
-    failures: int | None = None
-    fraction: float | None = None
-
-    def __post_init__(self) -> None:
-        one_of(self, "failures", "fraction")
-        self._set(failures=as_count(self.failures), fraction=as_share(self.fraction, "fraction"))
-
-    def _censored(self, n: int) -> tuple[int, int]:
-        return 0, n - feasible(self, self.failures or units(self.fraction or 0, n), n)
-
-    def _limit(self) -> Window:
-        if self.fraction is None:
-            raise ValueError(f"{self} needs the number of units on test: give n=.")
-        return Window(above=1 - self.fraction or None)
-
-
-@dataclass(frozen=True, repr=False)
-class Doubly(_ByRank):
-    """The smallest share `below` and the largest share `above` of the units are censored."""
-
-    below: float = 0.0
-    above: float = 0.0
-
-    def __post_init__(self) -> None:
-        below, above = column([self.below, self.above], "below and above").tolist()
-        if not (below >= 0 and above >= 0 and below + above < 1):
-            raise ValueError(
-                f"below={self.below} and above={self.above} are shares of the units: each must be "
-                "0 or more, and their sum below 1."
-            )
-        self._set(below=below, above=above)
-
-    def _censored(self, n: int) -> tuple[int, int]:
-        below, above = units(self.below, n), units(self.above, n)
-        feasible(self, n - below - above, n)
-        return below, above
-
-    def _limit(self) -> Window:
-        return Window(self.below or None, self.above or None)
-
-
-@dataclass(frozen=True, repr=False)
-class Progressive(Scheme):
-    """Progressive Type II: at the i-th failure, `removals[i]` running units are withdrawn.
-
-    A list fixes the number of units. A `Removals` rule gives one for any number.
-    """
-
-    removals: Any
-    _fixed_counts = _is_ranked = True
-
-    def __post_init__(self) -> None:
-        self._set(removals=as_removals(self.removals))
-
-    @property
-    def n(self) -> int | None:
-        """The number of units on test, or None if the removals are a rule."""
-        return self._own_n
-
-    @property
-    def _own_n(self) -> int | None:
-        is_rule = isinstance(self.removals, Removals)
-        return None if is_rule else int((self._removals(None) + 1).sum())
-
-    def _removals(self, n: int | None) -> np.ndarray:
-        return planned(self.removals, n, self)
-
-    def _stopping(self, n: int) -> Stopping:
-        return Stopping(self._removals(n))
-
-    def _pattern(self, n: int) -> Pattern:
-        removals = self._removals(n)
-        if removals[:-1].any():
-            return Pattern.WITHDRAWN
-        return Pattern.RIGHT if removals[-1] else Pattern.COMPLETE
-
-    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
-        return len(self._removals(n))
-
-    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        removals = self._removals(n)
-        return at_risk_plan(at_risk_of(removals), least), at_risk_plan(removals, least)
-
-    def _usual_rule(self, n: int | None) -> Any:
-        return super()._usual_rule(few_enough(n or self._own_n or 1))
-
-    def _population_plan(self, n: int | None, nodes: Any) -> Any:
-        """As in `following`, but with no time to heed, all of it can be done beforehand."""
-        from scipy.stats import binom
-
-        at_risk = at_risk_of(removals := self._removals(n))
-        require_followable(n := int(at_risk[0]), nodes)
-        shares = by_rank(at_risk, np.stack([np.ones(len(removals)), removals]))
-        chances = binom.pmf(np.arange(n)[:, None], n - 1, np.exp(nodes.log_p))
-        return nodes, *(shares @ chances)
-
-    @staticmethod
-    def _observe(law: Law, plan: Any, key: Key) -> Observations:
-        at_risk, removals = plan
-        x = ordered_lifetimes(law, at_risk, key)
-        return Observations(Block(x, 1.0 * (at_risk > 0)), Block(x, removals))
-
-    @staticmethod
-    def _population(law: Law, plan: Any) -> Observations:
-        rule, seen, withdrawn = plan
-        x, weight = weighted_quantiles(law, rule)
-        return Observations(Block(x, weight * seen), Block(x, weight * withdrawn))
-
-
-@dataclass(frozen=True, repr=False)
 class Hybrid(Scheme):
     """The test stops at `time` or at a number of `failures`.
 
@@ -372,10 +195,6 @@ class Hybrid(Scheme):
         running = before_rank(failures, n, edge)[0]
         right.append(Block(time, jnp.exp(edge[1]) * jnp.where(earlier, running, 1 - running)))
         return Observations(joined(exact), joined(right))
-
-
-def removals_of(scheme: Progressive, n: int) -> tuple[int, ...]:
-    return tuple(scheme._removals(n).tolist())
 
 
 def as_scheme(censoring: Any) -> Scheme:

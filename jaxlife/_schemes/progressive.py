@@ -13,14 +13,90 @@ from jaxlife._families.family import Family
 from jaxlife._families.law import Law
 from jaxlife._numerics.quadrature import Nodes
 from jaxlife._schemes.checks import as_count, as_share, feasible, given_n, one_of, units
-from jaxlife._schemes.following import Course, average_of, log_ways, require_followable
-from jaxlife._schemes.life_tests import Progressive
+from jaxlife._schemes.following import (
+    Course,
+    average_of,
+    by_rank,
+    few_enough,
+    log_ways,
+    require_followable,
+)
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
+from jaxlife._schemes.population import weighted_quantiles
 from jaxlife._schemes.randomness import Key, fold_in, uniform
-from jaxlife._schemes.removals import Removals, planned
+from jaxlife._schemes.removals import Removals, as_removals, at_risk_of, planned
 from jaxlife._schemes.scheme import Scheme
+from jaxlife._schemes.stopping import Stopping
 
 _MOST_OPERATIONS = 1e11  # in following random removals: some ten seconds
+
+
+@dataclass(frozen=True, repr=False)
+class Progressive(Scheme):
+    """Progressive Type II: at the i-th failure, `removals[i]` running units are withdrawn.
+
+    A list fixes the number of units. A `Removals` rule gives one for any number.
+    """
+
+    removals: Any
+    _fixed_counts = _is_ranked = True
+
+    def __post_init__(self) -> None:
+        self._set(removals=as_removals(self.removals))
+
+    @property
+    def n(self) -> int | None:
+        """The number of units on test, or None if the removals are a rule."""
+        return self._own_n
+
+    @property
+    def _own_n(self) -> int | None:
+        is_rule = isinstance(self.removals, Removals)
+        return None if is_rule else int((self._removals(None) + 1).sum())
+
+    def _removals(self, n: int | None) -> np.ndarray:
+        return planned(self.removals, n, self)
+
+    def _stopping(self, n: int) -> Stopping:
+        return Stopping(self._removals(n))
+
+    def _pattern(self, n: int) -> Pattern:
+        removals = self._removals(n)
+        if removals[:-1].any():
+            return Pattern.WITHDRAWN
+        return Pattern.RIGHT if removals[-1] else Pattern.COMPLETE
+
+    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
+        return len(self._removals(n))
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        removals = self._removals(n)
+        return at_risk_plan(at_risk_of(removals), least), at_risk_plan(removals, least)
+
+    def _usual_rule(self, n: int | None) -> Any:
+        return super()._usual_rule(few_enough(n or self._own_n or 1))
+
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        """As in `following`, but with no time to heed, all of it can be done beforehand."""
+        from scipy.stats import binom
+
+        at_risk = at_risk_of(removals := self._removals(n))
+        require_followable(n := int(at_risk[0]), nodes)
+        shares = by_rank(at_risk, np.stack([np.ones(len(removals)), removals]))
+        chances = binom.pmf(np.arange(n)[:, None], n - 1, np.exp(nodes.log_p))
+        return nodes, *(shares @ chances)
+
+    @staticmethod
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
+        at_risk, removals = plan
+        x = ordered_lifetimes(law, at_risk, key)
+        return Observations(Block(x, 1.0 * (at_risk > 0)), Block(x, removals))
+
+    @staticmethod
+    def _population(law: Law, plan: Any) -> Observations:
+        rule, seen, withdrawn = plan
+        x, weight = weighted_quantiles(law, rule)
+        return Observations(Block(x, weight * seen), Block(x, weight * withdrawn))
 
 
 @dataclass(frozen=True, repr=False)
@@ -127,3 +203,7 @@ class BinomialRemovals(Scheme):
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
         return average_of(law, plan).observations
+
+
+def removals_of(scheme: Progressive, n: int) -> tuple[int, ...]:
+    return tuple(scheme._removals(n).tolist())

@@ -16,11 +16,13 @@ from jaxlife._families.model import support_of
 from jaxlife._families.ranges import Support
 from jaxlife._programs.memory import require_memory
 from jaxlife._programs.routines import call_on_host
+from jaxlife._schemes.by_rank import Doubly, TypeII
 from jaxlife._schemes.causes import KnownCauses, causes_of, without_causes
 from jaxlife._schemes.independent import Inspections, ObservedCensoring
-from jaxlife._schemes.life_tests import SCHEMES, Complete, Doubly, Progressive, TypeI, TypeII
+from jaxlife._schemes.life_tests import Complete, TypeI
 from jaxlife._schemes.lifetimes import COUNTLESS
-from jaxlife._schemes.scheme import Scheme, rule_of
+from jaxlife._schemes.progressive import Progressive
+from jaxlife._schemes.scheme import SCHEMES, Scheme, rule_of
 from jaxlife._schemes.truncated import ObservedWindows
 
 _BYTES_PER_REMOVAL, _BYTES_PER_WINDOW = 50, 100

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._data.columns import column, refuse, tallies, whole
+from jaxlife._data.columns import column, refuse, require_in_order, tallies, whole
 from jaxlife._data.sample import Sample, with_scheme
 from jaxlife._schemes.checks import given_n
 from jaxlife._schemes.grouped import ProgressiveInterval
 from jaxlife._schemes.hybrid import AdaptiveProgressive
-from jaxlife._schemes.life_tests import SCHEMES, as_scheme
+from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.ordered import RankedSet, Records
 from jaxlife._schemes.progressive import BinomialRemovals
-from jaxlife._schemes.scheme import rule_of
+from jaxlife._schemes.scheme import SCHEMES, rule_of
 
 
 def stopped(name: str, options: dict[str, Any], failures: Any, n: Any = None) -> Sample:
@@ -95,11 +95,7 @@ def stated(sample: Sample, scheme: Any) -> Sample:
 
 def _in_order(failures: Any) -> np.ndarray:
     x = column(failures, "failures")
-    refuse(
-        np.diff(x, prepend=-np.inf) < 0,
-        lambda i: f"The failure time {x[i]:g} is below the one before it",
-        "List the failures in order.",
-    )
+    require_in_order(x, "List the failures in order.")
     return x
 
 

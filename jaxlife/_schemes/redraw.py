@@ -26,7 +26,8 @@ from jaxlife._programs.compiled import Program
 from jaxlife._programs.mapping import Mapped, filled
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import canonical, map_on_host
-from jaxlife._schemes.draw import _TABLE_NODES, _TABLE_REACH, _height, _shared_counts, _Table
+from jaxlife._schemes.draw import shared_counts
+from jaxlife._schemes.quantile_table import TABLE_NODES, TABLE_REACH, QuantileTable, quantile_height
 from jaxlife._schemes.randomness import fold_in
 from jaxlife._schemes.scheme import Scheme, rule_of
 
@@ -71,7 +72,7 @@ class Redrawing:
         if FamilyLaw(model.at(values[0], self._fixed)).inverts_directly:
             return None
         for count in _KNOTS if model.support.is_plain else ():
-            t = np.linspace(-_TABLE_REACH, _TABLE_REACH, count)
+            t = np.linspace(-TABLE_REACH, TABLE_REACH, count)
             tasks = values.repeat(count, 0), np.tile(np.sinh(t), len(values))
             found = Mapped(_knot(model), "the resamples' quantiles", is_large)(self._fixed, tasks)
             heights, log_density = (x.reshape(-1, count) for x in found)
@@ -83,7 +84,7 @@ class Redrawing:
                 coarse = Cubic(t[::2], heights[:, ::2], slopes[:, ::2], axis=1)(t)
                 errors = np.abs(coarse - heights) / slopes * rises
             if np.fmin(errors, rises).max() < _HALVING_GAIN * _TOLERANCE:
-                nodes = np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_NODES)
+                nodes = np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_NODES)
                 return np.maximum.accumulate(Cubic(t, heights, slopes, axis=1)(nodes), 1)
         return None
 
@@ -100,7 +101,7 @@ class Redrawing:
             drawn = _sampler(self._model, self._rule.observe, alike)(recipe, rows)
         else:
             drawer = _drawer(self._model, self._rule.observe)
-            drawn = _shared_counts(map_on_host(drawer, recipe, rows), alike)
+            drawn = shared_counts(map_on_host(drawer, recipe, rows), alike)
         return Batch(drawn, size, capacity, [self._scheme], is_large, self._n, alike, groups)
 
 
@@ -111,7 +112,7 @@ def _knot(model: Model) -> Any:
         values, logit = task
         # The knots are checked against the density, so the integrator can be spared its checks.
         law = FamilyLaw(model.at(values, fixed, is_hasty=True))
-        height = _height(law, logit)
+        height = quantile_height(law, logit)
         x, slope = value_and_slope(partial(from_line, law.support), height)
         return height, law.log_density(x) + jnp.log(slope)
 
@@ -129,7 +130,7 @@ def _drawer(model: Model, observe: Any) -> Any:
             is_leaf=lambda part: isinstance(part, _Itself),
         )
         if tables is not None:
-            law = _Table(_Stretch(tables, owner * _TABLE_NODES), law.support)
+            law = QuantileTable(_Stretch(tables, owner * TABLE_NODES), law.support)
         return observe(law, plan, fold_in(key, index))
 
     return draw
@@ -138,6 +139,6 @@ def _drawer(model: Model, observe: Any) -> Any:
 @shared
 def _sampler(model: Model, observe: Any, alike: bool) -> Program:
     def draw(recipe: Any, rows: Any) -> Observations:
-        return _shared_counts(jax.vmap(partial(_drawer(model, observe), recipe))(rows), alike)
+        return shared_counts(jax.vmap(partial(_drawer(model, observe), recipe))(rows), alike)
 
     return Program(draw, "the sampler")

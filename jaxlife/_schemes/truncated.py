@@ -104,10 +104,8 @@ class Truncated(Scheme):
         return any(time is not None for time in (self.until, self.width, self.follow_up))
 
     def _pattern(self, n: int) -> Pattern:
-        closes, censors = (
-            self.until is not None or self.width is not None,
-            self.follow_up is not None,
-        )
+        closes = self.until is not None or self.width is not None
+        censors = self.follow_up is not None
         return Pattern(
             Pattern.TRUNCATED * (self.entry is not None)
             + Pattern.RIGHT_TRUNCATED * closes

@@ -12,21 +12,14 @@ import numpy as np
 
 from jaxlife._families.family import Family
 from jaxlife._families.ranges import Support
+from jaxlife._schemes.by_rank import Doubly, TypeII
 from jaxlife._schemes.causes import without_causes
 from jaxlife._schemes.checks import units
 from jaxlife._schemes.grouped import ProgressiveInterval
 from jaxlife._schemes.hybrid import AdaptiveProgressive, GeneralizedHybrid, ProgressiveHybrid
 from jaxlife._schemes.independent import Inspections, RandomCensoring
-from jaxlife._schemes.life_tests import (
-    Complete,
-    Doubly,
-    Hybrid,
-    Progressive,
-    TypeI,
-    TypeII,
-    removals_of,
-)
-from jaxlife._schemes.progressive import BinomialRemovals, FirstFailure
+from jaxlife._schemes.life_tests import Complete, Hybrid, TypeI
+from jaxlife._schemes.progressive import BinomialRemovals, FirstFailure, Progressive, removals_of
 from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._schemes.truncated import Truncated
 from jaxlife._simulation.rig import Units

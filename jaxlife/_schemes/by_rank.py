@@ -1,0 +1,134 @@
+"""Life tests that censor units by their rank alone: Type II, and at both ends."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife._data.batch import Pattern
+from jaxlife._data.columns import column
+from jaxlife._data.observations import Block, Observations
+from jaxlife._families.family import Family
+from jaxlife._families.law import Law
+from jaxlife._schemes.checks import (
+    as_count,
+    as_share,
+    feasible,
+    one_of,
+    units,
+)
+from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
+from jaxlife._schemes.population import (
+    Window,
+    before_rank,
+    weighted_quantiles,
+    window_population,
+)
+from jaxlife._schemes.randomness import Key
+from jaxlife._schemes.scheme import Scheme
+from jaxlife._schemes.stopping import Stopping
+
+
+@dataclass(frozen=True, repr=False)
+class _ByRank(Scheme):
+    """Units are censored by their rank alone, at one end of the sample or both."""
+
+    _fixed_counts = _is_ranked = True
+
+    def _stopping(self, n: int) -> Stopping:
+        return Stopping.at_failure(n - self._censored(n)[1], n)
+
+    def _censored(self, n: int) -> tuple[int, int]:
+        raise NotImplementedError
+
+    def _limit(self) -> Window:
+        raise NotImplementedError
+
+    def _pattern(self, n: int) -> Pattern:
+        below, above = self._censored(n)
+        return Pattern(Pattern.LEFT * (below > 0) + Pattern.RIGHT * (above > 0))
+
+    def _lifetimes_drawn(self, dist: Family, n: int) -> int:
+        return n - self._censored(n)[1]
+
+    def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
+        below, above = self._censored(n)
+        return at_risk_plan(np.arange(n, above, -1), least), below or None, above or None
+
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        if n is None:
+            return self._limit(), nodes
+        below, above = self._censored(n)
+        return nodes, float(n), float(below) or None, float(above) or None
+
+    @staticmethod
+    def _observe(law: Law, plan: Any, key: Key) -> Observations:
+        at_risk, below, above = plan
+        x = ordered_lifetimes(law, at_risk, key)
+        seen = (at_risk > 0) & (jnp.arange(len(x)) >= (0 if below is None else below))
+        return Observations(
+            exact=Block(x, 1.0 * seen),
+            right=None if above is None else Block(x.max()[None], 1.0 * above[None]),
+            left=None if below is None else Block(x[below][None], 1.0 * below[None]),
+        )
+
+    @staticmethod
+    def _population(law: Law, plan: Any) -> Observations:
+        if isinstance(plan[0], Window):
+            return window_population(law, plan)
+        rule, n, below, above = plan
+        x, weight = weighted_quantiles(law, rule)
+        seen, right, left = jnp.ones_like(x), None, None
+        if above is not None:
+            seen, withdrawn = before_rank(n - above, n, rule[:2])
+            right = Block(x, weight * withdrawn)
+        if below is not None:
+            late, missed = before_rank(n - below, n, rule[1::-1])
+            seen, left = seen + late - 1, Block(x, weight * missed)
+        return Observations(Block(x, weight * seen), right, left)
+
+
+@dataclass(frozen=True, repr=False)
+class TypeII(_ByRank):
+    """The test stops at a number of `failures`, or at `fraction` of n, to the nearest unit."""
+
+    failures: int | None = None
+    fraction: float | None = None
+
+    def __post_init__(self) -> None:
+        one_of(self, "failures", "fraction")
+        self._set(failures=as_count(self.failures), fraction=as_share(self.fraction, "fraction"))
+
+    def _censored(self, n: int) -> tuple[int, int]:
+        return 0, n - feasible(self, self.failures or units(self.fraction or 0, n), n)
+
+    def _limit(self) -> Window:
+        if self.fraction is None:
+            raise ValueError(f"{self} needs the number of units on test: give n=.")
+        return Window(above=1 - self.fraction or None)
+
+
+@dataclass(frozen=True, repr=False)
+class Doubly(_ByRank):
+    """The smallest share `below` and the largest share `above` of the units are censored."""
+
+    below: float = 0.0
+    above: float = 0.0
+
+    def __post_init__(self) -> None:
+        below, above = column([self.below, self.above], "below and above").tolist()
+        if not (below >= 0 and above >= 0 and below + above < 1):
+            raise ValueError(
+                f"below={self.below} and above={self.above} are shares of the units: each must be "
+                "0 or more, and their sum below 1."
+            )
+        self._set(below=below, above=above)
+
+    def _censored(self, n: int) -> tuple[int, int]:
+        below, above = units(self.below, n), units(self.above, n)
+        feasible(self, n - below - above, n)
+        return below, above
+
+    def _limit(self) -> Window:
+        return Window(self.below or None, self.above or None)
