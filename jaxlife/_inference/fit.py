@@ -46,12 +46,17 @@ class Fit(Result):
         self.params: dict[str, float] = self.dist.params
         """Every parameter's value by name, the fixed ones included."""
         self.family: type[Family] = model.family
+        """The class that was fitted."""
         self.free: tuple[str, ...] = model.free
         """The names of the estimated parameters, in the order of `cov`."""
         self.sample: Sample = sample
+        """The data."""
         self.method: str = repr(problem.estimator)
+        """The estimator's name."""
         self.status: Status = Status(self._solution.status[0])
+        """How the search ended."""
         self.converged: bool = self.status == Status.CONVERGED
+        """Whether it is an estimate."""
         self.message: str = self._verdict()
         """The verdict in words, with what to try."""
         self.cov_method: str = covariance.covariance_method(problem, self._batch)

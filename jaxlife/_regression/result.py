@@ -42,19 +42,24 @@ class Regression(Result):
         values = dict(zip(layout.names, layout.values(fitted.reported[0]).tolist()))
         values |= dict(zip(layout.base.known, layout.fixed.tolist()))
         self.family: type[Family] = layout.base.family
+        """The class that was fitted."""
         own = {name: values[name] for name in self.family.parameters if name in values}
         self.params: dict[str, float] = own | values
         """The parameters at covariates 0, fixed ones included, and then the coefficients."""
         self.free: tuple[str, ...] = layout.names
         """The names of those that were estimated, in the order of `cov`."""
         self.sample: Sample = fitted.setting.sample
+        """The data."""
         self.formula: str | dict[str, str] = layout.formula
         """As it was given: one formula, or a dict of them by parameter."""
         self.model: str | None = next((n for n, k in EFFECTS.items() if k is layout.kind), None)
         """One of "aft", "ph" and "po"; or None if the formulas are on parameters."""
         self.method: str = "mle"
+        """The estimator's name."""
         self.status: Status = fitted.status
+        """How the search ended."""
         self.converged: bool = self.status == Status.CONVERGED
+        """Whether it is an estimate."""
         self.message: str = message(fitted)
         """The verdict in words, with what to try."""
         self.loglik: float = float(-fitted.solution.value[0] * fitted.setting.scale)
@@ -250,7 +255,7 @@ class Regression(Result):
         `"residuals"`: the cumulative hazard of the Cox-Snell residuals, which should be diagonal.
         `"coefficients"`: each with its interval, as a ratio if it is the log of one.
         `"life-stress"`: the times, and quantiles at `p` with bands, against one covariate.
-        `"probability"`: Weibull or lognormal paper, with the points and the line of each level.
+        `"probability"`: the family's own paper, with the points and the line of each level.
 
         The last two take `use={...}`, the conditions to extrapolate to; and "life-stress" takes
         `stress=`, the name of that covariate, if the formula has several.
