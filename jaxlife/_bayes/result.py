@@ -84,10 +84,12 @@ class Posterior:
 
     @cached_property
     def mean(self) -> dict[str, float]:
+        """Each parameter's posterior mean. One that does not exist is inf, or NaN with no sign."""
         return self.estimate("mean")
 
     @cached_property
     def median(self) -> dict[str, float]:
+        """Each parameter's posterior median."""
         return self.estimate("median")
 
     @cached_property
@@ -97,6 +99,7 @@ class Posterior:
 
     @cached_property
     def std(self) -> dict[str, float]:
+        """Each parameter's posterior standard deviation."""
         return self._by_name(self._found("standard deviation", self._summaries.std, None))
 
     @cached_property

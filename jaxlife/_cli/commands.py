@@ -118,16 +118,8 @@ def families(arguments: Namespace) -> int:
         {"family": name, "parameters": f.parameters, "cdf": cdf(f)} for name, f in FAMILIES.items()
     ]
     if arguments.json:
-        print(
-            as_json(
-                document(
-                    "families",
-                    families=rows,
-                    generators=list(GENERATORS),
-                    compositions=list(COMPOSITIONS),
-                )
-            )
-        )
+        makers = {"generators": list(GENERATORS), "compositions": list(COMPOSITIONS)}
+        print(as_json(document("families", families=rows, **makers)))
         return 0
     lines = [[row["family"], ", ".join(row["parameters"]), row["cdf"]] for row in rows]
     print(Grid(["family", "parameters", "CDF"], lines).text())

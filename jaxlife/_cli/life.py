@@ -13,15 +13,8 @@ from jaxlife._report import fit_report, life_report
 from jaxlife._report.render import Grid
 
 _FLAGS = (
-    "life",
-    "b_lives",
-    "reliability_at",
-    "level",
-    "side",
-    "interval",
-    "reps",
-    "seed",
-    "life_out",
+    *("life", "b_lives", "reliability_at", "life_out"),
+    *("level", "side", "interval", "reps", "seed"),
 )
 _USUAL_LEVEL, _USUAL_REPS = 0.95, 2000
 

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from jaxlife._cli import parser
 
@@ -15,7 +15,8 @@ _LONGEST_MESSAGE = 1800
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse(sys.argv[1:] if argv is None else argv)
     try:
-        with _collector_paused():
+        # Called from Python, it leaves the caller's collector alone.
+        with _collector_paused() if argv is None else nullcontext():
             from jaxlife._cli import commands
         return getattr(commands, arguments.command)(arguments)
     except BrokenPipeError:

@@ -45,19 +45,10 @@ def write(draft: Draft, subject: Subject) -> None:
         for member, left, right in zip(members, first, second):
             x = _times(member, subject)
             point = subject.family, np.array([[*member.dist.params.values()]]), x[None]
-            _draw(
-                left,
-                x,
-                np.exp(survey.log_densities(*point)[0]),
-                density,
-                member.letter,
-                member,
-                subject,
-            )
-            heading = f"{member.letter}: {member.shape}"
-            _draw(
-                right, x, np.exp(survey.log_hazards(*point)[0]), "hazard", heading, member, subject
-            )
+            heights = np.exp(survey.log_densities(*point)[0])
+            _draw(left, x, heights, density, member.letter, member, subject)
+            heights = np.exp(survey.log_hazards(*point)[0])
+            _draw(right, x, heights, "hazard", f"{member.letter}: {member.shape}", member, subject)
 
 
 def _times(member: Member, subject: Subject) -> np.ndarray:

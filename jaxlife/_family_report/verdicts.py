@@ -6,6 +6,7 @@ from jaxlife._family_report.printing import cause_of, counted, p_is
 from jaxlife._family_report.request import DataSet
 from jaxlife._family_report.subject import Subject
 from jaxlife._inference.entries import Entry
+from jaxlife._inference.wording import CONVERGED
 from jaxlife._messages import listed
 
 LEVEL = 0.05
@@ -27,7 +28,7 @@ def find(draft: Draft, subject: Subject, data: DataSet, field: Field, tests: lis
         draft.find(Gravity.NO_ESTIMATE, sentence)
         return
     assert own.fit is not None
-    if own.fit.message != "Converged.":
+    if own.fit.message != CONVERGED:
         draft.find(Gravity.DOUBTFUL, f"{place} the fit is not regular. {own.fit.message}")
     whole = field.unrestricted
     if whole and whole.fit and whole.criteria["loglik"] > own.criteria["loglik"] + _HIGHER:
