@@ -83,7 +83,7 @@ DESIGNS = [
 
 
 @pytest.mark.parametrize(
-    "truth, n, scheme, methods, options", cases(DESIGNS, lambda design: design in DESIGNS[:2])
+    "truth, n, scheme, methods, options", cases(DESIGNS, lambda design: design is DESIGNS[0])
 )
 def test_compiled_programs_agree_with_the_host_and_lower_for_cuda(
     monkeypatch, truth, n, scheme, methods, options

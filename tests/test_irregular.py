@@ -22,7 +22,7 @@ MAKERS = {
     "extremes": lambda base: base,
 }
 CASES = {case["id"]: case for case in MODELS if case["group"] in MAKERS}
-QUICK = (31, 36, 39, 43, 45, 53, 57, 59, 66)
+QUICK = [*((k, 1) for k in (31, 36, 39, 43, 45, 53, 57, 59, 66)), (31, 1e-6), (39, 1e6), (53, 1e-6)]
 
 
 def sample_of(name, factor=1.0):
@@ -38,7 +38,7 @@ def spelled(named):
 
 @pytest.mark.parametrize(
     "number, factor",
-    cases([(k, f) for k in CASES for f in (1, 1e-6, 1e6)], lambda c: c[0] in QUICK and c[1] < 2),
+    cases([(k, f) for k in CASES for f in (1, 1e-6, 1e6)], lambda c: c in QUICK),
 )
 def test_reference_optima_and_verdicts(number, factor):
     case = CASES[number]

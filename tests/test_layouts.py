@@ -230,8 +230,8 @@ def test_covariates_stay_in_step_with_the_rows():
     text = "Lot,Code,Hours,Failed,Withdrawn\nA,007,100,2,0\nB,010,200,0,3\n,011,300,9,4\nTotal,,,11,7\n"
     sample = read(text, ignore=["Lot", "Code", "line 5"])
     assert sample.lower.tolist() == [100, 200, 300, 300]
-    assert sample.covariates.to_dict("list") == {
-        "Lot": ["A", "B", None, None],
+    assert sample.covariates.fillna("missing").to_dict("list") == {
+        "Lot": ["A", "B", "missing", "missing"],
         "Code": ["007", "010", "011", "011"],
     }
     assert sample.groups("Lot") == {

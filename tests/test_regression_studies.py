@@ -188,7 +188,7 @@ def test_a_study_is_saved_and_resumed(tmp_path, monkeypatch):
     loaded = jl.load_study(tmp_path / "study.parquet")
     assert loaded.summary().equals(result.summary()) and str(loaded) == str(result)
     assert loaded.sample(0, 7) == result.sample(0, 7)
-    assert loaded.sample(0, 7).covariates.astype({"group": object}).equals(DESIGN)
+    assert loaded.sample(0, 7).covariates.astype(DESIGN.dtypes).equals(DESIGN)
 
 
 @pytest.mark.exhaustive

@@ -15,6 +15,7 @@ import jaxlife as jl
 from jaxlife._simulation.replicate import Replicator
 
 
+@pytest.mark.exhaustive
 def test_every_way_of_running_gives_the_same_estimates(tmp_path):
     def run(way, **environment):
         command = [sys.executable, ROOT / "tests" / "scale_script.py", way, tmp_path]

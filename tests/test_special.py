@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import close
+from support import cases, close
 
 from jaxlife import special
 from jaxlife._numerics.logspace import log, log_complement
@@ -77,7 +77,7 @@ def test_both_tails_match_mpmath(name):
     close([lower(*arguments), upper(*arguments)], expected, 1e-9, 1e-300)
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", cases(FUNCTIONS, lambda name: name != "beta"))
 def test_first_two_derivatives_match_mpmath(name):
     points, exact, lower, upper = FUNCTIONS[name]
     points = points[:: 1 if name == "gamma" else 2]

@@ -96,7 +96,7 @@ def conditions_for(arguments: Namespace, sample: jl.Sample) -> dict[str, Any] | 
     if not arguments.at:
         return None
     frame = sample.covariates
-    return conditions(arguments.at, [name for name in frame if frame[name].dtype == object])
+    return conditions(arguments.at, [name for name in frame if frame[name].dtype.kind == "O"])
 
 
 def predictions(regression: Regression, calls: list[str] | None, at: Any) -> Any:

@@ -34,7 +34,7 @@ _HINTS = {
     "skip": 'parts to leave out, such as ["simulation"]',
 }
 _READER = """def columns(file, axis_label=None):
-    frame = pd.read_csv(HERE / file, float_precision="round_trip")
+    frame = pd.read_csv(HERE / file, engine="pyarrow")  # which keeps every digit
     return {name: column.rename(axis_label) for name, column in frame.items()}"""
 _TRIAL = 0.37  # each parameter's value on its unconstrained scale, as a multiple of its place
 
@@ -112,7 +112,7 @@ class _Script:
         maker, columns = _columns(sample)
         text, signed = Table(columns).to_csv(), ", signed=True" * is_signed(sample)
         try:
-            frame = pd.read_csv(io.StringIO(text), float_precision="round_trip")
+            frame = pd.read_csv(io.StringIO(text), engine="pyarrow")
             copy = eval(maker, {"jl": jl})(**frame, signed=is_signed(sample))
         except ValueError:
             return self._stored(sample)
