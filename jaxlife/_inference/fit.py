@@ -269,10 +269,7 @@ class Fit(Result):
         require_estimate(self, "test")
         pattern = Pattern(int(self._batch.patterns[0]))
         if unranked := pattern & (Pattern.INTERVAL | Pattern.TRUNCATED):
-            raise ValueError(
-                f"These tests have no meaning for {unranked!s} data. Compare the fit with "
-                "jl.turnbull instead, as fit.plot() does."
-            )
+            raise goodness.no_meaning_for(str(unranked))
         observed = goodness.statistics(self._problem, self._batch, self._solution)[0]
         columns = {"statistic": observed}
         if reps:

@@ -63,10 +63,14 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
 def _require_ranks(batch: Batch) -> None:
     unranked = Pattern(int(batch.patterns[0])) & (Pattern.RIGHT_TRUNCATED | Pattern.AT_START)
     if unranked or batch.weighting is not None:
-        raise ValueError(
-            f"These tests have no meaning for {unranked or 'weighted'!s} data. Compare the fit "
-            "with jl.turnbull instead, as fit.plot() does."
-        )
+        raise no_meaning_for(str(unranked or "weighted"))
+
+
+def no_meaning_for(kind: str) -> ValueError:
+    return ValueError(
+        f"These tests have no meaning for {kind} data. Compare the fit with jl.turnbull instead, "
+        "as fit.plot() does."
+    )
 
 
 def _distances(

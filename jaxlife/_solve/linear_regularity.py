@@ -21,7 +21,6 @@ from jaxlife._solve.regularity import (
     EMPTY,
     FEWEST,
     PINNED,
-    RUNS_JUDGED_TOGETHER,
     SAME_SHARE,
     reading_circuit,
 )
@@ -57,13 +56,9 @@ class LinearJudge:
         """At most: a failure may be any kind of row, and too many only spares more runs."""
         return self.likelihood.total_weights(self.rows)
 
-    def each_flawed(self, samples: np.ndarray, runs: Runs) -> np.ndarray:
-        """For a flat list of runs, each on one of these samples."""
-        pieces = -(-len(samples) * self.likelihood.row_count // RUNS_JUDGED_TOGETHER)
-        chunks = np.array_split(np.arange(len(samples)), min(pieces, len(samples)))
-        return np.concatenate([self.take(samples[i]).flawed(runs.take((i, None))) for i in chunks])[
-            :, 0
-        ]
+    @property
+    def row_count(self) -> int:
+        return self.likelihood.row_count
 
     def flawed(self, runs: Runs) -> np.ndarray:
         found = np.zeros(runs.value.shape, bool)

@@ -36,7 +36,7 @@ PINNED = 1e-6  # of the distance from that failure to the furthest
 # A run is given up if, after its trial steps, it trails a regular maximum by this much
 # log-likelihood for each failure. The runs that went on to win were seen to trail by 0.06 at most.
 _TRIAL_STEPS, _HOPELESS, _FEW_FAILURES = 4, 0.1, 100
-RUNS_JUDGED_TOGETHER = 1 << 18  # times their failures
+_RUNS_JUDGED_TOGETHER = 1 << 18  # times their failures
 _SCOUTING_STEPS, _CONTINUED = 40, 3  # after so many steps, only the best few unfinished runs go on
 # A density is level at an end if its log changes this little, over that share of the distance.
 _LEVEL, _INSIDE = 0.01, 1e-4
@@ -68,6 +68,10 @@ class Judge:
         return self.may_be_thin | self.kernel.model.support.moves & self.failures.is_exact
 
     @property
+    def row_count(self) -> int:
+        return self.failures.x.shape[1]
+
+    @property
     def failure_counts(self) -> np.ndarray:
         return self.failures.weight.sum(1)
 
@@ -81,13 +85,6 @@ class Judge:
                 matters = (loads > EMPTY) | runs.strict
                 found |= (~(np.minimum(loads, times) >= FEWEST) & matters).any(0) & applies[:, None]
         return found & np.isfinite(runs.value)
-
-    def each_flawed(self, samples: np.ndarray, runs: Runs) -> np.ndarray:
-        """For a flat list of runs, each on one of these samples."""
-        pieces = -(-len(samples) * self.failures.x.shape[1] // RUNS_JUDGED_TOGETHER)
-        chunks = np.array_split(np.arange(len(samples)), min(pieces, len(samples)))
-        found = [self.take(samples[i]).flawed(runs.take((i, None))) for i in chunks]
-        return np.concatenate(found)[:, 0]
 
     def tells_apart(self, u: np.ndarray) -> np.ndarray:
         """Whether the components' shares change with time, as two exponential causes' never do."""
@@ -176,7 +173,7 @@ def _explored(judge: Judge, starts: np.ndarray, unit: np.ndarray) -> tuple[Runs,
 
     def judge_those(chosen: np.ndarray) -> None:
         if len((index := np.nonzero(chosen))[0]):
-            flawed[index] = judge.each_flawed(index[0], runs.take(index))
+            flawed[index] = _each_flawed(judge, index[0], runs.take(index))
 
     def go_on(chosen: np.ndarray, steps: int, is_far: bool) -> None:
         if len(samples := np.nonzero(chosen)[0]):
@@ -192,6 +189,14 @@ def _explored(judge: Judge, starts: np.ndarray, unit: np.ndarray) -> tuple[Runs,
     value = np.where(runs.strict | flawed, np.inf, runs.value)
     go_on((value.argsort(1).argsort(1) < _CONTINUED) & np.isfinite(value), SEARCH_STEPS, False)
     return runs, flawed
+
+
+def _each_flawed(judge: Judge, samples: np.ndarray, runs: Runs) -> np.ndarray:
+    """For a flat list of runs, each on one of these samples."""
+    pieces = -(-len(samples) * judge.row_count // _RUNS_JUDGED_TOGETHER)
+    chunks = np.array_split(np.arange(len(samples)), min(pieces, len(samples)))
+    found = [judge.take(samples[i]).flawed(runs.take((i, None))) for i in chunks]
+    return np.concatenate(found)[:, 0]
 
 
 def _flawed_solution(judge: Judge, best: Runs, unit: np.ndarray) -> Solution:
