@@ -12,9 +12,12 @@ PINNED = json.loads((ROOT / "tests" / "formats" / "version-1" / "released.json")
 
 
 def test_every_released_name_takes_its_released_arguments():
-    now = released.surface()
-    assert sorted(PINNED["names"].keys() - now.keys()) == []
-    for name, old in PINNED["names"].items():
+    assert_same_arguments(released.surface(), PINNED["names"])
+
+
+def assert_same_arguments(now, pinned):
+    assert sorted(pinned.keys() - now.keys()) == []
+    for name, old in pinned.items():
         if old is None:
             continue
         # An argument that was required may since have been given a default.
