@@ -7,13 +7,14 @@ rest of jaxlife, are loaded when a name is first used.
 import importlib as _importlib
 import typing as _typing
 
-from jaxlife import _precision
+from jaxlife import _pickles, _precision
 
 __version__ = "0.1.0"
 
 _MODULES = ("datasets", "papers", "plots", "special")
 
 _precision.use_float64()
+_pickles.install()
 
 if _typing.TYPE_CHECKING:
     from jaxlife import papers as papers

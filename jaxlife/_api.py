@@ -5,8 +5,7 @@ from jaxlife._bayes.estimator import Bayes
 from jaxlife._bayes.losses import GeneralEntropy, Linex
 from jaxlife._bayes.posterior import posterior
 from jaxlife._bayes.result import Posterior
-from jaxlife._data.nonparametric import SurvivalCurve, kaplan_meier, turnbull
-from jaxlife._data.sample import Sample
+from jaxlife._comparison.compare import compare
 from jaxlife._estimators.options import (
     PWM,
     AndersonDarling,
@@ -42,13 +41,13 @@ from jaxlife._families.generators import (
 from jaxlife._families.ranges import between, integers, positive, real
 from jaxlife._families.users_generator import Generator
 from jaxlife._family_report.entry import report
-from jaxlife._inference.comparison import compare
 from jaxlife._inference.demonstration import DemonstrationTest, demonstration_test
 from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.fit import Fit, fit
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
 from jaxlife._inference.likelihood_ratio import LikelihoodRatio, lr_test
 from jaxlife._inference.many import Fits, fit_many
+from jaxlife._inference.nonparametric import SurvivalCurve, kaplan_meier, turnbull
 from jaxlife._inference.zero_failures import ZeroFailureBound, zero_failure_bound
 from jaxlife._planning.best_plan import BestPlan, best_progressive
 from jaxlife._planning.duration import Duration, expected_duration
@@ -59,6 +58,7 @@ from jaxlife._reading.account import ReadWarning
 from jaxlife._reading.reader import read_sample
 from jaxlife._regression.regress import regress
 from jaxlife._regression.result import Regression
+from jaxlife._samples.sample import Sample
 from jaxlife._schemes.by_rank import Doubly, TypeII
 from jaxlife._schemes.causes import KnownCauses
 from jaxlife._schemes.custom import CustomScheme

@@ -12,7 +12,7 @@ from support import cases, close, values
 from test_truncation_and_weights import in_first_unit, shared
 
 import jaxlife as jl
-from jaxlife._schemes.recognise import repeatable_scheme
+from jaxlife._samples.recognise import repeatable_scheme
 
 THREE = jl.CompetingRisks(a=jl.Exponential, b=jl.Exponential, c=jl.Exponential)
 TWO = jl.CompetingRisks(wear=jl.Weibull, shock=jl.Exponential)

@@ -17,10 +17,10 @@ from support import cases, close, values
 import jaxlife as jl
 from jaxlife._cli import values as words
 from jaxlife._programs.mapping import take_rows
-from jaxlife._schemes.bounds import sample_of
+from jaxlife._samples.drawn import sample_of
+from jaxlife._samples.recognise import scheme_of
 from jaxlife._schemes.draw import Source
 from jaxlife._schemes.randomness import seed_key
-from jaxlife._schemes.recognise import scheme_of
 from jaxlife._schemes.scheme import restored, rule_of
 
 TRUTH, REPS = jl.Weibull(1.5, 2.0), 1500

@@ -8,9 +8,9 @@ from support import cases, close
 
 import jaxlife as jl
 from jaxlife._estimators.registry import METHODS
+from jaxlife._samples.recognise import scheme_of
 from jaxlife._schemes.draw import Source
 from jaxlife._schemes.randomness import seed_key
-from jaxlife._schemes.recognise import scheme_of
 
 TRUTH, N, REPS = jl.Weibull(1.5, 2.0), 12, 4096
 REMOVALS, CHECKS = [2, 0, 3, 0, 2], np.array([0.5, 1.5, 3.0])

@@ -9,8 +9,9 @@ import numpy as np
 from jaxlife._bayes.grids import Grid
 from jaxlife._bayes.marginals import hermite, masses_between, steepest_axes
 from jaxlife._bayes.readouts import Readout
+from jaxlife._numerics.brackets import Bracket, narrow
 
-_BISECTIONS = 16
+_PLACE = 2.0**-16  # of a step: how closely a change is located
 _PROBES, _NUDGE = 32, 1e-4  # nodes, and the share of a step by which each is moved
 
 
@@ -46,11 +47,14 @@ def probability(grid: Grid, readout: Readout, sample: int) -> tuple[float, float
     points = np.array([lines(coordinate) for coordinate in grid.points])
     start, end = points[:, line, node], points[:, line, node + 1]
     t, z = rule.t[node], rule.z(rule.t)
-    share, is_first = np.full(len(line), 0.5), holds[line, node] == 1
-    for halving in range(2, 2 + _BISECTIONS):
-        along = (rule.z(t + share * rule.step) - z[node]) / (z[node + 1] - z[node])
-        is_same = readout.at(start + along * (end - start)) == holds[line, node]
-        share += np.where(is_same, 1.0, -1.0) / 2**halving
+
+    def has_changed(i: np.ndarray, share: np.ndarray) -> np.ndarray:
+        along = (rule.z(t[i] + share * rule.step) - z[node[i]]) / np.diff(z)[node[i]]
+        there = readout.at(start[:, i] + along * (end - start)[:, i])
+        return np.where(there == holds[line[i], node[i]], -1.0, 1.0)
+
+    found = narrow(has_changed, Bracket.of(np.zeros(len(line)), 1.0), _PLACE)
+    share, is_first = (found.inner + found.outer) / 2, holds[line, node] == 1
     before = hermite(share, masses[line, node], weights[line, node], weights[line, node + 1])[0]
     inside = np.where(holds[:, :-1] + holds[:, 1:] == 2, masses, 0.0)
     inside[line, node] = np.where(is_first, before, masses[line, node] - before)

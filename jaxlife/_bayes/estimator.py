@@ -14,10 +14,10 @@ from jaxlife._bayes.priors import Stated, in_words, prior_of, stated
 from jaxlife._bayes.result import Posterior, Request
 from jaxlife._bayes.summaries import Summaries
 from jaxlife._data.batch import Batch, Pattern
-from jaxlife._data.sample import Sample
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.options import Options
 from jaxlife._families.model import Model
+from jaxlife._samples.sample import Sample
 from jaxlife._solve.engine import Problem, Summarising
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution

@@ -11,10 +11,10 @@ from jaxlife._bayes.priors import stated
 from jaxlife._bayes.quadrature import MOST_PARAMETERS
 from jaxlife._bayes.result import Posterior, Request
 from jaxlife._data.columns import whole
-from jaxlife._data.sample import as_sample
 from jaxlife._families.family import Family
 from jaxlife._inference.setup import problem_of
 from jaxlife._messages import unknown_name
+from jaxlife._reading.conversion import as_sample
 from jaxlife._regression.setting import setting_of
 from jaxlife._solve.status import FitWarning
 

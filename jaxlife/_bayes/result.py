@@ -17,8 +17,7 @@ from jaxlife._bayes.of_regression import RegressionLandscape
 from jaxlife._bayes.priors import Stated, in_words
 from jaxlife._bayes.readouts import Readout
 from jaxlife._bayes.summaries import KINDS, Summaries
-from jaxlife._data.sample import Sample
-from jaxlife._door import display
+from jaxlife._display import display
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.accuracy import AccuracyWarning
 from jaxlife._families.family import Family
@@ -28,6 +27,7 @@ from jaxlife._messages import unknown_name
 from jaxlife._programs.notice import waiting
 from jaxlife._programs.settings import usual_settings
 from jaxlife._regression.traced import TracedRegression
+from jaxlife._samples.sample import Sample
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.status import FitWarning, Status
 

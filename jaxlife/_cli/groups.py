@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jaxlife as jl
-from jaxlife._data.sample import reading_of
 from jaxlife._reading import names, statuses
+from jaxlife._samples.sample import reading_of
 
 MOST_GROUPS = 1000
 MOST_PANELS = 36

@@ -13,8 +13,8 @@ from jaxlife._bayes.estimator import Bayes
 from jaxlife._bayes.losses import GeneralEntropy, Linex
 from jaxlife._cli.expressions import UsersFiles, call, require_shallow
 from jaxlife._cli.flags import READER_OPTIONS
-from jaxlife._data.sample import described_columns
 from jaxlife._families.lookup import family_named
+from jaxlife._samples.sample import described_columns
 from jaxlife._schemes.removals import Removals
 from jaxlife._schemes.scheme import SCHEMES
 

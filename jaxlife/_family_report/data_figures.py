@@ -7,7 +7,6 @@ from typing import Any
 from matplotlib.colors import same_color
 
 import jaxlife as jl
-from jaxlife._data.sample import is_complete
 from jaxlife._families.model import support_of
 from jaxlife._family_report.draft import Draft
 from jaxlife._family_report.field import Field
@@ -15,6 +14,7 @@ from jaxlife._family_report.panels import panels, share_legend
 from jaxlife._family_report.request import DataSet
 from jaxlife._messages import listed
 from jaxlife._report.likelihood_plots import draw_profile
+from jaxlife._samples.sample import is_complete
 
 # The family's own curve is never hidden, and its rivals' can be told apart in black and white.
 _ON_TOP, _DASHES = 3, {"C1": "--", "C2": "-."}

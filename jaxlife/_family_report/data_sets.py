@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._data.sample import is_complete, rows_of
+from jaxlife._comparison.entries import CRITERIA, TEST_COLUMNS, Entry
 from jaxlife._family_report import data_figures, verdicts
 from jaxlife._family_report.draft import Draft
 from jaxlife._family_report.field import Field, Nested, field_of, size_of
@@ -19,8 +19,8 @@ from jaxlife._family_report.printing import (
 )
 from jaxlife._family_report.request import DataSet
 from jaxlife._family_report.subject import Subject
-from jaxlife._inference.entries import CRITERIA, TEST_COLUMNS, Entry
 from jaxlife._messages import listed
+from jaxlife._samples.sample import is_complete, rows_of
 
 _BOOTSTRAP, _SMALLER_BOOTSTRAP = 999, 199
 _MANY_ROWS, _MANY_PARAMETERS = 2000, 3

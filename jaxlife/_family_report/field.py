@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jaxlife as jl
+from jaxlife._comparison.entries import Candidate, Entry
+from jaxlife._comparison.rivals import rivals_of
 from jaxlife._families.model import Model
 from jaxlife._family_report.namesakes import parts_of
 from jaxlife._family_report.request import DataSet, distinct
 from jaxlife._family_report.subject import Subject
 from jaxlife._family_report.submodels import SubModel
-from jaxlife._inference.entries import Candidate, Entry
 from jaxlife._inference.likelihood_ratio import what_is_explained
-from jaxlife._inference.rivals import rivals_of
 
 _SAME = 1e-6  # in a log-likelihood: two names for one model
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import jaxlife as jl
+from jaxlife._comparison.unit_families import ToppLeone, UnitBeta, UnitKumaraswamy, UnitWeibull
 from jaxlife._families.model import Model, support_of
-from jaxlife._inference.unit_families import ToppLeone, UnitBeta, UnitKumaraswamy, UnitWeibull
 
 LOGITS = np.linspace(-24.0, 24.0, 73)
 BULK = np.abs(LOGITS) < 5

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxlife as jl
+from jaxlife._comparison.entries import named_families
 from jaxlife._data.columns import whole
-from jaxlife._data.sample import as_sample
 from jaxlife._estimators.registry import labelled
 from jaxlife._families.model import Model, checked_values
-from jaxlife._inference.comparison import named_families
 from jaxlife._messages import unknown_name
+from jaxlife._reading.conversion import as_sample
 from jaxlife._simulation.design import tests_of, truth_grids, truth_points
 
 PARTS = ("check", "shapes", "properties", "data", "simulation")

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 import jaxlife as jl
-from jaxlife._data.sample import is_complete, is_signed, name_of_times
 from jaxlife._families.model import Model
 from jaxlife._family_report.request import DataSet, Request, bundled_name
 from jaxlife._family_report.sources import Inexpressible, Sources, quoted
 from jaxlife._report.frame import Table
-from jaxlife._schemes.recognise import scheme_of
+from jaxlife._samples.recognise import scheme_of
+from jaxlife._samples.sample import is_complete, is_signed, name_of_times
 
 SCRIPT, _PICKLE = "reproduce.py", "reproduce.pickle"
 _HINTS = {

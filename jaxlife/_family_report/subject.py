@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife._comparison.entries import Candidate, Entry
 from jaxlife._families.model import Model, support_of
 from jaxlife._family_report import submodels
 from jaxlife._family_report.draft import quietly
 from jaxlife._family_report.identification import Identification, identify
 from jaxlife._family_report.members import Member, chosen_members, given_members
 from jaxlife._family_report.request import DataSet, Request
-from jaxlife._inference.entries import Candidate, Entry
 
 _NUDGES = (0.21, 0.43, -0.29, 0.33, -0.17, 0.57, -0.41, 0.11, -0.53)
 

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlife._comparison.entries import Candidate
 from jaxlife._families.model import Model, support_of
 from jaxlife._families.ranges import UNIT, Range
 from jaxlife._family_report import survey
 from jaxlife._family_report.namesakes import BULK, LOGITS, namesakes, parts_of
-from jaxlife._inference.entries import Candidate
 
 _MOST_HELD, _MOST_UNNAMED = 3, 6
 _LIMIT = 1e-4  # in a log-density, between two ever nearer approaches

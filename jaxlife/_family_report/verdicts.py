@@ -1,11 +1,11 @@
 """What a comparison shows, in sentences that give every doubt to the rivals."""
 
+from jaxlife._comparison.entries import Entry
 from jaxlife._family_report.draft import Draft, Gravity
 from jaxlife._family_report.field import Field, Nested, size_of
 from jaxlife._family_report.printing import cause_of, counted, p_is
 from jaxlife._family_report.request import DataSet
 from jaxlife._family_report.subject import Subject
-from jaxlife._inference.entries import Entry
 from jaxlife._inference.wording import CONVERGED
 from jaxlife._messages import listed
 

@@ -8,18 +8,18 @@ import numpy as np
 from jaxlife._data.batch import Batch
 from jaxlife._data.columns import whole
 from jaxlife._data.rows import Rows
-from jaxlife._data.sample import Sample, full_rows
 from jaxlife._families.family import Family
 from jaxlife._families.model import Model
 from jaxlife._inference.many import Chunk, Layout, chunked
 from jaxlife._inference.setup import batch_of_rows
 from jaxlife._messages import brief, unknown_name
 from jaxlife._programs.memory import require_memory
+from jaxlife._samples.recognise import repeatable_scheme, scheme_of
+from jaxlife._samples.sample import Sample, full_rows
 from jaxlife._schemes.draw import MOST_SAMPLES, Source, bytes_to_simulate
 from jaxlife._schemes.independent import Inspections
 from jaxlife._schemes.lifetimes import COUNTLESS, LONG_TEST
 from jaxlife._schemes.randomness import seed_key
-from jaxlife._schemes.recognise import repeatable_scheme, scheme_of
 from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._solve.workload import is_large
 

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.columns import number_in, whole
-from jaxlife._door import display
+from jaxlife._display import display
 from jaxlife._families.family import Family
 from jaxlife._families.model import support_of
 from jaxlife._families.ranges import LINE, UNIT
 from jaxlife._inference.one_parameter import OneParameter
 from jaxlife._inference.quantities import critical_value
+from jaxlife._numerics.brackets import Bracket, narrow, one_at_a_time
 
 _MOST_UNITS = 10**15
 _ROUNDING = 1e-12  # of a chance: a test that is exactly enough must count as enough
@@ -152,20 +153,16 @@ def _passing(n: int, failures: int, chance: float) -> float:
 
 
 def _size(chance: float, failures: int, level: float) -> int:
-    too_few, enough = failures, _MOST_UNITS
+    def margin(n: float) -> float:
+        return (1 - level) * (1 + _ROUNDING) - _passing(int(n), failures, chance)
 
-    def is_enough(n: int) -> bool:
-        return _passing(n, failures, chance) <= (1 - level) * (1 + _ROUNDING)
-
-    if not is_enough(enough):
+    if not margin(_MOST_UNITS) >= 0:
         raise ValueError(
             f"A unit that just meets the requirement fails this test with a chance of {chance:g}, "
             "so no number of them is enough. Make the test longer."
         )
-    while enough - too_few > 1:
-        middle = (too_few + enough) // 2
-        too_few, enough = (too_few, middle) if is_enough(middle) else (middle, enough)
-    return enough
+    found = narrow(one_at_a_time(margin), Bracket.of(failures, _MOST_UNITS), is_whole=True)
+    return int(found.outer[0])
 
 
 def _length(dist: Family, n: int, failures: int, level: float) -> float:

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._data.batch import Batch, Pattern
-from jaxlife._data.sample import Sample, as_sample, rows_of
-from jaxlife._door import display
+from jaxlife._display import display
 from jaxlife._families.family import Family
 from jaxlife._inference import covariance, estimates, goodness, intervals
 from jaxlife._inference.bootstrap import replicates
@@ -20,6 +19,8 @@ from jaxlife._inference.many import Fits
 from jaxlife._inference.result import Result, require_estimate, warn_of_no_covariance
 from jaxlife._inference.setup import batch_of, no_failure, problem_of
 from jaxlife._inference.wording import message
+from jaxlife._reading.conversion import as_sample
+from jaxlife._samples.sample import Sample, rows_of
 from jaxlife._solve.engine import Problem, Summarising, solve
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import CORNER, NO_MAXIMUM
@@ -277,7 +278,7 @@ class Fit(Result):
             simulated = fits._each(goodness.statistics)[fits.converged]
             columns["pvalue"] = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
             columns["failed"] = np.full(len(observed), 1 - fits.converged.mean())
-        table = display().Table(columns, index=list(goodness.NAMES)).rename_axis("test")
+        table = display().tables().Table(columns, index=list(goodness.NAMES)).rename_axis("test")
         return table.iloc[:3] if pattern else table
 
     def plot(

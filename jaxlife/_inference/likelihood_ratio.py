@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxlife._data.batch import Batch
 from jaxlife._data.columns import whole
-from jaxlife._data.sample import Sample, reports_of
 from jaxlife._families.model import Model
 from jaxlife._inference.bootstrap import replicates
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.many import Fits
 from jaxlife._inference.result import require_estimate
 from jaxlife._inference.standing import Standing, standing
+from jaxlife._samples.sample import Sample, reports_of
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.spikes import spike_times
 from jaxlife._solve.status import FitWarning, Status

@@ -11,8 +11,7 @@ import numpy as np
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.columns import numbers
 from jaxlife._data.observations import Observations, pack_complete
-from jaxlife._data.sample import Sample, as_sample, rows_of
-from jaxlife._door import display
+from jaxlife._display import display
 from jaxlife._estimators.registry import require_meaning
 from jaxlife._families.family import Family
 from jaxlife._families.ranges import Range, Support
@@ -21,6 +20,8 @@ from jaxlife._inference.setup import batch_of, problem_of
 from jaxlife._inference.wording import tally
 from jaxlife._programs.memory import require_memory
 from jaxlife._programs.notice import waiting
+from jaxlife._reading.conversion import as_sample
+from jaxlife._samples.sample import Sample, rows_of
 from jaxlife._schemes.life_tests import Complete
 from jaxlife._solve.engine import Problem, solve
 from jaxlife._solve.parallel import in_order
@@ -89,7 +90,11 @@ class Fits:
 
     def to_frame(self) -> "DataFrame":
         """A row for each sample, with its estimates and status."""
-        return display().Table({**self.params, "status": display().status_column(self.status)})
+        return (
+            display()
+            .tables()
+            .Table({**self.params, "status": display().tables().status_column(self.status)})
+        )
 
     def _each(self, function: Callable[[Problem, Batch, Solution], np.ndarray]) -> np.ndarray:
         def run(i: int) -> np.ndarray:

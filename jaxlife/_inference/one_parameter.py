@@ -11,11 +11,11 @@ import numpy as np
 from jaxlife._families.accuracy import AccuracyWarning
 from jaxlife._families.family import Family
 from jaxlife._families.model import Model
+from jaxlife._numerics.brackets import Bracket, narrow
 
 _POINTS = 61
 # How far the search goes, in the unconstrained coordinate: that of a logarithm, and of a location.
 _FURTHEST_LOG, _FURTHEST = 600.0, 1e18
-_HUGE = 1e300
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,6 @@ class OneParameter:
 
     def root(self, excess: Callable[[Family], Any], condition: str) -> tuple[float, bool]:
         """The one point at which `excess` is 0, and whether it is positive above that."""
-        from scipy.optimize import brentq
-
         values = self.scanned(excess, self.grid)
         points, is_positive = self.grid[~np.isnan(values)], values[~np.isnan(values)] > 0
         changes = np.flatnonzero(is_positive[1:] != is_positive[:-1])
@@ -70,10 +68,9 @@ class OneParameter:
             )
         (last,) = changes
 
-        def finite_excess(u: float) -> float:
-            return float(np.clip(self.scanned(excess, np.array([u]))[0], -_HUGE, _HUGE))
+        def value_at(_: np.ndarray, u: np.ndarray) -> np.ndarray:
+            return self.scanned(excess, u)
 
-        found = brentq(
-            finite_excess, *points[last : last + 2], xtol=1e-300, rtol=1e-14, maxiter=2000
-        )
-        return found, bool(is_positive[last + 1])
+        ends = points[last : last + 2][:: -1 if is_positive[last] else 1]
+        found = narrow(value_at, Bracket.of(*ends), np.finfo(float).tiny)
+        return float(found.root[0]), bool(is_positive[last + 1])

@@ -3,9 +3,9 @@
 import warnings
 from typing import Any
 
-from jaxlife._data.sample import Sample
-from jaxlife._door import display
+from jaxlife._display import display
 from jaxlife._inference.criteria import penalty
+from jaxlife._samples.sample import Sample
 from jaxlife._solve.status import FitWarning
 
 

@@ -11,12 +11,12 @@ from jaxlife._data.batch import Batch, Pattern, Weighting
 from jaxlife._data.columns import RowError
 from jaxlife._data.observations import pack
 from jaxlife._data.rows import Rows, joined
-from jaxlife._data.sample import Sample, full_rows, is_plain, rows_of
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import as_estimator, require_meaning
 from jaxlife._families.model import Model, checked_values
 from jaxlife._programs.memo import shared
-from jaxlife._schemes.recognise import scheme_for
+from jaxlife._samples.recognise import scheme_for
+from jaxlife._samples.sample import Sample, full_rows, is_plain, rows_of
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.external import as_solver
 from jaxlife._solve.status import FitWarning

@@ -13,6 +13,7 @@ from jaxlife._families.ranges import POSITIVE, Range
 from jaxlife._inference.information import asymptotic_covariance
 from jaxlife._inference.quantities import critical_value
 from jaxlife._messages import brief
+from jaxlife._numerics.brackets import Bracket, narrow, one_at_a_time, widen
 from jaxlife._planning.assumed import Assumed, require_known
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.scheme import rule_of
@@ -75,20 +76,23 @@ def units_needed(
 
 
 def _least(excess: Callable[[int], float], step: int, scheme: Any) -> int:
-    """A variance falls about as 1 / n, which says where to try next."""
-    short, enough, trial, tries = 0, math.inf, max(1, _FIRST_TRIED // step), 0
-    while enough - short > 1:
-        found = excess(trial)
-        is_growing = found > 1 and enough == math.inf and 0 < 2 * short <= trial
+    """A variance falls about as 1 / n, so the precision is nearly linear in n."""
+    first = max(1, _FIRST_TRIED // step)
+    bracket = Bracket.of(0, at_inner=-1)
+
+    def surplus(trial: float) -> float:
+        found, short = excess(int(trial)), int(bracket.inner[0])
+        is_growing = found > 1 and np.isnan(bracket.outer[0]) and 0 < 2 * short <= trial
         if is_growing and math.inf > found > _STALLED * excess(short) or trial > _MOST_UNITS:
             raise ValueError(
                 f"More units do not give that precision under {brief(scheme)}: at "
-                f"n={trial * step:,} the interval is still {found**0.5:.3g} times too wide. "
+                f"n={int(trial) * step:,} the interval is still {found**0.5:.3g} times too wide. "
                 "Observe more failures."
             )
-        short, enough = (trial, enough) if found > 1 else (short, trial)
-        tries, guess = tries + 1, 2 * trial if found == math.inf else math.ceil(trial * found)
-        if tries > 3:
-            guess = max(guess, 2 * trial) if enough == math.inf else (short + int(enough)) // 2
-        trial = int(min(max(guess, short + 1), enough - 1))
-    return int(enough)
+        return 1 / found - 1 if found else math.inf
+
+    function = one_at_a_time(surplus)
+    widen(function, bracket, first, doublings=1)
+    growth = excess(first) if excess(first) < math.inf else 2
+    widen(function, bracket, max(1, math.ceil(first * (growth - 1))))
+    return int(narrow(function, bracket, is_whole=True).outer[0])

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxlife._data.columns import RowError
-from jaxlife._data.sample import Sample, tally, with_covariates, with_name_of_times, with_reading
 from jaxlife._reading import (
     blocks,
     covariates,
@@ -24,6 +23,7 @@ from jaxlife._reading.cast import Cast
 from jaxlife._reading.cells import UnsavedFormula
 from jaxlife._reading.layouts import Layout
 from jaxlife._reading.request import Request, names_lines
+from jaxlife._samples.sample import Sample, tally, with_covariates, with_name_of_times, with_reading
 
 Key = str | int | None
 _SAMPLE_SIZE = re.compile(

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlife._data.sample import Sample
-from jaxlife._door import display
+from jaxlife._display import display
 from jaxlife._families.family import Family
 from jaxlife._families.ranges import UNIT
 from jaxlife._inference.estimates import Asked, Estimate
@@ -24,6 +23,7 @@ from jaxlife._regression.profile import profile_of
 from jaxlife._regression.residuals import distributions, residuals
 from jaxlife._regression.setting import place_at
 from jaxlife._regression.wording import message
+from jaxlife._samples.sample import Sample
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import NO_MAXIMUM
 

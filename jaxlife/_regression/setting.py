@@ -10,11 +10,11 @@ from jaxlife._data.batch import Batch
 from jaxlife._data.columns import RowError, is_frame
 from jaxlife._data.observations import placed
 from jaxlife._data.rows import Rows
-from jaxlife._data.sample import Sample, as_sample, full_rows, rows_of
 from jaxlife._estimators.base import Sum
 from jaxlife._estimators.likelihood import likelihood_sums
 from jaxlife._inference.setup import batch_of, may_fail_at_start, no_failure, problem_of
 from jaxlife._programs.memo import lazy
+from jaxlife._reading.conversion import as_sample
 from jaxlife._reading.reader import read_sample
 from jaxlife._regression.covariates import Covariates, as_table, covariates_of, located
 from jaxlife._regression.flow import probes
@@ -22,6 +22,7 @@ from jaxlife._regression.formulas import Matrix, variables
 from jaxlife._regression.layout import Layout, Place
 from jaxlife._regression.solving import kernel_of
 from jaxlife._regression.specification import checked_formulas, layout_of
+from jaxlife._samples.sample import Sample, full_rows, rows_of
 from jaxlife._solve.engine import Problem
 from jaxlife._solve.linear_kernel import LinearKernel
 from jaxlife._solve.linear_sums import LinearSums, Predictor

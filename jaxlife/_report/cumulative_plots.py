@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlife._data.sample import full_rows
 from jaxlife._report import rate_plots
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, finish, literal
 from jaxlife._report.overlay import BAND_POINTS, Overlay, caution
+from jaxlife._samples.sample import full_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlife._data.nonparametric import turnbull
-from jaxlife._data.sample import as_sample
 from jaxlife._families.family import Family
 from jaxlife._families.model import support_of
 from jaxlife._inference.fit import Fit
+from jaxlife._inference.nonparametric import turnbull
+from jaxlife._reading.conversion import as_sample
 from jaxlife._report import positions
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish
 from jaxlife._report.overlay import Overlay

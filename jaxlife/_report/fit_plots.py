@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from jaxlife._data.sample import is_complete
 from jaxlife._messages import unknown_name
 from jaxlife._report import cumulative_plots, rate_plots
 from jaxlife._report.canvas import axes
 from jaxlife._report.diagnostic_plots import pp, qq, ttt
 from jaxlife._report.overlay import Overlay
+from jaxlife._samples.sample import is_complete
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

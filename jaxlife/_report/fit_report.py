@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from jaxlife._data.sample import tally
 from jaxlife._inference.fit import Fit
 from jaxlife._report.life_report import headline
 from jaxlife._report.render import Grid, plain
 from jaxlife._report.result_report import CRITERIA, Printout, footnotes
+from jaxlife._samples.sample import tally
 
 FORMAT_VERSION = 1
 

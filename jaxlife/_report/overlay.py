@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._data.nonparametric import SurvivalCurve, turnbull
-from jaxlife._data.sample import full_rows, name_of_times
 from jaxlife._families.model import support_of
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.missing import quietly
+from jaxlife._inference.nonparametric import SurvivalCurve, turnbull
 from jaxlife._report.canvas import POINTS, literal
 from jaxlife._report.window import Window, steadied
+from jaxlife._samples.sample import full_rows, name_of_times
 
 BAND_POINTS = 48
 BAND_STYLE: dict[str, Any] = {"color": "C0", "alpha": 0.18, "linewidth": 0}

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlife._data.nonparametric import SurvivalCurve
 from jaxlife._data.rows import Rows
-from jaxlife._data.sample import Sample, full_rows
 from jaxlife._estimators.median_rank import BENARD
+from jaxlife._inference.nonparametric import SurvivalCurve
+from jaxlife._samples.sample import Sample, full_rows
 
 _MOST_POINTS = 3000  # more would only be drawn over each other
 

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._bayes.result import Posterior
-from jaxlife._data.nonparametric import turnbull
-from jaxlife._data.sample import Sample, name_of_times
 from jaxlife._families.model import support_of
+from jaxlife._inference.nonparametric import turnbull
 from jaxlife._report.canvas import DATA_COLOUR, axes, finish
 from jaxlife._report.window import Window
+from jaxlife._samples.sample import Sample, name_of_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

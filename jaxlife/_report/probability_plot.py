@@ -4,17 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlife._data.nonparametric import turnbull
-from jaxlife._data.sample import Sample, full_rows
 from jaxlife._families.family import Family
 from jaxlife._families.model import support_of
 from jaxlife._inference.missing import quietly
+from jaxlife._inference.nonparametric import turnbull
 from jaxlife._report import positions
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
 from jaxlife._report.overlay import BAND_POINTS, BAND_STYLE, Overlay
 from jaxlife._report.paper import LEAST_SHARE, Paper, is_regular, paper_for, paper_named
 from jaxlife._report.ticks import plain_number
 from jaxlife._report.window import Window, steadied
+from jaxlife._samples.sample import Sample, full_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

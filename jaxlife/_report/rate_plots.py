@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife._data.sample import full_rows, is_complete
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import Model
 from jaxlife._report.canvas import DATA_COLOUR, finish, literal
 from jaxlife._report.overlay import BAND_POINTS, Overlay
+from jaxlife._samples.sample import full_rows, is_complete
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._data.rows import Rows
-from jaxlife._data.sample import name_of_times, with_covariates
 from jaxlife._families.ranges import UNIT
 from jaxlife._messages import unknown_name
 from jaxlife._regression.covariates import Covariates, Factor
@@ -17,6 +16,7 @@ from jaxlife._regression.result import Regression, fitted_of
 from jaxlife._regression.setting import one_row
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
 from jaxlife._report.ticks import plain_log_axis, plain_number
+from jaxlife._samples.sample import name_of_times, with_covariates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlife._data.nonparametric import turnbull
-from jaxlife._data.sample import Sample
+from jaxlife._inference.nonparametric import turnbull
 from jaxlife._messages import unknown_name
 from jaxlife._regression.residuals import hazard_bounds
 from jaxlife._regression.result import Regression, fitted_of
@@ -15,6 +14,7 @@ from jaxlife._report.positions import step_middles
 from jaxlife._report.regression_life_plots import life_stress, probability
 from jaxlife._report.regression_report import ratios
 from jaxlife._report.ticks import plain_log_axis
+from jaxlife._samples.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from jaxlife._report.frame import Table
+from jaxlife._report.frame import Table, status_column
 
 
 def paper_layout(summary: Any, cell_keys: list[str], relative: bool, intervals: bool) -> Table:
@@ -56,3 +56,14 @@ def _paired(mean: float, mse: float, failed: float = 0.0) -> str:
     # Without a true value there is no MSE to follow a mean, and no coverage before a width.
     words = [f"{mean:#.4g}"] * (not math.isnan(mean)) + [f"({mse:#.3g})"] * (not math.isnan(mse))
     return " ".join(words + [f"[{share} failed]"] * bool(failed))
+
+
+class Tables:
+    """What `Views.tables` gives."""
+
+    Table, status_column, paper_layout, rank_layout = (
+        Table,
+        status_column,
+        paper_layout,
+        rank_layout,
+    )

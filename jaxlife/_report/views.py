@@ -1,29 +1,35 @@
-"""What a result reaches through `jaxlife._door`. Printing loads no pandas or matplotlib."""
+"""What a result reaches through `jaxlife._display`. Printing loads no pandas or matplotlib."""
 
-from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-from jaxlife._report import fit_report as fit_report
-from jaxlife._report import life_report as life_report
-from jaxlife._report import posterior_plots as posterior_plots
-from jaxlife._report import posterior_report as posterior_report
-from jaxlife._report import regression_report as regression_report
-from jaxlife._report import result_report as result_report
-from jaxlife._report import study_report as study_report
-from jaxlife._report.fit_plots import fitted as fitted
-from jaxlife._report.regression_plots import regression_plot as regression_plot
-from jaxlife._report.render import deliver as deliver
-from jaxlife._report.study_plots import statistic_plot as statistic_plot
+from jaxlife._report import (
+    fit_plots,
+    fit_report,
+    life_report,
+    posterior_plots,
+    posterior_report,
+    regression_plots,
+    regression_report,
+    render,
+    result_report,
+    study_plots,
+    study_report,
+)
 
-_NEEDING_PANDAS = {
-    "Table": "frame",
-    "status_column": "frame",
-    "paper_layout": "study_table",
-    "rank_layout": "study_table",
-}
+if TYPE_CHECKING:
+    from jaxlife._report.study_table import Tables
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _NEEDING_PANDAS:
-        raise AttributeError(name)
-    return getattr(import_module(f"jaxlife._report.{_NEEDING_PANDAS[name]}"), name)
+class Views:
+    fit_report, life_report, result_report = fit_report, life_report, result_report
+    posterior_plots, posterior_report = posterior_plots, posterior_report
+    regression_report, study_report = regression_report, study_report
+    fitted, regression_plot = fit_plots.fitted, regression_plots.regression_plot
+    deliver, statistic_plot = render.deliver, study_plots.statistic_plot
+
+    @staticmethod
+    def tables() -> "type[Tables]":
+        """The views that need pandas."""
+        from jaxlife._report.study_table import Tables
+
+        return Tables

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._data.sample import Sample, full_rows, is_signed, reports_of
 from jaxlife._families.family import Family
+from jaxlife._samples.sample import Sample, full_rows, is_signed, reports_of
 
 # Too few at risk is fewer than this number, and than this share of the most that ever are.
 _FEW, _FEW_OF_MOST = 20, 0.25

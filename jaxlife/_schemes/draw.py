@@ -10,15 +10,12 @@ from jax import Array
 
 from jaxlife._data.batch import Batch
 from jaxlife._data.observations import Observations
-from jaxlife._data.sample import Sample, with_scheme
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
 from jaxlife._programs.settings import usual_settings
-from jaxlife._schemes.bounds import sample_of
-from jaxlife._schemes.causes import causes_of
 from jaxlife._schemes.independent import Inspections
 from jaxlife._schemes.lifetimes import LONG_TEST
 from jaxlife._schemes.quantile_table import quickest
@@ -56,7 +53,6 @@ class Source:
     ) -> None:
         law: Any = FamilyLaw(dist)
         self._scheme, self._rule, self._n, self._is_large = scheme, rule_of(scheme), n, is_large
-        self._is_signed, self._causes = law.support.low < 0, causes_of(dist)
         law = law if law.inverts_directly else quickest(dist, jax.tree.structure(dist))
         self._recipe = law, self._rule.draw_plan(dist, n, length if n <= LONG_TEST else 0), key
         if is_large:
@@ -70,11 +66,6 @@ class Source:
             indices = np.arange(first, first + size, dtype=np.uint32)
             drawn = shared_counts(map_on_host(_drawer(observe), self._recipe, indices), alike)
         return Batch(drawn, size, capacity, [self._scheme], self._is_large, self._n, alike, groups)
-
-    @usual_settings()
-    def sample(self, index: int) -> Sample:
-        drawn = self.batch(index, 1, 1).on_host.observations
-        return with_scheme(sample_of(drawn, self._causes, self._is_signed), self._scheme)
 
 
 @shared

@@ -18,6 +18,8 @@ from jaxlife._families.model import Model, check_names, is_one_distribution
 from jaxlife._inference.quantities import Quantity
 from jaxlife._messages import brief
 from jaxlife._programs.memo import lazy
+from jaxlife._samples.drawn import drawn_sample
+from jaxlife._samples.sample import Sample
 from jaxlife._schemes.draw import Source, bytes_to_simulate
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.randomness import seed_key
@@ -60,6 +62,9 @@ class Cell:
 
     def source(self, seed: int, is_large: bool = False, length: int = 0) -> Source:
         return Source(self.dist, self.scheme, self.n, self.key(seed), is_large, length)
+
+    def sample(self, seed: int, index: int) -> Sample:
+        return drawn_sample(self.source(seed), self.dist, index)
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from jaxlife._bayes.estimator import BayesRule
+from jaxlife._comparison.entries import named_families
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import whole
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.model import Model, checked_values
-from jaxlife._inference.comparison import named_families
 from jaxlife._inference.goodness import NAMES
 from jaxlife._inference.quantities import critical_value
 from jaxlife._messages import brief, unknown_name

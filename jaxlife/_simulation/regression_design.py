@@ -70,6 +70,9 @@ class RegressionCell(Cell):
         units = self.rig.units(self.params, self.n)
         return RowSource(units, self.covariates, self.dist, self.scheme, self.key(seed))
 
+    def sample(self, seed: int, index: int) -> Any:
+        return self.source(seed).sample(index)
+
 
 @dataclass(frozen=True)
 class RegressionDesign(Design):

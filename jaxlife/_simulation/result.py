@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._data.columns import whole
-from jaxlife._data.sample import Sample
-from jaxlife._door import display
+from jaxlife._display import display
 from jaxlife._families.family import require_family
 from jaxlife._files import as_path
 from jaxlife._messages import unknown_name
 from jaxlife._programs.memory import require_memory
+from jaxlife._samples.sample import Sample
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._simulation import storage
 from jaxlife._simulation.description import rebuilt_cell
@@ -82,7 +82,7 @@ class Study:
                 columns["replication"] = replication
             columns[name] = pd.Categorical.from_codes(codes[line], labels)
         columns |= dict(zip(FIELDS, values[cell, line, replication].T))
-        columns["status"] = display().status_column(status[cell, line, replication])
+        columns["status"] = display().tables().status_column(status[cell, line, replication])
         return _table(columns | {"cell": cell})
 
     def ranks(self, common: bool = False, overall: bool = False) -> "DataFrame":
@@ -91,8 +91,10 @@ class Study:
         With `overall`, a row for each method: the sum of its ranks, and the rank of that sum.
         A method with no estimate at all ranks last.
         """
-        return display().rank_layout(
-            self.summary(common), list(cell_columns(self._description)), overall
+        return (
+            display()
+            .tables()
+            .rank_layout(self.summary(common), list(cell_columns(self._description)), overall)
         )
 
     def table(
@@ -113,7 +115,7 @@ class Study:
                 "There are no intervals to tabulate: run the study with intervals=0.95."
             )
         summary, keys = self._rows_of(parameter, common), list(cell_columns(self._description))
-        return display().paper_layout(summary, keys, relative, intervals)
+        return display().tables().paper_layout(summary, keys, relative, intervals)
 
     def plot(
         self,
@@ -166,7 +168,7 @@ class Study:
         require_memory(
             found.working_bytes, f"A sample of {found.n:,} units", "Use a larger machine"
         )
-        return found.source(self._description["seed"]).sample(int(replication))
+        return found.sample(self._description["seed"], int(replication))
 
     def save(self, path: Any) -> None:
         """Write the study as one Parquet file, which `load_study`, pandas and R can read."""
@@ -231,4 +233,4 @@ def load_study(path: Any, families: Any = ()) -> Study:
 
 
 def _table(columns: Mapping[Any, Any]) -> "DataFrame":
-    return display().Table(dict(columns))
+    return display().tables().Table(dict(columns))

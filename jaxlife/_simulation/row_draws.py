@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxlife._data.causes import report_of
 from jaxlife._data.rows import Rows
-from jaxlife._data.sample import Sample, with_covariates
 from jaxlife._families.family import Family
 from jaxlife._messages import brief
 from jaxlife._regression.covariates import Covariates
+from jaxlife._samples.sample import Sample, with_covariates
 from jaxlife._schemes.causes import KnownCauses, reports_of, without_causes
 from jaxlife._schemes.truncated import Truncated
 from jaxlife._simulation.rig import Units

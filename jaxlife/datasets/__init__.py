@@ -8,9 +8,9 @@ from importlib import resources as _resources
 
 import numpy as _np
 
-from jaxlife._data.sample import Sample
-from jaxlife._data.sample import with_covariates as _with_covariates
-from jaxlife._data.sample import with_name_of_times as _with_name_of_times
+from jaxlife._samples.sample import Sample
+from jaxlife._samples.sample import with_covariates as _with_covariates
+from jaxlife._samples.sample import with_name_of_times as _with_name_of_times
 
 __all__ = [
     "aarset_devices",

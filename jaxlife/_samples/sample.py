@@ -1,17 +1,15 @@
 """`Sample`: observed lifetimes, each known to lie between two bounds."""
 
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from jaxlife._data.causes import Causes, checked_causes
-from jaxlife._data.columns import aligned, column, flags, is_frame, refuse
-from jaxlife._data.constructors import Constructors
-from jaxlife._data.constructors import Plan as Plan  # as it was pickled
+from jaxlife._data.columns import aligned, column, flags, refuse
 from jaxlife._data.rows import Rows, checked_bounds, checked_until, checked_weights
 from jaxlife._messages import unknown_name
+from jaxlife._samples.constructors import Constructors
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -333,25 +331,3 @@ def described_columns(sample: Sample) -> list[str]:
 def with_covariates(sample: Sample, covariates: Mapping[str, Any]) -> Sample:
     sample._covariates = covariates
     return sample
-
-
-def as_sample(data: Any, signed: bool = False) -> Sample:
-    """A `Sample` from a sample, failure times, a DataFrame, or SciPy's `CensoredData`."""
-    if isinstance(data, Sample):
-        return data
-    if _is_for_the_reader(data):
-        # The reader is a layer above samples, so it is reached by its name.
-        return import_module("jaxlife._reading.reader").read_frame(data, signed)
-    if type(data).__name__ != "CensoredData":
-        return Sample(data, signed=signed)
-    start = np.full(len(data._left), -np.inf if signed else 0.0)
-    end = np.full(len(data._right), np.inf)
-    lower = np.concatenate([data._uncensored, start, data._right, data._interval[:, 0]])
-    upper = np.concatenate([data._uncensored, data._left, end, data._interval[:, 1]])
-    return Sample.from_bounds(lower, upper, signed=signed)
-
-
-def _is_for_the_reader(data: Any) -> bool:
-    """A DataFrame, or a Series of durations."""
-    is_durations = str(getattr(data, "dtype", "")).startswith(("timedelta", "Duration"))
-    return is_frame(data) or is_durations and hasattr(data, "to_frame")

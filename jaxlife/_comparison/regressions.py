@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
-from jaxlife._door import display
-from jaxlife._inference.comparison import named_families, warn_if_unlike
-from jaxlife._inference.entries import CRITERIA, Entry
+from jaxlife._comparison.entries import CRITERIA, Entry, named_families, warn_if_unlike
+from jaxlife._display import display
 from jaxlife._inference.fit import Fit
 from jaxlife._messages import unknown_name
 from jaxlife._regression.effects import EFFECTS
@@ -93,4 +92,4 @@ def _entry(label: str, result: Any) -> Entry:
 
 def _ranked(rows: list[tuple[Entry, dict[str, Any]]], columns: list[str]) -> Any:
     cells = [entry.row() | model for entry, model in sorted(rows, key=lambda row: row[0].place)]
-    return display().Table(cells, columns=columns).astype({"k": "Int64"})
+    return display().tables().Table(cells, columns=columns).astype({"k": "Int64"})

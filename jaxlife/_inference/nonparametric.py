@@ -11,8 +11,9 @@ from jaxlife._data.double_truncation import maximise_in_windows
 from jaxlife._data.interval_likelihood import Units, maximise
 from jaxlife._data.product_limit import Lives, product_limit
 from jaxlife._data.rows import Rows
-from jaxlife._data.sample import Sample, as_sample, full_rows
 from jaxlife._families.ranges import UNIT
+from jaxlife._reading.conversion import as_sample
+from jaxlife._samples.sample import Sample, full_rows
 
 _NO_MASS = 1e-12
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._data.sample import Sample, rows_of
+from jaxlife._comparison.unit_families import ToppLeone, UnitBeta, UnitKumaraswamy, UnitWeibull
 from jaxlife._families import catalogue
 from jaxlife._families.compositions import CompetingRisks, Cure, Discrete, ZeroInflated
 from jaxlife._families.model import Model
 from jaxlife._inference.likelihood_ratio import what_is_explained
-from jaxlife._inference.unit_families import ToppLeone, UnitBeta, UnitKumaraswamy, UnitWeibull
+from jaxlife._samples.sample import Sample, rows_of
 
 _LIFETIMES = (
     catalogue.Exponential,

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from jaxlife._data.sample import Sample
+from jaxlife._families.family import require_family
 from jaxlife._families.model import support_of
 from jaxlife._inference.fit import Fit
+from jaxlife._inference.likelihood_ratio import what_is_explained
 from jaxlife._inference.setup import problem_of
+from jaxlife._samples.sample import Sample
 from jaxlife._solve.status import FitWarning
 
 CRITERIA = ("loglik", "aic", "aicc", "bic", "hqic")
@@ -92,3 +94,22 @@ class Entry:
             return row | {"message": self.message}
         size = {"k": len(self.fit.free), "neg_loglik": -self.criteria["loglik"]}
         return row | size | self.criteria | self.tests | {"message": self.message}
+
+
+def named_families(families: Any) -> list[tuple[str, Any]]:
+    """Each family with its label, from one, a list of them, or a dict of them."""
+    if isinstance(families, Mapping):
+        return [(str(label), require_family(family)) for label, family in families.items()]
+    listed = families if isinstance(families, list | tuple) else [families]
+    return [(require_family(family).__name__, family) for family in listed]
+
+
+def warn_if_unlike(families: list[Any], sample: Sample) -> None:
+    """Likelihoods can be ranked only if they are chances, or densities, of the same things."""
+    if len({what_is_explained(family, sample) for family in families}) > 1:
+        warnings.warn(
+            "Some of these families explain the causes of failure, or give probabilities where "
+            "others give densities, so their criteria cannot be compared. Compare like with like.",
+            FitWarning,
+            stacklevel=3,
+        )

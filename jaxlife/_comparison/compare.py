@@ -1,25 +1,29 @@
 """Choose between models by their information criteria."""
 
-import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+from jaxlife._comparison.entries import (
+    CRITERIA,
+    TEST_COLUMNS,
+    Candidate,
+    Entry,
+    named_families,
+    warn_if_unlike,
+)
+from jaxlife._comparison.regressions import compare_formulas, compare_results
+from jaxlife._comparison.rivals import usual_families
 from jaxlife._data.columns import whole
-from jaxlife._data.sample import Sample, as_sample, rows_of
-from jaxlife._door import display, regressions
+from jaxlife._display import display
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import labelled
-from jaxlife._families.family import require_family
 from jaxlife._families.model import support_of
-from jaxlife._inference.entries import CRITERIA, TEST_COLUMNS, Candidate, Entry
-from jaxlife._inference.likelihood_ratio import LikelihoodRatio as LikelihoodRatio  # as pickled
-from jaxlife._inference.likelihood_ratio import what_is_explained
-from jaxlife._inference.rivals import usual_families
 from jaxlife._messages import unknown_name
 from jaxlife._programs.notice import waiting
+from jaxlife._reading.conversion import as_sample
+from jaxlife._samples.sample import Sample, rows_of
 from jaxlife._solve.parallel import in_order
-from jaxlife._solve.status import FitWarning
 from jaxlife._solve.workload import is_large
 
 if TYPE_CHECKING:
@@ -72,11 +76,11 @@ def compare(
     if formula is None and (covariates is not None or model != "aft"):
         raise ValueError("covariates= and model= are for regressions. Give formula= too.")
     if data is None:
-        return regressions().compare_results(families)
+        return compare_results(families)
     if formula is not None:
         if list(labelled(methods).values()) != [MaximumLikelihood()]:
             raise ValueError('A regression is fitted by "mle" alone, so leave out methods=.')
-        return regressions().compare_formulas(families, data, formula, covariates, model, fixed)
+        return compare_formulas(families, data, formula, covariates, model, fixed)
     named = named_families(families)
     if not named:
         raise ValueError("`families` is empty. Give at least one.")
@@ -104,15 +108,7 @@ def compare(
     rows = [entries[index].row() | {"method": jobs[index][2]} for index in order]
     columns = ["family", "method", "status", "k", *CRITERIA, "estimates", "message"]
     columns += ["neg_loglik", *TEST_COLUMNS] if full else []
-    return display().Table(rows, columns=columns).astype({"k": "Int64"})
-
-
-def named_families(families: Any) -> list[tuple[str, Any]]:
-    """Each family with its label, from one, a list of them, or a dict of them."""
-    if isinstance(families, Mapping):
-        return [(str(label), require_family(family)) for label, family in families.items()]
-    listed = families if isinstance(families, list | tuple) else [families]
-    return [(require_family(family).__name__, family) for family in listed]
+    return display().tables().Table(rows, columns=columns).astype({"k": "Int64"})
 
 
 def _is_data(given: Any) -> bool:
@@ -120,14 +116,3 @@ def _is_data(given: Any) -> bool:
         return bool(given) and all(isinstance(item, Real) for item in given)
     is_scipys = type(given).__name__ == "CensoredData"
     return isinstance(given, Sample) or hasattr(given, "shape") and not callable(given) or is_scipys
-
-
-def warn_if_unlike(families: list[Any], sample: Sample) -> None:
-    """Likelihoods can be ranked only if they are chances, or densities, of the same things."""
-    if len({what_is_explained(family, sample) for family in families}) > 1:
-        warnings.warn(
-            "Some of these families explain the causes of failure, or give probabilities where "
-            "others give densities, so their criteria cannot be compared. Compare like with like.",
-            FitWarning,
-            stacklevel=3,
-        )

@@ -1,7 +1,6 @@
 """Samples from life tests. Each remembers its scheme, for the bootstrap."""
 
 import copy
-from importlib import import_module
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,18 +15,20 @@ from jaxlife._data.columns import (
     whole,
 )
 from jaxlife._families.ranges import LINE
+from jaxlife._schemes.checks import given_n
+from jaxlife._schemes.grouped import ProgressiveInterval
+from jaxlife._schemes.hybrid import AdaptiveProgressive, GeneralizedHybrid, ProgressiveHybrid
+from jaxlife._schemes.life_tests import Hybrid, as_scheme
+from jaxlife._schemes.ordered import RankedSet, Records
+from jaxlife._schemes.progressive import BinomialRemovals, FirstFailure
+from jaxlife._schemes.scheme import Scheme, rule_of
 
 
 class Plan(NamedTuple):
-    """The scheme that a sample was built as, by name: schemes are a layer above samples."""
+    """The scheme that a sample was built as, by name. It is checked only when it is needed."""
 
     scheme: str
     options: dict[str, Any]
-
-
-def _recorded() -> Any:
-    """Schemes are a layer above samples, so they are reached by name."""
-    return import_module("jaxlife._schemes.recorded")
 
 
 class Constructors:
@@ -35,6 +36,7 @@ class Constructors:
     unless it is said otherwise."""
 
     from_bounds: Any
+    n: Any
     _scheme: Any
 
     @classmethod
@@ -82,70 +84,132 @@ class Constructors:
 
     @classmethod
     def _from_test(
-        cls, scheme: Plan, failures: np.ndarray, lower: Any, upper: Any, counts: Any
+        cls, scheme: Plan | Scheme, failures: np.ndarray, lower: Any, upper: Any, counts: Any
     ) -> Self:
         some = np.asarray(counts) > 0
-        sample = cls.from_bounds(
+        return cls.from_bounds(
             np.append(failures, np.asarray(lower)[some]),
             np.append(failures, np.asarray(upper)[some]),
             np.append(np.ones(len(failures)), np.asarray(counts)[some]),
+        )._under(scheme)
+
+    @classmethod
+    def _stopped(cls, scheme: Scheme, failures: Any, n: int | None = None) -> Self:
+        """For a scheme that has a `Stopping`."""
+        x, rule = _in_order(failures), rule_of(scheme)
+        n = whole(given_n(scheme, rule.own_n if n is None else n), "n", 1)
+        stopping = rule.stopping(n)
+        earliest = stopping.earliest.time if stopping.earliest else -np.inf
+        latest = stopping.latest.time if stopping.latest else np.inf
+        rank, aim, withdrawals = (
+            np.arange(1, len(x) + 1),
+            len(stopping.removals),
+            stopping.withdrawals,
         )
-        sample._scheme = scheme
-        return sample
+        is_seen = (rank <= stopping.fewest) | (x <= latest) & ((rank <= aim) | (x <= earliest))
+        refuse(
+            ~is_seen | (rank > len(withdrawals)),
+            lambda i: f"The failure at {x[i]:g} comes after the end of the test",
+            f"Under {scheme} it would not have been seen. Check the scheme's numbers.",
+        )
+        if len(x) < (needed := stopping.fewest if stopping.latest else aim):
+            raise ValueError(
+                f"{scheme} runs to at least {needed} failures, but {len(x)} are given."
+            )
+        end = max(x.max(initial=-np.inf), earliest if len(x) >= aim else latest)
+        withdrawn = withdrawals[: len(x)]
+        counts = np.append(withdrawn, n - len(x) - withdrawn.sum())
+        return cls._from_test(scheme, x, np.append(x, end), np.full(len(counts), np.inf), counts)
+
+    def _under(self, scheme: Plan | Scheme) -> Self:
+        self._scheme = scheme
+        return self
 
     @classmethod
     def hybrid(cls, observed: Any, n: int, *, failures: int, time: float, kind: int = 1) -> Self:
         """The failures `observed` among `n` units under `Hybrid`."""
-        options = {"failures": failures, "time": time, "kind": kind}
-        return _recorded().stopped("Hybrid", options, observed, n)
+        return cls._stopped(Hybrid(failures=failures, time=time, kind=kind), observed, n)
 
     @classmethod
     def generalized_hybrid(
         cls, observed: Any, n: int, *, failures: Any, time: Any, removals: Any = None
     ) -> Self:
         """The failures `observed` among `n` units under `GeneralizedHybrid`."""
-        options = {"failures": failures, "time": time, "removals": removals}
-        return _recorded().stopped("GeneralizedHybrid", options, observed, n)
+        scheme = GeneralizedHybrid(failures=failures, time=time, removals=removals)
+        return cls._stopped(scheme, observed, n)
 
     @classmethod
     def progressive_hybrid(cls, failures: Any, removals: Any, time: float, kind: int = 1) -> Self:
         """The failures under `ProgressiveHybrid`, which may be fewer or more than the removals."""
-        options = {"removals": removals, "time": time, "kind": kind}
-        return _recorded().stopped("ProgressiveHybrid", options, failures)
+        return cls._stopped(ProgressiveHybrid(removals, time=time, kind=kind), failures)
 
     @classmethod
     def adaptive_progressive(cls, failures: Any, removals: Any, time: float) -> Self:
         """The failures under `AdaptiveProgressive`. Removals planned after `time` are put off."""
-        return _recorded().adaptive(failures, removals, time)
+        scheme, x = AdaptiveProgressive(removals, time=time), _in_order(failures)
+        planned = rule_of(scheme).stopping(rule_of(scheme).own_n or 0).removals
+        if len(x) != len(planned):
+            raise ValueError(
+                f"There are {len(planned)} removals for {len(x)} failures. Give one each."
+            )
+        made = np.where(x <= scheme.time, planned, 0)
+        made[-1] += planned.sum() - made.sum()
+        return cls._from_test(scheme, x, x, x + np.inf, made)
 
     @classmethod
     def first_failure(cls, failures: Any, removals: Any, size: int) -> Self:
         """First failures in groups of `size`, with the number of other groups withdrawn at each."""
-        return _recorded().stopped("FirstFailure", {"removals": removals, "size": size}, failures)
+        return cls._stopped(FirstFailure(removals, size=size), failures)
 
     @classmethod
     def binomial_removals(cls, failures: Any, removals: Any, chance: float | None = None) -> Self:
         """Failures, with the random removals that were made. Their `chance` may be estimated."""
-        return _recorded().binomial(failures, removals, chance)
+        x = _in_order(failures)
+        made = tallies(removals, "removals", len(x))
+        if chance is None:
+            could_be_spared = np.cumsum(made[::-1])[::-1][:-1].sum()
+            chance = made[:-1].sum() / could_be_spared if could_be_spared else 0.0
+        return cls._from_test(BinomialRemovals(chance, failures=len(x)), x, x, x + np.inf, made)
 
     @classmethod
     def progressive_interval(cls, times: Any, failed: Any, withdrawn: Any) -> Self:
         """At each inspection, the numbers that had failed since the last, and were withdrawn."""
-        return _recorded().life_table(times, failed, withdrawn)
+        scheme = ProgressiveInterval(times, withdrawn)
+        ends = np.array(scheme.times)
+        counts = [tallies(failed, "failed", len(ends)), tallies(withdrawn, "withdrawn", len(ends))]
+        bounds = np.concatenate([[0.0], ends[:-1], ends]), np.append(ends, np.inf + ends)
+        rows = np.stack([*bounds, np.concatenate(counts)])
+        return cls.from_bounds(*rows[:, rows[2] > 0])._under(scheme)
 
     @classmethod
     def records(cls, values: Any, kind: str = "upper", *, signed: bool = False) -> Self:
         """Upper or lower record values, in the order in which they were set."""
-        return _recorded().records(values, kind, signed)
+        scheme, x = Records(kind), column(values, "values")
+        sign, word = (1, "above") if kind == "upper" else (-1, "below")
+        refuse(
+            np.append(False, sign * np.diff(x) <= 0)[: len(x)],
+            lambda i: f"The value {x[i]:g} is not {word} the one before it",
+            f"List the {kind} records alone, in the order in which they were set.",
+        )
+        first = np.inf if kind == "lower" else -np.inf if signed else 0.0
+        before: Any = {"entry" if kind == "upper" else "until": np.append(first, x[:-1])[: len(x)]}
+        return cls(x, **before, signed=signed)._under(scheme)  # type: ignore[call-arg]
 
     @classmethod
     def ranked_set(cls, values: Any, ranks: Any, size: int, *, signed: bool = False) -> Self:
         """Measured units, each with its rank from 1 in a set of `size`."""
-        return _recorded().ranked_set(values, ranks, size, signed)
+        x = column(values, "values")
+        scheme = RankedSet(size, ranks := column(ranks, "ranks", len(x)))
+        lower, upper = np.concatenate([x, x, x - np.inf]), np.concatenate([x, x + np.inf, x])
+        rows = np.stack([lower, upper, np.concatenate([1 + 0 * x, scheme.size - ranks, ranks - 1])])
+        sample = cls.from_bounds(*rows[:, rows[2] > 0], signed=signed)
+        is_balanced = not np.ptp(np.bincount(ranks.astype(int) - 1, minlength=scheme.size))
+        return sample._under(RankedSet(size) if is_balanced else scheme)
 
     def under(self, scheme: Any) -> Self:
         """The same data, known to come from this scheme, which the bootstrap then repeats."""
-        return _recorded().stated(copy.copy(self), scheme)
+        rule_of(scheme := as_scheme(scheme)).pattern(self.n)
+        return copy.copy(self)._under(scheme)
 
 
 def _some(values: Any, name: str) -> np.ndarray:
@@ -159,3 +223,9 @@ def _survivors(failures: np.ndarray, n: int) -> int:
     if whole(n, "n", 1) < len(failures):
         raise ValueError(f"n is {n}, but there are {len(failures)} failures. n counts all units.")
     return int(n) - len(failures)
+
+
+def _in_order(failures: Any) -> np.ndarray:
+    x = column(failures, "failures")
+    require_in_order(x, "List the failures in order.")
+    return x

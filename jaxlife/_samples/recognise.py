@@ -9,13 +9,14 @@ from jax import Array
 from jaxlife._data.causes import report_of
 from jaxlife._data.product_limit import Lives, discrete_hazards
 from jaxlife._data.rows import Rows
-from jaxlife._data.sample import Plan, Sample, distinct_rows, full_rows, stated_scheme
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.model import support_of
 from jaxlife._families.ranges import Support
 from jaxlife._programs.memory import require_memory
 from jaxlife._programs.routines import call_on_host
+from jaxlife._samples.constructors import Plan
+from jaxlife._samples.sample import Sample, distinct_rows, full_rows, stated_scheme
 from jaxlife._schemes.by_rank import Doubly, TypeII
 from jaxlife._schemes.causes import KnownCauses, causes_of, without_causes
 from jaxlife._schemes.independent import Inspections, ObservedCensoring

@@ -1,0 +1,1 @@
+"""`compare`: rank families, regressions and models by their information criteria."""

@@ -1,0 +1,41 @@
+"""Let pickles from earlier releases find the classes that have since moved.
+
+A pickle names each class by its module. For a module that no longer exists, this finder makes one
+that looks the name up where it now lives.
+"""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_SCHEMES = tuple(f"_schemes.{m}" for m in ("life_tests", "by_rank", "progressive", "independent"))
+_MOVED = {
+    "_data.constructors": ("_samples.constructors",),
+    "_data.life_tests": _SCHEMES,
+    "_data.nonparametric": ("_inference.nonparametric",),
+    "_data.sample": ("_samples.sample", "_samples.constructors"),
+    "_data.schemes": _SCHEMES,
+    "_inference.comparison": ("_inference.likelihood_ratio",),
+    "_inference.unit_families": ("_comparison.unit_families",),
+}
+
+
+class _MovedModules(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        package, _, module = name.partition(".")
+        return ModuleSpec(name, self) if package == "jaxlife" and module in _MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        def find(name: str) -> object:
+            for place in _MOVED[module.__name__.partition(".")[2]] * (name[:2] != "__"):
+                if hasattr(found := import_module(f"jaxlife.{place}"), name):
+                    return getattr(found, name)
+            raise AttributeError(name)
+
+        vars(module)["__getattr__"] = find
+
+
+def install() -> None:
+    sys.meta_path.append(_MovedModules())
