@@ -39,15 +39,17 @@ from jaxlife._families.generators import (
     Transmuted,
 )
 from jaxlife._families.ranges import between, integers, positive, real
+from jaxlife._families.user_model import Model
 from jaxlife._families.users_generator import Generator
 from jaxlife._family_report.entry import report
 from jaxlife._inference.demonstration import DemonstrationTest, demonstration_test
 from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.fit import Fit, fit
+from jaxlife._inference.fits import Fits, fit_many
 from jaxlife._inference.information import asymptotic_covariance, information, information_lost
 from jaxlife._inference.likelihood_ratio import LikelihoodRatio, lr_test
-from jaxlife._inference.many import Fits, fit_many
 from jaxlife._inference.nonparametric import SurvivalCurve, kaplan_meier, turnbull
+from jaxlife._inference.traceable import Solution, loglik, solve
 from jaxlife._inference.zero_failures import ZeroFailureBound, zero_failure_bound
 from jaxlife._planning.best_plan import BestPlan, best_progressive
 from jaxlife._planning.duration import Duration, expected_duration
@@ -76,7 +78,7 @@ from jaxlife._solve.status import FitWarning, Status
 
 __all__ = [
     # Families
-    "Family", "positive", "real", "between", "integers", "check_family", "AccuracyWarning",
+    "Family", "Model", "positive", "real", "between", "integers", "check_family", "AccuracyWarning",
     "Exponentiated", "Kumaraswamy", "Beta", "McDonald", "MarshallOlkin", "Transmuted",
     "Generator", "Shifted", "Cure", "ZeroInflated", "Inverse", "Power", "Discrete", "Mixture",
     "CompetingRisks", "PiecewiseExponential",
@@ -91,6 +93,7 @@ __all__ = [
     "Percentile", "Moments", "LMoments", "PWM", "AndersonDarling", "Objective",
     # Inference
     "fit", "Fit", "fit_many", "Fits", "Status", "FitWarning", "lr_test", "LikelihoodRatio",
+    "loglik", "solve", "Solution",
     "compare", "information", "information_lost", "asymptotic_covariance",
     "Estimate", "zero_failure_bound", "ZeroFailureBound", "demonstration_test", "DemonstrationTest",
     # Regression and Bayes

@@ -17,8 +17,27 @@ _MOVED = {
     "_data.nonparametric": ("_inference.nonparametric",),
     "_data.sample": ("_samples.sample", "_samples.constructors"),
     "_data.schemes": _SCHEMES,
+    "_families.model": ("_families.parameters",),
+    "_inference.bootstrap": ("_likelihoods.family_resampling",),
+    "_inference.many": ("_inference.fits", "_solve.chunks"),
+    "_regression.covariates": ("_data.covariates",),
+    "_regression.fitted": ("_regression.optimum",),
+    "_regression.setting": ("_regression.optimum",),
+    "_regression.solving": ("_solve.starts",),
+    "_simulation.rig": ("_simulation.covariate_design",),
+    "_solve.engine": ("_likelihoods.family",),
     "_inference.comparison": ("_inference.likelihood_ratio",),
     "_inference.unit_families": ("_comparison.unit_families",),
+}
+
+_RENAMED = {
+    "Beginning": "StartingValues",
+    "Fitted": "PickledFitted",
+    "Layout": "BatchShape",
+    "Model": "ParameterMap",
+    "Problem": "PickledProblem",
+    "Rig": "CovariateDesign",
+    "Setting": "PickledSetting",
 }
 
 
@@ -29,6 +48,7 @@ class _MovedModules(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         def find(name: str) -> object:
+            name = _RENAMED.get(name, name)
             for place in _MOVED[module.__name__.partition(".")[2]] * (name[:2] != "__"):
                 if hasattr(found := import_module(f"jaxlife.{place}"), name):
                     return getattr(found, name)

@@ -13,7 +13,7 @@ from support import cases, close, values
 import jaxlife as jl
 from jaxlife._programs.compiled import Program
 from jaxlife._simulation import replicate
-from jaxlife._solve.kernel import Kernel
+from jaxlife._solve.objective import Objective
 
 SIX_METHODS = ["mle", "lse", "wlse", "mps", "cvm", "ad"]
 
@@ -93,7 +93,7 @@ def test_compiled_programs_agree_with_the_host_and_lower_for_cuda(
         return study.estimates()
 
     with monkeypatch.context() as patch:
-        patch.setattr(Kernel, "is_compiled", False)
+        patch.setattr(Objective, "is_compiled", False)
         interpreted = estimates()
     calls, original = {}, Program.__call__
 
@@ -117,7 +117,7 @@ def test_compiled_programs_agree_with_the_host_and_lower_for_cuda(
 
 
 def test_a_fit_that_is_repeated_often_enough_is_compiled(monkeypatch):
-    monkeypatch.setattr("jaxlife._solve.kernel._WORTH_COMPILING", 100_000)
+    monkeypatch.setattr("jaxlife._solve.objective._WORTH_COMPILING", 100_000)
     monkeypatch.setenv("JAXLIFE_CACHE", "off")
     fresh, x = type("Fresh", (jl.Exponential,), {}), np.arange(1.0, 10.0)
     with compilations() as compiled:

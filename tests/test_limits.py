@@ -44,7 +44,9 @@ def test_grouped_ties_give_the_fit_of_every_unit(method, monkeypatch):
     listed = jl.fit(jl.Weibull, sample, method)
     monkeypatch.setattr(ranking, "_MOST_LISTED", 100)
     grouped = jl.fit(jl.Weibull, sample, method)
-    assert grouped._batch.ordered.is_grouped and not listed._batch.ordered.is_grouped
+    assert (
+        grouped._optimum.batch.ordered.is_grouped and not listed._optimum.batch.ordered.is_grouped
+    )
     close(values(grouped.params), values(listed.params), 1e-8)
     close(values(grouped.stderr), values(listed.stderr), 2e-4)
     close(grouped.goodness_of_fit(0), listed.goodness_of_fit(0), 1e-8)

@@ -16,7 +16,7 @@ from support import ROOT
 
 import jaxlife as jl
 from jaxlife._cli.main import main
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._schemes.life_tests import Complete
 from jaxlife._schemes.randomness import seed_key
 from jaxlife._schemes.redraw import Redrawing
@@ -151,7 +151,7 @@ def test_an_estimate_that_does_not_exist_fails_alone():
 
 @pytest.mark.parametrize("is_large", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_resamples_of_a_density_follow_each_estimate(is_large):
-    model, fixed = Model.of(Maxwell, None)
+    model, fixed = ParameterMap.of(Maxwell, None)
     redrawing = Redrawing(model, fixed, Maxwell(1.0), Complete(), 16, 100)
     values, keys = np.array([[1e-3], [50.0]]), np.array([seed_key(0), seed_key(1)])
     tables = redrawing.tables(values, is_large)
@@ -327,8 +327,6 @@ def test_a_regression_study_compares_its_two_kinds_of_wald_interval():
     table = exponential(n=10, intervals=["wald", "wald-plain"], reps=5, **options).estimates()
     plain = table[table["interval"] == "wald-plain"]
     close(plain["upper"], plain["estimate"] + special.ndtri(0.975) * plain["stderr"])
-    with pytest.raises(ValueError, match="no profile intervals"):
-        exponential(n=10, intervals="profile", **options)
 
 
 REFUSALS = {

@@ -13,8 +13,8 @@ from scipy import integrate, optimize, special, stats
 from support import Maxwell, cases, close, dataset, reference, values
 
 import jaxlife as jl
-from jaxlife._inference.many import _list_chunks
-from jaxlife._inference.setup import problem_of
+from jaxlife._inference.fits import _list_chunks
+from jaxlife._inference.problems import problem_of
 
 BEARINGS = jl.datasets.ball_bearings()
 GAMMAS = {"shape": jl.Gamma(2, 1), "scale": jl.Gamma(2, 0.025)}
@@ -295,7 +295,7 @@ def test_with_the_truth_drawn_from_the_prior_intervals_cover_at_their_level(trut
     problem, covered = problem_of(jl.Weibull, method, None, None, None), []
     for chunk in _list_chunks(problem, samples):
         for places, some in problem.estimator.posteriors(problem, chunk.batch()):
-            readouts = [*some.landscape.parameters, *some.landscape.targets(Reliability(), "R")]
+            readouts = [*some.modes.parameters, *some.modes.targets(Reliability(), "R")]
             k, s = shape[chunk.places[places]], scale[chunk.places[places]]
             pairs = list(zip(readouts, (k, s, np.exp(-(s**-k)))))
             ends = [(some.interval(r, 0.9, kind), t) for r, t in pairs for kind in ("equal", "hpd")]

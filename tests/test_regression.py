@@ -25,8 +25,8 @@ from regression_support import (
 from support import ROOT, cases, close, values
 
 import jaxlife as jl
-from jaxlife._regression.traced import TracedRegression
-from jaxlife._solve.dense import Arrays
+from jaxlife._estimators.terms import total_at
+from jaxlife._solve.host import Arrays
 from jaxlife._solve.newton import Expansion, newton_step
 
 REFERENCE = json.loads((ROOT / "tests" / "reference" / "regressions.json").read_text())
@@ -235,7 +235,7 @@ def test_the_step_on_arrays_is_the_traced_step():
     hessian = np.einsum("ijl,kjl->ikl", halves, halves) - np.eye(4)[..., None] * np.linspace(
         -3, 2, 50
     )
-    ours = Arrays().step(Expansion(0.0, slopes, hessian), 2.0)
+    ours = Arrays().step(Expansion(0.0, slopes, hessian[np.tril_indices(4)]), 2.0)
     traced = jax.jit(newton_step)(
         Expansion(0.0, tuple(slopes), tuple(hessian[np.tril_indices(4)])), 2.0
     )
@@ -467,17 +467,16 @@ def test_bad_new_rows_are_refused(formula):
     cases([("Weibull", "ph"), ("Gamma", "aft"), ("Lindley", "po")], lambda c: c[1] == "ph"),
 )
 def test_the_traced_likelihood_is_the_one_that_is_maximised(family, model):
-    arguments = getattr(jl, family), SAMPLE, "x + group", FRAME, model
-    traced, regression = TracedRegression.of(*arguments), jl.regress(*arguments)
-    close(traced.values(traced.mode), free_values(regression), 1e-12)
+    regression = jl.regress(getattr(jl, family), SAMPLE, "x + group", FRAME, model)
+    optimum = regression._optimum
+    terms = [term.map(lambda array: array[0]) for term in optimum.objective.terms]
+    mode, root = optimum.u[0], np.linalg.cholesky(optimum.covariance[0])
     whitened = jax.jit(
-        jax.value_and_grad(lambda z: traced.log_likelihood(traced.mode + traced.root @ z))
+        jax.value_and_grad(lambda z: -total_at(terms, mode + root @ z, optimum.likelihood.fixed))
     )
-    (value, slopes), (_, beside) = whitened(0 * traced.mode), whitened(0 * traced.mode + 1e-4)
+    (value, slopes), (_, beside) = whitened(0 * mode), whitened(0 * mode + 1e-4)
     close(value, regression.loglik, 1e-12)
     close([slopes, beside + 1e-4], np.zeros((2, len(slopes))), 0, 1e-6)
-    row = {"x": 1.0, "group": "b"}
-    close(traced.at(traced.mode[None], row).sf(1.0), [regression.at(row).sf(1.0)], 1e-9)
 
 
 @pytest.mark.exhaustive

@@ -202,7 +202,7 @@ def test_a_study_runs_in_another_process():
     ("change", "words"),
     [
         ({"n": 40}, "a multiple of 30"),
-        ({"methods": ["mle", "wlse"]}, "leave out 'wlse'"),
+        ({"methods": ["mle", "wlse"]}, "'wlse' needs units that share one distribution"),
         ({"covariates": None}, "needs its design"),
         ({"formula": None}, "Give its formula="),
         ({"formula": "x"}, r"Unknown parameter or coefficient 'group\[T.b\]'"),

@@ -29,7 +29,11 @@ def test_no_package_uses_the_private_members_of_another():
         own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
         stored = [n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)]
         own |= {getattr(n, "attr", None) or getattr(n, "id", None) for n in stored}
-        used = {n.attr for n in nodes if isinstance(n, ast.Attribute) and is_private(n.attr)}
+        # A subclass may use what it inherits, through `self`.
+        others = [
+            n for n in nodes if isinstance(n, ast.Attribute) and ast.unparse(n.value) != "self"
+        ]
+        used = {n.attr for n in others if is_private(n.attr)}
         imports = [
             n for n in nodes if isinstance(n, ast.ImportFrom) and package.name not in n.module
         ]

@@ -8,8 +8,8 @@ import numpy as np
 from jaxlife._bayes import nuts, pooling
 from jaxlife._bayes.faults import Fault, in_words
 from jaxlife._bayes.grids import normalised
-from jaxlife._bayes.landscape import Landscape
 from jaxlife._bayes.losses import Tilting
+from jaxlife._bayes.modes import PosteriorModes
 from jaxlife._bayes.readouts import Readout
 from jaxlife._bayes.summaries import Summaries
 from jaxlife._families.ranges import Range
@@ -56,23 +56,23 @@ class _Empirical(NamedTuple):
 class Chains(Summaries):
     """If there are several modes, `rhat` and `ess` are the worst of any one's chains."""
 
-    def __init__(self, landscape: Landscape, row: int, sampling: nuts.Sampling) -> None:
-        super().__init__(landscape, np.array([row]))
-        size, self._seed = len(landscape.prior.names), sampling.seed
+    def __init__(self, modes: PosteriorModes, row: int, sampling: nuts.Sampling) -> None:
+        super().__init__(modes, np.array([row]))
+        size, self._seed = len(modes.prior.names), sampling.seed
         self.rhat, self.ess = np.full(size, np.nan), np.full(size, np.nan)
         self.draws: nuts.Draws | None = None
         if self.faults[0] != Fault.NONE:
             return
-        peak, self._density = landscape.peaks.take(row), landscape.differentiable(row)
-        rivals = landscape.rivals.get(row)
-        modes = [peak, *([] if rivals is None else map(rivals.take, range(len(rivals.u))))]
-        self._groups = [nuts.sample(self._density, mode.u, mode.root, sampling) for mode in modes]
-        rhat, ess = zip(*(nuts.diagnostics(landscape.prior.values(g.u)) for g in self._groups))
+        peak, self._density = modes.peaks.take(row), modes.differentiable(row)
+        rivals = modes.rivals.get(row)
+        found = [peak, *([] if rivals is None else map(rivals.take, range(len(rivals.u))))]
+        self._groups = [nuts.sample(self._density, mode.u, mode.root, sampling) for mode in found]
+        rhat, ess = zip(*(nuts.diagnostics(modes.prior.values(g.u)) for g in self._groups))
         self.rhat, self.ess = np.max(rhat, 0), np.min(ess, 0)
         self.draws = max(self._groups, key=lambda group: group.diverging.sum())
         if self._complaints():
-            self.faults[0] = Fault.MULTIMODAL if len(modes) > 1 else Fault.UNMIXED
-        elif len(modes) > 1:
+            self.faults[0] = Fault.MULTIMODAL if len(found) > 1 else Fault.UNMIXED
+        elif len(found) > 1:
             self._groups = pooling.distinct(self._groups)
             self.draws = pooling.pooled(self._groups, self._log_masses, self._seed)
         self._u = self.draws.u.reshape(-1, size)
@@ -88,7 +88,7 @@ class Chains(Summaries):
 
     def _complaints(self) -> list[str]:
         assert self.draws is not None
-        names, diverging, found = self.landscape.prior.names, self.draws.diverging, []
+        names, diverging, found = self.modes.prior.names, self.draws.diverging, []
         if not self.rhat.max() <= _MOST_RHAT:
             found.append(f"R-hat is {self.rhat.max():.3f} for {names[self.rhat.argmax()]}")
         if not self.ess.min() >= _LEAST_ESS_OF_A_CHAIN * len(diverging):
@@ -96,7 +96,7 @@ class Chains(Summaries):
                 f"{names[self.ess.argmin()]} has only {self.ess.min():.0f} effective draws"
             )
         # Where a support moves, a step out of it counts as diverging, and is rightly rejected.
-        if diverging.mean() > _MOST_DIVERGING and not self.landscape.support.moves:
+        if diverging.mean() > _MOST_DIVERGING and not self.modes.support.moves:
             found.append(f"{diverging.sum():,} of {diverging.size:,} transitions diverged")
         return found
 

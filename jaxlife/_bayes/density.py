@@ -1,37 +1,18 @@
-"""A posterior's density as an objective for the solver: the likelihood, and terms of its own."""
+"""The terms that a posterior adds to its likelihood's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlife._bayes.losses import Tilting
 from jaxlife._bayes.priors import Prior
-from jaxlife._data.batch import Batch
-from jaxlife._estimators.base import Sum
-from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._estimators.terms import Term
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
-from jaxlife._families.ranges import Range
-
-
-@dataclass(frozen=True)
-class _Narrowed(Model):
-    """Its coordinates span only the prior's support, so that the posterior has no cliff there."""
-
-    prior_ranges: tuple[Range, ...] = ()
-
-    @property
-    def ranges(self) -> list[Any]:
-        return list(self.prior_ranges)
-
-
-def narrowed(model: Model, prior: Prior) -> Model:
-    if list(prior.ranges) == model.ranges:
-        return model
-    return _Narrowed(model.family, model.free, prior_ranges=prior.ranges)
+from jaxlife._solve.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
@@ -49,7 +30,7 @@ class PriorTerm:
 
 
 @dataclass(frozen=True)
-class TiltTerm:
+class TransformTerm:
     loss: Tilting
     formula: Callable[[Any], Array]
 
@@ -57,14 +38,8 @@ class TiltTerm:
         return -self.loss._log_tilt(self.formula(law.dist), jnp)
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
-class Density(MaximumLikelihood):
-    name: str = "the posterior"
-    terms: tuple[Callable[[FamilyLaw], Array], ...]
-
-    def prepare(self, batch: Batch, model: Model) -> Any:
-        return batch.observations, batch.xp.ones((1, 1))
-
-    def sums(self, data: Any) -> list[Sum]:
-        observations, once = data
-        return [*super().sums(observations), *(Sum(term, (), once) for term in self.terms)]
+def prior_term(likelihood: Likelihood, prior: Prior, is_unconstrained: bool = True) -> Term:
+    """For a likelihood whose coordinates span the prior's ranges."""
+    return Term(
+        PriorTerm(prior, is_unconstrained), (), np.ones((1, 1)), local=likelihood.parameters
+    )

@@ -12,13 +12,13 @@ from jaxlife._bayes.priors import Prior
 from jaxlife._data.batch import Batch, extent
 from jaxlife._data.observations import Block
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Range
 
 _MEMBERS = 8
 
 
-def end_parameters(model: Model, fixed: np.ndarray) -> list[tuple[int, bool]]:
+def end_parameters(model: ParameterMap, fixed: np.ndarray) -> list[tuple[int, bool]]:
     """Each free parameter that is an end in every member tried, and whether it is the upper."""
     if not model.support.moves:
         return []

@@ -9,16 +9,17 @@ import numpy as np
 
 from jaxlife._bayes.integration import integrated
 from jaxlife._bayes.losses import Loss, as_loss, objection, title
-from jaxlife._bayes.of_family import landscapes
+from jaxlife._bayes.modes import modes_of
 from jaxlife._bayes.priors import Stated, in_words, prior_of, stated
 from jaxlife._bayes.result import Posterior, Request
 from jaxlife._bayes.summaries import Summaries
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.options import Options
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._inference.optimum import Summarising
 from jaxlife._samples.sample import Sample
-from jaxlife._solve.engine import Problem, Summarising
+from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution
 
@@ -67,22 +68,22 @@ class BayesRule(Summarising):
     takes = Pattern.ANY
     uncertainty = "posterior standard deviation"
 
-    def objection(self, model: Model) -> str | None:
+    def objection(self, model: ParameterMap) -> str | None:
         prior = prior_of(self.prior, model)
         reasons = (objection(self.loss, *pair) for pair in zip(prior.names, prior.ranges))
         return next(filter(None, reasons), None)
 
-    def fewest_failures(self, model: Model) -> int:
+    def fewest_failures(self, model: ParameterMap) -> int:
         return 0
 
     def posteriors(self, problem: Problem, batch: Batch) -> Iterator[tuple[np.ndarray, Summaries]]:
         """Those of a few samples at a time, with their places. The last for a place stands."""
-        if reason := self.objection(problem.model):
+        if reason := self.objection(problem.likelihood.parameters):
             raise ValueError(f"{reason}. Choose another loss.")
         if problem.solver is not None or problem.start:
             raise ValueError("A Bayes estimate is an integral, and takes no solver= or start=.")
-        for first, landscape in landscapes(problem, self.prior, batch):
-            yield from ((first + some.rows, some) for some in integrated(landscape))
+        for first, modes in modes_of(problem, self.prior, batch):
+            yield from ((first + some.rows, some) for some in integrated(modes))
 
     def solution(self, problem: Problem, batch: Batch) -> Solution:
         model = problem.model
@@ -103,9 +104,7 @@ class BayesRule(Summarising):
 
     def message(self, problem: Problem, batch: Batch) -> str:
         ((_, some),) = self._remembered(problem, batch)
-        statuses = {
-            p.name: some.estimate(self.loss, p).status[0] for p in some.landscape.parameters
-        }
+        statuses = {p.name: some.estimate(self.loss, p).status[0] for p in some.modes.parameters}
         failed = ", ".join(name for name, status in statuses.items() if status != Status.CONVERGED)
         if some.status[0] != Status.CONVERGED or not failed:
             return some.message()
@@ -117,9 +116,9 @@ class BayesRule(Summarising):
             'loss="median", or a prior with lighter tails; `posterior` has what does exist.'
         )
 
-    def posterior(self, problem: Problem, batch: Batch, sample: Sample) -> Posterior:
+    def posterior(self, problem: Problem, batch: Batch, sample: Sample | None) -> Posterior:
         ((_, some),) = self._remembered(problem, batch)
-        return Posterior(Request(problem, sample, self.prior), some)
+        return Posterior(Request(problem, sample, self.prior, batch=batch), some)
 
     def _remembered(self, problem: Problem, batch: Batch) -> Any:
         if batch.capacity > 1:
@@ -130,6 +129,6 @@ class BayesRule(Summarising):
 
     def _estimates(self, some: Summaries) -> tuple[np.ndarray, np.ndarray]:
         """By sample and parameter; and each sample's status, which is that of its first failure."""
-        found = [some.estimate(self.loss, parameter) for parameter in some.landscape.parameters]
+        found = [some.estimate(self.loss, parameter) for parameter in some.modes.parameters]
         values, status = map(np.column_stack, zip(*found))
         return values, status[np.arange(len(status)), (status != Status.CONVERGED).argmax(1)]

@@ -5,16 +5,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxlife._bayes.grids import Grid, nodes
-from jaxlife._bayes.landscape import Landscape
+from jaxlife._bayes.modes import PosteriorModes
 from jaxlife._bayes.peaks import Peaks
-from jaxlife._solve.heights import objective_values
-from jaxlife._solve.kernel import Kernel
-from jaxlife._solve.objective import cost_of_pass
+from jaxlife._solve.objective import Objective
 
 NODES_TOGETHER = 1 << 17
 _KEPT_NODES = 4_000_000
 _DEPTH = 60.0  # in log-density: a node surely this far below the mode needs no tails
-_WORTH_COMPILING = 40_000_000  # terms
 # A sample on its own starts at the finest rule within these, and goes on to a tenth of the error.
 _GENEROUS_NODES, _GENEROUS_TERMS, _AMPLE = 70_000, 20_000_000, 0.1
 _FEW_NODES = 100  # a rule with no more costs next to nothing
@@ -24,21 +21,21 @@ Summary = Callable[[Grid, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Integral:
-    """Of one density for each of `rows`. A level is an index into the landscape's rules."""
+    """Of one density for each of `rows`. A level is an index into the modes's rules."""
 
     def __init__(
         self,
-        landscape: Landscape,
-        kernel: Kernel,
+        modes: PosteriorModes,
+        objective: Objective,
         rows: np.ndarray,
         peaks: Peaks,
         levels: np.ndarray,
         samples: int,
     ) -> None:
         """`levels` are the least to try, or -1. `samples` will be integrated like these in all."""
-        self._rules, self._is_alone = landscape.rules, landscape.is_alone
-        self._kernel, self._rows, self._peaks, self._samples = kernel, rows, peaks, samples
-        self._cost = cost_of_pass(kernel.model, kernel.estimator, kernel.data)
+        self._rules, self._is_alone = modes.rules, modes.is_alone
+        self._objective, self._rows, self._peaks, self._samples = objective, rows, peaks, samples
+        self._cost = objective.cost
         self._heights: dict[tuple[int, int], np.ndarray] = {}
         self._grids: dict[tuple[int, bytes], Grid] = {}
         self._kept, self._first = 0, self._first_level()
@@ -95,10 +92,9 @@ class Integral:
         for i in np.flatnonzero(~is_new):
             heights[i] = known[i]
         if is_new.any():
-            work = self._cost * max(self._samples * self._count(self._first), heights.size)
-            is_much = work > _WORTH_COMPILING
+            work = max(self._samples * self._count(self._first), heights.size)
             top, rows = peaks.height[is_new], self._rows[places[is_new]]
-            values = objective_values(self._kernel, rows, points[:, is_new], _DEPTH - top, is_much)
+            values = self._objective.values(rows, points[:, is_new], _DEPTH - top, work)
             heights[is_new] = -values - top[:, None]
         grid = Grid(self._rules[level], points, heights)
         if self._kept + heights.size <= _KEPT_NODES:
@@ -110,7 +106,7 @@ class Integral:
         """Whether each node's values are numbers inside their ranges."""
         is_inside = np.ones(points.shape[1:], bool)
         with np.errstate(over="ignore"):
-            for u, limits in zip(points, self._kernel.model.ranges):
+            for u, limits in zip(points, self._objective.likelihood.ranges):
                 ends = limits.constrain(np.array([u.min(), u.max()]), np)
                 if not (limits.contains(ends).all() and ends[0] > np.finfo(float).tiny):
                     values = limits.constrain(u, np)

@@ -8,9 +8,8 @@ import numpy as np
 from jaxlife._bayes.chains import Chains
 from jaxlife._bayes.faults import Fault
 from jaxlife._bayes.integral import NODES_TOGETHER
-from jaxlife._bayes.landscape import Landscape
+from jaxlife._bayes.modes import PosteriorModes
 from jaxlife._bayes.nuts import Sampling
-from jaxlife._bayes.of_family import FamilyLandscape
 from jaxlife._bayes.quadrature import MOST_PARAMETERS, Quadrature
 from jaxlife._bayes.summaries import Summaries
 
@@ -19,21 +18,21 @@ _FINE_GRIDS = 2  # with more parameters, the finest grid that can be afforded ma
 
 
 def integrated(
-    landscape: Landscape, method: str | None = None, sampling: Sampling | None = None
+    modes: PosteriorModes, method: str | None = None, sampling: Sampling | None = None
 ) -> Iterator[Summaries]:
-    """The landscape's samples in order, a few at a time, so that their grids stay small.
+    """The modes's samples in order, a few at a time, so that their grids stay small.
 
     Among many, one that the grids could not resolve may come again, by NUTS.
     """
-    size, sampling = len(landscape.prior.names), sampling or Sampling()
-    if method == "nuts" or size > MOST_PARAMETERS or not isinstance(landscape, FamilyLandscape):
-        yield from (Chains(landscape, row, sampling) for row in range(landscape.size))
+    size, sampling = len(modes.prior.names), sampling or Sampling()
+    if method == "nuts" or size > MOST_PARAMETERS:
+        yield from (Chains(modes, row, sampling) for row in range(modes.size))
         return
-    together = max(1, NODES_TOGETHER // landscape.rules[0].length ** size)
-    for first in range(0, landscape.size, together):
-        found = Quadrature(landscape, np.arange(first, min(first + together, landscape.size)))
+    together = max(1, NODES_TOGETHER // modes.rules[0].length ** size)
+    for first in range(0, modes.size, together):
+        found = Quadrature(modes, np.arange(first, min(first + together, modes.size)))
         sampled = [] if method else list(_rescued(found, sampling))
-        if not (sampled and landscape.is_alone):
+        if not (sampled and modes.is_alone):
             yield found
         yield from sampled
 
@@ -41,12 +40,12 @@ def integrated(
 def _rescued(found: Quadrature, sampling: Sampling) -> Iterator[Chains]:
     """NUTS, where the grids were too coarse. Chains may well miss far mass, so if the survey of the
     tails found any, the failure stands."""
-    landscape = found.landscape
+    modes = found.modes
     wanted = found.faults == Fault.MULTIMODAL
-    if len(landscape.prior.names) > _FINE_GRIDS or landscape.support.moves:
+    if len(modes.prior.names) > _FINE_GRIDS or modes.support.moves:
         wanted |= (found.faults == Fault.UNRESOLVED) | found.lacks_a_near_mean()
-    wanted &= ~landscape.has_far_mass[found.rows]
+    wanted &= ~modes.has_far_mass[found.rows]
     for place in np.flatnonzero(wanted) if wanted.any() and find_spec("blackjax") else ():
-        chains = Chains(landscape, int(found.rows[place]), sampling)
+        chains = Chains(modes, int(found.rows[place]), sampling)
         if chains.faults[0] == Fault.NONE or found.faults[place] != Fault.NONE:
             yield chains

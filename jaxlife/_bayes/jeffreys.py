@@ -12,9 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlife._estimators.likelihood import likelihood_sums
+from jaxlife._estimators.likelihood import likelihood_terms
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._numerics.derivatives import value_and_slope
 from jaxlife._numerics.logspace import log
 from jaxlife._schemes.life_tests import Complete
@@ -25,7 +25,7 @@ _LOST_SHARE = 1e-6  # of the units: more has left the range of floating point
 
 @dataclass(frozen=True)
 class Jeffreys:
-    model: Model
+    model: ParameterMap
 
     def __post_init__(self) -> None:
         if not self.model.support.is_plain:
@@ -42,12 +42,12 @@ class Jeffreys:
         log_slopes = [r.log_slope(r.unconstrain(v)) for r, v in zip(model.ranges, values)]
         size, share = len(values), jnp.zeros(())
         matrix: list[list[Any]] = [[0.0] * size for _ in range(size)]
-        for part in likelihood_sums(average):
+        for part in likelihood_terms(average):
 
             def moved(i: int, step: Array, part: Any = part) -> Array:
                 at = [*values[:i], values[i] + step * jnp.exp(log_slopes[i]), *values[i + 1 :]]
                 law = FamilyLaw(model.at(at, fixed, is_hasty=True))
-                return part.term(law, *part.times, *part.columns)
+                return part.function(law, *part.times, *part.columns)
 
             terms, scores = zip(
                 *(value_and_slope(partial(moved, i), jnp.zeros(())) for i in range(size))

@@ -57,7 +57,7 @@ class Peaks(NamedTuple):
         return np.einsum("sij,spj->spi", whitening, points - self.u[:, None])
 
 
-class Search(NamedTuple):
+class Found(NamedTuple):
     """What several runs found, for each sample."""
 
     main: Peaks
@@ -68,7 +68,7 @@ class Search(NamedTuple):
     """Whether a run that found no mode rose above all those that did."""
 
     @classmethod
-    def of(cls, runs: Runs) -> "Search":
+    def of(cls, runs: Runs) -> "Found":
         peaks = Peaks.of(runs)
         mass = np.nan_to_num(peaks.height + peaks.log_volume, nan=-np.inf)
         main = peaks.take((np.arange(len(mass)), mass.argmax(1)))

@@ -11,18 +11,21 @@ from jaxlife._bayes.priors import stated
 from jaxlife._bayes.quadrature import MOST_PARAMETERS
 from jaxlife._bayes.result import Posterior, Request
 from jaxlife._data.columns import whole
+from jaxlife._estimators.registry import as_estimator
 from jaxlife._families.family import Family
-from jaxlife._inference.setup import problem_of
+from jaxlife._families.user_model import Model, is_model
+from jaxlife._inference.problems import Data, bound, require_finite
+from jaxlife._likelihoods.batches import no_weights
 from jaxlife._messages import unknown_name
-from jaxlife._reading.conversion import as_sample
-from jaxlife._regression.setting import setting_of
-from jaxlife._solve.status import FitWarning
+from jaxlife._regression.arguments import bound_regression
+from jaxlife._samples.sample import Sample
+from jaxlife._solve.status import FitWarning, Status
 
 _FEWEST_DRAWS = 100
 
 
 def posterior(
-    family: type[Family],
+    family: type[Family] | type[Model],
     data: Any,
     prior: Any = None,
     fixed: Mapping[str, float] | None = None,
@@ -35,17 +38,18 @@ def posterior(
     chains: int = 4,
     seed: int = 0,
 ) -> Posterior:
-    """The posterior distribution of a family's parameters, given one sample.
+    """The posterior distribution of a family's or a model's parameters, given one sample.
 
     Args:
         family: The class, such as `jl.Weibull`.
-        data: A `Sample`, a sequence of failure times, or SciPy's `CensoredData`.
+        data: A `Sample`, a sequence of failure times, or SciPy's `CensoredData`. For a model that
+            has `loglik`, a DataFrame or a dict of columns.
         prior: For each parameter by name, a distribution, `"reciprocal"` or `"flat"`. Or for all
             of them one of those words, `"jeffreys"`, or a function from the distribution to a
             log-density.
         fixed: Parameters to hold at known values.
         formula, covariates, model: For a regression, as for `regress`. Its coefficients need
-            priors too.
+            priors too. A `Model` takes `covariates` alone.
         method: `"quadrature"` or `"nuts"`. The default is the first for up to four parameters,
             and the second for more, or for a regression.
         draws, chains, seed: For NUTS. `draws` are in each chain.
@@ -60,22 +64,25 @@ def posterior(
         raise unknown_name("method", method, METHODS)
     counts = whole(draws, "draws", _FEWEST_DRAWS), whole(chains, "chains", 2)
     sampling = Sampling(*counts, whole(seed, "seed", 0))
-    problem = problem_of(family, Bayes(prior), fixed, None, None)
-    if method == "quadrature" and (
-        formula is not None or len(problem.model.free) > MOST_PARAMETERS
-    ):
-        raise ValueError(
-            f"The quadrature takes no covariates, and at most {MOST_PARAMETERS} free parameters. "
-            'Use method="nuts".'
-        )
+    sample: Sample | None
     if formula is not None:
-        regression = setting_of(family, data, formula, covariates, model, fixed)
-        sample = regression.sample
-    elif covariates is not None or model != "aft":
+        problem, sample, batch = bound_regression(
+            family, Data(data, covariates), formula, model, fixed
+        )
+        if batch.is_weighted:
+            raise no_weights(as_estimator(Bayes(prior)), "this sample")
+        method = method or "nuts"
+    elif model != "aft" or covariates is not None and not is_model(family):
         raise ValueError('A regression needs its formula, such as formula="age + sex".')
     else:
-        regression, sample = None, as_sample(data, signed=problem.model.support.low < 0)
-    result = Posterior(Request(problem, sample, stated(prior), method, sampling, regression))
+        problem, sample, batch = bound(family, Data(data, covariates), Bayes(prior), fixed)  # type: ignore[assignment]
+    if method == "quadrature" and len(problem.likelihood.ranges) > MOST_PARAMETERS:
+        raise ValueError(
+            f'The quadrature takes at most {MOST_PARAMETERS} free parameters. Use method="nuts".'
+        )
+    result = Posterior(Request(problem, sample, stated(prior), method, sampling, batch))
+    if result.status == Status.NOT_FINITE:
+        require_finite(problem, batch)
     if not result.converged:
         warnings.warn(f"{family.__name__}: {result.message}", FitWarning, stacklevel=2)
     return result

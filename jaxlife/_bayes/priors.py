@@ -1,7 +1,7 @@
 """Priors: as users write them, and as one log-density over a model's free parameters."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,8 +14,9 @@ from jax import Array
 from jaxlife._bayes.jeffreys import Jeffreys
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model, check_names, is_one_distribution, support_of
+from jaxlife._families.parameters import ParameterMap, is_one_distribution, support_of
 from jaxlife._families.ranges import LINE, Range
+from jaxlife._families.user_model import element_names
 from jaxlife._messages import brief, unknown_name
 from jaxlife._numerics.logspace import log
 from jaxlife._programs.editions import edition
@@ -128,7 +129,13 @@ Stated = tuple[tuple[str, Factor], ...] | Factor | UsersFunction | str
 
 def stated(prior: Any) -> Stated:
     if isinstance(prior, Mapping):
-        return tuple((str(name), _factor(each, f" for {name}")) for name, each in prior.items())
+        named: list[tuple[str, Any]] = []
+        for name, each in prior.items():
+            is_vector = isinstance(each, list) and not any(isinstance(x, int | float) for x in each)
+            named += (
+                [(f"{name}[{i}]", x) for i, x in enumerate(each)] if is_vector else [(name, each)]
+            )
+        return tuple((str(name), _factor(each, f" for {name}")) for name, each in named)
     if isinstance(prior, str):
         if prior.lower() not in (*_FOR_EACH, "jeffreys"):
             raise unknown_name("prior", prior, (*_FOR_EACH, "jeffreys"))
@@ -225,25 +232,26 @@ class Prior:
 
 
 @shared
-def prior_of(prior: Stated, model: Model) -> Prior:
+def prior_of(prior: Stated, model: ParameterMap) -> Prior:
     """Priors for parameters that the model holds fixed are left out."""
+    names, ranges = model.free, model.ranges
     if isinstance(prior, str):
-        return Prior(model.free, tuple(model.ranges), joint=Jeffreys(model))
-    if isinstance(prior, tuple):
-        check_names(model.family, dict(prior))
-    example = model.at(np.ones(len(model.free)), np.ones(len(model.known)))
-    return named_prior(prior, model.free, model.ranges, example)
-
-
-def named_prior(
-    prior: Stated, names: Sequence[str], ranges: Sequence[Range], example: Any
-) -> Prior:
-    """`example` is like what a function for all the parameters will be given."""
-    assert not isinstance(prior, str)
+        if type(model) is not ParameterMap:
+            raise ValueError(
+                "Jeffreys's prior is for a family without covariates. Give a dict of priors for "
+                f"{', '.join(names)}."
+            )
+        return Prior(names, tuple(ranges), joint=Jeffreys(model))
     if isinstance(prior, UsersFunction):
-        _check_function(prior, example)
-        return Prior(tuple(names), tuple(ranges), joint=prior)
-    given = dict(prior) if isinstance(prior, tuple) else dict.fromkeys(names, prior)
+        _check_function(prior, model.at(np.ones(len(names)), np.ones(len(model.known))))
+        return Prior(names, tuple(ranges), joint=prior)
+    if not isinstance(prior, tuple):
+        given = dict.fromkeys(names, prior)
+    else:
+        given = {
+            each: factor for name, factor in prior for each in element_names(model.family, [name])
+        }
+        model.check_names(given)
     if missing := [name for name in names if name not in given]:
         raise ValueError(
             f"The prior lacks {', '.join(missing)}. Give each free parameter a distribution, "
@@ -270,7 +278,7 @@ def _narrowed(name: str, own: Range, factor: Factor) -> Range:
 
 def _check_function(function: UsersFunction, example: Any) -> None:
     usage = (
-        "A prior's function takes the distribution (for a regression, a dict of its parameters) "
+        "A prior's function takes the distribution or the model (for a regression, a dict) "
         "and returns one log-density, computed with jax.numpy: lambda d: -jnp.log(d.scale)."
     )
     try:

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from jaxlife._bayes.conditions import is_condition, is_stepped, probability
-from jaxlife._bayes.density import PriorTerm, TiltTerm
 from jaxlife._bayes.faults import Fault
 from jaxlife._bayes.grids import Grid, normalised
 from jaxlife._bayes.integral import Integral, Summary
 from jaxlife._bayes.losses import Tilting
 from jaxlife._bayes.marginals import Marginal, marginal
-from jaxlife._bayes.of_family import FamilyLandscape
+from jaxlife._bayes.modes import PosteriorModes
 from jaxlife._bayes.peaks import Peaks
 from jaxlife._bayes.readouts import Readout, Target
 from jaxlife._bayes.summaries import FIRST_MOMENT, SECOND_MOMENT, Summaries
@@ -33,16 +32,16 @@ _VARIANCE_ALLOWANCE = 4.0
 
 
 class Quadrature(Summaries):
-    landscape: FamilyLandscape
+    modes: PosteriorModes
 
-    def __init__(self, landscape: FamilyLandscape, rows: np.ndarray) -> None:
-        super().__init__(landscape, rows)
-        self._peaks = landscape.peaks.take(rows)
-        levels = np.where(self.faults == Fault.NONE, landscape.least_levels[rows], -1)
-        samples = landscape.workload.samples
-        self._integral = Integral(landscape, landscape.kernel, rows, self._peaks, levels, samples)
+    def __init__(self, modes: PosteriorModes, rows: np.ndarray) -> None:
+        super().__init__(modes, rows)
+        self._peaks = modes.peaks.take(rows)
+        levels = np.where(self.faults == Fault.NONE, modes.least_levels[rows], -1)
+        samples = modes.workload.samples
+        self._integral = Integral(modes, modes.objective, rows, self._peaks, levels, samples)
         failed = (levels >= 0) & np.isnan(self._integral.log_total)
-        has_rivals = np.isin(rows[failed], list(landscape.rivals))
+        has_rivals = np.isin(rows[failed], list(modes.rivals))
         self.faults[failed] = np.where(has_rivals, Fault.MULTIMODAL, Fault.UNRESOLVED)
         self._marginals: dict[Any, Marginal] = {}
 
@@ -53,7 +52,7 @@ class Quadrature(Summaries):
         self, readout: Readout, reading: Callable[[Any], np.ndarray], width: int, detail: int = 1
     ) -> np.ndarray:
         def summary(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            finer = 2 * _LEVELS_FOR_EACH_STEP // grid.size if self.landscape.is_alone else detail
+            finer = 2 * _LEVELS_FOR_EACH_STEP // grid.size if self.modes.is_alone else detail
             if (key := (readout, grid.rule, finer, places.tobytes())) not in self._marginals:
                 values = readout.unconstrained_on(grid)
                 self._marginals[key] = marginal(grid, values, readout.limits, finer)
@@ -156,19 +155,19 @@ class Quadrature(Summaries):
 
     def _tilted(self, loss: Tilting, readout: Readout, levels: np.ndarray) -> np.ndarray:
         """The log of the tilt's mean, from an integral about the tilted density's own mode."""
-        landscape, found = self.landscape, np.full(len(self.rows), np.nan)
-        places = np.flatnonzero((levels >= 0) & ~np.isin(self.rows, list(landscape.rivals)))
+        modes, found = self.modes, np.full(len(self.rows), np.nan)
+        places = np.flatnonzero((levels >= 0) & ~np.isin(self.rows, list(modes.rivals)))
         if not len(places):
             return found
-        kernel = landscape.kernel_with(PriorTerm(landscape.prior), TiltTerm(loss, readout.formula))
+        objective = modes.transformed(loss, readout)
         rows = self.rows[places]
         peaks = Peaks.of(
-            kernel.run(rows, self._peaks.u[places], landscape.unit[rows], _TILTED_STEPS)
+            objective.run(rows, self._peaks.u[places], modes.unit[rows], _TILTED_STEPS)
         )
-        least = np.maximum(levels[places], landscape.least_levels[rows])
+        least = np.maximum(levels[places], modes.least_levels[rows])
         least = np.where(np.isnan(peaks.height), -1, least)
-        samples = landscape.workload.samples * len(rows) // len(self.rows)
-        tilted = Integral(landscape, kernel, rows, peaks, least, samples)
+        samples = modes.workload.samples * len(rows) // len(self.rows)
+        tilted = Integral(modes, objective, rows, peaks, least, samples)
         found[places] = tilted.log_total - self._integral.log_total[places]
         return found
 

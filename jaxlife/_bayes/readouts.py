@@ -54,13 +54,13 @@ class _Component:
 class Target:
     name: str
     limits: Range
-    quantity: Any
+    estimand: Any
     """Its `values` gives all the function's values, for each row of unconstrained points."""
     component: int
 
     @property
     def formula(self) -> Callable[[Any], Array]:
-        return _Component(self.quantity.function, self.component)
+        return _Component(self.estimand.function, self.component)
 
     def at(self, u: np.ndarray) -> np.ndarray:
         return self._all_at(u, ~np.isnan(u).any(0))[self.component]
@@ -68,7 +68,7 @@ class Target:
     def on(self, grid: Grid) -> np.ndarray:
         """NaN at the nodes that have next to no weight."""
         values = grid.remembered(
-            (self.quantity.function, Target),
+            (self.estimand.function, Target),
             lambda: self._all_at(grid.points, grid.weights > _LEAST_WEIGHT),
         )
         return values[self.component]
@@ -79,9 +79,9 @@ class Target:
             return self.limits.unconstrain(inside, np)
 
     def _all_at(self, u: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        values = np.full((int(np.prod(self.quantity.shape)), *wanted.shape), np.nan)
+        values = np.full((int(np.prod(self.estimand.shape)), *wanted.shape), np.nan)
         if wanted.any():
-            values[:, wanted] = self.quantity.values(u[:, wanted].T).T
+            values[:, wanted] = self.estimand.values(u[:, wanted].T).T
         return values
 
 

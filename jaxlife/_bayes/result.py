@@ -9,26 +9,24 @@ import numpy as np
 
 from jaxlife._bayes.chains import Chains
 from jaxlife._bayes.integration import METHODS, integrated
-from jaxlife._bayes.landscape import Landscape
 from jaxlife._bayes.losses import as_loss, objection, title
+from jaxlife._bayes.modes import modes_of
 from jaxlife._bayes.nuts import Sampling, extra
-from jaxlife._bayes.of_family import landscapes
-from jaxlife._bayes.of_regression import RegressionLandscape
 from jaxlife._bayes.priors import Stated, in_words
 from jaxlife._bayes.readouts import Readout
 from jaxlife._bayes.summaries import KINDS, Summaries
 from jaxlife._display import display
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.accuracy import AccuracyWarning
-from jaxlife._families.family import Family
-from jaxlife._inference.quantities import critical_value
-from jaxlife._inference.setup import batch_of
+from jaxlife._inference.estimands import critical_value
+from jaxlife._inference.result import data_shown
+from jaxlife._likelihoods.batches import batch_of
 from jaxlife._messages import unknown_name
 from jaxlife._programs.notice import waiting
 from jaxlife._programs.settings import usual_settings
-from jaxlife._regression.traced import TracedRegression
+from jaxlife._regression.optimum import PickledSetting
 from jaxlife._samples.sample import Sample
-from jaxlife._solve.engine import Problem
+from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.status import FitWarning, Status
 
 if TYPE_CHECKING:
@@ -42,21 +40,22 @@ class Request(NamedTuple):
     """All that decides a posterior. It is what a pickle holds."""
 
     problem: Problem
-    sample: Sample
+    sample: Sample | None
     prior: Stated
     method: str | None = None
     sampling: Sampling = Sampling()
-    regression: Any = None
-    """Its `Setting`, if it is of one."""
+    batch: Any = None
+    """The sample as the likelihood takes it. An earlier pickle has None, or a `PickledSetting`."""
+
+    def current(self) -> "Request":
+        if isinstance(self.batch, PickledSetting):
+            problem, _, batch = self.batch.bound()
+            return self._replace(problem=problem, method="nuts", batch=batch)
+        return self._replace(batch=self.batch or batch_of(self.problem, [self.sample], capacity=1))  # type: ignore[list-item]
 
     def summaries(self) -> Summaries:
-        landscape: Landscape
-        if self.regression is not None:
-            landscape = RegressionLandscape(TracedRegression(self.regression), self.prior)
-        else:
-            batch = batch_of(self.problem, [self.sample], capacity=1)
-            _, landscape = next(landscapes(self.problem, self.prior, batch))
-        return next(integrated(landscape, self.method, self.sampling))
+        _, modes = next(modes_of(self.problem, self.prior, self.batch))
+        return next(integrated(modes, self.method, self.sampling))
 
 
 class Posterior:
@@ -68,13 +67,15 @@ class Posterior:
 
     def __init__(self, request: Request, summaries: Summaries | None = None) -> None:
         with usual_settings(), waiting("integrating a posterior"):
+            request = request.current()
             summaries = summaries or request.summaries()
-        self._request, self._summaries, self._landscape = request, summaries, summaries.landscape
-        self.family: type[Family] = self._landscape.family
-        self.sample: Sample = request.sample
+        self._request, self._summaries, self._modes = request, summaries, summaries.modes
+        self.family: Any = self._modes.family
+        self.sample: Any = data_shown(request.problem.likelihood, request.sample)
+        """The data: a `Sample`, or a DataFrame of the columns that a model's `loglik` reads."""
         self.prior: str = in_words(request.prior)
         """The prior, in words."""
-        self.free: tuple[str, ...] = self._landscape.prior.names
+        self.free: tuple[str, ...] = self._modes.prior.names
         """The names of the parameters, in the order of `cov`."""
         self.method: str = METHODS[isinstance(summaries, Chains)]
         self.status: Status = Status(summaries.status[0])
@@ -176,7 +177,7 @@ class Posterior:
     def draws(self) -> dict[str, np.ndarray]:
         """The draws of NUTS by name, each by chain and draw. A quadrature runs NUTS for them."""
         u = np.moveaxis(self._drawn.u, -1, 0)
-        return {parameter.name: parameter.at(u) for parameter in self._landscape.parameters}
+        return {parameter.name: parameter.at(u) for parameter in self._modes.parameters}
 
     @property
     def rhat(self) -> dict[str, float]:
@@ -231,7 +232,7 @@ class Posterior:
         if isinstance(self._summaries, Chains):
             return self._summaries
         with usual_settings(), waiting("sampling from a posterior"):
-            return Chains(self._landscape, 0, self._request.sampling)
+            return Chains(self._modes, 0, self._request.sampling)
 
     @property
     def _drawn(self) -> Any:
@@ -244,9 +245,9 @@ class Posterior:
 
     def _readouts(self, function: Function | None, at: Any) -> tuple[list[Any], tuple[int, ...]]:
         if function is None:
-            return self._landscape.parameters, (len(self.free),)
-        targets = self._landscape.targets(UsersFunction(_required(function)), "the function", at)
-        return targets, targets[0].quantity.shape
+            return self._modes.parameters, (len(self.free),)
+        targets = self._modes.targets(UsersFunction(_required(function)), "the function", at)
+        return targets, targets[0].estimand.shape
 
     def _intervals(self, function: Function | None, level: float, kind: str, at: Any) -> np.ndarray:
         critical_value(level)

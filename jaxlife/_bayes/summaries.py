@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife._bayes.faults import SEVERAL_MODES, Fault, in_words, statuses
-from jaxlife._bayes.landscape import Landscape
 from jaxlife._bayes.losses import GeneralEntropy, Loss, Tilting
 from jaxlife._bayes.marginals import shortest
+from jaxlife._bayes.modes import PosteriorModes
 from jaxlife._bayes.readouts import Parameter, Readout
 from jaxlife._solve.status import Status
 
@@ -30,9 +30,9 @@ class Summaries:
     sample that is not wanted.
     """
 
-    def __init__(self, landscape: Landscape, rows: np.ndarray) -> None:
-        self.landscape, self.rows = landscape, rows
-        self.faults = landscape.faults[rows]
+    def __init__(self, modes: PosteriorModes, rows: np.ndarray) -> None:
+        self.modes, self.rows = modes, rows
+        self.faults = modes.faults[rows]
         self._means: dict[Any, np.ndarray] = {}
 
     @property
@@ -41,12 +41,12 @@ class Summaries:
 
     def message(self) -> str:
         """The verdict on the first."""
-        prior, runaways = self.landscape.prior, self.landscape.runaways[self.rows[0]]
+        prior, runaways = self.modes.prior, self.modes.runaways[self.rows[0]]
         ends = [
             (name, end) for name, r in zip(prior.names, prior.ranges) for end in (r.low, r.high)
         ]
         words = [f"{name} -> {end:g}" for (name, end), runs in zip(ends, runaways) if runs]
-        if self.faults[0] == Fault.NONE and self.rows[0] in self.landscape.rivals:
+        if self.faults[0] == Fault.NONE and self.rows[0] in self.modes.rivals:
             return SEVERAL_MODES
         return in_words(self.faults[0], " or ".join(words))
 
@@ -62,7 +62,7 @@ class Summaries:
         elif loss == "median":
             values = self.read(readout, lambda marginal: marginal.quantile([0.5]), 1)[:, 0]
         elif isinstance(readout, Parameter):
-            values = readout.at(self.landscape.modes[self.rows].T)
+            values = readout.at(self.modes.joint_modes[self.rows].T)
             is_absent = np.isnan(values)
         else:
             values = self.read(readout, lambda marginal: marginal.mode(), 1)[:, 0]
@@ -82,7 +82,7 @@ class Summaries:
 
     def lacks_a_near_mean(self) -> np.ndarray:
         """Whether a parameter's mean failed its check, though no far tail adds to it."""
-        parameters = self.landscape.parameters
+        parameters = self.modes.parameters
         is_near = [self._outlook(FIRST_MOMENT, parameter)[0] == 0 for parameter in parameters]
         return (np.isnan([self.mean(parameter) for parameter in parameters]) & is_near).any(0)
 
@@ -93,7 +93,7 @@ class Summaries:
 
     def covariance(self) -> np.ndarray:
         """Of the parameters. An entry beside an infinite variance is NaN."""
-        parameters = self.landscape.parameters
+        parameters = self.modes.parameters
         deviations = np.column_stack([self.std(parameter) for parameter in parameters])
         matrix = np.empty((len(self.rows), len(parameters), len(parameters)))
         for i, first in enumerate(parameters):
@@ -117,7 +117,7 @@ class Summaries:
             is_bounded = (loss._log_tilt(np.array([limits.low, limits.high]), np) < np.inf).all()
         if is_bounded or not is_sound.any():
             return np.where(is_sound, 0, -1), np.zeros(len(self.rows))
-        levels, sign = (array[self.rows] for array in self.landscape.outlook(loss, readout))
+        levels, sign = (array[self.rows] for array in self.modes.outlook(loss, readout))
         return np.where(is_sound & (sign == 0), levels, -1), np.where(is_sound, sign, 0.0)
 
     def read(

@@ -94,7 +94,12 @@ def _last_three(values: np.ndarray, is_known: np.ndarray) -> np.ndarray:
 
 
 def walk(
-    kernel: Any, prior: Prior, rows: np.ndarray, peaks: Peaks, unit: np.ndarray, units: np.ndarray
+    objective: Any,
+    prior: Prior,
+    rows: np.ndarray,
+    peaks: Peaks,
+    unit: np.ndarray,
+    units: np.ndarray,
 ) -> Walks:
     """`unit` is an ordinary change in each coordinate, and `units` the number on test."""
     samples, size = peaks.u.shape
@@ -115,7 +120,7 @@ def walk(
         guesses = np.stack([last, last + move], 1)[going]
         starts = np.where(held[going, None], wanted, guesses)
         scale = np.maximum(unit[sample], np.abs(move))[going, None]
-        runs = kernel.run(rows[sample[going], None], starts, scale, _STEPS, held[going, None])
+        runs = objective.run(rows[sample[going], None], starts, scale, _STEPS, held[going, None])
         value = np.where(runs.strict, runs.value, np.inf)
         best = runs.take((np.arange(len(going)), value.argmin(1)))
         is_free = ~(held[going, :, None] | held[going, None])

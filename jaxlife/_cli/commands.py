@@ -24,7 +24,7 @@ from jaxlife._cli.printing import (
 )
 from jaxlife._cli.study_file import study_options
 from jaxlife._families.lookup import COMPOSITIONS, FAMILIES, GENERATORS
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._report import study_report
 from jaxlife._report.render import Grid, bullet
 from jaxlife._simulation.findings import rejection_columns, selection_columns

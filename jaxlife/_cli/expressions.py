@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import jaxlife as jl
 from jaxlife._families.family import require_family
 from jaxlife._families.lookup import FAMILIES, family_named
-from jaxlife._families.model import check_traceable
+from jaxlife._families.parameters import check_traceable
 from jaxlife._families.recipes import DEEPEST
 from jaxlife._messages import unknown_name
 from jaxlife._schemes.custom import CustomScheme
@@ -147,5 +147,5 @@ def _try_out(found: Any) -> None:
     kind = found if isinstance(found, type) else object
     if issubclass(kind, jl.Generator):
         check_traceable(found(jl.Exponential))
-    elif not issubclass(kind, CustomScheme):
+    elif not issubclass(kind, CustomScheme | jl.Model):
         check_traceable(require_family(found))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxlife._cli import outputs, values
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._family_report.request import distinct, may_write
 
 

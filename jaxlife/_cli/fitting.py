@@ -21,7 +21,7 @@ from jaxlife._cli.printing import (
     rows_of_table,
     write,
 )
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._inference.zero_failures import bounded_lives
 from jaxlife._regression.regress import regression_of
 from jaxlife._regression.result import Regression

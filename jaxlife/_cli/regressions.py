@@ -12,9 +12,9 @@ from jaxlife._cli import values
 from jaxlife._reading import covariates, loading
 from jaxlife._reading.account import Account
 from jaxlife._reading.request import Request
+from jaxlife._regression.arguments import formula_variables
 from jaxlife._regression.formulas import checked_formula
 from jaxlife._regression.result import Regression
-from jaxlife._regression.setting import formula_variables
 
 _USUAL_PREDICTIONS = ["quantile(0.1)", "median()"]
 _OWN_FLAGS = ("model", "robust", "cluster", "at", "predict")

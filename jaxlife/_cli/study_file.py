@@ -15,9 +15,11 @@ from typing import Any
 
 from jaxlife._cli import regressions, values
 from jaxlife._cli.expressions import MOST_NESTED
+from jaxlife._families.user_model import is_model
 from jaxlife._inference import goodness
 from jaxlife._messages import unknown_name
 from jaxlife._simulation.design import distributions
+from jaxlife._simulation.model_design import instances
 
 VERSION = 1
 _KEYS = (
@@ -57,7 +59,7 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
         if key not in options:
             raise ValueError(f"A study needs its {key}. See jaxlife study --help.")
 
-    named = partial(values.family, inputs=inputs, folder=folder)
+    named = partial(values.family_or_model, inputs=inputs, folder=folder)
     options["family"] = family = named(str(options["family"]))
     options["truth"] = _truths(options["truth"], named)
     if isinstance(options.get("intervals"), str):
@@ -72,7 +74,10 @@ def study_options(arguments: Namespace, inputs: list[Path]) -> dict[str, Any]:
         texts = _listed(options["censoring"])
         options["censoring"] = [values.scheme(text, inputs, folder) for text in texts]
     method = partial(values.method, inputs=inputs, folder=folder)
-    for key, parse in (("methods", method), ("targets", partial(_target, family=family))):
+    target = partial(
+        _target, family=family, at=options.pop("at", None) if is_model(family) else None
+    )
+    for key, parse in (("methods", method), ("targets", target)):
         if key in options:
             given = options[key]
             pairs = given if isinstance(given, dict) else {text: text for text in _listed(given)}
@@ -89,11 +94,12 @@ def _with_flags(grid: dict[str, Any], words: list[str]) -> dict[str, Any]:
 
 def _truths(given: Any, named: Callable[[str], Any]) -> Any:
     """A table that names its `family` becomes that family's distributions."""
-    found = []
+    found: list[object] = []
     for grid in given if isinstance(given, list) else [given]:
         if isinstance(grid, dict) and isinstance(grid.get("family"), str):
             params = {name: value for name, value in grid.items() if name != "family"}
-            found += distributions(named(grid["family"]), params)
+            own = named(grid["family"])
+            found += instances(own, params) if is_model(own) else distributions(own, params)
         else:
             found.append(grid)
     return found
@@ -128,11 +134,21 @@ def _test(text: str, named: Callable[[str], Any]) -> Any:
         ) from None
 
 
-def _target(given: Any, family: Any) -> Any:
-    """A call or a parameter's name; or a list of that and its true value."""
+def _target(given: Any, family: Any, at: dict[str, Any] | None) -> Any:
+    """A call or a parameter's name; or a list of that and its true value.
+
+    For a model, the call is to its distribution `at` those covariates, or to a method of its own.
+    """
     if isinstance(given, list):
-        return [_target(text, family) for text in given[:1]] + given[1:]
-    return attrgetter(given) if given in family.parameters else values.target(given)
+        return [_target(text, family, at) for text in given[:1]] + given[1:]
+    if given in family.parameters:
+        return attrgetter(given)
+    if not is_model(family):
+        return values.target(given)
+    if hasattr(family, str(given).partition("(")[0].strip()) or not hasattr(family, "distribution"):
+        return values.target(given, family)
+    of_distribution = values.target(given)
+    return lambda model: of_distribution(model.at(at))
 
 
 def _listed(given: Any) -> list[str]:

@@ -13,7 +13,7 @@ from jaxlife._bayes.estimator import Bayes
 from jaxlife._bayes.losses import GeneralEntropy, Linex
 from jaxlife._cli.expressions import UsersFiles, call, require_shallow
 from jaxlife._cli.flags import READER_OPTIONS
-from jaxlife._families.lookup import family_named
+from jaxlife._families.lookup import family_named, family_or_model_named
 from jaxlife._samples.sample import described_columns
 from jaxlife._schemes.removals import Removals
 from jaxlife._schemes.scheme import SCHEMES
@@ -37,6 +37,11 @@ def family(text: str, inputs: list[Path], folder: Path = Path()) -> type[jl.Fami
     """Such as `Cure(Weibull)` or `mine.py:Generator(Gamma)`. Files are added to `inputs`."""
     require_shallow(text, "family")
     return family_named(text, UsersFiles(inputs, folder).find)
+
+
+def family_or_model(text: str, inputs: list[Path], folder: Path) -> type:
+    require_shallow(text, "family")
+    return family_or_model_named(text, UsersFiles(inputs, folder).find)
 
 
 def data_file(arguments: Namespace) -> Path:
@@ -115,11 +120,9 @@ def scheme(text: Any, inputs: list[Path] | None = None, folder: Path = Path()) -
     return call(text, "scheme", SCHEMES, {**SCHEMES, "Removals": Removals}, files)
 
 
-def target(text: Any) -> Callable[[Any], Any]:
+def target(text: Any, owner: type = jl.Family) -> Callable[[Any], Any]:
     """From a call of one of a distribution's methods, such as `sf(100)`."""
-    names = [
-        name for name in dir(jl.Family) if name[0] != "_" and callable(getattr(jl.Family, name))
-    ]
+    names = [name for name in dir(owner) if name[0] != "_" and callable(getattr(owner, name))]
 
     def deferred(name: str) -> Callable[..., Any]:
         return lambda *args, **options: lambda dist: getattr(dist, name)(*args, **options)

@@ -4,21 +4,17 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from jaxlife._comparison.entries import (
-    CRITERIA,
-    TEST_COLUMNS,
-    Candidate,
-    Entry,
-    named_families,
-    warn_if_unlike,
-)
+from jaxlife._comparison.entries import CRITERIA, TEST_COLUMNS, Candidate, Entry, warn_if_unlike
 from jaxlife._comparison.regressions import compare_formulas, compare_results
 from jaxlife._comparison.rivals import usual_families
 from jaxlife._data.columns import whole
 from jaxlife._display import display
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import labelled
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
+from jaxlife._families.user_model import by_element, is_model
+from jaxlife._inference.likelihood_ratio import explained_by, require_same_data
+from jaxlife._inference.problems import named_families
 from jaxlife._messages import unknown_name
 from jaxlife._programs.notice import waiting
 from jaxlife._reading.conversion import as_sample
@@ -46,7 +42,7 @@ def compare(
     """Fit every family by every method, and tabulate them with the lowest AIC first.
 
     Args:
-        families: A list of families, or a dict of them by label. Leave it out, as in
+        families: A list of families or models, or a dict of them by label. Leave it out, as in
             `compare(sample)`, for a set that suits the data. Without `data`, results of `fit` and
             `regress` for one sample, which are ranked as they are.
         data: The sample.
@@ -57,7 +53,7 @@ def compare(
             p-value for each of those three, and the share of their bootstrap that `failed`.
         reps, seed: Of the parametric bootstrap that gives those p-values. `reps=0` gives none.
         formula: To compare regressions: a formula as for `regress`, or a list of them.
-        covariates: As for `regress`.
+        covariates: As for `regress`, or for a `Model`.
         model: As for `regress`, or a list of them.
 
     One failure never stops the rest. Rows that did not converge come last, with no estimates, and
@@ -73,7 +69,9 @@ def compare(
     if full and (data is None or formula is not None):
         raise ValueError("full=True is for families and their data, with no formula.")
     reps, seed = whole(reps, "reps", 0), whole(seed, "seed", 0)
-    if formula is None and (covariates is not None or model != "aft"):
+    named = [] if data is None else named_families(families)
+    has_models = any(is_model(family) for _, family in named)
+    if formula is None and (covariates is not None and not has_models or model != "aft"):
         raise ValueError("covariates= and model= are for regressions. Give formula= too.")
     if data is None:
         return compare_results(families)
@@ -81,26 +79,38 @@ def compare(
         if list(labelled(methods).values()) != [MaximumLikelihood()]:
             raise ValueError('A regression is fitted by "mle" alone, so leave out methods=.')
         return compare_formulas(families, data, formula, covariates, model, fixed)
-    named = named_families(families)
     if not named:
         raise ValueError("`families` is empty. Give at least one.")
     names = {name: None for _, family in named for name in family.parameters}
+    for _, family in named:
+        fixed = by_element(family, fixed or {})
     for name in fixed or {}:
         if name not in names:
             raise unknown_name("parameter", name, names)
-    sample = as_sample(data, signed=any(support_of(family).low < 0 for _, family in named))
-    warn_if_unlike([family for _, family in named], sample)
+    if not has_models:  # each model reads its own columns of the data
+        data = as_sample(data, signed=any(support_of(family).low < 0 for _, family in named))
     jobs = [(*family, *method) for family in named for method in labelled(methods).items()]
 
     def entry(index: int) -> Entry:
         label, family, _, estimator = jobs[index]
         held = {name: value for name, value in (fixed or {}).items() if name in family.parameters}
-        return Entry.of(Candidate(label, family, held), sample, estimator)
+        return Entry.of(
+            Candidate(label, family, held),
+            data,
+            estimator,
+            covariates if is_model(family) else None,
+        )
 
     with waiting(f"comparing {len(jobs)} fits"):
         # Small fits are interpreted, and threads would only get in one another's way.
-        is_compiled = is_large(1, rows_of(sample).shape[1])
+        is_compiled = not has_models and is_large(1, rows_of(data).shape[1])
         entries = in_order(entry, len(jobs)) if is_compiled else list(map(entry, range(len(jobs))))
+    fits = [each.fit for each in entries if each.fit]
+    if has_models and not fits:
+        raise ValueError(entries[0].message)
+    if has_models:
+        require_same_data(fits, "These models read different data. Give them one jl.Sample.")
+    warn_if_unlike(map(explained_by, fits))
     for each in entries if full else ():
         with waiting(f"testing the fit of {each.label}"):
             each.examine(reps, seed)

@@ -1,16 +1,13 @@
 """One row of a comparison: a model's fit, its criteria, and its tests of fit."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from jaxlife._families.family import require_family
-from jaxlife._families.model import support_of
-from jaxlife._inference.fit import Fit
-from jaxlife._inference.likelihood_ratio import what_is_explained
-from jaxlife._inference.setup import problem_of
-from jaxlife._samples.sample import Sample
+from jaxlife._families.parameters import support_of
+from jaxlife._inference.fit import Fit, fit_of
+from jaxlife._inference.problems import Data, bound
 from jaxlife._solve.status import FitWarning
 
 CRITERIA = ("loglik", "aic", "aicc", "bic", "hqic")
@@ -38,10 +35,12 @@ class Entry:
     tests: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, candidate: Candidate, sample: Sample, method: Any = "mle") -> "Entry":
+    def of(
+        cls, candidate: Candidate, sample: Any, method: Any = "mle", covariates: Any = None
+    ) -> "Entry":
         label, family, fixed = candidate
         try:
-            fit = Fit(problem_of(family, method, fixed, None, None), sample)
+            fit = fit_of(*bound(family, Data(sample, covariates), method, fixed))
             criteria = {name: getattr(fit, name) for name in CRITERIA}
         except Exception as error:  # a user's formula can raise anything
             return cls(label, message=str(error))
@@ -96,17 +95,9 @@ class Entry:
         return row | size | self.criteria | self.tests | {"message": self.message}
 
 
-def named_families(families: Any) -> list[tuple[str, Any]]:
-    """Each family with its label, from one, a list of them, or a dict of them."""
-    if isinstance(families, Mapping):
-        return [(str(label), require_family(family)) for label, family in families.items()]
-    listed = families if isinstance(families, list | tuple) else [families]
-    return [(require_family(family).__name__, family) for family in listed]
-
-
-def warn_if_unlike(families: list[Any], sample: Sample) -> None:
+def warn_if_unlike(explained: Iterable[object]) -> None:
     """Likelihoods can be ranked only if they are chances, or densities, of the same things."""
-    if len({what_is_explained(family, sample) for family in families}) > 1:
+    if len(set(explained) - {None}) > 1:
         warnings.warn(
             "Some of these families explain the causes of failure, or give probabilities where "
             "others give densities, so their criteria cannot be compared. Compare like with like.",

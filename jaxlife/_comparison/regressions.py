@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
-from jaxlife._comparison.entries import CRITERIA, Entry, named_families, warn_if_unlike
+from jaxlife._comparison.entries import CRITERIA, Entry, warn_if_unlike
 from jaxlife._display import display
 from jaxlife._inference.fit import Fit
+from jaxlife._inference.likelihood_ratio import explained_by, require_same_data
+from jaxlife._inference.problems import named_families
 from jaxlife._messages import unknown_name
 from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.formulas import by_parameter
@@ -25,13 +27,12 @@ def compare_results(results: Any) -> Any:
             "Give families and their data, as in compare([jl.Weibull, jl.Gamma], sample); or, "
             "without data, results of jl.fit and jl.regress."
         )
-    for place, result in enumerate(results):
-        if result.sample != results[0].sample:
-            raise ValueError(
-                f"Results 0 and {place} are for different data, so their likelihoods cannot be "
-                "compared. Fit every model to one sample."
-            )
-    warn_if_unlike([result.family for result in results], results[0].sample)
+    require_same_data(
+        results,
+        "Results 0 and {} are for different data, so their likelihoods cannot be compared. Fit "
+        "every model to one sample.",
+    )
+    warn_if_unlike(map(explained_by, results))
     rows = [(_entry(_title(result), result), _model_of(result)) for result in results]
     if labels is None:
         return _ranked(rows, _COLUMNS)
@@ -63,7 +64,7 @@ def compare_formulas(
                 rows.append((_entry(label, found), _model(model, formula)))
     if not (fits := [entry.fit for entry, _ in rows if entry.fit]):
         raise ValueError(rows[0][0].message)
-    warn_if_unlike([fit.family for fit in fits], fits[0].sample)
+    warn_if_unlike(map(explained_by, fits))
     return _ranked(rows, _COLUMNS)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxlife._comparison.unit_families import ToppLeone, UnitBeta, UnitKumaraswamy, UnitWeibull
 from jaxlife._families import catalogue
 from jaxlife._families.compositions import CompetingRisks, Cure, Discrete, ZeroInflated
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._inference.likelihood_ratio import what_is_explained
 from jaxlife._samples.sample import Sample, rows_of
 
@@ -40,7 +40,7 @@ def usual_families(sample: Sample) -> list[Any]:
 
 def rivals_of(family: Any, sample: Sample) -> list[Any]:
     """Those that a paper on this family would be expected to beat, on these data."""
-    model, times = Model(family, ()), _times(sample)
+    model, times = ParameterMap(family, ()), _times(sample)
     support, (has_causes, _, has_zeros) = model.support, what_is_explained(family, sample)
     if has_causes:
         parts = catalogue.Exponential, catalogue.Weibull, catalogue.LogNormal

@@ -2,15 +2,15 @@
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jaxlife._data.observations import Block, Observations
-from jaxlife._data.ranking import Ordered, Ranks, array_module, in_order, ranks_of
-from jaxlife._data.rows import Rows
+from jaxlife._data.ranking import Ordered, Ranks, in_order, ranks_of
+from jaxlife._data.rows import Rows, array_module
 from jaxlife._programs.mapping import filled, row_count
 from jaxlife._programs.memo import lazy
 
@@ -50,27 +50,30 @@ class Pattern(enum.IntFlag):
 
 
 class Weighting(NamedTuple):
-    """What the sandwich covariance needs of a batch that has weighted samples."""
+    """What the sandwich covariance needs of a batch that has weights, or asks for it."""
 
     rows: Rows
     """With the weights that are in the batch."""
     owner: np.ndarray
-    is_weighted: np.ndarray
-    """For each sample."""
+    is_robust: np.ndarray
+    """For each sample, whether it has the sandwich covariance."""
     scale: np.ndarray
     """What each sample's weights were divided by, so that its failures' average 1. The solver's
     tolerances and its counts of failures then mean what they do without weights."""
+    clusters: np.ndarray | None = None
+    """Each row's cluster, numbered from 0, in a batch of one sample."""
 
     @classmethod
-    def of(cls, rows: Rows, owner: np.ndarray, is_weighted: np.ndarray) -> "Weighting":
-        assert rows.weights is not None
+    def of(cls, rows: Rows, owner: np.ndarray, is_robust: np.ndarray) -> "Weighting":
+        if rows.weights is None:
+            return cls(rows, owner, is_robust, np.ones(len(is_robust)))
         failed = np.isfinite(rows.last_possible) & (rows.weights > 0)
         mass, units = (
-            np.bincount(owner, failed * amounts, len(is_weighted))
+            np.bincount(owner, failed * amounts, len(is_robust))
             for amounts in (rows.mass, rows.counts)
         )
         scale = np.divide(mass, units, out=np.ones(len(mass)), where=units > 0)
-        return cls(rows._replace(weights=rows.weights / scale[owner]), owner, is_weighted, scale)
+        return cls(rows._replace(weights=rows.weights / scale[owner]), owner, is_robust, scale)
 
 
 @dataclass(eq=False)
@@ -93,7 +96,7 @@ class Batch:
     weighting: Weighting | None = None
 
     @classmethod
-    def of(cls, observations: Observations, size: int, capacity: int, **more: Any) -> "Batch":
+    def of(cls, observations: Observations, size: int, capacity: int, **more: Any) -> Self:
         """A large one is filled up with copies of its last sample, to the shape of its program."""
 
         if more.get("is_large"):
@@ -111,6 +114,23 @@ class Batch:
     def has_causes(self) -> bool:
         """Whether the data tell the model's causes apart, so that they may not be reordered."""
         return bool(self.observations.cause or self.observations.cause_between)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weighting is not None and self.weighting.rows.weights is not None
+
+    @property
+    def scale(self) -> np.ndarray:
+        """What each sample's objective must be multiplied by, to be in the user's own weights."""
+        return np.ones(1) if self.weighting is None else self.weighting.scale
+
+    def robust(self, is_robust: bool, clusters: np.ndarray | None, rows: Rows) -> Self:
+        """A batch of one sample, which has these rows, with the standard errors asked for."""
+        if not is_robust and clusters is None:
+            return self
+        owner = np.zeros(len(rows.counts), int)
+        weighting = self.weighting or Weighting.of(rows, owner, np.ones(1, bool))
+        return replace(self, weighting=weighting._replace(clusters=clusters))
 
     @property
     def on_host(self) -> "Batch":
@@ -183,12 +203,41 @@ class Batch:
         return ranks_of(ordered, right, self.n, self.total(left), self.is_alike)
 
 
+@dataclass(eq=False)
+class RowBatch(Batch):
+    """A batch whose rows keep their places, because each has covariates of its own.
+
+    Every block has a column for every row. A likelihood of a user's own has no blocks at all.
+    """
+
+    mass: np.ndarray = field(default_factory=lambda: np.ones((1, 1)))
+    """What each row's log-likelihood is multiplied by, by sample and row."""
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    """The data of a user's own likelihood, by sample and row."""
+    rows: Rows | None = None
+    """The lifetimes, by sample and row, if there are any."""
+    pooled: Batch | None = None
+    """The same lifetimes without their covariates, if they have already been packed."""
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many units each row of the first sample stands for."""
+        return np.ones(self.mass.shape[1]) if self.rows is None else self.rows.counts[0]
+
+    @lazy
+    def failed(self) -> np.ndarray:
+        """Every row of a user's own likelihood counts as informative."""
+        if self.rows is None:
+            return self.mass.sum(1, keepdims=True)
+        return sum(map(self.total, (self.observations[kind] for kind in (0, 2, 3))))  # type: ignore[return-value]
+
+
 def extent(block: Block | None) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's earliest and latest time in a block, as columns."""
     if block is None:
         return np.full((1, 1), np.inf), np.full((1, 1), -np.inf)
-    real = block.weight > 0
+    real, xp = block.weight > 0, array_module(block.x)
     return (
-        np.where(real, block.x, np.inf).min(1, keepdims=True),
-        np.where(real, block.x, -np.inf).max(1, keepdims=True),
+        xp.where(real, block.x, np.inf).min(1, keepdims=True),
+        xp.where(real, block.x, -np.inf).max(1, keepdims=True),
     )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife._data.columns import RowError, refuse
+from jaxlife._data.rows import array_module
 
 _SEVERAL = list | tuple | set | frozenset | np.ndarray
 
@@ -30,14 +31,16 @@ class Causes(NamedTuple):
     def bits(self, known: Sequence[str]) -> np.ndarray:
         """For each row, a bit for each of a model's causes that it may have had; 0 for any."""
         strange = [sorted(set(report) - set(known)) for report in self.reports]
+        xp = array_module(self.index)
+        index = self.index if xp is np else np.arange(len(strange))  # a traced one may be any
         refuse(
-            np.array(list(map(bool, strange)))[self.index],
-            lambda i: f"The cause is {strange[self.index[i]][0]!r}",
+            np.array(list(map(bool, strange)))[index],
+            lambda i: f"The cause is {strange[index[i]][0]!r}",
             f"The family's causes are {', '.join(map(repr, known))}. Name its parts after the "
             "sample's causes, as in jl.CompetingRisks(wear=jl.Weibull, shock=jl.Exponential), "
             "and use None where the cause is not known.",
         )
-        return np.array([bits_of(report, known) for report in self.reports])[self.index]
+        return xp.array([bits_of(report, known) for report in self.reports])[self.index]
 
 
 def bits_of(report: Sequence[str], known: Sequence[str]) -> int:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxlife._data.columns import refuse
-from jaxlife._data.rows import Rows, check_support
+from jaxlife._data.rows import Rows, array_module, bounds_on, refusals
 from jaxlife._families.ranges import Support
 
 
@@ -139,12 +139,26 @@ def placed(
     `causes` is the model's number of them. `allows_start` is whether its density at the start of
     its support is finite and positive, so that a unit may fail there.
     """
-    lower, upper, entry, present = rows.lower, rows.last_possible, rows.entry, rows.mass > 0
-    exact, low = lower == upper, support.low
-    if support.has_atom or support.is_discrete:
-        # To be running at 0 says something, if units can fail there.
-        lower = np.where(np.isinf(lower) & np.isinf(rows.upper) & (low <= 0), 0.0, lower)
-    check_support(rows._replace(lower=lower, upper=upper), support, allows_start)
+    for refusal in refusals(rows, support, causes, allows_start):
+        refuse(*refusal)
+    blocks, low = blocks_of(rows, support, causes), support.low
+    early = allows_start and not support.has_atom and (rows.lower == low) & (rows.upper == low)
+    if np.any(early):
+        times = np.where(early, beside(low), rows.lower)
+        stand_ins = _stand_ins(rows, owner, support)
+        blocks["exact"] = blocks["exact"]._replace(x=np.where(early, stand_ins, rows.lower))
+        blocks["at_start"] = Intervals(times, stand_ins, early)
+        if "cause" in blocks:
+            blocks["cause"] = blocks["cause"]._replace(times=(times,))
+    present = rows.mass > 0
+    kept = {name: block._replace(weight=block.weight & present) for name, block in blocks.items()}
+    return Observations(**{name: block for name, block in kept.items() if block.weight.any()})
+
+
+def blocks_of(rows: Rows, support: Support, causes: int) -> dict[str, Any]:
+    """Every kind of block, whether or not it has rows. The rows may be traced."""
+    (lower, upper), entry, low = bounds_on(rows, support), rows.entry, support.low
+    exact, xp = lower == upper, array_module(lower)
     from_start = lower < low if support.has_atom else lower <= low
     to_end, entered = upper >= support.high, entry > low
     blocks: dict[str, Any] = {
@@ -159,23 +173,12 @@ def placed(
         blocks["entry"] = Block(entry, entered & ~ends)
         blocks["until"] = Block(rows.until, ends & ~entered)
         blocks["window"] = Intervals(entry, rows.until, ends & entered)
-    times = lower
-    if allows_start and not support.has_atom and (early := exact & from_start).any():
-        times, stand_ins = np.where(early, beside(low), lower), _stand_ins(rows, owner, support)
-        blocks["exact"] = Block(np.where(early, stand_ins, lower), exact)
-        blocks["at_start"] = Intervals(times, stand_ins, early)
     if rows.cause is not None and causes:
         possible = tuple((rows.cause >> place & 1).astype(float) for place in range(causes))
-        known, span = rows.cause > 0, (np.maximum(lower, low), np.minimum(upper, support.high))
-        refuse(
-            present & known & ~exact & (np.isinf(span[0]) | (not support.is_plain)),
-            lambda i: f"A failure of known cause is only known to be by {upper[i]:g}",
-            "This family needs its time. Give that, or None for its cause.",
-        )
-        blocks["cause"] = Attributed((times,), possible, known & exact)
+        known, span = rows.cause > 0, (xp.maximum(lower, low), xp.minimum(upper, support.high))
+        blocks["cause"] = Attributed((lower,), possible, known & exact)
         blocks["cause_between"] = Attributed(span, possible, known & ~exact)
-    kept = {name: block._replace(weight=block.weight & present) for name, block in blocks.items()}
-    return Observations(**{name: block for name, block in kept.items() if block.weight.any()})
+    return blocks
 
 
 def beside(end: float) -> float:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.observations import Block, scatter
+from jaxlife._data.rows import array_module
 from jaxlife._data.ties import most_representatives, representative_ranks
 from jaxlife._programs.memory import require_memory
 
@@ -56,10 +57,6 @@ class Ranks(NamedTuple):
     def positions(self, offset: float) -> Any:
         """(i - offset) / (n + 1 - 2 offset), at each failure's expected rank i."""
         return (self.mean * (self.n + 1) - offset) / (self.n + 1 - 2 * offset)
-
-
-def array_module(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
 
 
 def in_order(exact: Block, unit_by_unit: bool = False) -> Ordered:

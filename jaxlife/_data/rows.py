@@ -1,12 +1,16 @@
 """A sample's rows as columns of numbers, and the checks that make them a sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.columns import column, refuse, tallies
 from jaxlife._families.ranges import Support
+
+Refusal = tuple[np.ndarray, Callable[[Any], str], str]
+"""The rows that are at fault, what is wrong with one of them, and the remedy."""
 
 
 class Rows(NamedTuple):
@@ -30,7 +34,8 @@ class Rows(NamedTuple):
     @property
     def last_possible(self) -> np.ndarray:
         """The upper bounds. A unit that was only seen because it failed by `until` did so."""
-        return self.upper if self.until is None else np.minimum(self.upper, self.until)
+        xp = array_module(self.upper)
+        return self.upper if self.until is None else xp.minimum(self.upper, self.until)
 
     def take(self, index: Any) -> "Rows":
         return Rows(*(None if values is None else values[index] for values in self))  # type: ignore[arg-type]
@@ -151,45 +156,99 @@ def checked_weights(weights: Any, counts: np.ndarray) -> np.ndarray | None:
     return _frozen(weights)
 
 
-def check_support(rows: Rows, support: Support, allows_start: bool) -> None:
-    """Refuse a row to which no member of a family gives any chance."""
-    lower, upper, present = rows.lower, rows.upper, rows.mass > 0
-    early = upper <= support.low
-    if early.any() and not support.is_discrete:
-        at_start = (upper == support.low) & (lower == upper)
+def bounds_on(rows: Rows, support: Support) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, as a family with this support reads them."""
+    lower, xp = rows.lower, array_module(rows.lower)
+    if (support.has_atom or support.is_discrete) and support.low <= 0:
+        # To be running at 0 says something, if units can fail there.
+        lower = xp.where(xp.isinf(lower) & xp.isinf(rows.upper), 0.0, lower)
+    return lower, rows.last_possible
+
+
+def refusals(rows: Rows, support: Support, causes: int, allows_start: bool) -> Iterator[Refusal]:
+    """The rows to which no member of a family gives any chance. They may be traced."""
+    (lower, upper), present, xp = bounds_on(rows, support), rows.mass > 0, array_module(rows.lower)
+    early, exact = upper <= support.low, lower == upper
+    if not support.is_discrete:
+        at_start = (upper == support.low) & exact
         if not (support.has_atom or allows_start):
-            refuse(
+            yield (
                 present & at_start,
                 lambda i: f"There is an exact failure at {upper[i]:g}",
                 "This family's density there is 0 or infinite. Record a failure before the first "
                 "check as left-censored (lower=0, upper=that time), or give units that are dead "
                 "on arrival a share of their own with jl.ZeroInflated.",
             )
-        early &= ~at_start
-    refuse(
+        early = early & ~at_start
+    yield (
         present & (early | (lower >= support.high)),
         lambda i: f"The time {upper[i] if early[i] else lower[i]:g}",
         f"It is outside the family's support, {support.low:g} to {support.high:g}. "
         "Rescale the data or choose another family.",
     )
     if support.is_discrete:
-        _check_whole(rows, support.low)
+        yield (
+            present & exact & (lower != xp.floor(lower)),
+            lambda i: f"The failure time {lower[i]:g} is not a whole number",
+            "A discrete family counts cycles or periods. Round the times up, or use a continuous "
+            "one.",
+        )
+        since = xp.maximum(xp.where(exact, rows.entry, lower), support.low)
+        yield (
+            present & (xp.floor(upper) <= since),
+            lambda i: f"No whole number lies above {since[i]:g} and up to {upper[i]:g}",
+            "For a discrete family, an entry or a lower bound is the last count that was survived.",
+        )
+    if rows.cause is not None and causes:
+        is_vague = xp.isinf(xp.maximum(lower, support.low)) | (not support.is_plain)
+        yield (
+            present & (rows.cause > 0) & ~exact & is_vague,
+            lambda i: f"A failure of known cause is only known to be by {upper[i]:g}",
+            "This family needs its time. Give that, or None for its cause.",
+        )
 
 
-def _check_whole(rows: Rows, low: float) -> None:
-    lower, upper, present = rows.lower, rows.upper, rows.mass > 0
-    exact = lower == upper
-    refuse(
-        present & exact & (lower != np.floor(lower)),
-        lambda i: f"The failure time {lower[i]:g} is not a whole number",
-        "A discrete family counts cycles or periods. Round the times up, or use a continuous one.",
-    )
-    since = np.maximum(np.where(exact, rows.entry, lower), low)
-    refuse(
-        present & (np.floor(upper) <= since),
-        lambda i: f"No whole number lies above {since[i]:g} and up to {upper[i]:g}",
-        "For a discrete family, an entry or a lower bound is the last count that was survived.",
-    )
+def traced_rows(
+    lower: Any, upper: Any, counts: Any, entry: Any, until: Any, weights: Any, signed: bool
+) -> Rows:
+    """What `checked_bounds` and the checks after it give, for columns whose values are not known.
+
+    Nothing is raised for a value. A row that they would refuse has NaN bounds.
+    """
+    origin, lower = -np.inf if signed else 0.0, jnp.asarray(lower, float)
+    if lower.ndim != 1 or not len(lower):
+        raise ValueError(
+            f"The times have the shape {lower.shape}. Give one sample as a vector, and use "
+            "jax.vmap for several."
+        )
+
+    def filled(values: Any, name: str, usual: float | None = None) -> Any:
+        if values is None and usual is None:
+            return None
+        values = jnp.asarray(usual if values is None else values, float)
+        if values.shape not in ((), lower.shape):
+            raise ValueError(f"`{name}` has the shape {values.shape}, for {len(lower)} rows.")
+        return jnp.broadcast_to(values, lower.shape)
+
+    upper, counts = filled(upper, "upper"), filled(counts, "counts", 1.0)
+    entry, until = filled(entry, "entry", origin), filled(until, "until")
+    is_left = (lower <= origin) & jnp.isfinite(upper) & (upper > origin)
+    is_sound = ((lower >= origin) | (lower == -np.inf)) & (lower <= upper) & (upper >= origin)
+    is_sound &= (lower < np.inf) & (upper > -np.inf) & (counts >= 0) & (counts % 1 == 0)
+    is_sound &= (entry >= origin) & jnp.where(is_left, entry < upper, entry <= lower.clip(origin))
+    lower = jnp.where(entry > lower, entry, lower)
+    if until is not None:
+        is_sound &= jnp.where(lower == upper, lower <= until, lower < until) & (until > entry)
+    if (weights := filled(weights, "weights")) is not None:
+        is_sound &= (weights >= 0) & (weights < np.inf)
+    lower = jnp.where((lower <= origin) & (upper != origin), -np.inf, lower)
+    lower, upper = (jnp.where(is_sound, bound, np.nan) for bound in (lower, upper))
+    entry = jnp.where(entry > origin, entry, -np.inf)
+    return Rows(lower, upper, counts, entry, until, weights)
+
+
+def array_module(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
 
 
 def _frozen(values: np.ndarray) -> np.ndarray:

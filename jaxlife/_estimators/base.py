@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlife._data.batch import Batch, Pattern
-from jaxlife._data.observations import TILE
+from jaxlife._estimators.terms import Term
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._programs.editions import edition, running
 from jaxlife._programs.pickling import picklable
 
@@ -19,37 +19,11 @@ Build = Callable[[Array], FamilyLaw]
 """The law at an unconstrained point."""
 
 
-@dataclass(frozen=True)
-class Sum:
-    """Part of an objective: `term(law, *times, *columns)` for each row, weighted and added up.
-
-    The term asks the law about its `times` and no other points. It must be hashable, as it is
-    traced once, for one row, whatever the data.
-    """
-
-    term: Callable[..., Array]
-    times: tuple[Any, ...]
-    weight: Any
-    columns: tuple[Any, ...] = ()
-
-    def total(self, law: FamilyLaw) -> Array:
-        """For one sample. Long columns go tile by tile."""
-
-        def add_up(tile: tuple[Array, ...]) -> Array:
-            weight, *arguments = tile
-            return jnp.where(weight != 0, weight * self.term(law, *arguments), 0.0).sum()
-
-        arrays, length = (self.weight, *self.times, *self.columns), len(self.weight)
-        if length <= TILE or length % TILE:
-            return add_up(arrays)
-        return lax.map(add_up, tuple(values.reshape(-1, TILE) for values in arrays)).sum()
-
-
 @dataclass(frozen=True, repr=False)
 class Estimator:
-    """A rule for choosing parameters. It gives one of `sums`, `objective` and `residuals`.
+    """A rule for choosing parameters. It gives one of `terms`, `objective` and `residuals`.
 
-    Those see one sample's part of what `prepare` made for a whole batch. Sums are the quickest:
+    Those see one sample's part of what `prepare` made for a whole batch. Terms are the quickest:
     they are traced for one row, and their tails can share one integration.
     """
 
@@ -74,30 +48,32 @@ class Estimator:
         """The estimator whose optimum `adjust` then moves."""
         return self
 
-    def objection(self, model: Model) -> str | None:
+    def objection(self, model: ParameterMap) -> str | None:
         """Why the estimator has no meaning for this model, if it has none."""
         return objection_to_ranks(model) if self.reads_tails else None
 
-    def fewest_failures(self, model: Model) -> int:
+    def fewest_failures(self, model: ParameterMap) -> int:
         return 1
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         """Arrays with a row for each sample, or one for all. It may be traced: use `batch.xp`."""
         return batch.observations
 
-    def sums(self, data: Any) -> list[Sum] | None:
-        """The objective in parts, if it has that form. Only regroups the arrays of `data`."""
+    def terms(self, data: Any) -> list[Term] | None:
+        """The objective as sums over rows, if it has that form. It only regroups `data`."""
         return None
 
     def objective(self, law: FamilyLaw, data: Any) -> Array:
         if self.solves_equations:
             return (self.residuals(law, data) ** 2).sum() / 2
-        return sum((part.total(law) for part in self.sums(data) or ()), jnp.zeros(()))
+        return sum((term.total(law) for term in self.terms(data) or ()), jnp.zeros(()))
 
     def residuals(self, law: FamilyLaw, data: Any) -> Array:
         raise NotImplementedError
 
-    def adjust(self, model: Model, fixed: np.ndarray, u: np.ndarray, batch: Batch) -> np.ndarray:
+    def adjust(
+        self, model: ParameterMap, fixed: np.ndarray, u: np.ndarray, batch: Batch
+    ) -> np.ndarray:
         return u
 
     def covariance(self, build: Build, u: Array, data: Any) -> Array | None:
@@ -130,7 +106,7 @@ class UsersFunction:
         return UsersFunction, (picklable(self.function),)
 
 
-def objection_to_ranks(model: Model) -> str | None:
+def objection_to_ranks(model: ParameterMap) -> str | None:
     if model.support.is_discrete or model.support.has_atom:
         return "it ranks the failures, and this family's are tied by nature"
     return None

@@ -9,7 +9,7 @@ from jaxlife._data.batch import Batch, Pattern
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.information import Expectations
 from jaxlife._estimators.likelihood import MaximumLikelihood
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._messages import brief
 from jaxlife._schemes.causes import without_causes
 from jaxlife._schemes.scheme import rule_of
@@ -27,7 +27,9 @@ class BiasCorrected(MaximumLikelihood):
     def minimised(self) -> Estimator:
         return MaximumLikelihood()
 
-    def adjust(self, model: Model, fixed: np.ndarray, u: np.ndarray, batch: Batch) -> np.ndarray:
+    def adjust(
+        self, model: ParameterMap, fixed: np.ndarray, u: np.ndarray, batch: Batch
+    ) -> np.ndarray:
         values, sizes = model.values(u), batch.each(batch.on_host.n)
         groups = defaultdict(list)
         for row in np.flatnonzero(np.isfinite(u).all(1)).tolist():

@@ -11,7 +11,7 @@ from jaxlife._data.batch import Batch, Pattern
 from jaxlife._estimators.base import Build, UsersFunction
 from jaxlife._estimators.distances import Distance
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 
 
 class Failures(NamedTuple):
@@ -41,10 +41,10 @@ class OwnObjective(Distance):
     floor = 1e-12
     reads_padding = reads_tails = False
 
-    def sums(self, data: Any) -> None:
+    def terms(self, data: Any) -> None:
         return None
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         ranks = batch.ranks_of_every_unit
         return _Data(ranks.x, ranks.mean, ranks.hazard_variance, ranks.n[:, 0])
 

@@ -11,9 +11,10 @@ from jax import Array
 
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.ranking import Ranks
-from jaxlife._estimators.base import Build, Estimator, Sum
+from jaxlife._estimators.base import Build, Estimator
+from jaxlife._estimators.terms import Term
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._numerics.derivatives import value_and_slope
 from jaxlife._numerics.linear import inverse_of
 from jaxlife._numerics.logspace import log_failure
@@ -43,7 +44,7 @@ class Distance(Estimator):
     reads_tails = True
     uncertainty = "order-statistic sandwich"
 
-    def fewest_failures(self, model: Model) -> int:
+    def fewest_failures(self, model: ParameterMap) -> int:
         return len(model.free)
 
     def _positions(self, ranks: Ranks) -> Any:
@@ -59,14 +60,14 @@ class Distance(Estimator):
         """A function of the law, a failure's time and its position."""
         return _squared_gap
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         ranks = batch.ranks
         units = None if ranks.gap is None else ranks.weight
         positions, weights = self._positions(ranks), self._weights(ranks)
         return Ranked(ranks.x, positions, weights, ranks.hazard_variance, units)
 
-    def sums(self, data: Any) -> list[Sum] | None:
-        return [Sum(self.discrepancy, (data.x,), data.weight, (data.p,))]
+    def terms(self, data: Any) -> list[Term] | None:
+        return [Term(self.discrepancy, (data.x,), data.weight, (data.p,))]
 
     def _pull(self, build: Build, u: Array, data: Any, x: Array, spacing: Array) -> Array:
         """How the objective's gradient moves as each failure moves by its `spacing`."""
@@ -130,16 +131,16 @@ class TailWeighted(CramerVonMises):
     def discrepancy(self) -> Callable[..., Array]:
         return _both_tails if self.tail == "both" else _right_tail
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         data = super().prepare(batch, model)
         if self.tail == "right" and batch.xp is np:
             few_failed = (batch.failed > 0) & (batch.failed < _FEW_FAILED * batch.n)
             return data._replace(few_failed=few_failed if few_failed.any() else None)
         return data
 
-    def sums(self, data: Any) -> list[Sum] | None:
+    def terms(self, data: Any) -> list[Term] | None:
         term = self.discrepancy if data.few_failed is None else _right_tail_from_the_start
-        return [Sum(term, (data.x,), data.weight, (data.p,))]
+        return [Term(term, (data.x,), data.weight, (data.p,))]
 
 
 def _squared_gap(law: FamilyLaw, x: Array, p: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxlife._estimators.likelihood import log_likelihood
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._numerics.derivatives import value_and_jacobian
 from jaxlife._numerics.linear import inverse_of
 from jaxlife._programs.mapping import Mapped
@@ -28,14 +28,14 @@ _SETTLED = 1e-5  # between a rule and the one with twice its step: ample for a t
 _NUDGE = 1e-3  # of one unit's standard error
 
 
-def _score(model: Model, fixed: Array, observations: Any, values: Array) -> Array:
+def _score(model: ParameterMap, fixed: Array, observations: Any, values: Array) -> Array:
     """In the free parameters themselves."""
     return jax.jacfwd(lambda at: log_likelihood(FamilyLaw(model.at(at, fixed)), observations))(
         values
     )
 
 
-def curvature(model: Model, fixed: Array, values: Array, observations: Any) -> Array:
+def curvature(model: ParameterMap, fixed: Array, values: Array, observations: Any) -> Array:
     """Minus the Hessian of the log-likelihood."""
     return -jax.jacfwd(partial(_score, model, fixed, observations))(values)
 
@@ -44,7 +44,7 @@ def curvature(model: Model, fixed: Array, values: Array, observations: Any) -> A
 class Expectations:
     """Averages over the samples of n units under one scheme, for each unit."""
 
-    model: Model
+    model: ParameterMap
     fixed: np.ndarray
     rule: Rule
     n: int | None
@@ -125,7 +125,7 @@ def _share(average: Any) -> Array:
 
 
 @shared
-def _information(model: Model, population: Any) -> Callable[..., Any]:
+def _information(model: ParameterMap, population: Any) -> Callable[..., Any]:
     def sums(common: Any, plan: Any) -> Array:
         values, fixed = common
         average = population(FamilyLaw(model.at(values, fixed)), plan)
@@ -136,7 +136,7 @@ def _information(model: Model, population: Any) -> Callable[..., Any]:
 
 
 @shared
-def _third_derivatives(model: Model, population: Any) -> Callable[..., Any]:
+def _third_derivatives(model: ParameterMap, population: Any) -> Callable[..., Any]:
     def sums(common: Any, plan: Any) -> Array:
         values, fixed = common
         average = population(FamilyLaw(model.at(values, fixed)), plan)
@@ -151,7 +151,7 @@ def _cordeiro_klein(inverse: Any, change: Any) -> Any:
 
 
 @shared
-def _bias(model: Model, population: Any) -> Callable[..., Any]:
+def _bias(model: ParameterMap, population: Any) -> Callable[..., Any]:
     def by_one_rule(common: Any, plan: Any) -> tuple[Array, Array, Array, Array]:
         """The sample and the likelihood each move with t; letting the likelihood move at half
         speed gives all of the change in one derivative."""

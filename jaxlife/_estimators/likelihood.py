@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.observations import Observations, beside
-from jaxlife._estimators.base import Build, Estimator, Sum
+from jaxlife._estimators.base import Build, Estimator
+from jaxlife._estimators.terms import Term
 from jaxlife._families.law import FamilyLaw, Law
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._numerics.logspace import log, log_mass_between
 from jaxlife._numerics.quadrature import Rule, unit_nodes
 
@@ -85,16 +86,16 @@ _TERMS: Any = failed_at, outlasted, failed_before, failed_between, entered_at, s
 _CAUSE_TERMS: Any = caused_by, caused_between
 
 
-def likelihood_sums(observations: Observations) -> list[Sum]:
+def likelihood_terms(observations: Observations) -> list[Term]:
     """Minus the log-likelihood, without combinatorial constants."""
-    sums = [Sum(term, part[:-1], part.weight) for term, part in zip(_TERMS, observations) if part]
+    terms = [Term(term, part[:-1], part.weight) for term, part in zip(_TERMS, observations) if part]
     # These need no tails, so their times are columns, and do not stretch the panels.
     if early := observations.at_start:
-        sums.append(Sum(moved_to_start, (), early.weight, early[:-1]))
+        terms.append(Term(moved_to_start, (), early.weight, early[:-1]))
     for term, known in zip(_CAUSE_TERMS, (observations.cause, observations.cause_between)):
         if known:
-            sums.append(Sum(term, (), known.weight, (*known.times, *known.possible)))
-    return sums
+            terms.append(Term(term, (), known.weight, (*known.times, *known.possible)))
+    return terms
 
 
 def log_likelihood(law: FamilyLaw, observations: Observations) -> Array:
@@ -108,8 +109,8 @@ class MaximumLikelihood(Estimator):
     uncertainty = "observed information"
     floor = 1.0
 
-    def sums(self, data: Any) -> list[Sum]:
-        return likelihood_sums(data)
+    def terms(self, data: Any) -> list[Term]:
+        return likelihood_terms(data)
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,20 +124,20 @@ class Unbiased(MaximumLikelihood):
     takes = Pattern.COMPLETE
     uncertainty = "exact variance"
 
-    def objection(self, model: Model) -> str | None:
+    def objection(self, model: ParameterMap) -> str | None:
         if model.free == (model.power,):
             return None
         return "it estimates only the `power` of an exponentiated family, with the rest known"
 
-    def fewest_failures(self, model: Model) -> int:
+    def fewest_failures(self, model: ParameterMap) -> int:
         return 2
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         return batch.observations, batch.xp.ones((1, 1))
 
-    def sums(self, data: Any) -> list[Sum]:
+    def terms(self, data: Any) -> list[Term]:
         observations, once = data
-        return [*likelihood_sums(observations), Sum(_log_power, (), once)]
+        return [*likelihood_terms(observations), Term(_log_power, (), once)]
 
     def covariance(self, build: Build, u: Array, data: Any) -> Array:
         return jnp.full((1, 1), 1 / (data[0].exact.weight.sum() - 2))

@@ -19,7 +19,7 @@ from jaxlife._data.ranking import Ranks
 from jaxlife._estimators.distances import Distance
 from jaxlife._estimators.percentile import per_squared_spread
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._numerics.logspace import from_probability, log
 
 BENARD = 0.3
@@ -33,7 +33,7 @@ class MedianRank(Distance):
     def discrepancy(self) -> Callable[..., Array]:
         return _vertical_gap if self.is_vertical else _horizontal_gap
 
-    def objection(self, model: Model) -> str | None:
+    def objection(self, model: ParameterMap) -> str | None:
         if self.is_vertical and model.support.is_defective:
             return "some of this family's units never fail, so it has no probability paper"
         return super().objection(model)
@@ -44,7 +44,7 @@ class MedianRank(Distance):
     def _weights(self, ranks: Ranks) -> Any:
         return ranks.weight
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         data = super().prepare(batch, model)
         if self.is_vertical or model.support.low >= 0:
             return data

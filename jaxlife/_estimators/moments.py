@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlife._data.batch import Batch, Pattern
-from jaxlife._data.ranking import array_module
+from jaxlife._data.rows import array_module
 from jaxlife._estimators.base import (
     Build,
     Estimator,
@@ -23,7 +23,7 @@ from jaxlife._families.expectation import Points, place_quickly
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.line import Point
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.summaries import shifted_legendre
 from jaxlife._numerics.linear import solve
 from jaxlife._numerics.logspace import from_probability
@@ -49,10 +49,10 @@ class Matching(Estimator):
     uncertainty = "delta method"
     solves_equations = True
 
-    def fewest_failures(self, model: Model) -> int:
+    def fewest_failures(self, model: ParameterMap) -> int:
         return len(model.free)
 
-    def objection(self, model: Model) -> str | None:
+    def objection(self, model: ParameterMap) -> str | None:
         if model.support.is_defective and self.takes == Pattern.COMPLETE:
             return "some of this family's lifetimes may be infinite, and then so are its moments"
         return None
@@ -128,7 +128,7 @@ class CentralMatching(Matching):
     transform: UsersFunction | None
     ddof: int
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         xp = batch.xp
         assert batch.observations.exact is not None
         x, weight = batch.observations.exact
@@ -166,7 +166,7 @@ class LinearMatching(Matching):
 
     transform: UsersFunction | None
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         xp = batch.xp
         x, weight, _ = batch.ordered
         values, n, rank = transformed(self.transform, x), batch.n, batch.ordered.rank
@@ -204,14 +204,14 @@ class WeightedMatching(Matching):
     def _exponent(self, order: int) -> float:
         return order if self.exponents is None else self.exponents[order]
 
-    def objection(self, model: Model) -> str | None:
+    def objection(self, model: ParameterMap) -> str | None:
         if reason := objection_to_ranks(model):
             return reason
         if self.exponents is not None and len(self.exponents) < len(model.free):
             return f"it needs an exponent for each of the {len(model.free)} free parameters"
         return None
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         xp = batch.xp
         (x, weight, _), n, (_, right, left, *_) = batch.ordered, batch.n, batch.observations
         p = (batch.total(left) + batch.ordered.rank + 0.65) / n

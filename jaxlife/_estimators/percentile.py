@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxlife._data.ranking import Ranks, array_module
+from jaxlife._data.ranking import Ranks
+from jaxlife._data.rows import array_module
 from jaxlife._estimators.base import UsersFunction, transformed
 from jaxlife._estimators.distances import Distance
 from jaxlife._families.law import FamilyLaw

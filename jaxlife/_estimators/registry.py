@@ -19,7 +19,7 @@ from jaxlife._estimators.options import (
     Percentile,
 )
 from jaxlife._estimators.spacings import MaximumSpacing
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._messages import brief, unknown_name
 
 METHODS: dict[str, Estimator] = {
@@ -79,7 +79,9 @@ def labelled(methods: Any) -> dict[str, Estimator]:
     return dict(pairs)
 
 
-def require_meaning(estimator: Estimator, model: Model, pattern: Pattern, subject: str) -> None:
+def require_meaning(
+    estimator: Estimator, model: ParameterMap, pattern: Pattern, subject: str
+) -> None:
     """Refuse an estimator that cannot take this model or this kind of data."""
 
     def objection(candidate: Estimator) -> str | None:

@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._data.observations import Block, Intervals, Observations
-from jaxlife._estimators.base import Sum
-from jaxlife._estimators.likelihood import MaximumLikelihood, likelihood_sums
-from jaxlife._families.model import Model
+from jaxlife._estimators.likelihood import MaximumLikelihood, likelihood_terms
+from jaxlife._estimators.terms import Term
+from jaxlife._families.parameters import ParameterMap
 
 # Closer than this, a spacing would cancel, and equals width times density to rounding anyway.
 _TIED = 1e-6
@@ -26,7 +26,7 @@ class MaximumSpacing(MaximumLikelihood):
     reads_tails = True
     uncertainty = "curvature of the log-spacings"
 
-    def prepare(self, batch: Batch, model: Model) -> Any:
+    def prepare(self, batch: Batch, model: ParameterMap) -> Any:
         (x, weight, _), xp, low = batch.ordered, batch.xp, model.support.low
         # Each failure with the one before it. The first has none, and so no weight here.
         previous = xp.concatenate([x[:, :1], x[:, :-1]], axis=1)
@@ -43,6 +43,6 @@ class MaximumSpacing(MaximumLikelihood):
         # Always present, so that samples with and without ties share a program.
         return ends, batch.observations._replace(exact=Block((x + previous) / 2, weight * tied))
 
-    def sums(self, data: Any) -> list[Sum]:
+    def terms(self, data: Any) -> list[Term]:
         spacings, rest = data
-        return [*likelihood_sums(spacings), *likelihood_sums(rest)]
+        return [*likelihood_terms(spacings), *likelihood_terms(rest)]

@@ -18,8 +18,8 @@ from jaxlife._families.cancellation import Cancellations
 from jaxlife._families.diagnosis import check_counts, underlying_cause
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model, checked_values
 from jaxlife._families.moving import settled, unsettled
+from jaxlife._families.parameters import ParameterMap, checked_values
 from jaxlife._families.properties import Properties
 from jaxlife._numerics.logspace import from_logit
 from jaxlife._programs.routines import elementwise, map_on_host
@@ -86,7 +86,7 @@ def check_family(family: type[Family], params: Mapping[str, float] | None = None
 
 def _trials(family: type[Family], given: dict[str, float]) -> Iterator[tuple[Family, bool]]:
     """Distributions to try, each with whether it is an ordinary one."""
-    model, size = Model(family, family.parameters), len(family.parameters)
+    model, size = ParameterMap(family, family.parameters), len(family.parameters)
     is_free = np.array([name not in given for name in family.parameters])
     ordinary = [np.resize(np.roll(_TRIALS, -k), size) for k in range(3 if is_free.any() else 1)]
     moves: Any = np.unique([*np.eye(size)[is_free], is_free], axis=0) if is_free.any() else []

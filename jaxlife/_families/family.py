@@ -15,7 +15,7 @@ from jaxlife._families.definition import DEFINING, FORMULAS, TAILS
 from jaxlife._families.guards import as_floats, public
 from jaxlife._families.law import broadcast
 from jaxlife._families.moving import settled, settled_time, unsettled
-from jaxlife._families.parametric import SKETCH
+from jaxlife._families.parametric import SKETCH, Parametric
 from jaxlife._families.properties import Properties
 from jaxlife._families.ranges import Support
 from jaxlife._families.structure import Structure
@@ -245,6 +245,15 @@ def require_family(family: Any) -> type[Family]:
     if isinstance(family, Family):
         name = type(family).__name__
         raise ValueError(f"Pass the family {name} itself, not the distribution {family}.")
+    if (
+        isinstance(family, type)
+        and issubclass(family, Parametric)
+        and not issubclass(family, Family)
+    ):
+        raise ValueError(
+            f"{family.__name__} is a jl.Model, and this needs a family, whose units share one "
+            "distribution. A model works with fit, compare, posterior and study."
+        )
     if not (isinstance(family, type) and issubclass(family, Family)):
         raise ValueError(
             f"{family!r} is not a family. Pass a class such as jl.Weibull, your own subclass of "

@@ -8,6 +8,7 @@ from jaxlife._families import catalogue, compositions, generators
 from jaxlife._families.catalogue.piecewise_exponential import PiecewiseExponential
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.recipes import DEEPEST
+from jaxlife._families.user_model import is_model
 from jaxlife._messages import unknown_name
 
 FAMILIES: dict[str, type[Family]] = {name: getattr(catalogue, name) for name in catalogue.__all__}
@@ -25,6 +26,11 @@ Others = Callable[[str], Any]
 def family_named(name: str, other: Others | None = None) -> type[Family]:
     """Such as `Weibull` or `Mixture(Weibull, Cure(Gamma))`, in any case."""
     return require_family(_named(name, other or (lambda _: None), 0))
+
+
+def family_or_model_named(name: str, other: Others) -> type:
+    found = _named(name, other, 0)
+    return found if is_model(found) else require_family(found)
 
 
 def _named(text: str, other: Others, depth: int) -> Any:

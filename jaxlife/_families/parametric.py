@@ -1,14 +1,14 @@
 """Named, constrained parameters that make a class an immutable pytree."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife._families.ranges import Range
+from jaxlife._families.ranges import Range, Vector
 from jaxlife._messages import unknown_name
 from jaxlife._programs.editions import edition
 
@@ -28,15 +28,28 @@ class Parametric:
     """Whether it is the `self` of a user's formula, which is being read."""
 
     def __init_subclass__(cls) -> None:
-        declared = {
-            name: value
-            for name, value in vars(cls).items()
-            if type(value) is Range and not name.startswith("_")
-        }
+        declared: dict[str, Range] = {}
+        for name, value in list(vars(cls).items()):
+            if type(value) in (Range, Vector) and not name.startswith("_"):
+                declared |= cls._elements(name, value)
         cls._declare({**cls._ranges, **declared})
         jax.tree_util.register_pytree_with_keys(
             cls, _flatten, lambda static, values: cls._of(values, static[1])
         )
+
+    @classmethod
+    def _elements(cls, name: str, declared: Range | Vector) -> dict[str, Range]:
+        if isinstance(declared, Vector):
+            raise ValueError(
+                f"{cls.__name__}'s {name} is a vector, which only a jl.Model can have. Declare a "
+                "parameter for each element."
+            )
+        return {name: declared}
+
+    @classmethod
+    def _by_element(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The same values, with each element of a vector under its own name."""
+        return dict(given)
 
     @classmethod
     def _declare(cls, ranges: dict[str, Range]) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -59,6 +59,12 @@ class Range:
             return math.log(self.high - self.low) - xp.logaddexp(0, u) - xp.logaddexp(0, -u)
         return u if math.isfinite(self.low) else -u
 
+    def bend(self, u: np.ndarray) -> np.ndarray:
+        """The derivative of `log_slope`."""
+        if self.is_bounded:
+            return -np.tanh(u / 2)
+        return np.full(np.shape(u), float(math.isfinite(self.low) - math.isfinite(self.high)))
+
     def check(self, value: Any, what: str) -> None:
         """Raise unless every element lies inside."""
         values = np.asarray(value)
@@ -98,21 +104,37 @@ LINE = Range(-math.inf, math.inf)
 UNIT = Range(0.0, 1.0)
 
 
-def positive() -> Any:
-    """Declare a parameter that is greater than 0."""
-    return POSITIVE
+@dataclass(frozen=True)
+class Vector:
+    """The declaration of a parameter that has several elements, each in one range."""
+
+    limits: Range
+    size: int
 
 
-def real() -> Any:
-    """Declare a parameter that may be any real number."""
-    return LINE
+def _sized(limits: Range, size: int | None) -> Range | Vector:
+    if size is None:
+        return limits
+    if isinstance(size, bool) or not isinstance(size, Integral) or size < 1:
+        raise ValueError(f"`size` is {size!r}; it must be a whole number, 1 or more.")
+    return Vector(limits, int(size))
 
 
-def between(lo: float, hi: float) -> Any:
+def positive(size: int | None = None) -> Any:
+    """Declare a parameter that is greater than 0. In a `Model`, `size` makes it a vector."""
+    return _sized(POSITIVE, size)
+
+
+def real(size: int | None = None) -> Any:
+    """Declare a parameter that may be any real number. In a `Model`, `size` makes it a vector."""
+    return _sized(LINE, size)
+
+
+def between(lo: float, hi: float, size: int | None = None) -> Any:
     """Declare a parameter that lies strictly between `lo` and `hi`. Either may be infinite."""
     if not lo < hi:
         raise ValueError(f"A range needs its lower end first, but got {lo} and {hi}.")
-    return Range(float(lo), float(hi))
+    return _sized(Range(float(lo), float(hi)), size)
 
 
 def integers(first: int = 1, last: float = math.inf) -> Any:

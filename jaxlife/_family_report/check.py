@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxlife as jl
 from jaxlife._families.lookup import FAMILIES
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Range
 from jaxlife._families.recipes import recipe_of
 from jaxlife._family_report.draft import Draft, Gravity
@@ -44,7 +44,7 @@ def fault_of(family: Any, params: Any) -> tuple[str | None, list[str]]:
 
 def _introduction(subject: Subject) -> str:
     family, support, fixed = subject.family, subject.support, subject.request.fixed
-    ranges = Model(family, family.parameters).ranges
+    ranges = ParameterMap(family, family.parameters).ranges
     parameters = listed(_bounded(name, limits) for name, limits in zip(family.parameters, ranges))
     where = f"is {_bounded('x', support)}"
     if support.is_discrete:
@@ -113,7 +113,9 @@ def _identification(draft: Draft, subject: Subject, in_full: bool) -> None:
         "are linearly independent."
     )
     if swaps := exchanges(subject.family, subject.generic_point, subject.fixed):
-        unless = ", unless causes of failure are known" * bool(Model(subject.family, ()).causes)
+        unless = ", unless causes of failure are known" * bool(
+            ParameterMap(subject.family, ()).causes
+        )
         sentence = (
             f"Exchanging {listed(swaps)} gives the same distribution, so the parameters are "
             f"identified only up to that exchange{unless}."

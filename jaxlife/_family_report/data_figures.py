@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.colors import same_color
 
 import jaxlife as jl
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._family_report.draft import Draft
 from jaxlife._family_report.field import Field
 from jaxlife._family_report.panels import panels, share_legend

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jaxlife as jl
 from jaxlife._comparison.entries import Candidate, Entry
 from jaxlife._comparison.rivals import rivals_of
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._family_report.namesakes import parts_of
 from jaxlife._family_report.request import DataSet, distinct
 from jaxlife._family_report.subject import Subject
@@ -116,7 +116,7 @@ def _test(own: Entry, submodel: SubModel, entry: Entry) -> Nested:
         return Nested(entry, note=str(error))
     has_estimates = bool(own.estimates and entry.estimates)
     edges = sum(hold.is_edge for hold in submodel.holds)
-    is_single = Model(own.fit.family, ()).components == 1
+    is_single = ParameterMap(own.fit.family, ()).components == 1
     if has_estimates and edges == test.df == len(submodel.holds) == 1 and is_single:
         # Half of all samples have their maximum on the edge itself (Self and Liang, 1987).
         pvalue = test.pvalue / 2 if test.statistic > 0 else 1.0

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import UNIT
 from jaxlife._family_report import survey
-from jaxlife._inference.setup import problem_of
-from jaxlife._inference.standing import rank_of
+from jaxlife._inference.problems import problem_of
 
 _MOST_PERMUTED = 7
 _LOGITS = np.linspace(-3.0, 3.0, 7)
@@ -28,7 +27,7 @@ class Identification(NamedTuple):
 
 
 def identify(family: Any, fixed: Mapping[str, float]) -> Identification:
-    model = Model.of(family, fixed)[0]
+    model = ParameterMap.of(family, fixed)[0]
     size, whole = len(model.free), rank(family, fixed)
     involved: list[str] = []
     held: dict[str, float] = {}
@@ -43,7 +42,7 @@ def identify(family: Any, fixed: Mapping[str, float]) -> Identification:
 
 
 def rank(family: Any, fixed: Mapping[str, float]) -> int:
-    return rank_of(problem_of(family, "mle", fixed, None, None))
+    return problem_of(family, "mle", fixed, None, None).likelihood.rank
 
 
 def exchanges(family: Any, point: np.ndarray, fixed: Mapping[str, float]) -> list[str]:
@@ -51,7 +50,7 @@ def exchanges(family: Any, point: np.ndarray, fixed: Mapping[str, float]) -> lis
 
     `point` must have no two values alike.
     """
-    names, ranges = family.parameters, Model(family, family.parameters).ranges
+    names, ranges = family.parameters, ParameterMap(family, family.parameters).ranges
     if len(names) > _MOST_PERMUTED:
         return []
     places = range(len(names))

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxlife as jl
-from jaxlife._families.model import Model, support_of
+from jaxlife._families.parameters import ParameterMap, support_of
 from jaxlife._families.ranges import Range
 from jaxlife._families.shapes import LEAST_CHANGE, shape_named, stretches
 from jaxlife._family_report import survey
@@ -128,7 +128,7 @@ def _shape_of(dist: jl.Family) -> str | None:
 
 
 def _trials(family: Any, fixed: Mapping[str, float]) -> list[_Trial]:
-    ranges, support = Model(family, family.parameters).ranges, support_of(family)
+    ranges, support = ParameterMap(family, family.parameters).ranges, support_of(family)
     menus = [
         [fixed[name]] if name in fixed else _round_values(limits)
         for name, limits in zip(family.parameters, ranges)

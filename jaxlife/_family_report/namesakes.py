@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxlife as jl
 from jaxlife._comparison.unit_families import ToppLeone, UnitBeta, UnitKumaraswamy, UnitWeibull
-from jaxlife._families.model import Model, support_of
+from jaxlife._families.parameters import ParameterMap, support_of
 
 LOGITS = np.linspace(-24.0, 24.0, 73)
 BULK = np.abs(LOGITS) < 5
@@ -29,7 +29,7 @@ _KNOWN: tuple[Any, ...] = (
 
 def parts_of(family: Any) -> list[Any]:
     """The families that it is made from, at any depth."""
-    parts = [model.family for model, _ in Model(family, family.parameters).parts(())]
+    parts = [model.family for model, _ in ParameterMap(family, family.parameters).parts(())]
     return list(dict.fromkeys([*parts, *(inner for part in parts for inner in parts_of(part))]))
 
 

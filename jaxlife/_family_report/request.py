@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxlife as jl
-from jaxlife._comparison.entries import named_families
 from jaxlife._data.columns import whole
 from jaxlife._estimators.registry import labelled
-from jaxlife._families.model import Model, checked_values
+from jaxlife._families.parameters import ParameterMap, checked_values
+from jaxlife._inference.problems import named_families
 from jaxlife._messages import unknown_name
 from jaxlife._reading.conversion import as_sample
 from jaxlife._simulation.design import tests_of, truth_grids, truth_points
@@ -53,7 +53,7 @@ class Request:
 
 
 def checked_request(family: Any, data: Any, options: dict[str, Any]) -> Request:
-    model, values = Model.of(family, options["fixed"])
+    model, values = ParameterMap.of(family, options["fixed"])
     fixed = dict(zip(model.known, values.tolist()))
     for name, least in (("bootstrap", 0), ("reps", 2), ("seed", 0)):
         if options[name] is not None or name == "seed":
@@ -74,7 +74,7 @@ def checked_request(family: Any, data: Any, options: dict[str, Any]) -> Request:
         for held in submodels:
             if not held.keys() - fixed.keys() or held.keys() & fixed.keys():
                 raise ValueError(f"The sub-model {held} must hold free parameters, and only those.")
-            Model.of(family, fixed | held)
+            ParameterMap.of(family, fixed | held)
     sets = _data_sets(data, signed=model.support.low < 0)
     parts = _parts(options["only"], options["skip"], bool(sets))
     rivals = None if rivals is None else named_families(rivals)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxlife as jl
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._family_report.request import DataSet, Request, bundled_name
 from jaxlife._family_report.sources import Inexpressible, Sources, quoted
 from jaxlife._report.frame import Table
@@ -153,7 +153,7 @@ def _are_alike(copy: Any, original: Any) -> bool:
         return all(map(_are_alike, copy, original))
     if not (isinstance(original, type) and issubclass(original, jl.Family)):
         return True
-    models = [Model(family, family.parameters) for family in (copy, original)]
+    models = [ParameterMap(family, family.parameters) for family in (copy, original)]
     if len({(m.free, tuple(m.ranges), m.support) for m in models}) > 1:
         return False
     values = models[0].values(

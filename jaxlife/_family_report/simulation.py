@@ -7,7 +7,7 @@ import numpy as np
 import jaxlife as jl
 from jaxlife._estimators.registry import as_estimator, require_meaning
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._family_report import simulation_tables
 from jaxlife._family_report.check import fault_of
 from jaxlife._family_report.draft import Draft
@@ -133,7 +133,7 @@ def _usual_scheme(subject: Subject, dist: jl.Family) -> Any:
 
 def _usual_size(subject: Subject, truth: dict[str, float]) -> _Size:
     """One that takes a minute or two. It depends on the family, and not on the machine."""
-    model, size = Model.of(subject.family, subject.fixed)[0], len(subject.free)
+    model, size = ParameterMap.of(subject.family, subject.fixed)[0], len(subject.free)
     integrates = FamilyLaw(subject.family(**truth)).integrates_anywhere
     if size > 3:
         return _SMALLEST if integrates else _SMALL
@@ -144,7 +144,10 @@ def _usual_size(subject: Subject, truth: dict[str, float]) -> _Size:
 
 def _usable_methods(subject: Subject, labels: Any, tests: Any) -> tuple[dict[str, str], str]:
     """Those that have a meaning for this family and these schemes, and a sentence on them."""
-    model, wanted = Model.of(subject.family, subject.fixed)[0], {k: _METHODS[k] for k in labels}
+    model, wanted = (
+        ParameterMap.of(subject.family, subject.fixed)[0],
+        {k: _METHODS[k] for k in labels},
+    )
 
     def has_meaning(method: str) -> bool:
         try:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife._comparison.entries import Candidate, Entry
-from jaxlife._families.model import Model, support_of
+from jaxlife._families.parameters import ParameterMap, support_of
 from jaxlife._family_report import submodels
 from jaxlife._family_report.draft import quietly
 from jaxlife._family_report.identification import Identification, identify
@@ -49,7 +49,10 @@ class Subject:
     @cached_property
     def generic_point(self) -> np.ndarray:
         """The parameters of an ordinary member, none of them round and no two alike."""
-        model, first = Model(self.family, self.family.parameters), self.members[0].dist.params
+        model, first = (
+            ParameterMap(self.family, self.family.parameters),
+            self.members[0].dist.params,
+        )
         nudges = np.resize(_NUDGES, len(first))
         moved = model.values(model.unconstrained(np.array(list(first.values()))) + nudges)
         return np.array([self.fixed.get(name, value) for name, value in zip(first, moved)])

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife._comparison.entries import Candidate
-from jaxlife._families.model import Model, support_of
+from jaxlife._families.parameters import ParameterMap, support_of
 from jaxlife._families.ranges import UNIT, Range
 from jaxlife._family_report import survey
 from jaxlife._family_report.namesakes import BULK, LOGITS, namesakes, parts_of
@@ -56,7 +56,7 @@ def given_submodels(
 def found_submodels(family: Any, fixed: Mapping[str, float], point: np.ndarray) -> list[SubModel]:
     """`point` is a member with no special values. The first result holds nothing, and has the
     namesake of the whole family."""
-    model = Model.of(family, fixed)[0]
+    model = ParameterMap.of(family, fixed)[0]
     singles = [
         hold
         for name, limits in zip(model.free, model.ranges)
@@ -98,7 +98,7 @@ def _submodel(family: Any, fixed: Any, holds: tuple[Hold, ...], namesake: Any) -
     return SubModel(Candidate(f"{namesake.__name__} ({condition})", namesake, {}), holds, namesake)
 
 
-def _is_natural(hold: Hold, model: Model) -> bool:
+def _is_natural(hold: Hold, model: ParameterMap) -> bool:
     """A real parameter's special value is 0."""
     return hold.target == 0 or not model.ranges[model.free.index(hold.name)].is_line
 
@@ -136,7 +136,7 @@ def _freedom(family: Any, point: np.ndarray, x: np.ndarray, free: list[str]) -> 
     if support_of(family).is_discrete and parts and parts[0].parameters == family.parameters:
         x = survey.quantiles(parts[0], point[None], LOGITS)[0]
         return _freedom(parts[0], point, x, free)
-    model, x = Model(family, family.parameters), x[BULK]
+    model, x = ParameterMap(family, family.parameters), x[BULK]
     moves = _STEP * np.eye(len(point))[np.isin(family.parameters, free)]
     u = model.unconstrained(point)
     ahead, behind = (

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxlife._families import derived
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model, support_of
+from jaxlife._families.parameters import ParameterMap, support_of
 from jaxlife._numerics.logspace import from_logit
 from jaxlife._programs.routines import map_on_host
 
@@ -65,7 +65,7 @@ def _on_grid(
 ) -> np.ndarray:
     at = np.broadcast_to(at, (len(points), np.shape(at)[-1]))
     columns = np.repeat(np.asarray(points, float), at.shape[1], axis=0).T
-    law = FamilyLaw(Model(family, family.parameters).at(columns, (), is_hasty=True))
+    law = FamilyLaw(ParameterMap(family, family.parameters).at(columns, (), is_hasty=True))
     with np.errstate(all="ignore"):
         return np.asarray(map_on_host(function, (), (law, at.ravel()))).reshape(at.shape)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
 
@@ -16,7 +16,9 @@ end (Smith, 1985)."""
 _NEAR, _NUDGE = 1e-6, 1e-3  # of the distance from the end to the median; of an ordinary change
 
 
-def abrupt_end(model: Model, fixed: Any, u: np.ndarray, unit: Any) -> tuple[float, float] | None:
+def abrupt_end(
+    model: ParameterMap, fixed: Any, u: np.ndarray, unit: Any
+) -> tuple[float, float] | None:
     """Such an end and its power, if it moves with the free parameters."""
     if not model.support.moves:
         return None
@@ -29,7 +31,7 @@ def abrupt_end(model: Model, fixed: Any, u: np.ndarray, unit: Any) -> tuple[floa
 
 
 @shared
-def _ends_and_powers(model: Model) -> Any:
+def _ends_and_powers(model: ParameterMap) -> Any:
     def read(fixed: Array, u: Array) -> tuple[Array, Array]:
         law = model.law(u, fixed)
         ends, half = jnp.array(law.ends, float), jnp.log(0.5) + law.final_tails[0]

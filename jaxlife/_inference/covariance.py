@@ -1,5 +1,6 @@
 """Covariances of unconstrained estimates. One that is not positive definite is NaN, unrepaired."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,57 +8,71 @@ from jax import Array
 
 from jaxlife._data.batch import Batch
 from jaxlife._estimators.base import Estimator
-from jaxlife._estimators.information import curvature
-from jaxlife._families.model import Model
-from jaxlife._inference.sandwich import score_products
+from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._programs.jets import square
-from jaxlife._programs.mapping import Mapped
-from jaxlife._programs.memo import shared
-from jaxlife._solve.engine import Problem
-from jaxlife._solve.kernel import Kernel
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.objective import Objective
 from jaxlife._solve.status import Status
 from jaxlife._solve.valleys import NARROW, turned_run
-from jaxlife._solve.verdict import CORNER, FLAT, Solution
+from jaxlife._solve.verdict import CORNER, Solution
 
 _RETURN_STEPS = 20
+_FLAT, _ROUNDING = 1e-6, 1e-12  # of the largest curvature: a smaller one is none, or only rounding
 
 
 def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
-    size = len(problem.model.free)
+    size = solution.u.shape[1]
     result = np.full((batch.size, size, size), np.nan)
-    is_cornered = (solution.drift == CORNER).any(1)
+    is_cornered = (solution.divergence == CORNER).any(1)
     if is_cornered.any() and batch.weighting is None:
         result[is_cornered] = _beside_corners(solution, is_cornered)
     converged = np.flatnonzero((solution.status == Status.CONVERGED) & ~is_cornered)
-    if not len(converged):
-        return result
-    for kernel, rows in problem.kernels(batch, converged):
-        if uses_hessian(kernel.estimator):
-            hessians = curvatures(kernel, rows, solution)
-            result[rows] = found = inverse(hessians)
+    for objective, samples in problem.objectives(batch, converged) if len(converged) else ():
+        if uses_hessian(objective.estimator):
+            hessians = curvatures(objective, samples, solution)
+            result[samples] = found = inverse(hessians)
             for i in np.flatnonzero(_is_narrow(hessians, found)):
-                root = _turned_root(kernel, rows[i], hessians[i], solution)
-                result[rows[i]] = root @ root.T
+                root = _turned_root(objective, samples[i], hessians[i], solution)
+                result[samples[i]] = root @ root.T
         else:
-            found = kernel.evaluate(_covariance, rows, solution.u[rows])
-            result[rows] = np.where(_is_definite(_equilibrated(found)[0]), found, np.nan)
-    if batch.weighting is not None:
-        chosen = batch.weighting.is_weighted
-        spread = score_products(problem, batch.weighting, solution.u)
-        result[chosen] = (result @ spread @ result)[chosen]
-    return result
+            found = objective.evaluate(_covariance, samples, solution.u[samples])
+            result[samples] = np.where(_is_definite(_equilibrated(found)[0]), found, np.nan)
+    return sandwich(problem, batch, solution, result) if len(converged) else result
+
+
+def sandwich(problem: Problem, batch: Batch, solution: Solution, bread: np.ndarray) -> np.ndarray:
+    """The covariances, with the sandwich for each sample that has weights or asks for it.
+
+    That is H^-1 M H^-1, where H is the Hessian, and M adds up each independent unit's weighted
+    score times itself (Huber, 1967; Binder, 1983). The units of one row are independent of one
+    another, unless they share a cluster.
+    """
+    if batch.weighting is None:
+        return bread
+    rows, owner, is_robust, _, clusters = batch.weighting
+    scores = problem.likelihood.scores(batch, solution.u)
+    if clusters is None:
+        scores = scores / np.sqrt(np.maximum(rows.counts, 1))[:, None]
+    else:
+        scores = np.column_stack([np.bincount(clusters, column) for column in scores.T])
+    by_sample = np.split(scores, np.searchsorted(owner, np.arange(1, batch.size)))
+    middle = np.array([own.T @ own for own in by_sample])
+    return np.where(is_robust[:, None, None], bread @ middle @ bread, bread)
 
 
 def _beside_corners(solution: Solution, rows: np.ndarray) -> np.ndarray:
     """A parameter in a corner converges so fast that to the others it is as good as known."""
-    is_held = solution.drift[rows] == CORNER
+    is_held = solution.divergence[rows] == CORNER
     crossed = is_held[:, :, None] | is_held[:, None]
     hessians = np.where(crossed, np.eye(is_held.shape[1]), square(solution.hessian[rows]))
     return np.where(crossed, np.nan, inverse(hessians))
 
 
 def covariance_method(problem: Problem, batch: Batch) -> str:
-    return problem.estimator.uncertainty if batch.weighting is None else "sandwich estimator"
+    if batch.weighting is None:
+        return problem.estimator.uncertainty
+    clusters = batch.weighting.clusters
+    return "sandwich estimator" + ("" if clusters is None else f", {clusters.max() + 1:,} clusters")
 
 
 def _is_narrow(hessians: np.ndarray, inverses: np.ndarray) -> np.ndarray:
@@ -75,66 +90,70 @@ def narrow_root(problem: Problem, batch: Batch, solution: Solution) -> np.ndarra
         return None
     if batch.weighting is not None:
         return None
-    kernel, rows = next(problem.kernels(batch, np.arange(1)))
-    hessians = curvatures(kernel, rows, solution)
+    objective, rows = next(problem.objectives(batch, np.arange(1)))
+    hessians = curvatures(objective, rows, solution)
     if not _is_narrow(hessians, inverse(hessians))[0]:
         return None
-    return _turned_root(kernel, 0, hessians[0], solution)
+    return _turned_root(objective, 0, hessians[0], solution)
 
 
-def _turned_root(kernel: Kernel, row: int, hessian: np.ndarray, solution: Solution) -> np.ndarray:
-    run, axes = turned_run(kernel, row, solution.u[row], hessian, solution.unit[row])
+def _turned_root(
+    objective: Objective, row: int, hessian: np.ndarray, solution: Solution
+) -> np.ndarray:
+    run, axes = turned_run(objective, row, solution.u[row], hessian, solution.unit[row])
     (turned,) = inverse(square(run.hessian)[None])
     if not run.strict or np.isnan(turned).any():
         return np.full(axes.shape, np.nan)
     return axes @ np.linalg.cholesky(turned)
 
 
-def identified_covariance(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
-    """On a ridge, the parameters that do not move along it still have a covariance."""
-    flat = solution.drift[0] == FLAT
-    result = np.full((len(flat), len(flat)), np.nan)
-    kernel, rows = next(problem.kernels(batch, np.arange(1)))
-    if uses_hessian(kernel.estimator) and not flat.all() and batch.weighting is None:
-        hessian = curvatures(kernel, rows, solution)[0]
-        cross = hessian[np.ix_(~flat, flat)]
-        absorbed = cross @ np.linalg.pinv(hessian[np.ix_(flat, flat)], rcond=1e-6) @ cross.T
-        result[np.ix_(~flat, ~flat)] = inverse((hessian[np.ix_(~flat, ~flat)] - absorbed)[None])[0]
-    return result
+def settled_covariance(hessian: np.ndarray, loose: np.ndarray) -> np.ndarray:
+    """On a ridge, it holds for whatever does not move along the orthonormal columns of `loose`."""
+    settled = np.linalg.svd(loose, full_matrices=True)[0][:, loose.shape[1] :]
+    if not settled.size:
+        return np.full(hessian.shape, np.nan)
+    cross = settled.T @ hessian @ loose
+    cross[np.abs(cross) < _ROUNDING * np.abs(hessian).max()] = 0.0
+    absorbed = cross @ np.linalg.pinv(loose.T @ hessian @ loose, rcond=_FLAT) @ cross.T
+    return settled @ inverse((settled.T @ hessian @ settled - absorbed)[None])[0] @ settled.T
 
 
 def uses_hessian(estimator: Estimator) -> bool:
     return type(estimator).covariance is Estimator.covariance
 
 
-def curvatures(kernel: Kernel, rows: np.ndarray, solution: Solution) -> np.ndarray:
-    """The objective's Hessians. From an adjusted estimate, a run first returns to the optimum."""
+def curvatures(objective: Objective, rows: np.ndarray, solution: Solution) -> np.ndarray:
+    """The objective's Hessians. From an adjusted estimate, a run first returns to the optimum.
+
+    Among many regressions, each keeps that of its last pass, which has about four digits. Stored
+    studies hold the limits that it gives.
+    """
     lower = solution.hessian[rows]
-    if not kernel.is_brief:
-        lower = kernel.run(rows, solution.u[rows], solution.unit[rows], _RETURN_STEPS).hessian
+    if not (objective.is_brief or objective.has_design):
+        lower = objective.run(rows, solution.u[rows], solution.unit[rows], _RETURN_STEPS).hessian
     return square(lower)
 
 
 def log_likelihoods(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
-    kernel = problem.likelihood(batch)
-    if problem.estimator == kernel.estimator:
-        return -solution.value * _scales(batch)
-    return -kernel.evaluate(_objective, np.arange(batch.size), solution.u)
+    if problem.estimator == MaximumLikelihood():
+        return -solution.value * batch.scale
+    objective = problem.objective(batch.on_host)
+    return -objective.values(np.arange(batch.size), solution.u.T[..., None], is_exact=True)[:, 0]
 
 
 def observed_information(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
-    mapped = Mapped(_curvature(problem.model), "the observed information")
-    found = mapped(problem.fixed, problem.model.values(solution.u), batch.observations)
-    return found[0] * _scales(batch)[0]
-
-
-def _scales(batch: Batch) -> np.ndarray:
-    return np.ones(1) if batch.weighting is None else batch.weighting.scale
-
-
-@shared
-def _curvature(model: Model) -> Any:
-    return lambda fixed, observations, values: curvature(model, fixed, values, observations)
+    """Of the first sample, in the parameters themselves."""
+    parameters, u = problem.likelihood.parameters, problem.likelihood.reported(solution.u).points
+    objective = replace(problem, likelihood=problem.likelihood.within(parameters.ranges)).objective(
+        batch
+    )
+    _, gradient, lower = np.split(
+        objective.derivatives(np.zeros(1, int), u)[0], [1, 1 + u.shape[1]]
+    )
+    slopes = parameters.slopes(u[0])
+    with np.errstate(all="ignore"):
+        hessian = square(lower) - np.diag(gradient * parameters.bends(u[0]))
+        return hessian / slopes / slopes[:, None] * batch.scale[0]
 
 
 def inverse(matrices: np.ndarray) -> np.ndarray:
@@ -159,7 +178,3 @@ def _equilibrated(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _covariance(estimator: Estimator, build: Any, u: Array, data: Any) -> Any:
     return estimator.covariance(build, u, data)
-
-
-def _objective(estimator: Estimator, build: Any, u: Array, data: Any) -> Array:
-    return estimator.objective(build(u), data)

@@ -14,10 +14,10 @@ import numpy as np
 from jaxlife._data.columns import number_in, whole
 from jaxlife._display import display
 from jaxlife._families.family import Family
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._families.ranges import LINE, UNIT
+from jaxlife._inference.estimands import critical_value
 from jaxlife._inference.one_parameter import OneParameter
-from jaxlife._inference.quantities import critical_value
 from jaxlife._numerics.brackets import Bracket, narrow, one_at_a_time
 
 _MOST_UNITS = 10**15

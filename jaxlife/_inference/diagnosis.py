@@ -8,9 +8,10 @@ from jaxlife._data.batch import Batch
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.guesses import Cloud
 from jaxlife._inference.abrupt_ends import abrupt_end
-from jaxlife._solve.engine import Ground, Problem, solve
-from jaxlife._solve.kernel import Kernel
-from jaxlife._solve.spikes import spike_times
+from jaxlife._inference.optimum import solve
+from jaxlife._likelihoods.failures import failures_of
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.objective import Objective
 from jaxlife._solve.status import Status
 from jaxlife._solve.valleys import OVERFLOWING, held_at, share_of_range
 from jaxlife._solve.verdict import BESIDE_A_SPIKE, FAR, LEVEL, NO_MAXIMUM, Solution, tolerance
@@ -26,7 +27,7 @@ _SAME_LIMIT = 1e-3  # of an objective, from either side of that value
 
 @dataclass(frozen=True)
 class Diagnosis:
-    drift: np.ndarray
+    divergence: np.ndarray
     """As in the solution, with what has been learnt since."""
     spikes: tuple[float, ...] = ()
     """The times at which the density grows without bound."""
@@ -49,44 +50,45 @@ class Diagnosis:
 def diagnose(problem: Problem, batch: Batch, solution: Solution) -> Diagnosis:
     model, status, u = problem.model, solution.status[0], solution.u[0]
     found = _why_no_estimate(problem, batch, solution)
-    if (found.drift == BESIDE_A_SPIKE).any():
+    if (found.divergence == BESIDE_A_SPIKE).any():
         return replace(found, is_unbounded=True)
     if not (model.is_irregular or model.is_guessed) or not np.isfinite(u).all():
         return found
-    ground = Ground(problem, batch)
-    if status == Status.CONVERGED:
+    if model.has_covariates:  # the other findings are about one distribution
+        pass
+    elif status == Status.CONVERGED:
         found = replace(found, abrupt_end=abrupt_end(model, problem.fixed, u, solution.unit[0]))
     elif status != Status.NOT_FINITE:
-        failures = Cloud(ground.failures.x, ground.failures.weight, np.ones((1, 1)))
+        failures = Cloud(*failures_of(batch)[:2], np.ones((1, 1)))
         with np.errstate(all="ignore"):
-            limit = model.limiting_family(u, problem.fixed, found.drift, failures)
+            limit = model.limiting_family(u, problem.fixed, found.divergence, failures)
         found = replace(found, limit=limit)
-    judge = ground.judge(problem.likelihood(batch), np.arange(1))
+    check = problem.likelihood.degeneracy(problem.objective(batch), batch, np.arange(1))
     is_likelihood = problem.estimator.minimised == MaximumLikelihood()
-    return replace(found, is_unbounded=bool(is_likelihood and judge and judge.is_unbounded[0]))
+    return replace(found, is_unbounded=bool(is_likelihood and check and check.is_unbounded[0]))
 
 
 def _why_no_estimate(problem: Problem, batch: Batch, solution: Solution) -> Diagnosis:
     status, u = solution.status[0], solution.u[0]
     if status == Status.NOT_FINITE:
-        return Diagnosis(solution.drift[0], singular=_singular_value(problem, batch))
+        return Diagnosis(solution.divergence[0], singular=_singular_value(problem, batch))
     if status != Status.BOUNDARY or np.isnan(u).any():
-        return Diagnosis(solution.drift[0])
-    kernel, _ = next(problem.kernels(batch, np.arange(1)))
-    home, drift = Ground(problem, batch).homes(np.arange(1)), solution.drift[0]
-    if (drift == NO_MAXIMUM).any():
-        return Diagnosis(drift, tuple(spike_times(kernel, 0, u).tolist()))
-    if spikes := tuple(spike_times(kernel, 0, u).tolist()):
+        return Diagnosis(solution.divergence[0])
+    objective, _ = next(problem.objectives(batch, np.arange(1)))
+    initial, divergence = problem.starts(batch).initial(np.arange(1)), solution.divergence[0]
+    if (divergence == NO_MAXIMUM).any():
+        return Diagnosis(divergence, tuple(problem.likelihood.spikes(objective, 0, u).tolist()))
+    if spikes := tuple(problem.likelihood.spikes(objective, 0, u).tolist()):
         # Beside a spike almost any change is for the worse, so the probes prove little.
-        drift = np.where(np.abs(u - home[0]) > FAR * solution.unit[0], drift, 0)
-    size = share_of_range(problem.model, u) * (np.abs(drift) == 1)
+        divergence = np.where(np.abs(u - initial[0]) > FAR * solution.unit[0], divergence, 0)
+    size = share_of_range(problem.model.ranges, u) * (np.abs(divergence) == 1)
     if size.max() < OVERFLOWING:
-        return Diagnosis(drift, spikes)
-    moves, gains = _last_doublings(kernel, solution, home, int(size.argmax()))
-    if not (np.isfinite(gains) & (gains > LEVEL * tolerance(kernel, solution.value[0]))).all():
-        return Diagnosis(drift, spikes)
+        return Diagnosis(divergence, spikes)
+    moves, gains = _last_doublings(objective, solution, initial, int(size.argmax()))
+    if not (np.isfinite(gains) & (gains > LEVEL * tolerance(objective, solution.value[0]))).all():
+        return Diagnosis(divergence, spikes)
     keeps_moving = (moves[0] * moves[1] > _UNDIMINISHED * moves[1] ** 2) & (abs(moves[0]) > _MOVE)
-    found = Diagnosis(np.where(keeps_moving, np.sign(moves[0]), drift), spikes)
+    found = Diagnosis(np.where(keeps_moving, np.sign(moves[0]), divergence), spikes)
     if spikes:
         return found
     (ratio, earlier_ratio), (fall, earlier_fall) = gains[:2] / gains[1:], np.diff(gains)
@@ -94,14 +96,14 @@ def _why_no_estimate(problem: Problem, batch: Batch, solution: Solution) -> Diag
         return replace(found, out_of_range=problem.model.free[size.argmax()])
     if abs(ratio - earlier_ratio) > _STEADY:
         return replace(found, is_undecided=True)
-    if kernel.estimator != MaximumLikelihood():
+    if objective.estimator != MaximumLikelihood():
         return found
     to_come = float(gains[0] * ratio / (1 - ratio))
     return replace(found, supremum=(to_come - float(solution.value[0]), to_come))
 
 
 def _last_doublings(
-    kernel: Kernel, solution: Solution, home: np.ndarray, lead: int
+    objective: Objective, solution: Solution, initial: np.ndarray, lead: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A coordinate has run out of floats, and the way that it came shows what lay ahead.
 
@@ -109,8 +111,8 @@ def _last_doublings(
     """
     points, values = [solution.u], [solution.value[0]]
     for _ in range(3):
-        where = np.arange(1), points[-1], home, solution.unit
-        back = held_at(kernel, *where, np.array([lead]), points[-1][:, lead] / 2)
+        where = np.arange(1), points[-1], initial, solution.unit
+        back = held_at(objective, *where, np.array([lead]), points[-1][:, lead] / 2)
         points.append(back.u)
         values.append(back.value[0])
     with np.errstate(invalid="ignore"):
@@ -122,9 +124,9 @@ def _singular_value(problem: Problem, batch: Batch) -> tuple[str, float] | None:
     """A formula that fails at a value, and agrees with itself on both sides, is 0/0 there."""
     for index, name in enumerate(problem.model.known):
         step = _ASIDE * (abs(problem.fixed[index]) or 1.0) * np.eye(len(problem.fixed))[index]
+        moved = (replace(problem.likelihood, fixed=problem.fixed + side * step) for side in (-1, 1))  # type: ignore[type-var]
         below, above = (
-            solve(replace(problem, fixed=problem.fixed + side * step, solver=None), batch).value[0]
-            for side in (-1, 1)
+            solve(replace(problem, likelihood=x, solver=None), batch).value[0] for x in moved
         )
         if np.isfinite(above) and np.isclose(below, above, _SAME_LIMIT, _SAME_LIMIT):
             return name, float(problem.fixed[index] + step[index])

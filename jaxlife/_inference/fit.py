@@ -5,26 +5,39 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.batch import Batch, Pattern
 from jaxlife._display import display
 from jaxlife._families.family import Family
-from jaxlife._inference import covariance, estimates, goodness, intervals
-from jaxlife._inference.bootstrap import replicates
+from jaxlife._families.user_model import Model
+from jaxlife._inference import goodness
 from jaxlife._inference.diagnosis import Diagnosis, diagnose
-from jaxlife._inference.estimates import Estimate
+from jaxlife._inference.estimands import Estimand
+from jaxlife._inference.estimates import Asked, Estimate
 from jaxlife._inference.life import USUAL_PERCENTS, life_rows
-from jaxlife._inference.many import Fits
-from jaxlife._inference.result import Result, require_estimate, warn_of_no_covariance
-from jaxlife._inference.setup import batch_of, no_failure, problem_of
+from jaxlife._inference.optimum import Optimum, Summarising
+from jaxlife._inference.problems import (
+    Data,
+    bound,
+    pooled_batch,
+    require_failure,
+    require_finite,
+)
+from jaxlife._inference.request import two_sided_level
+from jaxlife._inference.resampling import pvalue
+from jaxlife._inference.result import (
+    Result,
+    optimum_of,
+    require_estimate,
+    shaped,
+)
 from jaxlife._inference.wording import message
-from jaxlife._reading.conversion import as_sample
-from jaxlife._samples.sample import Sample, rows_of
-from jaxlife._solve.engine import Problem, Summarising, solve
+from jaxlife._samples.sample import Sample
+from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.status import FitWarning, Status
-from jaxlife._solve.verdict import CORNER, NO_MAXIMUM
-from jaxlife._solve.workload import is_large
+from jaxlife._solve.verdict import NO_MAXIMUM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,130 +45,55 @@ if TYPE_CHECKING:
 
 
 class Fit(Result):
-    """One family fitted to one sample. It is an estimate only if `converged`."""
+    """One family, or one `Model`, fitted to one sample. It is an estimate only if `converged`."""
 
-    _last_bootstrap: tuple[Any, Fits] | None = None
-    """With its options. Several intervals in a row share it."""
+    def __init__(self, problem: Problem, sample: Sample | None, batch: Batch | None = None) -> None:
+        batch = batch or pooled_batch(problem, sample)
+        require_failure(problem, batch, sample)
+        self._hold(Optimum.of(problem, batch), sample)
 
-    def __init__(self, problem: Problem, sample: Sample) -> None:
-        self._problem, self._batch = problem, _checked_batch(problem, sample)
-        self._solution = solve(problem, self._batch)
-        model = problem.model
-        values = model.values(self._solution.u[0]).tolist()
-        self.dist: Family = model.at(values, problem.fixed.tolist())
-        """The fitted distribution; for a failed fit, the best point found."""
+    def _hold(self, optimum: Optimum, sample: Sample | None) -> None:
+        super()._hold(optimum, sample)
+        model = optimum.problem.model
+        self.dist: Any = model.at(optimum.values[0].tolist(), optimum.problem.fixed.tolist())
+        """The fitted distribution, or instance of the model. A failed fit's is its best point."""
         self.params: dict[str, float] = self.dist.params
         """Every parameter's value by name, the fixed ones included."""
-        self.family: type[Family] = model.family
-        """The class that was fitted."""
-        self.free: tuple[str, ...] = model.free
-        """The names of the estimated parameters, in the order of `cov`."""
-        self.sample: Sample = sample
-        """The data."""
-        self.method: str = repr(problem.estimator)
-        """The estimator's name."""
-        self.status: Status = Status(self._solution.status[0])
-        """How the search ended."""
-        self.converged: bool = self.status == Status.CONVERGED
-        """Whether it is an estimate."""
         self.message: str = self._verdict()
         """The verdict in words, with what to try."""
-        self.cov_method: str = covariance.covariance_method(problem, self._batch)
-        """How `cov` and `stderr` are obtained."""
 
     @property
     def posterior(self) -> Any:
         """The `Posterior` that a fit by `Bayes` summarises, or None for any other method."""
-        if not isinstance(self._problem.estimator, Summarising):
+        problem = self._optimum.problem
+        if not isinstance(problem.estimator, Summarising):
             return None
-        return self._problem.estimator.posterior(self._problem, self._batch, self.sample)
+        return problem.estimator.posterior(problem, self._optimum.batch, self._sample)
 
     @property
     def _is_bayesian(self) -> bool:
-        return isinstance(self._problem.estimator, Summarising)
+        return isinstance(self._optimum.problem.estimator, Summarising)
 
     def _verdict(self) -> str:
-        if isinstance(self._problem.estimator, Summarising):
-            return self._problem.estimator.message(self._problem, self._batch)
-        return message(self._problem, self._solution, self._diagnosis)
+        problem = self._optimum.problem
+        if isinstance(problem.estimator, Summarising):
+            return problem.estimator.message(problem, self._optimum.batch)
+        return message(problem, self._optimum.solution, self._diagnosis)
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
         if self._is_bayesian:
-            return Diagnosis(self._solution.drift[0])
-        return diagnose(self._problem, self._batch, self._solution)
-
-    @cached_property
-    def _narrow_root(self) -> np.ndarray | None:
-        return covariance.narrow_root(self._problem, self._batch, self._solution)
-
-    @cached_property
-    def _covariance(self) -> np.ndarray:
-        if self.status == Status.UNIDENTIFIED:
-            return covariance.identified_covariance(self._problem, self._batch, self._solution)
-        matrix = covariance.covariances(self._problem, self._batch, self._solution)[0]
-        if self.converged and np.isnan(matrix).any() and CORNER not in self._solution.drift:
-            warn_of_no_covariance(self, stacklevel=5)
-        return matrix
-
-    @property
-    def _slopes(self) -> np.ndarray:
-        return self._problem.model.slopes(self._solution.u[0])
+            return Diagnosis(self._optimum.solution.divergence[0])
+        return diagnose(self._optimum.problem, self._optimum.batch, self._optimum.solution)
 
     @property
     def cov(self) -> np.ndarray:
         """The free parameters' covariance matrix; NaN for those that have none."""
-        if self._is_bayesian:
-            return self.posterior.cov
-        with np.errstate(all="ignore"):
-            return self._covariance * np.outer(self._slopes, self._slopes)
-
-    @property
-    def stderr(self) -> dict[str, float]:
-        """The free parameters' standard errors; NaN for those that have none."""
-        if self._is_bayesian:
-            return self.posterior.std
-        return dict(zip(self.free, (np.sqrt(np.diag(self._covariance)) * self._slopes).tolist()))
+        return self.posterior.cov if self._is_bayesian else super().cov
 
     @cached_property
-    def loglik(self) -> float:  # type: ignore[override]
-        """The log-likelihood at `params`, whatever the method, without combinatorial constants."""
-        return float(covariance.log_likelihoods(self._problem, self._batch, self._solution)[0])
-
-    @cached_property
-    def observed_information(self) -> np.ndarray:
-        """Minus the Hessian of the whole sample's log-likelihood, in the free parameters."""
-        return covariance.observed_information(self._problem, self._batch, self._solution)
-
-    def confint(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        side: str = "both",
-        scale: str | None = None,
-        reps: int = 2000,
-        seed: int = 0,
-        resample: str | None = None,
-    ) -> dict[str, tuple[float, float]]:
-        """An interval (low, high) for each free parameter.
-
-        Args:
-            level: The confidence level.
-            method: `"wald"` on the unconstrained scale, `"wald-plain"` for estimate +- z times
-                standard error, `"profile"`, or `"bootstrap"` percentiles. A fit by `Bayes` has
-                `"credible"`, which is what it gives by default, and `"hpd"`.
-            side: `"lower"` or `"upper"` for a one-sided bound. The other end is then that of the
-                parameter's range.
-            scale: Where a Wald interval is symmetric, if not on the scale that suits the range:
-                `"linear"`, `"log"`, `"logit"`, `"probit"`, `"log-log"` for log(-log p), or
-                `"cloglog"` for log(-log(1 - p)). The other methods are the same on every scale.
-            reps, seed, resample: As for `bootstrap`.
-        """
-        ends = estimates.parameter_ends(
-            self, self._asked(level, method, side, scale, reps, seed, resample)
-        )
-        return {name: (low, high) for name, (low, high) in zip(self.free, ends.tolist())}
+    def _errors(self) -> np.ndarray:
+        return np.array(list(self.posterior.std.values())) if self._is_bayesian else super()._errors
 
     def interval(
         self,
@@ -180,9 +118,8 @@ class Fit(Result):
         [0.6001, 0.8541]
         """
         asked = self._asked(level, method, side, scale, reps, seed, resample)
-        low, high = estimates.shaped(
-            self, function, *estimates.function_ends(self, function, asked).T
-        )
+        estimand = self._optimum.estimand(function)
+        low, high = shaped(self._interval(estimand, asked), estimand.shape)
         return low, high
 
     def estimate(
@@ -208,9 +145,8 @@ class Fit(Result):
         if method != "profile":
             require_estimate(self, "give")
         asked = self._asked(level, method, side, scale, reps, seed, resample)
-        ends = estimates.function_ends(self, function, asked)
-        columns = *estimates.values_and_errors(self, function), *ends.T
-        return Estimate(*estimates.shaped(self, function, *columns))
+        estimand = self._optimum.estimand(function)
+        return Estimate(*shaped(self._figures(estimand, asked), estimand.shape))
 
     def life_table(
         self,
@@ -236,30 +172,11 @@ class Fit(Result):
         >>> table["estimate"].round(3).to_dict()
         {'B10 life': 3137.241, 'mean life (MTTF)': 25715.61, 'reliability at 8000': 0.753}
         """
+        require_one_distribution(self, "A life table")
         if method != "profile":
             require_estimate(self, "tabulate")
         asked = self._asked(level, method, side, None, reps, seed, resample)
         return display().life_report.table(life_rows(self, percents, times, asked), level, side)
-
-    def profile(self, name: str, values: Any) -> np.ndarray:
-        """The profile log-likelihood at these values of one parameter.
-
-        If the likelihood is unbounded, it is NaN beyond where it leaves the fit's local maximum.
-        """
-        curve, points = intervals.parameter_profile(self, name), np.atleast_1d(values).astype(float)
-        limits = self._problem.model.ranges[self.free.index(name)]
-        limits.check(points, name)
-        return self.loglik - curve.deviances(limits.unconstrain(points, np)) / 2
-
-    def bootstrap(self, reps: int = 2000, seed: int = 0, resample: str | None = None) -> Fits:
-        """Fit `reps` replicates of the sample in the same way.
-
-        `resample="parametric"` simulates from the fit under the sample's own censoring scheme,
-        and `"nonparametric"` redraws whole units. The default is the first, unless the sample is
-        truncated or was inspected unit by unit.
-        """
-        require_estimate(self, "bootstrap")
-        return Fits(self._problem, replicates(self.dist, self.sample, resample, reps, seed))
 
     def goodness_of_fit(self, reps: int = 1000, seed: int = 0) -> "DataFrame":
         """Kolmogorov-Smirnov, Cramer-von Mises and Anderson-Darling tests; W* and A* if complete.
@@ -267,16 +184,18 @@ class Fit(Result):
         The p-values come from refitting `reps` simulated samples, and so allow for estimation.
         `failed` is the share of those with no estimate. `reps=0` gives the statistics alone.
         """
+        require_one_distribution(self, "A test of fit")
         require_estimate(self, "test")
-        pattern = Pattern(int(self._batch.patterns[0]))
+        optimum = self._optimum
+        pattern = Pattern(int(optimum.batch.patterns[0]))
         if unranked := pattern & (Pattern.INTERVAL | Pattern.TRUNCATED):
             raise goodness.no_meaning_for(str(unranked))
-        observed = goodness.statistics(self._problem, self._batch, self._solution)[0]
+        observed = goodness.statistics(optimum.problem, optimum.batch, optimum.solution)[0]
         columns = {"statistic": observed}
         if reps:
             fits = self.bootstrap(reps, seed, "parametric")
             simulated = fits._each(goodness.statistics)[fits.converged]
-            columns["pvalue"] = (1 + (simulated >= observed).sum(0)) / (1 + len(simulated))
+            columns["pvalue"] = pvalue(simulated.T, observed)
             columns["failed"] = np.full(len(observed), 1 - fits.converged.mean())
         table = display().tables().Table(columns, index=list(goodness.NAMES)).rename_axis("test")
         return table.iloc[:3] if pattern else table
@@ -295,26 +214,69 @@ class Fit(Result):
         `kind` is `"probability"` for probability paper, `"density"`, `"survival"`, `"cdf"`,
         `"hazard"`, `"cumulative-hazard"`, `"incidence"`, `"pp"`, `"qq"` or `"ttt"`.
         """
+        require_one_distribution(self, "This plot")
         return display().fitted(self, kind, ax, level=level, method=method, paper=paper)
-
-    def summary(self) -> "DataFrame":
-        """A row for each parameter: its estimate, standard error and 95% Wald interval."""
-        return display().result_report.summary(self._report.grid(self))
 
     @property
     def _report(self) -> Any:
         return display().fit_report
 
-    def _asked(self, *options: Any) -> estimates.Asked:
-        asked = estimates.Asked(*options)
+    def _asked(self, *options: Any) -> Asked:
+        asked = super()._asked(*options)
         if asked.method == "profile":
             self._warn_if_short_of_the_top("a profile interval", stacklevel=4)
         return asked
 
+    def _credible(self, asked: Asked) -> tuple[float, str] | None:
+        """A fit by `Bayes` has a credible interval, of this level and kind, in place of Wald's."""
+        kinds = {"credible": "equal", "hpd": "hpd"}
+        if self._is_bayesian and asked.scale is None:
+            kinds["wald"] = "equal"
+        if asked.method not in kinds:
+            return None
+        if not self._is_bayesian:
+            raise ValueError(
+                f"A {asked.method} interval belongs to a fit by jl.Bayes, not {self.method!r}."
+            )
+        kind = kinds[asked.method] if asked.side == "both" else "equal"
+        return two_sided_level(asked.level, asked.side), kind
+
+    def _parameter_ends(self, asked: Asked) -> np.ndarray:
+        if credible := self._credible(asked):
+            return np.array(list(self.posterior.credible(*credible).values()))
+        return super()._parameter_ends(asked)
+
+    def _function_ends(self, estimand: Estimand, asked: Asked) -> np.ndarray:
+        if credible := self._credible(asked):
+            ends = self.posterior.interval(estimand.function.function, *credible)
+            return np.column_stack(list(map(np.ravel, ends)))
+        return super()._function_ends(estimand, asked)
+
+    def _values_and_errors(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
+        if not self._is_bayesian:
+            return super()._values_and_errors(estimand)
+        rule: Any = self._optimum.problem.estimator
+        posterior, function = self.posterior, estimand.function.function
+        with np.errstate(invalid="ignore"):
+            mean = posterior.expect(function)
+            square = posterior.expect(lambda dist: jnp.asarray(function(dist), float) ** 2)
+            errors = np.sqrt(np.maximum(square - mean**2, 0.0))
+        return np.ravel(posterior.estimate(rule.loss, function)), np.ravel(errors)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_optimum" in state:
+            vars(self).update(state)
+        else:  # it was pickled before fits and regressions shared an optimum
+            self._hold(
+                Optimum(state["_problem"], state["_batch"], state["_solution"]), state["sample"]
+            )
+
     def _warn_if_short_of_the_top(self, what: str, stacklevel: int = 3) -> bool:
         """Any other fit on a boundary has the supremum of its likelihood, near enough."""
         found = self._diagnosis
-        is_short = bool(found.spikes or found.out_of_range or (found.drift == NO_MAXIMUM).any())
+        is_short = bool(
+            found.spikes or found.out_of_range or (found.divergence == NO_MAXIMUM).any()
+        )
         if is_short:
             warnings.warn(
                 f"{self.family.__name__} has no maximum to measure from, so {what} depends on "
@@ -326,41 +288,59 @@ class Fit(Result):
 
 
 def fit(
-    family: type[Family],
+    family: type[Family] | type[Model],
     data: Any,
     method: Any = "mle",
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     solver: Any = None,
+    *,
+    covariates: Any = None,
+    robust: bool = False,
+    cluster: Any = None,
 ) -> Fit:
-    """Fit a family to one sample.
+    """Fit a family, or a `Model`, to one sample.
 
     Args:
         family: The class, such as `jl.Weibull`.
-        data: A `Sample`, a sequence of failure times, or SciPy's `CensoredData`.
+        data: A `Sample`, a sequence of failure times, or SciPy's `CensoredData`. For a model that
+            has `loglik`, a DataFrame or a dict of columns.
         method: A method's name, an estimator object, or an objective function.
         fixed: Parameters to hold at known values.
         start: Starting values for some or all parameters. None are needed.
         solver: A jaxopt solver or an optax optimiser, in place of the damped Newton.
+        covariates: For a model that has `distribution`, a DataFrame or a dict of columns, with a
+            row for each row of the sample. The default is the sample's own.
+        robust: Use sandwich standard errors, as a weighted sample always does.
+        cluster: A column's name, or a label for each row. Rows that share one may be dependent.
 
     A fit with no estimate returns its best point, and issues a `FitWarning` that says why.
 
     >>> round(fit(jl.Weibull, jl.datasets.diesel_fans()).params["shape"], 4)
     1.0584
     """
-    problem = problem_of(family, method, fixed, start, solver)
-    result = Fit(problem, as_sample(data, signed=problem.model.support.low < 0))
+    given = Data(data, covariates, robust, cluster)
+    result = fit_of(*bound(family, given, method, fixed, start, solver))
     if not result.converged:
         warnings.warn(f"{family.__name__}: {result.message}", FitWarning, stacklevel=2)
     return result
 
 
-def _checked_batch(problem: Problem, sample: Sample) -> Batch:
-    batch = batch_of(problem, [sample], capacity=1, is_large=is_large(1, rows_of(sample).shape[1]))
-    if not batch.failed.any() and problem.estimator.fewest_failures(problem.model):
-        raise no_failure(
-            sample,
-            " If none did fail, a known shape gives a lower bound on life: use "
-            "jl.zero_failure_bound, or on the command line `jaxlife bound`.",
+def fit_of(problem: Problem, sample: Sample | None, batch: Batch) -> Fit:
+    """`fit`, without its warning."""
+    result = Fit(problem, sample, batch)
+    if result.status == Status.NOT_FINITE:
+        require_finite(optimum_of(result).problem, batch)
+    return result
+
+
+def has_one_distribution(result: Fit) -> bool:
+    return not optimum_of(result).likelihood.model.has_covariates
+
+
+def require_one_distribution(result: Fit, what: str) -> None:
+    if not has_one_distribution(result):
+        raise ValueError(
+            f"{what} needs units that share one distribution, and those of "
+            f"{result.family.__name__} need not. For a function of the model, use estimate()."
         )
-    return batch

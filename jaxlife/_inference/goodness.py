@@ -9,7 +9,7 @@ from jax import Array
 from jaxlife._data.batch import Batch, Pattern, extent
 from jaxlife._families.guards import guarded_tails
 from jaxlife._numerics.logspace import Tails
-from jaxlife._solve.engine import Problem
+from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.verdict import Solution
 
 NAMES = ("ks", "cvm", "ad", "w_star", "a_star")
@@ -33,8 +33,8 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
     edges = np.hstack([begin + 0 * ranks.x[:, :1], np.where(real, ranks.x, end), end])
 
     def tails(at: np.ndarray) -> Any:
-        kernel = replace(problem.likelihood(batch), data=at)
-        return kernel.evaluate(_tails, np.arange(batch.size), solution.u)
+        objective = replace(problem.objective(batch), data=at)
+        return objective.evaluate(_tails, np.arange(batch.size), solution.u)
 
     log_p, log_q = tails(edges)
     # Where the CDF jumps at a failure, the step that ends there is held against the value before.
@@ -62,7 +62,7 @@ def statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray
 
 def _require_ranks(batch: Batch) -> None:
     unranked = Pattern(int(batch.patterns[0])) & (Pattern.RIGHT_TRUNCATED | Pattern.AT_START)
-    if unranked or batch.weighting is not None:
+    if unranked or batch.is_weighted:
         raise no_meaning_for(str(unranked or "weighted"))
 
 

@@ -1,16 +1,22 @@
 """Expected (Fisher) information under any censoring scheme, and what follows from it."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxlife._data.batch import RowBatch
 from jaxlife._data.columns import whole
 from jaxlife._estimators.information import Expectations
 from jaxlife._families.accuracy import ACCURACY, warn
 from jaxlife._families.family import Family
-from jaxlife._families.model import Model, check_names, is_one_distribution
+from jaxlife._families.parameters import ParameterMap, check_names, is_one_distribution
+from jaxlife._families.user_model import Model
 from jaxlife._inference.covariance import inverse
+from jaxlife._inference.model_information import bound_instance, row_information
+from jaxlife._inference.result import Result, optimum_of, require_estimate
+from jaxlife._likelihoods.rowwise import RowLikelihood
 from jaxlife._messages import brief
 from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.life_tests import as_scheme
@@ -23,33 +29,51 @@ _MARGIN = 1.002  # so that a power of 2 itself is refused
 
 @usual_settings()
 def information(
-    dist: Family, censoring: Any = None, n: int | None = None, *, known: Iterable[str] = ()
+    dist: Family | Model | Result,
+    censoring: Any = None,
+    n: int | None = None,
+    *,
+    known: Iterable[str] = (),
+    covariates: Any = None,
 ) -> np.ndarray:
     """The expected information for each unit on test, in declared parameter order.
 
     An entry is right to 1e-8 of the root of its two diagonal entries, or is NaN with an
-    `AccuracyWarning`. Under a `CustomScheme` it is simulated, and the warning says so.
+    `AccuracyWarning`. Under a `CustomScheme` it is simulated, and the warning says so. So it is for
+    a regression, and for a model that has `loglik` or whose units censor one another.
 
     Args:
-        dist: The true distribution.
+        dist: The true distribution, or an instance of a `Model`. Or a fit or a regression, for the
+            information at its estimate, with its own covariates and fixed values.
         censoring: A scheme, or None for complete samples.
         n: The number of units. With it, schemes that censor by rank are exact; without it, they
             are the limit of a large test.
         known: Parameters to leave out.
+        covariates: A model's units, as in `study`.
 
     >>> information(jl.Exponential(rate=2.0), jl.TypeII(fraction=0.8)).round(6)
     array([[0.2]])
     """
+    known, n = (
+        [known] if isinstance(known, str) else list(known),
+        n if n is None else whole(n, "n", 1),
+    )
+    if isinstance(dist, Model):
+        design, values = bound_instance(dist, censoring, known, covariates)
+        return row_information(design, values, censoring, n, information)
+    if isinstance(dist, Result):
+        return _at_the_estimate(dist, censoring, n, bool(known) or covariates is not None)
+    if covariates is not None:
+        raise ValueError("A distribution has no covariates. Write a jl.Model.")
     if not is_one_distribution(dist):
         raise ValueError(f"Give one distribution, such as jl.Weibull(2.0, 1.0), not {dist!r}.")
-    known = [known] if isinstance(known, str) else list(known)
     check_names(dist, known)
-    model, fixed = Model.of(type(dist), {name: float(dist.params[name]) for name in known})
+    model, fixed = ParameterMap.of(type(dist), {name: float(dist.params[name]) for name in known})
     scheme = as_scheme(censoring)
     rule = rule_of(scheme)
     require_runnable(scheme, dist)
     values = np.array([dist.params[name] for name in model.free], dtype=float)
-    averages = Expectations(model, fixed, rule, None if n is None else whole(n, "n", 1))
+    averages = Expectations(model, fixed, rule, n)
     matrix, doubt, share = averages.information(values)
     is_doubtful = ~(np.maximum(doubt, doubt.T) < ACCURACY)
     if is_doubtful.any() or not rule.is_exact:
@@ -71,7 +95,21 @@ def information(
     return np.where(is_doubtful, np.nan, matrix)
 
 
-def _require_regular(model: Model, dist: Family) -> None:
+def _at_the_estimate(result: Result, censoring: Any, n: int | None, has_more: bool) -> np.ndarray:
+    if has_more:
+        raise ValueError("A fit has its own covariates and fixed values. Leave those out.")
+    require_estimate(result, "take the information at")
+    optimum = optimum_of(result)
+    likelihood, (values,) = optimum.likelihood, optimum.values
+    if isinstance(likelihood, RowLikelihood) and isinstance(optimum.batch, RowBatch):
+        return row_information(
+            likelihood.unit_by_unit(optimum.batch), values, censoring, n, information
+        )
+    dist = likelihood.model.at(values.tolist(), likelihood.fixed.tolist())
+    return information(dist, censoring, n, known=likelihood.model.known)
+
+
+def _require_regular(model: ParameterMap, dist: Family) -> None:
     """Where an end moves with a parameter, the information is finite only if the chance of lying
     within d of it falls faster than d^2 (Smith, 1985)."""
     if not model.support.moves:
@@ -91,10 +129,16 @@ def _require_regular(model: Model, dist: Family) -> None:
 
 
 def asymptotic_covariance(
-    dist: Family, censoring: Any = None, n: int | None = None, *, known: Iterable[str] = ()
+    dist: Family | Model | Result,
+    censoring: Any = None,
+    n: int | None = None,
+    *,
+    known: Iterable[str] = (),
+    covariates: Any = None,
 ) -> np.ndarray:
     """The large-sample covariance of the MLE from `n` units, or n times it if `n` is not given."""
-    if np.isnan(matrix := information(dist, censoring, n, known=known)).any():
+    matrix = information(dist, censoring, n, known=known, covariates=covariates)
+    if np.isnan(matrix).any():
         return np.nan * matrix
     matrix = inverse(matrix[None])[0]
     if np.isnan(matrix).any():
@@ -105,7 +149,10 @@ def asymptotic_covariance(
     return matrix / (n or 1)
 
 
-def information_lost(dist: Family, censoring: Any, n: int | None = None) -> dict[str, float]:
+def information_lost(
+    dist: Family | Model, censoring: Any, n: int | None = None, *, covariates: Any = None
+) -> dict[str, float]:
     """For each parameter, the share of a complete sample's information that censoring loses."""
-    kept = np.diag(information(dist, censoring, n)) / np.diag(information(dist))
+    under = partial(information, dist, covariates=covariates)
+    kept = np.diag(under(censoring, n)) / np.diag(under())
     return dict(zip(dist.parameters, (1 - kept).tolist()))

@@ -4,19 +4,17 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.columns import column
 from jaxlife._families.ranges import LINE, Range, Support
-from jaxlife._inference.estimates import Asked, function_ends, values_and_errors
+from jaxlife._inference.estimates import Asked
 from jaxlife._inference.missing import quietly, why_missing
+from jaxlife._inference.result import Result, optimum_of
 from jaxlife._solve.status import Status
-
-if TYPE_CHECKING:
-    from jaxlife._inference.fit import Fit
 
 USUAL_PERCENTS = (1, 10, 50)
 _MEAN = "mean life (MTTF)"
@@ -56,19 +54,25 @@ def life_quantities(percents: Any, times: Any) -> list[tuple[list[str], Callable
     return [(names, function) for names, function in found if names]
 
 
-def life_rows(fit: "Fit", percents: Any, times: Any, asked: Asked) -> list[LifeRow]:
-    rows = []
+def life_rows(
+    result: Result, percents: Any, times: Any, asked: Asked, at: Any = None
+) -> list[LifeRow]:
+    """The whole table for each row of any covariates in turn."""
+    optimum, columns = optimum_of(result), list[np.ndarray]()
+    names: list[str] = []
     with quietly():
-        for names, function in life_quantities(percents, times):
-            ends = function_ends(fit, function, asked)
-            figures = np.column_stack([*values_and_errors(fit, function), ends]).tolist()
-            rows += [_row(fit, asked.method, name, *row) for name, row in zip(names, figures)]
-    return rows
+        for own, function in life_quantities(percents, times):
+            found = result._figures(optimum.estimand(function, at), asked)
+            names, columns = names + own, [*columns, np.reshape(found, (4, -1, len(own)))]
 
+    def row(name: str, figures: list[float]) -> LifeRow:
+        why = why_missing(optimum, asked.method, figures[0]) if np.isnan(figures[2:]).any() else ""
+        return life_row(
+            name, figures, optimum.likelihood.model.support, result.status, asked.method, why
+        )
 
-def _row(fit: "Fit", method: str, name: str, *figures: float) -> LifeRow:
-    why = why_missing(fit, method, figures[0]) if np.isnan(figures[2:]).any() else ""
-    return life_row(name, figures, fit._problem.model.support, fit.status, method, why)
+    tables = np.moveaxis(np.concatenate(columns, -1), 0, -1).tolist()
+    return [row(*pair) for table in tables for pair in zip(names, table)]
 
 
 def life_row(

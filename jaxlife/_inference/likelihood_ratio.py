@@ -2,22 +2,24 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._data.batch import Batch
+from jaxlife._data.batch import Batch, RowBatch
 from jaxlife._data.columns import whole
-from jaxlife._families.model import Model
-from jaxlife._inference.bootstrap import replicates
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._inference.fit import Fit
-from jaxlife._inference.many import Fits
-from jaxlife._inference.result import require_estimate
+from jaxlife._inference.fits import Fits
+from jaxlife._inference.resampling import pvalue
+from jaxlife._inference.result import Result, optimum_of, require_estimate
 from jaxlife._inference.standing import Standing, standing
+from jaxlife._likelihoods.rowwise import RowLikelihood
+from jaxlife._likelihoods.user import LoglikLikelihood
 from jaxlife._samples.sample import Sample, reports_of
-from jaxlife._solve.engine import Problem
-from jaxlife._solve.spikes import spike_times
+from jaxlife._solve.likelihood import Problem, Resampling
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import NO_MAXIMUM, Solution
 
@@ -65,17 +67,19 @@ def lr_test(null_fit: Any, full_fit: Any, *, reps: int = 0, seed: int = 0) -> Li
     """Test a model against a larger one that contains it, both fitted to one sample by "mle".
 
     Each is a `Fit` or a `Regression`. The p-value is chi-squared, with a `FitWarning` where that is
-    known not to be valid. For two fits, `reps` makes it a bootstrap p-value: both models are
+    known not to be valid. `reps` makes it a bootstrap p-value: both models are
     fitted to that many samples from the null fit, under the data's own scheme.
 
-    Parameters that no data could identify are not counted in `df`. Whether one family contains
-    another is yours to know.
+    Parameters that no data could identify are not counted in `df`. jaxlife does not check that
+    the two families or models are nested.
     """
     reps, seed = whole(reps, "reps", 0), whole(seed, "seed", 0)
     null, full = _standing(null_fit, "null"), _standing(full_fit, "full")
     are_fits = isinstance(null_fit, Fit) and isinstance(full_fit, Fit)
-    if reps and not are_fits:
-        raise ValueError("The bootstrap test is for two results of jl.fit. Leave reps= out.")
+    are_families = are_fits and not (null.model.has_covariates or full.model.has_covariates)
+    require_same_data(
+        [null_fit, full_fit], "The two fits are to different data. Fit both models to one sample."
+    )
     _require_comparable(null_fit, full_fit, are_fits)
     df = _checked_df(null, full)
     statistic = 2 * (full_fit.loglik - null_fit.loglik)
@@ -94,11 +98,11 @@ def lr_test(null_fit: Any, full_fit: Any, *, reps: int = 0, seed: int = 0) -> Li
                 f"{fit.family.__name__} is {fit.status}, so the test uses the supremum of its "
                 "likelihood"
             )
-    caution = caution or (_limiting(null_fit, full_fit) if are_fits else None)
+    caution = caution or (_limiting(null_fit, full_fit) if are_families else None)
     result = LikelihoodRatio(max(statistic, 0.0), df, np.nan)
     if reps:
-        pvalue, failed = _bootstrap(null_fit, full_fit, result.statistic, reps, seed)
-        result = result._replace(pvalue=pvalue)
+        found, failed = _bootstrap(null_fit, full_fit, result.statistic, reps, seed)
+        result = result._replace(pvalue=found)
         result.reps, result.failed = reps, failed
     else:
         result = result._replace(pvalue=result.chi2_pvalue)
@@ -107,16 +111,37 @@ def lr_test(null_fit: Any, full_fit: Any, *, reps: int = 0, seed: int = 0) -> Li
     if caution and not reps:
         warnings.warn(
             f"The chi-squared p-value is not valid here, and is only a guide: {caution}."
-            + " For a bootstrap p-value, give reps=999." * are_fits,
+            + " For a bootstrap p-value, give reps=999.",
             FitWarning,
             stacklevel=2,
         )
     return result
 
 
+def require_same_data(results: Sequence[Result], refusal: str) -> None:
+    """Two models may read different columns, but those that they share must agree."""
+    first, seen = results[0], dict[str, np.ndarray]()
+    for place, result in enumerate(results):
+        likelihood = optimum_of(result).likelihood
+        columns = likelihood.columns.arrays() if isinstance(likelihood, LoglikLikelihood) else {}
+        is_same = all(np.array_equal(seen.setdefault(k, x), x) for k, x in columns.items())
+        if first._sample is not None and result._sample is not None:
+            is_same = first._sample == result._sample
+        if not is_same or result._units != first._units:
+            raise ValueError(refusal.format(place))
+
+
+def explained_by(result: Result) -> tuple[bool, bool, bool] | None:
+    """`what_is_explained`, or None for a user's own likelihood, of which that cannot be told."""
+    if result._sample is None:
+        return None
+    return what_is_explained(optimum_of(result).likelihood.model, result._sample)
+
+
 def what_is_explained(family: Any, sample: Sample) -> tuple[bool, bool, bool]:
     """Whether its likelihood has the causes, chances of whole numbers, and a chance of 0."""
-    model, failures = Model(family, ()), sample.upper[sample.lower == sample.upper]
+    model = family if isinstance(family, ParameterMap) else ParameterMap(family, ())
+    failures = sample.upper[sample.lower == sample.upper]
     return (
         bool(model.causes and reports_of(sample)),
         model.support.is_discrete and len(failures) > 0,
@@ -135,14 +160,12 @@ def _standing(result: Any, role: str) -> Standing:
 
 
 def _require_comparable(null_fit: Any, full_fit: Any, are_fits: bool) -> None:
-    if (sample := null_fit.sample) != full_fit.sample:
-        raise ValueError("The two fits are to different data. Fit both models to one sample.")
-    if sample.weights is not None and are_fits:
+    if optimum_of(null_fit).batch.is_weighted and are_fits:
         raise ValueError(
             "Under weights the likelihood ratio has no known distribution. Test a parameter by its "
             "Wald or bootstrap interval. If the weights are numbers of units, give them as counts=."
         )
-    if what_is_explained(null_fit.family, sample) != what_is_explained(full_fit.family, sample):
+    if len({explained_by(null_fit), explained_by(full_fit)} - {None}) > 1:
         raise ValueError(
             "One of these likelihoods explains the causes of failure, or has probabilities where "
             "the other has densities, so their ratio has no meaning. Leave cause= out, or give "
@@ -163,7 +186,7 @@ def _checked_df(null: Standing, full: Standing) -> int:
     return full.rank - null.rank
 
 
-def irregularity(null: Model, full: Model) -> str | None:
+def irregularity(null: ParameterMap, full: ParameterMap) -> str | None:
     """What the make-up of the two models shows to be wrong with Wilks's theorem."""
 
     def count(stem: str, names: tuple[str, ...]) -> int:
@@ -185,7 +208,7 @@ def _limiting(null_fit: Fit, full_fit: Fit) -> str | None:
 
     The full family is fitted to the null distribution itself, as quantiles with their weights.
     """
-    supports = [fit._problem.model.support for fit in (null_fit, full_fit)]
+    supports = [fit._optimum.problem.model.support for fit in (null_fit, full_fit)]
     if null_fit.family is full_fit.family or not all(support.is_plain for support in supports):
         return None
     if not (null_fit.converged and full_fit.converged):
@@ -195,10 +218,10 @@ def _limiting(null_fit: Fit, full_fit: Fit) -> str | None:
         x, weights = np.asarray(null_fit.dist.quantile(shares)), shares * shares[::-1]
         inside = supports[0].contains(x) & supports[1].contains(x)
         x, weights = x[inside], weights[inside] / weights[inside].sum()
-        problem = replace(full_fit._problem, solver=None, start={})
+        problem = replace(full_fit._optimum.problem, solver=None, start={})
         best = Fit(problem, Sample(x, weights=weights, signed=supports[1].low < 0))
         divergence = weights @ np.asarray(null_fit.dist.logpdf(x)) - best.loglik
-        errors = np.sqrt(np.diag(best._covariance)) / best._solution.unit[0]
+        errors = best._optimum.unconstrained_errors / best._optimum.solution.unit
     if abs(divergence) < _CONTAINED and not (best.converged and errors.max() < _BOUNDLESS):
         null, full = (fit.family.__name__ for fit in (null_fit, full_fit))
         return f"{null} is a limit of {full}, or is met along a whole ridge of its parameters"
@@ -209,28 +232,43 @@ def _bootstrap(
     null_fit: Fit, full_fit: Fit, statistic: float, reps: int, seed: int
 ) -> tuple[float, int]:
     require_estimate(null_fit, "simulate from")
-    chunks = replicates(null_fit.dist, null_fit.sample, "parametric", reps, seed)
-    null, full = (Fits(fit._problem, chunks) for fit in (null_fit, full_fit))
+    larger = optimum_of(full_fit).problem
+    kinds = [
+        [isinstance(optimum_of(fit).likelihood, kind) for kind in (RowLikelihood, LoglikLikelihood)]
+        for fit in (null_fit, full_fit)
+    ]
+    if kinds[0] != kinds[1]:
+        raise ValueError(
+            "The samples of the null must be laid out as the full model's are. Write both as "
+            'families, both with loglik, or both with covariates; a formula may be "1".'
+        )
+    smaller, chunks = null_fit._resamples(Resampling(reps, seed, "parametric"))
+    batch = optimum_of(full_fit).batch
+    if isinstance(larger.likelihood, RowLikelihood) and isinstance(batch, RowBatch):
+        larger = replace(larger, likelihood=larger.likelihood.unit_by_unit(batch))
+    null, full = Fits(smaller, chunks), Fits(larger, chunks)
     with np.errstate(invalid="ignore"):
         drawn = np.maximum(2 * (full.loglik - null.loglik), 0.0)
     usable = np.isfinite(drawn) & null._each(has_a_top) & full._each(has_a_top)
-    failed, beyond = int((~usable).sum()), int((drawn[usable] >= statistic - _ROUNDING).sum())
-    if failed:
-        least, most = ((1 + beyond + more) / (1 + reps) for more in (0, failed))
+    found, least, most = (
+        float(pvalue(np.where(usable, drawn, instead), statistic - _ROUNDING))
+        for instead in (np.nan, -np.inf, np.inf)
+    )
+    if failed := int((~usable).sum()):
         warnings.warn(
             f"{failed:,} of {reps:,} bootstrap samples have no maximum under one of the models. "
             f"The p-value rests on the others; with them it is from {least:.3g} to {most:.3g}.",
             FitWarning,
             stacklevel=3,
         )
-    return (1 + beyond) / (1 + reps - failed) if failed < reps else np.nan, failed
+    return found, failed
 
 
 def has_a_top(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
     """Whether each fit has a maximum or a finite supremum, and not a spike."""
     found = ~np.isin(solution.status, _UNFINISHED) & np.isfinite(solution.u).all(1)
-    found &= ~(solution.drift == NO_MAXIMUM).any(1)
-    kernel = problem.likelihood(batch.on_host)
+    found &= ~(solution.divergence == NO_MAXIMUM).any(1)
+    objective = problem.objective(batch.on_host)
     for row in np.flatnonzero(found & (solution.status == Status.BOUNDARY)).tolist():
-        found[row] = not len(spike_times(kernel, row, solution.u[row]))
+        found[row] = not len(problem.likelihood.spikes(objective, row, solution.u[row]))
     return found

@@ -2,27 +2,24 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxlife._inference.optimum import Optimum
 from jaxlife._inference.request import Request
 from jaxlife._solve.status import FitWarning
 
-if TYPE_CHECKING:
-    from jaxlife._inference.fit import Fit
 
-
-def why_missing(fit: "Fit", method: str, value: float) -> str:
+def why_missing(optimum: Optimum, method: str, value: float) -> str:
     """For a quantity that has this value at the estimate."""
     if math.isnan(value):
         return "the function is not a number at the estimate"
     if method == "bootstrap":
         return 'the refits all give one value, or some give NaN. Try more reps, or method="profile"'
     if method == "profile":
-        if fit._problem.model.is_irregular:
+        if optimum.likelihood.model.is_irregular:
             return (
                 "the profile meets a spike of the likelihood, or higher ground, before it has "
                 'fallen far enough. Try method="bootstrap", or fix a parameter'
@@ -30,7 +27,7 @@ def why_missing(fit: "Fit", method: str, value: float) -> str:
         return "the function is not a number anywhere near the estimate"
     if math.isinf(value):
         return 'the estimate is infinite, and so has no standard error. Try method="profile"'
-    if np.isnan(fit._covariance).any():
+    if not optimum.has_covariance:
         return 'the fit has no standard errors. Try method="profile" or "bootstrap"'
     return (
         "the function has no slope at the estimate, or has lost its digits there. Try "
@@ -39,21 +36,25 @@ def why_missing(fit: "Fit", method: str, value: float) -> str:
 
 
 def warn_of_missing(
-    fit: "Fit", request: Request, values: Sequence[float], ends: np.ndarray, names: Sequence[str]
+    optimum: Optimum,
+    request: Request,
+    values: np.ndarray,
+    ends: np.ndarray,
+    name: Callable[[int], str],
 ) -> None:
     """A fit with no estimate or no covariance has already said so."""
     missing = np.flatnonzero(np.isnan(ends).any(1))
-    if not len(missing) or request.is_wald and np.isnan(fit._covariance).any():
+    if not len(missing) or request.is_wald and not optimum.has_covariance:
         return
-    if fit.converged or request.method == "profile":
+    if optimum.converged[0] or request.method == "profile":
         first = missing[0]
         others = f" (and {len(missing) - 1} more)" if len(missing) > 1 else ""
         verb = "is NaN" if np.isnan(ends[first]).all() else "has an end that is NaN"
         warnings.warn(
-            f"The {request.method} interval for {names[first]}{others} {verb}: "
-            f"{why_missing(fit, request.method, values[first])}.",
+            f"The {request.method} interval for {name(first)}{others} {verb}: "
+            f"{why_missing(optimum, request.method, values[first])}.",
             FitWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

@@ -13,7 +13,7 @@ from jaxlife._data.product_limit import Lives, product_limit
 from jaxlife._data.rows import Rows
 from jaxlife._families.ranges import UNIT
 from jaxlife._reading.conversion import as_sample
-from jaxlife._samples.sample import Sample, full_rows
+from jaxlife._samples.sample import Sample, from_zero, full_rows
 
 _NO_MASS = 1e-12
 
@@ -83,7 +83,7 @@ def kaplan_meier(data: Any) -> SurvivalCurve:
             "Kaplan-Meier takes no left- or interval-censored unit, nor a right-truncated "
             "survivor; use jl.turnbull."
         )
-    last, failed = sample._from_zero(rows.lower), rows.lower == rows.upper
+    last, failed = from_zero(sample, rows.lower), rows.lower == rows.upper
     if rows.until is None:
         # A unit that fails on entering was at risk then.
         since = np.where(failed & (rows.entry == last), np.nextafter(last, -np.inf), rows.entry)
@@ -123,7 +123,7 @@ def turnbull(data: Any) -> SurvivalCurve:
 
     kept = -np.diff(survival, prepend=1.0) > _NO_MASS
     survival, stderr = survival[kept], stderr[kept]
-    starts, ends = sample._from_zero(starts[kept]), ends[kept]
+    starts, ends = from_zero(sample, starts[kept]), ends[kept]
     starts = np.where(np.nextafter(starts, np.inf) == ends, ends, starts)
     finite = np.isfinite(ends)
     return SurvivalCurve(ends[finite], survival[finite], stderr[finite], starts[finite])

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlife._families.accuracy import AccuracyWarning
 from jaxlife._families.family import Family
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._numerics.brackets import Bracket, narrow
 
 _POINTS = 61
@@ -20,12 +20,12 @@ _FURTHEST_LOG, _FURTHEST = 600.0, 1e18
 
 @dataclass(frozen=True)
 class OneParameter:
-    model: Model
+    model: ParameterMap
     fixed: np.ndarray
 
     @classmethod
     def of(cls, family: Any, fixed: Mapping[str, float] | None, purpose: str) -> "OneParameter":
-        model, values = Model.of(family, fixed)
+        model, values = ParameterMap.of(family, fixed)
         if len(model.free) > 1:
             held = [name for name in model.free if name not in ("scale", "rate", "mu", "location")]
             example = dict.fromkeys(held[: len(model.free) - 1], 2.0)

@@ -1,150 +1,281 @@
-"""Profile likelihood: hold one parameter, and let everything else adjust."""
+"""Profile likelihoods: constrain one value, and let everything else adjust.
 
-from collections.abc import Callable
+A coordinate is simply held. Any other function is drawn toward its wanted value by a quadratic
+penalty. Wherever that settles, no other point with the same value is more likely, so the answer
+lies exactly on the profile, if not exactly where it was asked for.
+
+Every array has a row for each *lane*, which is one sample's profile. A fit has a single lane.
+"""
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxlife._inference.quantities import critical_value
-from jaxlife._solve.kernel import Kernel
-from jaxlife._solve.spikes import spike_times
+from jaxlife._estimators.base import UsersFunction
+from jaxlife._families.law import FamilyLaw
+from jaxlife._inference.estimands import Estimand, critical_value, positions
+from jaxlife._inference.optimum import Optimum
+from jaxlife._inference.scales import Scale
+from jaxlife._numerics.brackets import Bracket, narrow, widen
+from jaxlife._programs.mapping import row_count
+from jaxlife._solve.objective import Objective
 from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import Solution
+from jaxlife._solve.verdict import BESIDE_A_SPIKE
 
-STEPS = 200
-FURTHEST = 300.0
-"""On a log scale: beyond this a profile is taken never to cross."""
-_DOUBLINGS, _OVERSHOOT = 24, 1.01
+_STEPS = 200
+_DOUBLINGS, _ATTEMPTS, _OVERSHOOT = 24, 6, 1.01
 _AT_THRESHOLD = 1e-3  # in deviance: a root that misses by more is a jump
-_NEAR_A_SPIKE, _PAST_A_SPIKE = 1e-5, 1e-2  # in first strides
+_SETTLED = 1e-8  # in the root of the deviance
+_CLOSE, _NEAR_A_SPIKE, _PAST_A_SPIKE = 1e-9, 1e-5, 1e-2  # in first strides
+# In units of the likelihood's own curvature. A soft penalty comes first, because a stiff one makes
+# a narrow valley to travel along.
+_STIFFNESSES = (1.0, 1e4)
+_TIGHTENINGS = 8
 
 
-class Point(NamedTuple):
+class Points(NamedTuple):
     """`wanted` is where the profile was asked for, and `reached` where it was evaluated."""
 
-    wanted: float
-    reached: float
-    deviance: float
+    wanted: np.ndarray
+    reached: np.ndarray
+    deviance: np.ndarray
     u: np.ndarray
 
+    def take(self, lanes: np.ndarray) -> "Points":
+        return Points(*(field[lanes] for field in self))
 
-class End(NamedTuple):
-    position: float
+    def put(self, lanes: np.ndarray, other: "Points") -> None:
+        for field, values in zip(self, other):
+            field[lanes] = values
+
+
+class Ends(NamedTuple):
+    position: np.ndarray
     """Infinite if the end is open, and NaN if a spike of the likelihood comes first."""
     u: np.ndarray
     """The furthest point that was found within the likelihood region."""
-    is_settled: bool = True
+    is_settled: np.ndarray
     """False if the search ran out of steps, with no crossing and short of the horizon."""
+
+
+class Penalised(NamedTuple):
+    """One value of a function at one row, as a position on a scale."""
+
+    estimand: Estimand
+    component: int
+    scale: Scale
+
+    def at(self, u: np.ndarray) -> np.ndarray:
+        return self.estimand.values(u, self.scale)[:, self.component]
+
+
+@dataclass(frozen=True)
+class _Penalty:
+    function: UsersFunction
+    scale: Scale
+
+    def __call__(self, law: FamilyLaw, wanted: Array, component: Array) -> Array:
+        found = positions(self.function, law, self.scale)
+        return (jnp.where(jnp.arange(len(found)) == component, found, 0.0).sum() - wanted) ** 2 / 2
 
 
 @dataclass(frozen=True)
 class Profile:
-    """A profile along one unconstrained coordinate, followed outward from `peak`."""
+    """The profiles of some samples, each followed outward from its `origin`."""
 
-    solve: Callable[[float, np.ndarray], Point]
-    peak: Point
-    stride: float
-    horizon: tuple[float, float]
-    """An end beyond these is open."""
-    is_spike: Callable[[Point], bool] = lambda _: False
-    """Whether a point has left a local maximum for a spike of the likelihood."""
+    optimum: Optimum
+    samples: np.ndarray
+    constraint: int | Penalised
+    """A coordinate's index, or a function."""
+    origin: np.ndarray
+    """A point in the likelihood region, which is usually the estimate."""
+    centre: np.ndarray
+    """The position there."""
+    stride: np.ndarray
+    horizon: np.ndarray
+    """The lower and the upper, by lane. An end beyond these is open."""
+
+    def ends(self, side: int, level: float) -> Ends:
+        """Stride toward `side`, -1 or 1, until the threshold is passed, and find the crossing."""
+        path, root, count = _Path(self, side), critical_value(level), len(self.samples)
+        horizon, stride = self.horizon[int(side > 0)], self.stride.copy()
+        # A stride far past the horizon would meet overflow, which can look like a crossing.
+        edge = self.centre + _OVERSHOOT * (horizon - self.centre)
+        position, going = np.full(count, np.nan), np.arange(count)
+        is_settled = np.zeros(count, bool)
+
+        def excess(places: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+            return path.visit(going[places], wanted, root**2) - root
+
+        def settle(chosen: np.ndarray, at: np.ndarray) -> None:
+            chosen = chosen & ~is_settled[going]
+            position[going[chosen]], is_settled[going[chosen]] = at[chosen], True
+
+        if (self.origin != self.optimum.solution.u[self.samples]).any():
+            settle(excess(going, self.centre) >= 0, self.centre)
+            going = going[~is_settled]
+        for _ in range(_ATTEMPTS):
+            if not len(going):
+                break
+            start = path.last.take(going)
+            bracket = Bracket.of(start.wanted, at_inner=np.sqrt(start.deviance.clip(0)) - root)
+            limit = np.where(side * (edge[going] - start.wanted) > 0, edge[going], side * np.inf)
+            widen(excess, bracket, side * stride[going], limit, _DOUBLINGS)
+            is_open, last_stride = np.isnan(bracket.outer), np.abs(bracket.outer - bracket.inner)
+            is_beyond = side * (path.last.reached - horizon)[going] > 0
+            settle(is_open & is_beyond, np.full(len(going), side * np.inf))
+            # A spike counts as beyond the threshold, so that a crossing before it is found.
+            close = np.where(np.isnan(path.spike[going]), _CLOSE, _NEAR_A_SPIKE)
+            narrow(excess, bracket, close * self.stride[going], _SETTLED)
+            inner, outer = path.last.take(going), path.beyond.take(going)
+            misses = np.abs(np.array([inner.deviance, outer.deviance]) - root**2)
+            nearer = np.where(misses[1] < misses[0], outer.reached, inner.reached)
+            settle(~is_open & (np.fmin(*misses) < _AT_THRESHOLD), nearer)
+            gap = np.abs(path.spike[going] - bracket.inner) / self.stride[going]
+            if (is_spike := (gap < 4 * _NEAR_A_SPIKE) & ~is_settled[going]).any():
+                # It is an end only if nothing beyond it is possible, as for a threshold.
+                past = bracket.inner + side * _PAST_A_SPIKE * self.stride[going]
+                is_edge = np.zeros(len(going), bool)
+                is_edge[is_spike] = path.solve(going[is_spike], past[is_spike]).deviance == np.inf
+                settle(is_spike, np.where(is_edge, inner.reached, np.nan))
+            # A jump is a run that lost the valley, or the edge of floating point: not a crossing.
+            stride[going] = np.fmax(last_stride, self.stride[going]) / np.where(is_open, 1, 8)
+            going = going[~is_settled[going] & ~(is_open & (bracket.inner != limit))]
+        # A function may have a bound of its own, short of its range.
+        is_bounded = np.abs(path.last.wanted - path.last.reached) > 2 * self.stride
+        unsettled = np.where(is_bounded, path.last.reached, side * np.inf)
+        return Ends(np.where(is_settled, position, unsettled), path.last.u, is_settled)
 
     def deviances(self, wanted: np.ndarray) -> np.ndarray:
-        """Twice the fall in log-likelihood at each position, working outward from the peak.
+        """Twice the fall in one lane's log-likelihood at each position, working outward.
 
         It is NaN from the first spike on, where floating point alone decides how high a run gets.
         """
-        result = np.full(len(wanted), np.nan)
+        result, lane = np.full(len(wanted), np.nan), np.zeros(1, int)
         for side in (-1, 1):
-            path = [self.peak]
+            path = _Path(self, side)
             for index in np.argsort(side * wanted):
-                if side * (wanted[index] - self.peak.wanted) >= 0:
-                    path.append(self._continued(path, wanted[index]))
-                    if self.is_spike(path[-1]):
+                if side * (wanted[index] - self.centre[0]) >= 0:
+                    point = path.solve(lane, wanted[[index]], is_exact=True)
+                    if is_spike(self.optimum, self.samples, point.deviance, point.u)[0]:
                         break
-                    result[index] = path[-1].deviance
+                    path.advance(lane, point)
+                    result[index] = point.deviance[0]
         return result
 
-    def _continued(self, path: list[Point], wanted: float) -> Point:
-        """Solve from the last point, from the line through the last two, and from the peak."""
-        last, before = path[-1], path[-min(2, len(path))]
+    def constrained(
+        self, lanes: np.ndarray, wanted: np.ndarray, starts: np.ndarray, is_exact: bool
+    ) -> tuple[Points, np.ndarray]:
+        """The best run from each lane's starts, and whether it ended at a strict minimum."""
+        objective, solution, constraint = (
+            self.optimum.objective,
+            self.optimum.solution,
+            self.constraint,
+        )
+        samples, held, penalty = self.samples[lanes], np.array(False), 0.0
+
+        def best_of(objective: Objective) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            nonlocal starts
+            runs = objective.run(
+                samples[:, None], starts, solution.unit[samples, None], _STEPS, held
+            )
+            starts = runs.u
+            return runs.take((np.arange(len(lanes)), runs.value.argmin(1)))[:3]
+
+        if isinstance(constraint, int):
+            held = np.arange(starts.shape[2]) == constraint
+            starts, reached = np.where(held, wanted[:, None, None], starts), wanted
+            u, value, strict = best_of(objective)
+        else:
+            # Far from the origin, the distance that was needed is the better measure of the spread.
+            spread, target = (
+                np.maximum(self.stride[lanes], np.abs(wanted - self.centre[lanes]) / 8),
+                wanted,
+            )
+            function = _Penalty(constraint.estimand.function, constraint.scale)
+            for turn in range(len(_STIFFNESSES) + _TIGHTENINGS * is_exact):
+                stiffness = _STIFFNESSES[min(turn, 1)] / spread**2
+                columns = np.zeros((3, max(row_count(objective.data), samples.max() + 1), 1))
+                columns[0, samples, 0], columns[1, samples, 0] = stiffness, target
+                columns[2] = constraint.component
+                u, value, strict = best_of(
+                    objective.plus(constraint.estimand.term(function, *columns))
+                )
+                reached = constraint.at(u)
+                with np.errstate(all="ignore"):
+                    penalty = stiffness * (reached - target) ** 2 / 2
+                if turn and not (np.abs(reached - wanted) > _CLOSE * self.stride[lanes]).any():
+                    break
+                # To land exactly, the target is moved by as much as the penalty gave way.
+                target = target + (wanted - reached) if turn else target
+        with np.errstate(all="ignore"):
+            fall = (value - solution.value[samples] - penalty) * self.optimum.batch.scale[0]
+        return Points(wanted, reached, np.where(np.isfinite(fall), 2 * fall, np.inf), u), strict
+
+
+class _Path:
+    """For each lane, the last two points found inside the region, and the last one beyond it."""
+
+    def __init__(self, profile: Profile, side: int) -> None:
+        self._profile, self._side = profile, side
+        origin = Points(
+            profile.centre, profile.centre, np.zeros(len(profile.centre)), profile.origin
+        )
+        self.last, self._before, self.beyond = (
+            origin.take(np.arange(len(origin.u))) for _ in range(3)
+        )
+        self.spike = np.full(len(origin.u), np.nan)
+        """Where each lane last met a spike of the likelihood."""
+
+    def solve(self, lanes: np.ndarray, wanted: np.ndarray, is_exact: bool = False) -> Points:
+        """From the line through the last two points, from the last, and from the origin.
+
+        Among many lanes, the others are tried only if the first finds no strict minimum.
+        """
+        last, before, profile = self.last.take(lanes), self._before.take(lanes), self._profile
         span = last.wanted - before.wanted
-        ahead = (wanted - last.wanted) / span * (last.u - before.u) if span else 0.0
-        return self.solve(wanted, np.stack([last.u, last.u + ahead, self.peak.u]))
+        ahead = np.divide(wanted - last.wanted, span, out=np.zeros(len(lanes)), where=span != 0)
+        extended = last.u + ahead[:, None] * (last.u - before.u)
+        starts = np.stack([extended, last.u, profile.origin[lanes]], 1)
+        if profile.optimum.batch.capacity == 1:
+            return profile.constrained(lanes, wanted, starts, is_exact)[0]
+        points, strict = profile.constrained(lanes, wanted.copy(), starts[:, :1], is_exact)
+        if len(again := np.flatnonzero(~strict)):
+            points.put(
+                again, profile.constrained(lanes[again], wanted[again], starts[again], is_exact)[0]
+            )
+        return points
 
-    def end(self, side: int, level: float) -> End:
-        """Stride toward `side`, -1 or 1, until the threshold is passed, and find the crossing."""
-        from scipy.optimize import brentq
+    def advance(self, lanes: np.ndarray, points: Points) -> None:
+        self._before.put(lanes, self.last.take(lanes))
+        self.last.put(lanes, points)
 
-        path, stride, root = [self.peak], self.stride, critical_value(level)
-        spikes: list[float] = []
-        edge = self.peak.wanted + _OVERSHOOT * (self.horizon[side > 0] - self.peak.wanted)
-
-        def excess(wanted: float) -> float:
-            point = self._continued(path, wanted)
-            if self.is_spike(point):
-                spikes.append(wanted)
-                return root
-            if point.deviance < root**2 and side * (wanted - path[-1].wanted) > 0:
-                path.append(point)
-            return np.sqrt(np.clip(point.deviance, 0.0, 1e6)) - root
-
-        for _ in range(_DOUBLINGS):
-            inner, outer = path[-1].wanted, path[-1].wanted + side * stride
-            # A stride far past the horizon would meet overflow, which can look like a crossing.
-            if side * (edge - inner) > 0:
-                outer = side * min(side * outer, side * edge)
-            if excess(outer) < 0:
-                stride *= 2
-                if side * (path[-1].reached - self.horizon[side > 0]) > 0:
-                    return End(side * np.inf, path[-1].u)
-                continue
-            if excess(inner) >= 0:
-                return End(path[-1].reached, path[-1].u)
-            # A spike counts as beyond the threshold, so that a crossing before it is found.
-            close = _NEAR_A_SPIKE if spikes else 1e-9
-            crossing = brentq(excess, inner, outer, xtol=close * self.stride)
-            point = self._continued(path, crossing)
-            if abs(point.deviance - root**2) < _AT_THRESHOLD:
-                return End(point.reached, point.u)
-            if spikes and abs(spikes[-1] - crossing) < 4 * _NEAR_A_SPIKE * self.stride:
-                return self._at_a_spike(path, crossing + side * _PAST_A_SPIKE * self.stride)
-            # A jump is a run that lost the valley, or the edge of floating point: not a crossing.
-            stride = max(stride / 8, self.stride / 8)
-        last = path[-1]
-        # A function may have a bound of its own, short of its range.
-        is_bounded = abs(last.wanted - last.reached) > 2 * self.stride
-        return End(last.reached if is_bounded else side * np.inf, last.u, is_settled=False)
-
-    def _at_a_spike(self, path: list[Point], beyond: float) -> End:
-        """It is an end only if nothing beyond it is possible, as for a threshold."""
-        is_an_edge = self._continued(path, beyond).deviance == np.inf
-        return End(path[-1].reached if is_an_edge else np.nan, path[-1].u)
+    def visit(self, lanes: np.ndarray, wanted: np.ndarray, threshold: float) -> np.ndarray:
+        """The root of the deviance at these positions, which is nearly straight in them."""
+        points, profile = self.solve(lanes, wanted), self._profile
+        spiked = is_spike(profile.optimum, profile.samples[lanes], points.deviance, points.u)
+        self.spike[lanes[spiked]], points.deviance[spiked] = wanted[spiked], 4 * threshold
+        is_inside = points.deviance < threshold
+        is_further = is_inside & (self._side * (wanted - self.last.wanted[lanes]) > 0)
+        self.advance(lanes[is_further], points.take(is_further))
+        self.beyond.put(lanes[~is_inside], points.take(~is_inside))
+        return np.sqrt(np.clip(points.deviance, 0.0, 1e6))
 
 
-def of_parameter(kernel: Kernel, solution: Solution, index: int, stderr: float) -> Profile:
-    held, unit, peak = np.arange(solution.u.shape[1]) == index, solution.unit[0], solution.u[0]
+def is_spike(
+    optimum: Optimum, samples: np.ndarray, deviance: np.ndarray, u: np.ndarray
+) -> np.ndarray:
+    """Whether each point has left its sample's local maximum for a spike of the likelihood.
 
-    def solve(wanted: float, starts: np.ndarray) -> Point:
-        runs = kernel.run(np.zeros(1), np.where(held, wanted, starts), unit, STEPS, held)
-        best = runs.take(runs.value.argmin())
-        return Point(wanted, wanted, 2 * float(best.value - solution.value[0]), best.u)
-
-    stride = min(stderr, unit[index]) if stderr > 0 else unit[index]
-    top = Point(peak[index], peak[index], 0.0, peak)
-    reach = np.inf if kernel.model.ranges[index].is_line else FURTHEST
-    horizon = peak[index] - reach, peak[index] + reach
-    return Profile(solve, top, stride, horizon, spike_test(kernel, solution))
-
-
-def spike_test(kernel: Kernel, solution: Solution) -> Callable[[Point], bool]:
-    """Only the estimate of an irregular model is a local maximum, with higher ground elsewhere."""
-    is_local = kernel.model.is_irregular and solution.status[0] == Status.CONVERGED
-
-    def is_spike(point: Point) -> bool:
-        if not (is_local and np.isfinite(point.deviance)):
-            return False
-        return point.deviance < -_AT_THRESHOLD or len(spike_times(kernel, 0, point.u)) > 0
-
-    return is_spike
+    Only the estimate of an irregular model is a local maximum, with higher ground elsewhere.
+    """
+    solution, likelihood = optimum.solution, optimum.likelihood
+    is_local = likelihood.model.is_irregular | (solution.divergence[samples, 0] == BESIDE_A_SPIKE)
+    is_local &= (solution.status[samples] == Status.CONVERGED) & np.isfinite(deviance)
+    found = is_local & (deviance < -_AT_THRESHOLD)
+    for lane in np.flatnonzero(is_local & ~found):
+        found[lane] = len(likelihood.spikes(optimum.objective, samples[lane], u[lane])) > 0
+    return found

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._inference.quantities import critical_value
+from jaxlife._inference.estimands import critical_value
 from jaxlife._inference.scales import LINEAR, Scale, scale_named
 from jaxlife._messages import unknown_name
 

@@ -19,6 +19,7 @@ from jax.extend.core import Literal, get_opaque_trace_state
 
 from jaxlife._families.family import Family
 from jaxlife._families.guards import as_floats
+from jaxlife._families.user_model import each_distribution
 from jaxlife._inference.magnitudes import (
     Constant,
     Number,
@@ -31,6 +32,7 @@ from jaxlife._inference.magnitudes import (
     quotient,
     rearranged,
 )
+from jaxlife._types import PyTree
 
 _MOVES = (
     *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice", "gather"),
@@ -41,11 +43,11 @@ _LONGEST_REDUCTION = 32  # a sum or product of more elements is taken as it stan
 _DEEPEST = 24  # numbers are evaluated by recursion, so a longer chain is cut
 
 
-def read(function: Callable[[Any], Any], dist: Family) -> Number:
+def read(function: Callable[[Any], Any], dist: PyTree) -> Number:
     """The flattened value of `function(dist)`."""
 
-    def flattened(traced: Family) -> Array:
-        return jnp.asarray(function(_reporting(traced)), dtype=float).ravel()
+    def flattened(traced: PyTree) -> Array:
+        return jnp.asarray(function(each_distribution(traced, _reporting)), dtype=float).ravel()
 
     with jax.disable_jit(False):
         program = jax.make_jaxpr(flattened)(dist)

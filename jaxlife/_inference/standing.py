@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife._estimators.likelihood import MaximumLikelihood
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._inference.fit import Fit
-from jaxlife._solve.atlas import atlas_of
-from jaxlife._solve.engine import Problem
+from jaxlife._solve.status import Status
 
 _OUTSIDE_THE_SPAN = 1e-6  # of a column's length: less than this left over is rounding
+
+NOT_TRUSTED = "it trusts the likelihood, which robust errors, clusters and weights do not"
 
 
 class Standing(NamedTuple):
     rank: int
     """How many parameters some data could identify."""
-    model: Model
+    model: ParameterMap
     """Its family, and which of the parameters are free."""
     columns: dict[str, np.ndarray]
     """What its distribution depends on, by name, with a value for each row."""
@@ -52,18 +53,10 @@ def standing(result: Any) -> Standing | None:
 
 @standing.register
 def _of_fit(fit: Fit) -> Standing | None:
-    problem = fit._problem
-    is_likeliest = problem.estimator == MaximumLikelihood()
-    return Standing(rank_of(problem), problem.model, {}) if is_likeliest else None
-
-
-def rank_of(problem: Problem) -> int:
-    """How many of its parameters some data could identify."""
-    return _identified(problem.model, tuple(problem.fixed))
-
-
-def _identified(model: Model, fixed: tuple[float, ...]) -> int:
-    if not model.is_guessed:
-        return atlas_of(model, fixed).rank if model.free else 0
-    own = len(set(model.own) & set(model.free))
-    return own + sum(_identified(*part) for part in model.parts(fixed))
+    optimum = fit._optimum
+    if optimum.problem.estimator != MaximumLikelihood():
+        return None
+    model, rank = optimum.likelihood.model, optimum.likelihood.rank
+    if model.has_covariates and fit.status == Status.UNIDENTIFIED:
+        rank -= optimum.ridges
+    return Standing(rank, model, {}, (NOT_TRUSTED,) * (optimum.batch.weighting is not None))

@@ -8,6 +8,7 @@ continuous one's interval, rounded up, are the ends of its own.
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,9 @@ import numpy as np
 from jax import Array
 
 from jaxlife._estimators.base import UsersFunction
-from jaxlife._inference.quantities import Quantity
+from jaxlife._families.family import Family
+from jaxlife._families.user_model import each_distribution
+from jaxlife._inference.estimands import Estimand
 
 _ROUNDING = 1e-9  # a continuous quantile this little above a whole number is that number
 
@@ -27,29 +30,34 @@ class NoSlope(ValueError):
 
 @dataclass(frozen=True)
 class _Unrounded:
-    """A function, given a distribution whose quantiles are continuous."""
+    """A function, given distributions whose quantiles are continuous."""
 
     function: Callable[[Any], Any]
 
-    def __call__(self, dist: Any) -> Any:
-        def quantile(p: Any) -> Array:
-            whole = jax.lax.stop_gradient(dist).quantile(p)
-            at = jnp.where(jnp.isfinite(whole), whole, 1.0)
-            before, after = dist.logsf(at - 1), dist.logsf(at)
-            past = (after - jnp.log1p(-jnp.asarray(p))) / (after - before)
-            return whole - jnp.where(jnp.isfinite(whole) & jnp.isfinite(past), past, 0.0)
-
-        unrounded = copy(dist)
-        vars(unrounded).update(quantile=quantile)
-        return self.function(unrounded)
+    def __call__(self, given: Any) -> Any:
+        return self.function(each_distribution(given, partial(_with_quantile, _continuous)))
 
 
-def unrounded(quantity: Quantity, u: np.ndarray, unit: Any) -> tuple[Quantity, np.ndarray]:
-    """A quantity that has slopes, and which of its values are to be rounded up."""
-    if not (quantity.model.support.is_discrete and _asks_for_a_quantile(quantity)):
-        return quantity, np.zeros(int(np.prod(quantity.shape)), bool)
-    smooth = replace(quantity, function=UsersFunction(_Unrounded(quantity.function.function)))
-    given, found = quantity.nearby(u, unit), smooth.nearby(u, unit)
+def _continuous(dist: Family, p: Any) -> Array:
+    whole = jax.lax.stop_gradient(dist).quantile(p)
+    at = jnp.where(jnp.isfinite(whole), whole, 1.0)
+    before, after = dist.logsf(at - 1), dist.logsf(at)
+    past = (after - jnp.log1p(-jnp.asarray(p))) / (after - before)
+    return whole - jnp.where(jnp.isfinite(whole) & jnp.isfinite(past), past, 0.0)
+
+
+def _with_quantile(quantile: Callable[[Family, Any], Array], dist: Family) -> Family:
+    changed = copy(dist)
+    vars(changed).update(quantile=partial(quantile, dist))
+    return changed
+
+
+def unrounded(estimand: Estimand, u: np.ndarray, unit: Any) -> tuple[Estimand, np.ndarray]:
+    """A estimand that has slopes, and which of its values are to be rounded up."""
+    if not (estimand.model.support.is_discrete and _asks_for_a_quantile(estimand)):
+        return estimand, np.zeros(estimand.size, bool)
+    smooth = replace(estimand, function=UsersFunction(_Unrounded(estimand.function.function)))
+    given, found = estimand.nearby(u, unit), smooth.nearby(u, unit)
     is_stepped = ~np.isclose(given, found, _ROUNDING, 0.0, equal_nan=True).all(0)
     is_quantile = np.isclose(given, rounded_up(found), _ROUNDING, 0.0, equal_nan=True).all(0)
     if (is_stepped & ~is_quantile).any():
@@ -57,22 +65,21 @@ def unrounded(quantity: Quantity, u: np.ndarray, unit: Any) -> tuple[Quantity, n
             "The function does arithmetic on a quantile of a discrete family, which moves in steps "
             'and has no slope. Ask for the quantile alone, or use method="bootstrap".'
         )
-    return (smooth if is_stepped.any() else quantity), is_stepped
+    return (smooth if is_stepped.any() else estimand), is_stepped
 
 
-def _asks_for_a_quantile(quantity: Quantity) -> bool:
+def _asks_for_a_quantile(estimand: Estimand) -> bool:
     asked = []
 
-    def noted(p: Any) -> Array:
+    def noted(_: Family, p: Any) -> Array:
         asked.append(p)
         return jnp.asarray(p, float)
 
     def trial(values: Array) -> Any:
-        dist = quantity.model.at(values, quantity.fixed)
-        vars(dist).update(quantile=noted)
-        return quantity.function(dist)
+        given = estimand.model.at(values, estimand.fixed)
+        return estimand.function(each_distribution(given, partial(_with_quantile, noted)))
 
-    jax.eval_shape(trial, np.ones(len(quantity.model.free)))
+    jax.eval_shape(trial, np.ones(len(estimand.model.free)))
     return bool(asked)
 
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._inference.diagnosis import Diagnosis
 from jaxlife._messages import listed
-from jaxlife._solve.engine import Problem
-from jaxlife._solve.regularity import FEWEST
+from jaxlife._solve.degeneracy import FEWEST
+from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import CORNER, FLAT, NO_MAXIMUM, Solution
 
@@ -16,14 +16,36 @@ _MOST_SPIKES = 3  # that a message lists
 CONVERGED = "Converged."
 """The message of a fit about which there is no more to say."""
 _SPACINGS = 'Try method="mps", whose objective is bounded.'
+_ROUNDED = (
+    "Give each time as the interval to which it was rounded, with Sample.from_bounds; or try "
+    'method="mps", or fixing a parameter with fixed=.'
+)
+_FOR_A_MODEL = {
+    _SPACINGS: "Try fixing a parameter with fixed=.",
+    _ROUNDED: "Try fixing a parameter with fixed=.",
+    "a simpler family, another method, or": "a simpler model, or",
+    "a smaller family": "a smaller model",
+    "at the times": "in the rows",
+    "at the time": "in row",
+}
 
 
 def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
     """The verdict on the first sample of a solution."""
-    model, status, drift = problem.model, solution.status[0], diagnosis.drift
+    text = _message(problem, solution, diagnosis)
+    if not problem.model.has_covariates:
+        return text
+    # A model has no other method to try, and its spikes are in rows.
+    for words, instead in _FOR_A_MODEL.items():
+        text = text.replace(words, instead)
+    return text
+
+
+def _message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
+    model, status, divergence = problem.model, solution.status[0], diagnosis.divergence
     if status == Status.CONVERGED:
         return _converged(problem, diagnosis)
-    if (drift == NO_MAXIMUM).any():
+    if (divergence == NO_MAXIMUM).any():
         return _no_maximum(model, diagnosis)
     if diagnosis.limit:
         return _at_a_limit(problem, diagnosis)
@@ -48,7 +70,7 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
     if np.isnan(solution.u[0]).all():
         return f"There are too few failures to estimate {listed(model.free)} by this method."
 
-    flat = [name for name, code in zip(model.free, drift) if code == FLAT]
+    flat = [name for name, code in zip(model.free, divergence) if code == FLAT]
     ridge = ""
     if flat:
         verb, which = ("is", "it") if len(flat) == 1 else ("are", "one of them")
@@ -58,7 +80,7 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
         )
     if status == Status.UNIDENTIFIED:
         return ridge
-    runaways = listed(_runaways(model, drift))
+    runaways = listed(_runaways(model, divergence))
     advice = "Try a simpler family, another method, or fixing a parameter with fixed=."
     if diagnosis.spikes:
         cause, advice = _unbounded(diagnosis.spikes, runaways)
@@ -74,6 +96,8 @@ def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
             limit, to_come = diagnosis.supremum
             decimals = max(0, 1 - math.ceil(math.log10(to_come)))
             cause += f", toward a log-likelihood of about {limit:.{decimals}f}"
+    elif problem.estimator.minimised is problem.estimator:
+        cause = f"There is no finite optimum in {listed(model.free)}"
     else:
         cause = f"The bias correction takes {listed(model.free)} out of the parameter space"
         cause += ", or is infinite there" * model.support.moves
@@ -88,7 +112,9 @@ def tally(status: np.ndarray) -> str:
 
 
 def _converged(problem: Problem, diagnosis: Diagnosis) -> str:
-    if held := [name for name, code in zip(problem.model.free, diagnosis.drift) if code == CORNER]:
+    if held := [
+        name for name, code in zip(problem.model.free, diagnosis.divergence) if code == CORNER
+    ]:
         return (
             "Converged, with an end of the support on a failure. The likelihood is not regular "
             f"there, so standard errors, Wald and profile intervals are not valid for "
@@ -107,7 +133,7 @@ def _converged(problem: Problem, diagnosis: Diagnosis) -> str:
     return text
 
 
-def _no_maximum(model: Model, diagnosis: Diagnosis) -> str:
+def _no_maximum(model: ParameterMap, diagnosis: Diagnosis) -> str:
     causes = ["an end of the support closes on a failure"] * model.support.moves
     causes += [f"a component narrows onto fewer than {FEWEST:g} failures or distinct times"] * (
         model.components > 1
@@ -122,7 +148,7 @@ def _no_maximum(model: Model, diagnosis: Diagnosis) -> str:
 
 def _at_a_limit(problem: Problem, diagnosis: Diagnosis) -> str:
     model, limit = problem.model, diagnosis.limit
-    cause = listed(_runaways(model, diagnosis.drift))
+    cause = listed(_runaways(model, diagnosis.divergence))
     if model.components > 1:
         cause = "a component is empty or the same as another" + (cause and f", as {cause}")
     kind = "regular local maximum" if diagnosis.is_unbounded else "finite optimum"
@@ -139,13 +165,12 @@ def _unbounded(spikes: tuple[float, ...], runaways: str) -> tuple[str, str]:
     return (
         f"The likelihood is unbounded, so there is no finite optimum: the density grows into "
         f"{where}",
-        "The log-likelihood is only where the search stopped, so compare it with no other. Give "
-        "each time as the interval to which it was rounded, with Sample.from_bounds; or try "
-        'method="mps", or fixing a parameter with fixed=.',
+        "The log-likelihood is only where the search stopped, so compare it with no other. "
+        + _ROUNDED,
     )
 
 
-def _out_of_range(model: Model, u: np.ndarray, name: str) -> tuple[str, str]:
+def _out_of_range(model: ParameterMap, u: np.ndarray, name: str) -> tuple[str, str]:
     index = model.free.index(name)
     return (
         f"The optimum lies beyond {u.dtype}'s range: the fit is still improving, with no limit in "
@@ -156,9 +181,9 @@ def _out_of_range(model: Model, u: np.ndarray, name: str) -> tuple[str, str]:
     )
 
 
-def _runaways(model: Model, drift: np.ndarray) -> list[str]:
+def _runaways(model: ParameterMap, divergence: np.ndarray) -> list[str]:
     return [
         f"{name} -> {limits.high if code > 0 else limits.low:g}"
-        for name, limits, code in zip(model.free, model.ranges, drift)
+        for name, limits, code in zip(model.free, model.ranges, divergence)
         if abs(code) == 1
     ]

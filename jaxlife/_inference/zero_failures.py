@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxlife._display import display
 from jaxlife._families.family import Family
+from jaxlife._inference.estimands import critical_value
 from jaxlife._inference.life import USUAL_PERCENTS, LifeRow, life_quantities, why_odd
 from jaxlife._inference.one_parameter import OneParameter
-from jaxlife._inference.quantities import critical_value
 from jaxlife._reading.conversion import as_sample
 from jaxlife._samples.sample import Sample, full_rows
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.family import Family
-from jaxlife._families.model import Model, check_names, is_one_distribution
-from jaxlife._inference.quantities import Quantity
+from jaxlife._families.parameters import ParameterMap, check_names, is_one_distribution
+from jaxlife._inference.estimands import Estimand, delta_method
 from jaxlife._messages import brief, unknown_name
+from jaxlife._solve.likelihood import Prediction
 
 
 def require_distribution(dist: Any) -> Family:
@@ -31,7 +32,7 @@ def require_known(cov: np.ndarray) -> np.ndarray:
 
 
 class Assumed(NamedTuple):
-    model: Model
+    model: ParameterMap
     values: np.ndarray
     fixed: np.ndarray
 
@@ -39,7 +40,9 @@ class Assumed(NamedTuple):
     def of(cls, dist: Any, known: Iterable[str]) -> "Assumed":
         known = [known] if isinstance(known, str) else list(known)
         check_names(require_distribution(dist), known)
-        model, fixed = Model.of(type(dist), {name: float(dist.params[name]) for name in known})
+        model, fixed = ParameterMap.of(
+            type(dist), {name: float(dist.params[name]) for name in known}
+        )
         return cls(model, np.array([dist.params[name] for name in model.free], float), fixed)
 
     def target(self, target: Any) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
@@ -51,15 +54,16 @@ class Assumed(NamedTuple):
                 raise unknown_name("free parameter", target, model.free)
             index = model.free.index(target)
             return lambda cov: (self.values[[index]], cov[:, index, [index]])
-        quantity, u = (
-            Quantity(UsersFunction(target), model, self.fixed),
+        estimand, u = (
+            Estimand(UsersFunction(target), Prediction(model), self.fixed),
             model.unconstrained(self.values),
         )
         slopes = np.outer(model.slopes(u), model.slopes(u))
-        (values,), (errors,) = quantity.with_stderr(u[None], np.eye(len(u))[None])
+        (values,), gradients = estimand.with_gradients(u[None])
+        errors = delta_method(gradients, np.eye(len(u)))
         if not (np.isfinite(errors) & (errors > 0)).all():
             raise ValueError(
                 "The target has no finite slope at this distribution, or no free parameter changes "
                 "it, so its variance is not defined. Choose another."
             )
-        return lambda cov: (values, quantity.with_stderr(u[None], cov / slopes)[1] ** 2)
+        return lambda cov: (values, delta_method(gradients, cov / slopes) ** 2)

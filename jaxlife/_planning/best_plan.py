@@ -18,7 +18,7 @@ from jax import Array
 from jaxlife._data.columns import whole
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._inference.covariance import inverse
 from jaxlife._inference.information import asymptotic_covariance
 from jaxlife._messages import unknown_name
@@ -130,7 +130,7 @@ def _information_by_rank(assumed: Assumed, n: int) -> np.ndarray:
 
 
 @shared
-def _hazard_slopes(model: Model) -> Callable[..., Any]:
+def _hazard_slopes(model: ParameterMap) -> Callable[..., Any]:
     def slopes(values: Array, fixed: Array, nodes: Any) -> tuple[Array, Array]:
         x, weight = weighted_quantiles(FamilyLaw(model.at(values, fixed)), nodes)
 

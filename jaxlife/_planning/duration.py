@@ -12,7 +12,7 @@ from jaxlife._data.columns import whole
 from jaxlife._families.accuracy import ACCURACY, reported
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._messages import brief
 from jaxlife._planning.assumed import require_distribution
 from jaxlife._programs.memo import shared

@@ -10,8 +10,8 @@ import numpy as np
 from jaxlife._data.columns import column
 from jaxlife._families.family import Family
 from jaxlife._families.ranges import POSITIVE, Range
+from jaxlife._inference.estimands import critical_value
 from jaxlife._inference.information import asymptotic_covariance
-from jaxlife._inference.quantities import critical_value
 from jaxlife._messages import brief
 from jaxlife._numerics.brackets import Bracket, narrow, one_at_a_time, widen
 from jaxlife._planning.assumed import Assumed, require_known

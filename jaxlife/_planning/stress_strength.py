@@ -12,9 +12,10 @@ from jax import Array
 from jaxlife._families.accuracy import ACCURACY, warn
 from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model, support_of
+from jaxlife._families.parameters import ParameterMap, support_of
+from jaxlife._inference.estimands import critical_value
 from jaxlife._inference.fit import Fit
-from jaxlife._inference.quantities import critical_value
+from jaxlife._inference.resampling import percentiles
 from jaxlife._messages import unknown_name
 from jaxlife._numerics.quadrature import Rule, restrict
 from jaxlife._planning.assumed import require_distribution
@@ -81,7 +82,7 @@ def stress_strength(
     if usable.sum() < 2:
         return StressStrength(estimate, np.nan, np.nan, np.nan)
     chances = _chance(way.logits(sides, [values[usable] for values in drawn])[0])
-    ends = np.quantile(chances, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
+    ends = percentiles(chances, level)
     return StressStrength(estimate, float(chances.std(ddof=1)), *ends.tolist())
 
 
@@ -103,7 +104,9 @@ class _Side(NamedTuple):
         return np.array([list(self.dist.params.values())], float)
 
     def law(self, rows: np.ndarray) -> FamilyLaw:
-        return FamilyLaw(Model.of(type(self.dist), None)[0].at(rows.T, (), is_hasty=len(rows) > 1))
+        return FamilyLaw(
+            ParameterMap.of(type(self.dist), None)[0].at(rows.T, (), is_hasty=len(rows) > 1)
+        )
 
     def refits(self, reps: int, seed: int) -> np.ndarray:
         if self.fit is None:

@@ -31,7 +31,16 @@ def simplified(node: Node, add: Add, constant: Constant) -> Node | None:
             return source
         if source.name == "constant" and source.value.ndim == 0:
             return constant(source.value.astype(node.dtype), node.shape, node.dtype)
+    if node.name == "squeeze" and (element := _stacked_element(node.inputs[0])):
+        return element if element.shape == node.shape else None
     return _one_of_its_inputs(node) or _with_its_sign_outside(node, add)
+
+
+def _stacked_element(node: Node) -> Node | None:
+    """The number that a slice picks from a stack of them, as `b[0]` does from a parameter."""
+    if node.name != "slice" or node.shape != (1,) or node.inputs[0].name != "stack":
+        return None
+    return node.inputs[0].inputs[node.params["start_indices"][0]]
 
 
 def _vanishes(node: Node) -> bool:

@@ -27,10 +27,15 @@ def pairs(size: int) -> tuple[tuple[int, int], ...]:
 
 def square(lower: np.ndarray) -> np.ndarray:
     """Symmetric matrices from their lower triangles, which are in the order of `pairs`."""
-    size = int((2 * lower.shape[-1]) ** 0.5)
+    return lower[..., places_in_triangle(int((2 * lower.shape[-1]) ** 0.5))].astype(float)
+
+
+@cache
+def places_in_triangle(size: int) -> np.ndarray:
+    """For each entry of a symmetric matrix, its place in the order of `pairs`."""
     places = np.zeros((size, size), int)
-    places[np.tri(size, dtype=bool)] = np.arange(lower.shape[-1])
-    return lower[..., np.maximum(places, places.T)].astype(float)
+    places[np.tri(size, dtype=bool)] = np.arange(len(pairs(size)))
+    return np.maximum(places, places.T)
 
 
 def jet_length(size: int) -> int:
@@ -58,6 +63,23 @@ def jet_circuit(function: Callable[..., Any], size: int, *examples: Any) -> Circ
     entries = {(i, j): builder.copy(general, [*axes[i], *axes[j], *inputs]) for i, j in pairs(size)}
     gradient = [entries[i, i][1] for i in range(size)]
     return Circuit(inputs, [entries[0, 0][0], *gradient, *(e[2] for e in entries.values())])
+
+
+def reverse_jet_circuit(function: Callable[..., Any], size: int, *examples: Any) -> Circuit:
+    """The same by forward over reverse mode, whose size does not grow with the Hessian's."""
+
+    def whole(point: Any, *others: Any) -> Any:
+        def gradient(at: Any) -> Any:
+            value, slopes = jax.value_and_grad(function)(at, *others)
+            return slopes, (value, slopes)
+
+        hessian, (value, slopes) = jax.jacfwd(gradient, has_aux=True)(jnp.stack(point))
+        return jnp.concatenate([value[None], slopes, hessian.ravel()])
+
+    circuit = trace(whole, (number(),) * size, *examples)
+    places = [*range(1 + size), *(1 + size + i * size + j for i, j in pairs(size))]
+    (flat,) = circuit.outputs
+    return Circuit(circuit.inputs, [Node("item", (), flat.dtype, (flat,), value=i) for i in places])
 
 
 def gradient_circuit(function: Callable[..., Any], size: int, *examples: Any) -> Circuit:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model, support_of
+from jaxlife._families.parameters import ParameterMap, support_of
 from jaxlife._families.ranges import real
 from jaxlife._families.recipes import Recipe, composed
 from jaxlife._regression.effects import Affected
@@ -17,11 +17,11 @@ from jaxlife._regression.effects import Affected
 class Adjusted(Family):
     """A baseline's parameters, and `effect`: the log of its time, hazard or odds ratio."""
 
-    _whole: ClassVar[Model]
+    _whole: ClassVar[ParameterMap]
     _kind: ClassVar[type[Affected]]
 
     def __init_subclass__(cls, base: Any, effect: type[Affected]) -> None:
-        cls._whole, cls._kind = Model(base, base.parameters), effect
+        cls._whole, cls._kind = ParameterMap(base, base.parameters), effect
         spare = chain(["effect"], (f"effect_{k}" for k in count(2)))
         own = next(name for name in spare if name not in base.parameters)
         for name, limits in zip((*base.parameters, own), (*cls._whole.ranges, real())):
@@ -34,7 +34,7 @@ class Adjusted(Family):
 
     @classmethod
     def _edition(cls) -> Any:
-        return Model(cls._whole.family, ()).edition
+        return ParameterMap(cls._whole.family, ()).edition
 
     @property
     def _affected(self) -> Affected:
@@ -45,7 +45,7 @@ class Adjusted(Family):
         return self._affected.log_density(x)
 
 
-def _base_integrates(base: Model) -> bool:
+def _base_integrates(base: ParameterMap) -> bool:
     return FamilyLaw(base.at([1.0] * len(base.free), ())).integrates_anywhere
 
 
@@ -63,6 +63,6 @@ def adjusted(base: type[Family], effect: type[Affected]) -> type[Family]:
     return composed(Adjusted, title, Recipe(adjusted, (base, effect)), base=base, effect=effect)
 
 
-def adjusted_model(base: Model, effect: type[Affected]) -> Model:
+def adjusted_model(base: ParameterMap, effect: type[Affected]) -> ParameterMap:
     family = adjusted(base.family, effect)
-    return Model(family, (*base.free, family.parameters[-1]))
+    return ParameterMap(family, (*base.free, family.parameters[-1]))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife._regression.formulas import Encoding, Matrix
-from jaxlife._solve.linear_sums import Predictor
+from jaxlife._solve.designs import Predictor
 
 _ROWS_TOGETHER = 8192
 _WELL_CONDITIONED = 1e-6  # below this eigenvalue, products of columns have lost too many digits
@@ -45,6 +45,13 @@ class Axis(NamedTuple):
         mixing, is_dependent = _mixing(matrix.columns, centre, share)
         return self._replace(
             centre=centre, mean_offset=mean_offset, mixing=mixing, is_dependent=is_dependent
+        )
+
+    def uncentred(self) -> "Axis":
+        size = len(self.centre)
+        mixing, is_dependent = self.gain * np.eye(size), np.zeros(size, bool)
+        return self._replace(
+            centre=np.zeros(size), mean_offset=0.0, mixing=mixing, is_dependent=is_dependent
         )
 
     def offset(self, matrix: Matrix) -> Any:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import LINE, Support
 from jaxlife._numerics.logspace import (
     LOG_HALF,
@@ -191,18 +191,18 @@ EFFECTS: dict[str, type[Affected]] = {
 
 
 @dataclass(frozen=True)
-class AffectedModel(Model):
+class AffectedModel(ParameterMap):
     """A model with one more coordinate, the effect, which comes last."""
 
     kind: type[Affected] = Accelerated
 
     @classmethod
-    def around(cls, base: Model, kind: type[Affected]) -> "AffectedModel":
+    def around(cls, base: ParameterMap, kind: type[Affected]) -> "AffectedModel":
         return cls(base.family, (*base.free, kind.ratio), kind)
 
     @property
-    def base(self) -> Model:
-        return Model(self.family, self.free[:-1])
+    def base(self) -> ParameterMap:
+        return ParameterMap(self.family, self.free[:-1])
 
     @property
     def ranges(self) -> list[Any]:

@@ -21,14 +21,13 @@ from typing import Any
 import numpy as np
 
 from jaxlife._estimators.likelihood import failed_at
+from jaxlife._estimators.terms import Term
 from jaxlife._families.ranges import Support
+from jaxlife._likelihoods.proposals import redundant
 from jaxlife._programs.jets import square
 from jaxlife._programs.memo import shared
-from jaxlife._programs.routines import canonical
 from jaxlife._regression.effects import AffectedModel
-from jaxlife._solve.proposals import redundant
-from jaxlife._solve.row_jets import RowJets
-from jaxlife._solve.terms import Form
+from jaxlife._solve.host_rows import Piece
 
 _GRID = np.sinh(np.linspace(-4.5, 4.5, 181))  # along the support's line: dense near 0, out to 45
 _FINE_GRID = np.linspace(-25.0, 25.0, 5001)  # times 1% apart
@@ -130,9 +129,10 @@ def _inside(support: Support, z: np.ndarray) -> np.ndarray:
 
 
 def _jets(flow: Flow, u: np.ndarray, times: np.ndarray) -> np.ndarray:
-    jets = RowJets(flow.model, Form(failed_at, 1, 0))
-    parameters = map(canonical, [*u.T[..., None], *flow.fixed.reshape(-1, 1, 1)])
-    return jets([*parameters, *jets.prepared([times[None]])], np.ones((1, 1)))
+    term = Term(failed_at, (times[None],), np.ones((1, len(times))), local=flow.model)
+    piece = Piece(term, np.arange(len(times)), flow.fixed, len(times))
+    with np.errstate(all="ignore"):
+        return piece.entries(slice(1), u, [], is_value=False)
 
 
 def _bulk(support: Support, times: np.ndarray, log_density: np.ndarray, depth: float) -> np.ndarray:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife._data.columns import RowError
-from jaxlife._regression.covariates import Covariates, Factor, refuse_rows
+from jaxlife._data.covariates import Covariates, Factor, refuse_rows
 
 KELVIN_PER_ELECTRONVOLT, ZERO_CELSIUS = 11604.518, 273.15
 

@@ -6,22 +6,22 @@ and then the coefficients.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._families.model import Model
+from jaxlife._data.covariates import Covariates
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import LINE, Range
 from jaxlife._programs.memo import lazy
 from jaxlife._regression.adjusted import adjusted_model
 from jaxlife._regression.axes import Axis
-from jaxlife._regression.covariates import Covariates
 from jaxlife._regression.effects import Affected, AffectedModel
 from jaxlife._regression.flow import Flow
 from jaxlife._regression.formulas import Matrix
-from jaxlife._solve.linear_sums import Predictor
+from jaxlife._solve.designs import Predictor
 
 INTERCEPT = "Intercept"
 
@@ -39,7 +39,7 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    base: Model
+    base: ParameterMap
     fixed: np.ndarray
     formula: str | dict[str, str]
     kind: type[Affected] | None
@@ -68,13 +68,13 @@ class Layout:
         return frozenset(name for name, axis in zip(self.model.free, self.axes) if len(axis.centre))
 
     @lazy
-    def model(self) -> Model:
+    def model(self) -> ParameterMap:
         """From a row's predictors to its law."""
         has_effect = self.kind is not None and self.has_effect
         return AffectedModel.around(self.base, self.kind) if has_effect else self.base  # type: ignore[arg-type]
 
     @property
-    def shown(self) -> Model:
+    def shown(self) -> ParameterMap:
         """From the values of `local` to the distribution that a user is given."""
         if self.kind is None or not self.has_effect or self.flow is not None:
             return self.base
@@ -124,9 +124,9 @@ class Layout:
     def place(self, matrices: Sequence[Matrix]) -> Place:
         shape = matrices[0].columns.shape[1], len(self.axes)
         place = Place(np.zeros((*shape, len(self.frozen))), np.zeros(shape))
-        for j, (basis, offset, _) in enumerate(self.predictors(matrices)):
-            place.slopes[:, j, self.stretches[j]] = basis.T
-            place.offsets[:, j] = 0.0 if offset is None else offset
+        for j, predictor in enumerate(self.predictors(matrices)):
+            place.slopes[:, j, self.stretches[j]] = predictor.basis.T
+            place.offsets[:, j] = 0.0 if predictor.offset is None else predictor.offset
         return place
 
     @lazy
@@ -167,30 +167,15 @@ class Layout:
             point[firsts] = self.absorbed(np.append(at_zero, -shifts[-1])[None])[0][0]
         return point
 
-    def predicted(self, reported: Any, matrices: Sequence[Matrix]) -> list[Any]:
-        """Each predictor's values in these rows, straight from reported vectors. It traces."""
-        found, first = [], len(self.constants)
-        for j, (axis, matrix) in enumerate(zip(self.axes, matrices)):
-            value = reported[..., self.constants.index(j), None] if axis.has_intercept else 0.0
-            if size := len(axis.centre):
-                value = value + axis.gain * (reported[..., first : first + size] @ matrix.columns)
-            offset, first = axis.offset(matrix), first + size
-            found.append(value if offset is None else value + offset)
-        return found
+    def uncentred(self) -> "Layout":
+        """With coordinates that are the reported vector itself, in the order of `order`."""
+        return replace(self, axes=tuple(axis.uncentred() for axis in self.axes))
 
-    def values(self, reported: Any, xp: Any = np) -> Any:
-        """Each element, along the last axis, on its own scale."""
-        with np.errstate(all="ignore"):
-            columns = [r.constrain(reported[..., i], xp) for i, r in enumerate(self.ranges)]
-        return xp.stack(columns, -1)
-
-    def unconstrained(self, values: Sequence[float]) -> np.ndarray:
-        return np.array([r.unconstrain(value, np) for r, value in zip(self.ranges, values)], float)
-
-    def value_slopes(self, reported: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            logs = [r.log_slope(reported[..., i], np) for i, r in enumerate(self.ranges)]
-            return np.exp(np.stack(logs, -1))
+    @lazy
+    def order(self) -> np.ndarray:
+        """For each coordinate, the reported value that belongs to it."""
+        firsts = [self.stretches[j].start for j in self.constants]
+        return np.argsort(np.append(firsts, np.delete(np.arange(len(self.frozen)), firsts)))
 
     def spread(self, by_parameter: Any, of_effect: float) -> np.ndarray:
         """For each coordinate, the value that belongs to its predictor."""

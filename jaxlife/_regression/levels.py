@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlife._data.covariates import Covariates
 from jaxlife._messages import shortlist
-from jaxlife._regression.covariates import Covariates
-from jaxlife._solve.linear_sums import Predictor
+from jaxlife._solve.designs import Predictor
 
 _MOST_LEVELS = 50
 _SPANNED = 1e-7  # of a level's rows: with less than this left over, it has a coefficient to itself

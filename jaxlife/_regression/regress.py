@@ -2,20 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from jaxlife._data.columns import RowError, column
 from jaxlife._families.family import Family
-from jaxlife._messages import unknown_name
+from jaxlife._inference.optimum import Optimum
+from jaxlife._inference.problems import Data
 from jaxlife._programs.notice import waiting
 from jaxlife._programs.settings import usual_settings
-from jaxlife._regression.covariates import located, missing_column, refuse_rows
-from jaxlife._regression.fitted import Fitted
-from jaxlife._regression.layout import Layout
+from jaxlife._regression.arguments import bound_regression
+from jaxlife._regression.optimum import Fitted
 from jaxlife._regression.result import Regression, fitted_of
-from jaxlife._regression.setting import Setting, require_length, setting_of
 from jaxlife._regression.wording import propped_up
 from jaxlife._solve.status import FitWarning
 
@@ -73,44 +70,12 @@ def regression_of(
     cluster: Any = None,
 ) -> Regression:
     """`regress`, without its warning."""
-    if not isinstance(robust, bool | np.bool_):
-        raise ValueError(f"`robust` is {robust!r}. Give True or False; for clusters, use cluster=.")
-    also = (cluster,) if isinstance(cluster, str) else ()
-    setting = setting_of(family, data, formula, covariates, model, fixed, also)
-    clusters = None if cluster is None else _clusters(setting, cluster)
-    is_robust = bool(robust) or clusters is not None or setting.sample.weights is not None
-    start = _checked_start(setting.layout, start)
+    given = Data(data, covariates, robust, cluster)
+    problem, sample, batch = bound_regression(family, given, formula, model, fixed)
+    problem = replace(problem, start=problem.likelihood.parameters.checked(start, "start"))
     with waiting(f"fitting a regression of {family.__name__}"):
-        return Regression(Fitted.of(setting, start, is_robust=is_robust, clusters=clusters))
-
-
-def _checked_start(layout: Layout, start: Any) -> dict[str, float]:
-    if not isinstance(start, Mapping | None):
-        raise ValueError(f"`start` must be a dict such as { {layout.names[0]: 1.0} }.")
-    values = {}
-    for name, value in (start or {}).items():
-        if name not in layout.names:
-            raise unknown_name("parameter or coefficient", name, layout.names)
-        values[name] = column(value, name, 1).item()
-        layout.ranges[layout.names.index(name)].check(values[name], f"The start for {name}")
-    return values
-
-
-def _clusters(setting: Setting, cluster: Any) -> np.ndarray:
-    import pandas as pd
-
-    if isinstance(cluster, str):
-        if cluster not in setting.table:
-            raise missing_column(cluster, setting.table, "covariates", "`cluster` is")
-        cluster = setting.table[cluster]
-    if np.ndim(cluster) != 1:
-        raise ValueError("`cluster` must be a covariate's name, or one label for each row.")
-    require_length(len(cluster), setting.covariates.length, setting.sample, "cluster")
-    codes, labels = pd.factorize(np.asarray(cluster, dtype=object))
-    try:
-        refuse_rows(codes < 0, "The cluster is missing", "Give every row one.")
-    except RowError as error:
-        raise located(error, cluster, "cluster") from None
-    if len(labels) < 2:
-        raise ValueError("Every row is in one cluster, which leaves nothing to compare it with.")
-    return codes
+        found = Optimum.of(problem, batch)
+    fitted = Fitted(found.problem, replace(batch, pooled=None), found.solution, sample)
+    result = Regression(fitted)
+    fitted.likelihood.forget()
+    return result

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxlife._data.columns import whole
 from jaxlife._messages import unknown_name
-from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.layout import Layout
+from jaxlife._regression.optimum import Fitted
 
 KINDS = ("cox-snell", "quantile")
 
@@ -27,10 +27,10 @@ def hazard_bounds(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
     If the model is right, these are bounds on unit exponential lifetimes.
     """
-    layout, rows = fitted.layout, fitted.setting.rows
+    layout, rows = fitted.layout, fitted.rows
     predicted = [
         np.broadcast_to(predictor.at(fitted.point[None, stretch])[0], len(rows.lower))
-        for predictor, stretch in zip(fitted.setting.predictors, layout.stretches)
+        for predictor, stretch in zip(fitted.likelihood.predictors, layout.stretches)
     ]
     u = np.column_stack(predicted)
     dist = distributions(layout, u if layout.flow is None else layout.absorbed(u)[0])

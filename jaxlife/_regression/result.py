@@ -2,28 +2,26 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlife._data.covariates import Covariates
 from jaxlife._display import display
 from jaxlife._families.family import Family
 from jaxlife._families.ranges import UNIT
+from jaxlife._inference.estimands import Estimand
 from jaxlife._inference.estimates import Asked, Estimate
-from jaxlife._inference.life import USUAL_PERCENTS
-from jaxlife._inference.result import Result, require_estimate, warn_of_no_covariance
-from jaxlife._inference.standing import Standing, rank_of, standing
-from jaxlife._messages import unknown_name
-from jaxlife._regression import intervals, predictions
+from jaxlife._inference.life import USUAL_PERCENTS, life_rows
+from jaxlife._inference.result import Result, require_estimate, shaped
+from jaxlife._inference.scales import LINEAR
+from jaxlife._inference.standing import NOT_TRUSTED, Standing, standing
+from jaxlife._regression.acceleration import log_life_ratio
 from jaxlife._regression.effects import EFFECTS
-from jaxlife._regression.fitted import Fitted
-from jaxlife._regression.measures import only
-from jaxlife._regression.profile import profile_of
+from jaxlife._regression.likelihood import one_row, place_at
+from jaxlife._regression.optimum import Fitted
 from jaxlife._regression.residuals import distributions, residuals
-from jaxlife._regression.setting import place_at
 from jaxlife._regression.wording import message
-from jaxlife._samples.sample import Sample
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import NO_MAXIMUM
 
@@ -31,81 +29,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-_PICKLE_VERSION = 1
+_PICKLE_VERSION = 2
 
 
 class Regression(Result):
     """The result of `regress`. It is an estimate only if `converged`."""
 
     def __init__(self, fitted: Fitted) -> None:
+        self._hold(fitted, fitted.sample)
         self._fitted, layout = fitted, fitted.layout
-        values = dict(zip(layout.names, layout.values(fitted.reported[0]).tolist()))
+        values = dict(zip(layout.names, fitted.values[0].tolist()))
         values |= dict(zip(layout.base.known, layout.fixed.tolist()))
-        self.family: type[Family] = layout.base.family
-        """The class that was fitted."""
         own = {name: values[name] for name in self.family.parameters if name in values}
         self.params: dict[str, float] = own | values
         """The parameters at covariates 0, fixed ones included, and then the coefficients."""
-        self.free: tuple[str, ...] = layout.names
-        """The names of those that were estimated, in the order of `cov`."""
-        self.sample: Sample = fitted.setting.sample
-        """The data."""
         self.formula: str | dict[str, str] = layout.formula
         """As it was given: one formula, or a dict of them by parameter."""
         self.model: str | None = next((n for n, k in EFFECTS.items() if k is layout.kind), None)
         """One of "aft", "ph" and "po"; or None if the formulas are on parameters."""
-        self.method: str = "mle"
-        """The estimator's name."""
-        self.status: Status = fitted.status
-        """How the search ended."""
-        self.converged: bool = self.status == Status.CONVERGED
-        """Whether it is an estimate."""
         self.message: str = message(fitted)
         """The verdict in words, with what to try."""
-        self.loglik: float = float(-fitted.solution.value[0] * fitted.setting.scale)
-        """The log-likelihood at `params`, without combinatorial constants."""
-        clustered = "" if fitted.clusters is None else f", {fitted.clusters.max() + 1:,} clusters"
-        self.cov_method: str = (
-            f"sandwich estimator{clustered}" if fitted.is_robust else "observed information"
-        )
-        """How `cov` and `stderr` are obtained."""
-
-    @cached_property
-    def _errors(self) -> np.ndarray:
-        vector, slopes = self._fitted.reported
-        if self.converged and np.isnan(self._fitted.covariance).any():
-            warn_of_no_covariance(self, stacklevel=4)
-        with np.errstate(all="ignore"):
-            return self._fitted.stderr(slopes) * self._fitted.layout.value_slopes(vector)
-
-    @property
-    def stderr(self) -> dict[str, float]:
-        """The standard error of each of `free`; NaN for those that have none."""
-        return dict(zip(self.free, self._errors.tolist()))
-
-    @property
-    def cov(self) -> np.ndarray:
-        """Their covariance matrix; NaN for those that have none."""
-        fitted, (vector, slopes) = self._fitted, self._fitted.reported
-        with np.errstate(all="ignore"):
-            sizes = np.where(np.isnan(self._errors), np.nan, fitted.layout.value_slopes(vector))
-            return slopes @ fitted.covariance @ slopes.T * np.outer(sizes, sizes)
-
-    def confint(
-        self,
-        level: float = 0.95,
-        method: str = "wald",
-        *,
-        side: str = "both",
-        scale: str | None = None,
-        reps: int = 2000,
-        seed: int = 0,
-        resample: str | None = None,
-    ) -> dict[str, tuple[float, float]]:
-        """An interval (low, high) for each of `free`, with the options of `Fit.confint`."""
-        asked = Asked(level, method, side, scale, reps, seed, resample)
-        ends = intervals.for_parameters(self._fitted, asked)
-        return {name: (low, high) for name, (low, high) in zip(self.free, ends.tolist())}
 
     def at(self, covariates: Any) -> Family:
         """The distribution at a dict of covariates; or a batch of them, at a DataFrame's rows."""
@@ -137,9 +80,10 @@ class Regression(Result):
 
         The function sees one row's distribution. With several rows, they are the first axis.
         """
-        asked = Asked(level, method, side, scale, reps, seed, resample)
-        found = predictions.as_given(*predictions.predicted(self._fitted, function, at, asked))
-        return found.low, found.high
+        asked = self._asked(level, method, side, scale, reps, seed, resample)
+        estimand, rows = self._estimand(function, at)
+        low, high = shaped(self._interval(estimand, asked), _shape(estimand, rows))
+        return low, high
 
     def estimate(
         self,
@@ -165,9 +109,9 @@ class Regression(Result):
         """
         if method != "profile":
             require_estimate(self, "give")
-        asked = Asked(level, method, side, scale, reps, seed, resample)
-        rows, found = predictions.predicted(self._fitted, function, at, asked)
-        return predictions.as_given(rows, predictions.honest(self._fitted, found))
+        asked = self._asked(level, method, side, scale, reps, seed, resample)
+        estimand, rows = self._estimand(function, at)
+        return Estimate(*shaped(self._figures(estimand, asked), _shape(estimand, rows)))
 
     def life_table(
         self,
@@ -188,9 +132,10 @@ class Regression(Result):
         """
         if method != "profile":
             require_estimate(self, "give")
-        asked = Asked(level, method, side, None, reps, seed, resample)
-        found = predictions.life_rows(self._fitted, percents, times, at, asked)
-        return display().regression_report.life_table(*found, level, side)
+        asked = self._asked(level, method, side, None, reps, seed, resample)
+        place, rows = place_at(self._fitted.layout, at)
+        found = life_rows(self, percents, times, asked, place)
+        return display().regression_report.life_table(rows, found, level, side)
 
     def predict(
         self,
@@ -205,9 +150,11 @@ class Regression(Result):
         seed: int = 0,
     ) -> "DataFrame":
         """As `interval`, but a table: the covariates, `estimate`, `stderr`, `low` and `high`."""
-        asked = Asked(level, method, side, scale, reps, seed, None)
-        found = predictions.predicted(self._fitted, function, at, asked)
-        return display().regression_report.predictions(self, *found)
+        asked = self._asked(level, method, side, scale, reps, seed, None)
+        estimand, rows = self._estimand(function, at)
+        figures = np.vstack([self._values_and_errors(estimand), self._interval(estimand, asked)])
+        found = Estimate(*shaped(figures, (rows.length, *estimand.shape)))
+        return display().regression_report.predictions(self, rows, found)
 
     def acceleration_factor(
         self,
@@ -225,19 +172,28 @@ class Regression(Result):
         It is the ratio of their quantiles at `p`, which under "aft" is the same for every `p`.
         """
         UNIT.check(p, "`p`")
-        asked = Asked(level, method, "both", None, reps, seed, None)
-        found = predictions.acceleration(self._fitted, at, use, float(p), asked)
-        return display().regression_report.predictions(self, *found)
-
-    def profile(self, name: str, values: Any) -> np.ndarray:
-        """The profile log-likelihood at these values of one parameter or coefficient."""
-        if name not in self.free:
-            raise unknown_name("free parameter", name, self.free)
-        layout, index = self._fitted.layout, self.free.index(name)
-        points, limits = np.atleast_1d(values).astype(float), layout.ranges[index]
-        limits.check(points, name)
-        curve = profile_of(self._fitted, only(layout.reported, index), is_exact=True)
-        return self.loglik - curve.deviances(limits.unconstrain(points, np)) / 2
+        asked = self._asked(level, method, "both", "linear", reps, seed, None)
+        layout = self._fitted.layout
+        (place, rows), (usual, _) = (place_at(layout, x) for x in (at, one_row(layout, use, "use")))
+        ratio = log_life_ratio(self._fitted.likelihood, float(p), usual, place)
+        logs, errors = self._values_and_errors(ratio)
+        if self.converged and not np.isfinite(logs).all():
+            raise ValueError(
+                f"The quantile at p={p:g} is not positive and finite at all of these conditions, "
+                "so it has no ratio. Choose another p."
+            )
+        # At the conditions of use themselves, the factor is exactly 1.
+        varies = (place.slopes != usual.slopes).any((1, 2)) | (place.offsets != usual.offsets).any(
+            1
+        )
+        ends = np.zeros((2, rows.length))
+        if varies.any():
+            ratio = log_life_ratio(self._fitted.likelihood, float(p), usual, place.take(varies))
+            ends[:, varies] = self._interval(ratio, asked)
+        with np.errstate(all="ignore"):
+            factor, low, high = np.exp([logs, *ends])
+            found = Estimate(factor, factor * np.where(varies, errors, 0.0), low, high)
+        return display().regression_report.predictions(self, rows, found)
 
     def residuals(self, kind: str = "cox-snell", seed: int = 0) -> np.ndarray:
         """One for each row of the sample, given that the row was observed.
@@ -262,22 +218,40 @@ class Regression(Result):
         """
         return display().regression_plot(self, kind, ax, **options)
 
-    def summary(self) -> "DataFrame":
-        """A row for each parameter and coefficient, with 95% Wald intervals, tests and ratios."""
-        return display().result_report.summary(self._report.grid(self))
-
     @property
     def _report(self) -> Any:
         return display().regression_report
+
+    def _estimand(self, function: Callable[[Any], Any], at: Any) -> tuple[Estimand, Covariates]:
+        place, rows = place_at(self._fitted.layout, at)
+        return self._fitted.estimand(function, place), rows
+
+    def _parameter_ends(self, asked: Asked) -> np.ndarray:
+        if asked.request.is_wald and asked.request.wald_scale not in (None, LINEAR):
+            raise ValueError(
+                f"A coefficient may have either sign, so it has no interval on the {asked.scale} "
+                'scale. Leave scale= out, or use "linear".'
+            )
+        return super()._parameter_ends(asked)
+
+    def _require_profile(self) -> None:
+        super()._require_profile()
+        if NO_MAXIMUM in self._fitted.solution.divergence:
+            raise ValueError(f"This fit did not reach the top of the likelihood. {self.message}")
 
     def __reduce__(self) -> Any:
         return _unpickled, (_PICKLE_VERSION, self._fitted)
 
 
-def _unpickled(version: int, fitted: Fitted) -> Regression:
+def _shape(estimand: Estimand, rows: Covariates) -> tuple[int, ...]:
+    """A single row has no axis of its own."""
+    return (rows.length,) * (not rows.is_single) + estimand.shape
+
+
+def _unpickled(version: int, fitted: Any) -> Regression:
     if version > _PICKLE_VERSION:
         raise ValueError(f"This regression was pickled in version {version}. Upgrade jaxlife.")
-    return Regression(fitted)
+    return Regression(fitted.migrated() if version == 1 else fitted)
 
 
 def fitted_of(regression: Regression) -> Fitted:
@@ -287,18 +261,13 @@ def fitted_of(regression: Regression) -> Fitted:
 @standing.register
 def _of_regression(regression: Regression) -> Standing:
     fitted = fitted_of(regression)
-    layout, setting = fitted.layout, fitted.setting
-    idle = layout.frozen.sum() + len(layout.base.free) - rank_of(setting.problem)
+    layout, rank = fitted.layout, fitted.likelihood.rank
     if regression.status == Status.UNIDENTIFIED:
-        idle = max(idle, fitted.loose.shape[1])
+        rank = min(rank, len(layout.names) - fitted.loose.shape[1])
     columns: dict[str, np.ndarray] = {}
-    for axis, matrix in zip(layout.axes, setting.matrices):
+    for axis, matrix in zip(layout.axes, fitted.likelihood.matrices):
         columns |= dict(zip(axis.encoding.names if axis.encoding else (), matrix.columns))
-    doubts = []
-    if fitted.is_robust:
-        doubts.append("it trusts the likelihood, which robust errors, clusters and weights do not")
-    if (fitted.solution.drift == NO_MAXIMUM).any():
+    doubts = [NOT_TRUSTED] * (fitted.batch.weighting is not None)
+    if (fitted.solution.divergence == NO_MAXIMUM).any():
         doubts.append("a likelihood has no maximum, so it depends on where the search stopped")
-    return Standing(
-        int(len(layout.names) - idle), layout.base, columns, tuple(doubts), layout.moved
-    )
+    return Standing(rank, layout.base, columns, tuple(doubts), layout.moved)

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._families.model import Model, check_names
+from jaxlife._data.covariates import Covariates
+from jaxlife._families.parameters import ParameterMap, check_names
 from jaxlife._messages import unknown_name
 from jaxlife._regression.axes import Axis
-from jaxlife._regression.covariates import Covariates
 from jaxlife._regression.effects import EFFECTS, Accelerated, AffectedModel
 from jaxlife._regression.flow import Flow, flow_of
 from jaxlife._regression.formulas import Matrix, checked_formula, encoded
 from jaxlife._regression.layout import Layout
 
 
-def checked_formulas(base: Model, formula: Any, model: Any) -> str | dict[str, str]:
+def checked_formulas(base: ParameterMap, formula: Any, model: Any) -> str | dict[str, str]:
     """Refuse a request that has no meaning, before anything is read or computed."""
     if not isinstance(model, str) or model not in EFFECTS:
         raise unknown_name("model", model, EFFECTS)
@@ -43,7 +43,7 @@ def checked_formulas(base: Model, formula: Any, model: Any) -> str | dict[str, s
 
 
 def layout_of(
-    base: Model,
+    base: ParameterMap,
     fixed: np.ndarray,
     formula: str | dict[str, str],
     model: str,
@@ -84,7 +84,7 @@ def _sole_mover(flow: Flow | None) -> tuple[int, float] | None:
     return int(flow.moves.argmax()), float(flow.steady.sum())
 
 
-def _life(base: Model, fixed: np.ndarray, j: int) -> float:
+def _life(base: ParameterMap, fixed: np.ndarray, j: int) -> float:
     """How a parameter moves with the log of life."""
     can_stretch = not Accelerated.objection(base.support)
     flow = flow_of(AffectedModel.around(base, Accelerated), tuple(fixed)) if can_stretch else None

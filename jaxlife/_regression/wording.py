@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from jaxlife._data.covariates import Factor
 from jaxlife._inference.wording import CONVERGED
 from jaxlife._messages import shortlist
-from jaxlife._regression.covariates import Factor
-from jaxlife._regression.fitted import Fitted
 from jaxlife._regression.layout import Layout
 from jaxlife._regression.levels import described, left_to_themselves
+from jaxlife._regression.optimum import Fitted
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import NO_MAXIMUM
 
@@ -33,7 +33,7 @@ def message(fitted: Fitted) -> str:
             )
         case Status.UNIDENTIFIED:
             return _collinear(fitted) or _ridge(fitted)
-    if (fitted.solution.drift == NO_MAXIMUM).any():
+    if (fitted.solution.divergence == NO_MAXIMUM).any():
         how = (
             "an end of the support closes on"
             if fitted.layout.base.support.moves
@@ -51,7 +51,7 @@ def message(fitted: Fitted) -> str:
 def cautions(fitted: Fitted) -> list[str]:
     """What the reader of an estimate should know before using it."""
     layout, found = fitted.layout, []
-    family, values = layout.base.family.__name__, layout.values(fitted.reported[0])
+    family, values = layout.base.family.__name__, fitted.values[0]
     if layout.kind is not None and layout.depends_on_origin:
         found.append(
             f"No parameter of {family} can take up a constant {layout.kind.ratio}, so the model "
@@ -68,10 +68,10 @@ def cautions(fitted: Fitted) -> list[str]:
 
 def propped_up(fitted: Fitted) -> str:
     """Of levels that have no failures, and yet an estimate: as under a formula on a shape alone."""
-    failures = fitted.setting.rows.mass * ~_survived(fitted)
+    failures = fitted.rows.mass * ~_survived(fitted)
     empty = [
         f"{name} is {column.levels[place]!r}"
-        for name, column in fitted.setting.covariates.columns.items()
+        for name, column in fitted.likelihood.covariates.columns.items()
         if isinstance(column, Factor)
         for place in np.flatnonzero(np.bincount(column.codes, failures) == 0)
     ]
@@ -83,7 +83,7 @@ def propped_up(fitted: Fitted) -> str:
 
 def _shares(fitted: Fitted, directions: np.ndarray) -> np.ndarray:
     """How far each reported value moves along directions in units, as a share of the most."""
-    slopes = np.nan_to_num(fitted.reported[1] * fitted.unit)
+    slopes = np.nan_to_num(fitted.slopes * fitted.unit)
     return slopes @ directions / (np.abs(slopes).max(1, keepdims=True) + np.finfo(float).tiny)
 
 
@@ -107,7 +107,7 @@ def _collinear(fitted: Fitted) -> str:
 
 
 def _ridge(fitted: Fitted) -> str:
-    unsettled = fitted.is_unsettled(fitted.reported[1])
+    unsettled = fitted.is_unsettled(fitted.slopes)
     names = [name for name, is_loose in zip(fitted.layout.names, unsettled) if is_loose]
     return (
         f"{shortlist(names or fitted.layout.names)} {'is' if len(names) == 1 else 'are'} not "
@@ -118,10 +118,12 @@ def _ridge(fitted: Fitted) -> str:
 
 def _route(fitted: Fitted) -> tuple[np.ndarray, float]:
     """The direction in which the search ran off, in units; and the share of it that is noise."""
-    travel = (fitted.point - fitted.beginning.home) / fitted.unit
+    travel = (
+        fitted.point - fitted.problem.starts(fitted.batch).initial(np.arange(1))[0]
+    ) / fitted.unit
     route, noise = fitted.loose @ (fitted.loose.T @ travel), _MOVES
     if not np.abs(route).max() > _RUSHES * np.abs(travel).max():
-        route, noise = travel * (np.abs(fitted.solution.drift[0]) == 1).any(), _RUSHES
+        route, noise = travel * (np.abs(fitted.solution.divergence[0]) == 1).any(), _RUSHES
     return route / (np.abs(route).max() + np.finfo(float).tiny), noise
 
 
@@ -146,10 +148,12 @@ def _boundary(fitted: Fitted) -> str:
 
 def _at_fault(fitted: Fitted, route: np.ndarray, noise: float) -> str:
     """What is amiss with the rows that ran off, if only some did."""
-    setting = fitted.setting
-    present = np.flatnonzero(setting.rows.mass > 0)
-    covariates, survived = setting.covariates.take(present), _survived(fitted)[present]
-    moved = left_to_themselves(covariates, survived, [p.take(present) for p in setting.predictors])
+    likelihood, rows = fitted.likelihood, fitted.rows
+    present = np.flatnonzero(rows.mass > 0)
+    covariates, survived = likelihood.covariates.take(present), _survived(fitted)[present]
+    moved = left_to_themselves(
+        covariates, survived, [p.take(present) for p in likelihood.predictors]
+    )
     if not moved.any():
         shifts = _shifts(fitted, route * fitted.unit)[present]
         moved = shifts > noise * shifts.max()
@@ -158,18 +162,18 @@ def _at_fault(fitted: Fitted, route: np.ndarray, noise: float) -> str:
     where = described(covariates, moved, present)
     if survived[moved].all():
         return f"There are no failures {where}"
-    if np.isinf(setting.rows.lower[present][moved]).all():
+    if np.isinf(rows.lower[present][moved]).all():
         return f"Every unit {where} had failed when it was first seen"
     return f"The data {where} set no limit to their distribution"
 
 
 def _survived(fitted: Fitted) -> np.ndarray:
-    return np.isinf(fitted.setting.rows.last_possible)
+    return np.isinf(fitted.rows.last_possible)
 
 
 def _shifts(fitted: Fitted, move: np.ndarray) -> np.ndarray:
     """How far a move in the coordinates takes each row's distribution."""
-    layout, predictors = fitted.layout, fitted.setting.predictors
+    layout, predictors = fitted.layout, fitted.likelihood.predictors
     shifts = np.array([move[s] @ p.basis for s, p in zip(layout.stretches, predictors)])
     if layout.flow is not None:
         # A change in the effect can undo one in the parameters.

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from jaxlife._inference.fit import Fit
+from jaxlife._inference.fit import Fit, has_one_distribution
+from jaxlife._inference.result import units_of
 from jaxlife._report.life_report import headline
 from jaxlife._report.render import Grid, plain
 from jaxlife._report.result_report import CRITERIA, Printout, footnotes
-from jaxlife._samples.sample import tally
+from jaxlife._samples.sample import Sample, tally
 
 FORMAT_VERSION = 1
 
@@ -20,7 +21,10 @@ def record(fit: Fit) -> dict[str, Any]:
         "status": fit.status.name,
         "converged": fit.converged,
         "message": fit.message,
-        "sample": {"n": fit.sample.n, **tally(fit.sample)},
+        "sample": {
+            "n": units_of(fit),
+            **(tally(sample) if isinstance(sample := fit.sample, Sample) else {}),
+        },
         "params": fit.params if fit.converged else None,
         "best_point": fit.params,
         "free": fit.free,
@@ -47,6 +51,7 @@ def grid(fit: Fit) -> Grid:
 
 def printout(fit: Fit, leads_on: bool = True) -> Printout:
     """If it `leads_on`, it ends by pointing to the life table."""
-    head = [f"{fit.family.__name__} by {fit.method}: {fit.status.name}", str(fit.sample)]
-    more = [headline(fit)] if leads_on and fit.converged else []
+    data = str(sample) if isinstance(sample := fit.sample, Sample) else f"{units_of(fit):,} units"
+    head = [f"{fit.family.__name__} by {fit.method}: {fit.status.name}", data]
+    more = [headline(fit)] if leads_on and fit.converged and has_one_distribution(fit) else []
     return Printout(head, grid(fit), footnotes(fit) + more)

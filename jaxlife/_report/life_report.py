@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxlife._families.accuracy import AccuracyWarning
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._inference.demonstration import DemonstrationTest
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.life import LifeRow

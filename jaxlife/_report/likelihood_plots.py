@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._inference.estimands import critical_value
 from jaxlife._inference.fit import Fit
-from jaxlife._inference.intervals import parameter_profile, profile_surface
-from jaxlife._inference.quantities import critical_value
+from jaxlife._inference.intervals import profile_surface
+from jaxlife._inference.result import optimum_of, profile_of
 from jaxlife._report.canvas import DATA_COLOUR, axes, finish
 from jaxlife._report.overlay import caution
 
@@ -53,7 +54,7 @@ def contours(
     lines = ax.contour(
         across,
         up,
-        fit.loglik - profile_surface(fit, {x: across, y: up}).T,
+        fit.loglik - profile_surface(optimum_of(fit), {x: across, y: up}).T,
         list(falls),
         colors="C0",
     )
@@ -65,16 +66,16 @@ def contours(
 
 def _ends(fit: Fit, name: str, level: float) -> np.ndarray:
     """Of a profile interval, unconstrained. One that meets a spike is as far as it got."""
-    curve = parameter_profile(fit, name)
-    ends = (curve.end(side, level) for side in (-1, 1))
+    curve = profile_of(fit, name)
+    ends = (curve.ends(side, level) for side in (-1, 1))
     return np.array(
-        [e.u[fit.free.index(name)] if np.isnan(e.position) else e.position for e in ends]
+        [e.u[0, fit.free.index(name)] if np.isnan(e.position[0]) else e.position[0] for e in ends]
     )
 
 
 def _span(fit: Fit, name: str, ends: Any, count: int) -> np.ndarray:
     """Values that cover an interval. An open end is drawn a fixed way out."""
-    limits = Model(fit.family, (name,)).ranges[0]
+    limits = ParameterMap(fit.family, (name,)).ranges[0]
     with np.errstate(all="ignore"):
         (low, high), peak = ends, limits.unconstrain(np.float64(fit.params[name]), np)
     anchor = next((end for end in (low, high) if np.isfinite(end)), peak)

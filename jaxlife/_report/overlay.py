@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.missing import quietly
 from jaxlife._inference.nonparametric import SurvivalCurve, turnbull

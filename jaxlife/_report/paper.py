@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
 
 from jaxlife._families.family import Family
-from jaxlife._families.model import Model, support_of
+from jaxlife._families.parameters import ParameterMap, support_of
 from jaxlife._messages import unknown_name
 from jaxlife._report import ticks
 
@@ -133,11 +133,11 @@ def is_regular(dist: Family) -> bool:
     """Whether it has one component, and a CDF that rises from 0 to 1 with no step."""
     support = support_of(dist)
     has_steps = support.has_atom or support.is_discrete or support.is_defective
-    return not has_steps and Model(type(dist), dist.parameters).components == 1
+    return not has_steps and ParameterMap(type(dist), dist.parameters).components == 1
 
 
 def paper_for(dist: Family) -> Paper:
-    support, model = support_of(dist), Model(type(dist), dist.parameters)
+    support, model = support_of(dist), ParameterMap(type(dist), dist.parameters)
     if not is_regular(dist):
         return _paper_of_first_part(model, support.low >= -1 or float(dist.support[0]) >= 0)
     if model.parts(()) and support.moves and np.isfinite(origin := float(dist.support[0])):
@@ -147,7 +147,7 @@ def paper_for(dist: Family) -> Paper:
     return classical_paper(dist) or _own_paper(dist)
 
 
-def _paper_of_first_part(model: Model, is_positive: bool) -> Paper:
+def _paper_of_first_part(model: ParameterMap, is_positive: bool) -> Paper:
     while parts := model.parts(()):
         model = parts[0][0]
     # Away from 0, where a Weibull would be an exponential.

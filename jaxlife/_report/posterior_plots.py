@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._bayes.result import Posterior
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._inference.nonparametric import turnbull
 from jaxlife._report.canvas import DATA_COLOUR, axes, finish
 from jaxlife._report.window import Window

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlife._families.family import Family
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._inference.missing import quietly
 from jaxlife._inference.nonparametric import turnbull
 from jaxlife._report import positions

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._report.canvas import DATA_COLOUR, finish, literal
 from jaxlife._report.overlay import BAND_POINTS, Overlay
 from jaxlife._samples.sample import full_rows, is_complete
@@ -78,7 +78,7 @@ def _set_heights(ax: "Axes", overlay: Overlay, seen: np.ndarray, highest: float)
 def cause_shares(overlay: Overlay, x: np.ndarray) -> dict[str, np.ndarray]:
     """Each cause's share of the failures at these times, under the first fit."""
     fit = overlay.first
-    if not (causes := Model(fit.family, fit.free).causes):
+    if not (causes := ParameterMap(fit.family, fit.free).causes):
         return {}
     logs = FamilyLaw(fit.dist).log_shares(jnp.asarray(x))
     return {cause: np.nan_to_num(np.exp(log)) for cause, log in zip(causes, logs)}

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlife._data.covariates import Covariates, Factor
 from jaxlife._data.rows import Rows
 from jaxlife._families.ranges import UNIT
 from jaxlife._messages import unknown_name
-from jaxlife._regression.covariates import Covariates, Factor
 from jaxlife._regression.formulas import ZERO_CELSIUS
+from jaxlife._regression.likelihood import one_row
 from jaxlife._regression.result import Regression, fitted_of
-from jaxlife._regression.setting import one_row
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, axes, finish, literal
 from jaxlife._report.ticks import plain_log_axis, plain_number
-from jaxlife._samples.sample import name_of_times, with_covariates
+from jaxlife._samples.sample import full_rows, name_of_times, with_covariates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def life_stress(
     stress: str | None = None,
     p: Any = (0.1, 0.5, 0.9),
 ) -> "Axes":
-    setting, shares = fitted_of(regression).setting, np.atleast_1d(p).astype(float)
+    setting, shares = fitted_of(regression).likelihood, np.atleast_1d(p).astype(float)
     UNIT.check(shares, "`p`")
     stress, held = _stress(setting.covariates, stress), _conditions(regression, use)
     x = setting.covariates.columns[stress].astype(float)
@@ -42,16 +42,16 @@ def life_stress(
     grid = np.linspace(ends.min(), ends.max(), _STRESSES)
     found = regression.predict(lambda d: d.quantile(shares), _LEVEL, at=held | {stress: grid})
     life, _, low, high = found.iloc[:, -4:].to_numpy().T.reshape(4, len(grid), -1)
-    ax = axes(ax)
+    ax, rows = axes(ax), full_rows(regression.sample, setting.model.causes)
     for i, share in enumerate(shares):
         ax.plot(grid, life[:, i], color=f"C{i}", label=f"{100 * share:g}% failed")
         ax.fill_between(grid, low[:, i], high[:, i], color=f"C{i}", alpha=0.15, linewidth=0)
-    _draw_units(ax, x, setting.rows)
+    _draw_units(ax, x, rows)
     if use is not None:
         ax.axvline(held[stress], color=DATA_COLOUR, linestyle=":", label="use")
     scale = _straighten(ax, str(regression.formula), stress)
     _mark_stresses(ax, ends)
-    if np.nanmin(life) > 0 and (setting.rows.upper > 0).all():
+    if np.nanmin(life) > 0 and (rows.upper > 0).all():
         ax.set_yscale("log")
         plain_log_axis(ax.yaxis)
     others = _label({name: value for name, value in held.items() if name != stress})
@@ -109,7 +109,7 @@ def _conditions(regression: Regression, use: Any) -> dict[str, Any]:
     """Those of use; or else each covariate's median or first level."""
     fitted = fitted_of(regression)
     if use is None:
-        columns = fitted.setting.covariates.columns
+        columns = fitted.likelihood.covariates.columns
         return {
             n: c.levels[0] if isinstance(c, Factor) else np.sort(c)[len(c) // 2]
             for n, c in columns.items()
@@ -143,7 +143,7 @@ def probability(regression: Regression, ax: "Axes | None", use: Any = None) -> "
     from jaxlife._report.paper import paper_for
     from jaxlife._report.probability_plot import paper_positions
 
-    covariates = fitted_of(regression).setting.covariates
+    covariates = fitted_of(regression).likelihood.covariates
     keys = [c.codes if isinstance(c, Factor) else c for c in covariates.columns.values()]
     table = np.column_stack([np.zeros(covariates.length), *keys])
     _, firsts, level = np.unique(table, axis=0, return_index=True, return_inverse=True)
@@ -156,7 +156,7 @@ def probability(regression: Regression, ax: "Axes | None", use: Any = None) -> "
     conditions = {index: covariates.row(firsts[index]) for index in groups}
     usual = None if use is None else _conditions(regression, use)
     dists = [regression.at(row) for row in (*conditions.values(), *filter(None, [usual]))]
-    rows = fitted_of(regression).setting.rows
+    rows = fitted_of(regression).rows
     ends = np.hstack(
         [rows.lower, rows.upper, *(d.quantile(np.array([0.01, 0.9])) for d in dists[len(groups) :])]
     )

@@ -38,7 +38,7 @@ def regression_plot(regression: Regression, kind: Any, ax: "Axes | None", **opti
 
 
 def _residuals(regression: Regression, ax: "Axes | None") -> "Axes":
-    (low, high), rows = hazard_bounds(fitted_of(regression)), fitted_of(regression).setting.rows
+    (low, high), rows = hazard_bounds(fitted_of(regression)), fitted_of(regression).rows
     bounds = np.maximum(low, 0.0), np.maximum(high, np.maximum(low, np.finfo(float).tiny))
     residuals = Sample.from_bounds(*bounds, rows.counts, weights=rows.weights)
     (times, shares, _), ax = step_middles(residuals, turnbull(residuals)), axes(ax)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife._data.covariates import Covariates
 from jaxlife._families.ranges import POSITIVE, UNIT
 from jaxlife._inference.estimates import Estimate
 from jaxlife._inference.life import LifeRow
-from jaxlife._regression.covariates import Covariates
 from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.formulas import by_parameter
 from jaxlife._regression.result import Regression, fitted_of

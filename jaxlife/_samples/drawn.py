@@ -7,7 +7,7 @@ import numpy as np
 from jaxlife._data.causes import report_of
 from jaxlife._data.observations import Observations
 from jaxlife._families.family import Family
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._programs.settings import usual_settings
 from jaxlife._samples.sample import Sample, with_scheme
 from jaxlife._schemes.causes import causes_of

@@ -11,7 +11,7 @@ from jaxlife._data.product_limit import Lives, discrete_hazards
 from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._families.ranges import Support
 from jaxlife._programs.memory import require_memory
 from jaxlife._programs.routines import call_on_host

@@ -3,11 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.causes import Causes, checked_causes
 from jaxlife._data.columns import aligned, column, flags, refuse
-from jaxlife._data.rows import Rows, checked_bounds, checked_until, checked_weights
+from jaxlife._data.rows import (
+    Rows,
+    array_module,
+    checked_bounds,
+    checked_until,
+    checked_weights,
+    traced_rows,
+)
 from jaxlife._messages import unknown_name
 from jaxlife._samples.constructors import Constructors
 
@@ -29,7 +38,8 @@ class Sample(Constructors):
         cause: Each failure's cause, a list of those that it may have been, or None if unknown.
         signed: Allow negative values, for a family on the real line.
 
-    pandas Series are paired by their indexes.
+    pandas Series are paired by their indexes. A sample is a pytree of its numbers and causes, and
+    may be made from traced arrays, for `loglik` and `solve`.
 
     >>> Sample([410, 1200, 1200], event=[1, 1, 0], counts=[1, 2, 7])
     Sample(10 units: 3 failures, 7 right-censored)
@@ -51,6 +61,8 @@ class Sample(Constructors):
     """What the times are called, with their unit: the label of an axis."""
     _covariates: Mapping[str, Any] = {}
     """The file's unused columns, each an array with a value for every row."""
+    _absent: tuple[str, ...] = ()
+    """For a traced sample, the kinds of observation that it is known not to have."""
 
     def __init__(
         self,
@@ -65,6 +77,12 @@ class Sample(Constructors):
         cause: Any = None,
         signed: bool = False,
     ) -> None:
+        if event is not None and censored is not None:
+            raise ValueError("Give `event` or `censored`, not both: each implies the other.")
+        if is_traced(times, event, censored, counts, entry, until, weights):
+            columns = counts, entry, until, weights, cause
+            vars(self).update(vars(unchecked(times, event, censored, columns, signed)))
+            return
         if isinstance(name := getattr(times, "name", None), str) and name:
             self._time_name = name
         more = {"counts": counts, "entry": entry, "until": until, "weights": weights}
@@ -77,8 +95,6 @@ class Sample(Constructors):
             lambda i: f"The time is {times[i]:g}",
             "Give the last time at which the unit was seen, and mark it as censored.",
         )
-        if event is not None and censored is not None:
-            raise ValueError("Give `event` or `censored`, not both: each implies the other.")
         upper = times
         if event is not None:
             upper = np.where(flags(event, "event", len(times)), times, np.inf)
@@ -104,6 +120,8 @@ class Sample(Constructors):
         `upper=inf` is right-censored. `lower=0` is left-censored, or `lower=-inf` if `signed`.
         """
         more = {"counts": counts, "entry": entry, "until": until, "weights": weights}
+        if is_traced(lower, upper, *more.values()):
+            return object.__new__(cls)._fill_traced(signed, lower, upper, *more.values(), cause)
         lower, upper, *others = aligned(lower=lower, upper=upper, **more, cause=cause)
         lower = column(lower, "lower")
         sample = object.__new__(cls)
@@ -118,10 +136,19 @@ class Sample(Constructors):
         if cause is not None:
             self._causes = checked_causes(cause, np.isfinite(upper))
 
+    def _fill_traced(self, signed: bool, lower: Any, upper: Any, *others: Any) -> Self:
+        counts, entry, until, weights, cause = others
+        rows = traced_rows(lower, upper, counts, entry, until, weights, signed)
+        self._rows, self._signed = array_module(rows.lower).stack(rows[:4]), signed
+        self._until, self._weights = rows.until, rows.weights
+        self._causes = checked_causes(cause, np.ones(len(rows.lower), bool))
+        self._absent = ("entry", "window") * (entry is None)
+        return self
+
     @property
     def lower(self) -> np.ndarray:
         """Each row's lower bound: the time itself for a failure or a right-censored unit."""
-        return self._from_zero(self._rows[0])
+        return from_zero(self, self._rows[0])
 
     @property
     def upper(self) -> np.ndarray:
@@ -131,12 +158,12 @@ class Sample(Constructors):
     @property
     def counts(self) -> np.ndarray:
         """How many units each row stands for."""
-        return self._rows[2].astype(np.int64)
+        return self._rows[2].astype(int)
 
     @property
     def entry(self) -> np.ndarray:
         """Each row's left-truncation time."""
-        return self._from_zero(self._rows[3])
+        return from_zero(self, self._rows[3])
 
     @property
     def until(self) -> np.ndarray:
@@ -202,9 +229,6 @@ class Sample(Constructors):
         part._weights, part._causes = whole_rows.weights, self._causes and self._causes.take(rows)
         return with_covariates(part, {n: values[rows] for n, values in self._covariates.items()})
 
-    def _from_zero(self, values: np.ndarray) -> np.ndarray:
-        return values if self._signed else np.maximum(values, 0.0)
-
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sample):
             return False
@@ -230,7 +254,56 @@ class Sample(Constructors):
         return f"{self.n:,} {weighted}unit{'s' * (self.n != 1)}: {', '.join(kinds)}"
 
     def __repr__(self) -> str:
-        return f"Sample({self})"
+        is_one = isinstance(self._rows, np.ndarray) and self._rows.ndim == 2
+        return f"Sample({self})" if is_one else "Sample(traced or stacked)"
+
+
+def _flattened(sample: Sample) -> tuple[tuple[Any, ...], tuple[bool, Any]]:
+    index, reports = sample._causes or (None, None)
+    return (sample._rows, sample._until, sample._weights, index), (sample._signed, reports)
+
+
+def _unflattened(static: tuple[bool, Any], leaves: Any) -> Sample:
+    """A sample that comes out of a compiled function is an ordinary one again."""
+    sample = object.__new__(Sample)
+    leaves = (np.asarray(x) if isinstance(x, jax.Array) and not is_traced(x) else x for x in leaves)
+    (sample._signed, reports), (sample._rows, sample._until, sample._weights, index) = (
+        static,
+        leaves,
+    )
+    sample._causes = reports and Causes(index, reports)
+    return sample
+
+
+jax.tree_util.register_pytree_node(Sample, _flattened, _unflattened)
+
+
+def is_traced(*values: object) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def unchecked(times: Any, event: Any, censored: Any, others: Sequence[Any], signed: bool) -> Sample:
+    """The sample of these times, with NaN for a row that is not valid, and no error."""
+    upper = times = jnp.asarray(times, float)
+    if (flag := censored if event is None else event) is not None:
+        flag = jnp.asarray(flag, float)
+        if flag.shape not in ((), times.shape):
+            raise ValueError(f"The flags have the shape {flag.shape}, and the times {times.shape}.")
+        upper = jnp.where(flag == (event is not None), times, np.inf)
+        upper = jnp.where((flag == 0) | (flag == 1), upper, np.nan)
+    sample = object.__new__(Sample)._fill_traced(signed, times, upper, *others)
+    sample._absent += ("left", "interval", "cause_between") * (others[2] is None)
+    sample._absent += ("right",) * (flag is None)
+    return sample
+
+
+def absent_from(sample: Sample) -> tuple[str, ...]:
+    return sample._absent
+
+
+def from_zero(sample: Sample, values: np.ndarray) -> np.ndarray:
+    """Lower bounds as a user sees them: an absent one is 0, unless the sample is signed."""
+    return values if sample._signed else array_module(values).maximum(values, 0.0)
 
 
 def rows_of(sample: Sample) -> np.ndarray:

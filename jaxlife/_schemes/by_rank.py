@@ -1,6 +1,6 @@
 """Life tests that censor units by their rank alone: Type II, and at both ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,8 +9,10 @@ import numpy as np
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import column
 from jaxlife._data.observations import Block, Observations
+from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
+from jaxlife._families.ranges import Support
 from jaxlife._schemes.checks import (
     as_count,
     as_share,
@@ -18,6 +20,7 @@ from jaxlife._schemes.checks import (
     one_of,
     units,
 )
+from jaxlife._schemes.life_test import LifeTest, bounded
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import (
     Window,
@@ -26,7 +29,7 @@ from jaxlife._schemes.population import (
     window_population,
 )
 from jaxlife._schemes.randomness import Key
-from jaxlife._schemes.scheme import Scheme
+from jaxlife._schemes.scheme import Scheme, objection_to_unlike_units
 from jaxlife._schemes.stopping import Stopping
 
 
@@ -108,6 +111,10 @@ class TypeII(_ByRank):
             raise ValueError(f"{self} needs the number of units on test: give n=.")
         return Window(above=1 - self.fraction or None)
 
+    def _objection_to_unlike_units(self, support: Support) -> str | None:
+        """A test that ends on a tie sees every failure at that time, and so needs no order."""
+        return self._objection(replace(support, is_discrete=False, has_atom=False))
+
 
 @dataclass(frozen=True, repr=False)
 class Doubly(_ByRank):
@@ -132,3 +139,17 @@ class Doubly(_ByRank):
 
     def _limit(self) -> Window:
         return Window(self.below or None, self.above or None)
+
+    def _objection_to_unlike_units(self, support: Support) -> str | None:
+        return (
+            self._objection(support)
+            if self.below
+            else objection_to_unlike_units(TypeII(1), support)
+        )
+
+    def _censor(self, test: LifeTest) -> Rows:
+        rows, (below, _) = super()._censor(test), self._censored(test.n)
+        start = test.failure(below + 1)
+        return bounded(
+            np.where(test.lives < start, -np.inf, rows.lower), np.maximum(rows.upper, start)
+        )

@@ -12,11 +12,13 @@ from jaxlife._data.batch import Pattern
 from jaxlife._data.causes import as_report
 from jaxlife._data.columns import column
 from jaxlife._data.observations import Attributed, Block, Observations
+from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw, Law
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Support
 from jaxlife._programs.memo import shared
+from jaxlife._schemes.life_test import CAUSES, LifeTest
 from jaxlife._schemes.life_tests import Complete, as_scheme
 from jaxlife._schemes.randomness import Key, fold_in, uniform
 from jaxlife._schemes.scheme import Scheme, stored
@@ -90,7 +92,7 @@ class KnownCauses(Scheme):
         return self._inner._lifetimes_drawn(dist, n)
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        reports_of(self.masked, dist)
+        reports_of(self.masked, type(dist))
         return self._inner._draw_plan(dist, n, least), FamilyLaw(dist)
 
     def _usual_rule(self, n: int | None) -> Any:
@@ -107,13 +109,27 @@ class KnownCauses(Scheme):
     def _population(self) -> Callable[..., Observations]:  # type: ignore[override]
         return _averager(self._inner._population, self.masked)
 
+    def _objection_to_unlike_units(self, support: Support) -> str | None:
+        return self._inner._objection_to_unlike_units(support)
+
+    def _censor(self, test: LifeTest) -> Rows:
+        """Each failure has a bit for each cause that it is reported as perhaps having had."""
+        rows, luck = self._inner._censor(test), np.exp(-test.exponentials(CAUSES))
+        reports, chances = reports_of(self.masked, test.units.model.family)
+        if not (is_exact := rows.lower == rows.upper).any() and np.isfinite(rows.upper).any():
+            raise ValueError("KnownCauses needs a scheme that sees failures as they happen.")
+        shares = np.where(is_exact, test.units.shares(rows.lower), 0.0)
+        passed = np.cumsum(np.tensordot(chances[:, None] * reports, shares, 1), 0)[:-1] <= luck
+        bits = (reports @ 2 ** np.arange(len(shares))).astype(int) % (2 ** len(shares) - 1)
+        return rows._replace(cause=bits[passed.sum(0)] * is_exact)
+
 
 def without_causes(scheme: Any) -> Any:
     return scheme._inner if isinstance(scheme, KnownCauses) else scheme
 
 
 def causes_of(dist: Family) -> tuple[str, ...]:
-    return Model(type(dist), ()).causes
+    return ParameterMap(type(dist), ()).causes
 
 
 def _masks(given: Any) -> Masks | None:
@@ -131,11 +147,11 @@ def _masks(given: Any) -> Masks | None:
     return tuple(sorted(mask for mask in masks.items() if mask[1])) or None
 
 
-def reports_of(masks: Masks | None, dist: Family) -> tuple[np.ndarray, np.ndarray]:
+def reports_of(masks: Masks | None, family: type[Family]) -> tuple[np.ndarray, np.ndarray]:
     """A row for each report, with 1 for its causes; and its chance, given any one of those."""
-    if not (causes := causes_of(dist)):
+    if not (causes := ParameterMap(family, ()).causes):
         raise ValueError(
-            f"KnownCauses needs a family with causes, and {type(dist).__name__} has none. Use "
+            f"KnownCauses needs a family with causes, and {family.__name__} has none. Use "
             "jl.CompetingRisks, or give the censoring alone."
         )
     rows, chances = np.eye(len(causes)), np.ones(len(causes))

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxlife._data.columns import column, number_in, whole
 from jaxlife._families.family import Family
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._families.ranges import LINE
 from jaxlife._messages import brief
 from jaxlife._programs.routines import call_on_host

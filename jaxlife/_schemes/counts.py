@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Support
 from jaxlife._programs.routines import map_on_host
 
@@ -42,5 +42,5 @@ def tabulated_counts(law: FamilyLaw) -> Any:
         cdf = np.nancumsum(np.exp(logs))
         if abs(1 - cdf[-1]) < _UNSEEN or cdf[-1] == cdf[length // 2] > 0.5:
             return _Counts(cdf / cdf[-1], support)
-    is_summed = law.integrates_anywhere and not Model(family, family.parameters).parts(())
+    is_summed = law.integrates_anywhere and not ParameterMap(family, family.parameters).parts(())
     return _Counts(cdf, support) if is_summed else law

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
 from itertools import count
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -20,8 +21,10 @@ from jaxlife._families.ranges import Support
 from jaxlife._messages import brief
 from jaxlife._programs.editions import edition, running
 from jaxlife._programs.memo import shared
+from jaxlife._programs.routines import map_on_host
 from jaxlife._schemes.bounds import blocks_of
 from jaxlife._schemes.checks import given_n
+from jaxlife._schemes.life_test import LifeTest
 from jaxlife._schemes.lifetimes import lifetimes
 from jaxlife._schemes.randomness import Key, fold_in, seed_key, uniform
 from jaxlife._schemes.scheme import Scheme
@@ -110,9 +113,28 @@ class CustomScheme(Scheme):
     def _population(self) -> Callable[..., Observations]:  # type: ignore[override]
         return _functions(self, edition(type(self)))[1]
 
+    def _censor(self, test: LifeTest) -> Rows:
+        """A row is matched to its unit by its place: as given, or in the order of the lifetimes."""
+        indices = np.arange(test.first, test.first + test.size, dtype=np.uint32)
+        record = _functions(self, edition(type(self)))[2]
+        given = map_on_host(record, test.key, (test.lives, indices))
+        lower = given.get("times", given.get("lower"))
+        for order in (None, test.lives.argsort(1).argsort(1)) * (lower.shape[1] == test.n):
+            own = {
+                k: x if order is None else np.take_along_axis(x, order, 1) for k, x in given.items()
+            }
+            rows = _rows_of(own, test.units.support, np)
+            is_own = (rows.lower <= test.lives) & (test.lives <= rows.upper) & (rows.counts == 1)
+            if (is_own | (rows.counts == 0)).all():
+                return rows._replace(entry=own.get("entry", np.full((1, 1), -np.inf)))
+        raise ValueError(
+            f"These units differ, so {type(self).__name__}.observe must return one row for each, "
+            "with bounds that hold its lifetime. Keep the order of `lifetimes`, or sort them."
+        )
+
 
 @shared
-def _functions(scheme: CustomScheme, _: int) -> tuple[Any, Any]:
+def _functions(scheme: CustomScheme, _: int) -> tuple[Any, Any, Any]:
     def observe(law: Law, plan: Any, key: Key) -> Observations:
         return _blocks(scheme._recorded(lifetimes(law, len(plan), key), key), law.support)
 
@@ -123,21 +145,29 @@ def _functions(scheme: CustomScheme, _: int) -> tuple[Any, Any]:
         flat = jax.tree.map(jnp.ravel, drawn)
         return Observations(*(b and b._replace(weight=b.weight / total) for b in flat))
 
-    return observe, population
+    def record(key: Key, test: tuple[Array, Array]) -> dict[str, Array]:
+        lives, index = test
+        return scheme._recorded(lives, fold_in(key, index))
+
+    return observe, population, record
+
+
+def _rows_of(given: dict[str, Any], support: Support, xp: ModuleType) -> Rows:
+    lower: Any = given.get("times", given.get("lower"))
+    upper = given.get("upper", xp.where(given.get("event", 1.0) > 0, lower, xp.inf))
+    if "lower" in given and support.has_atom:
+        lower = xp.where((lower == 0) & (upper > 0) & xp.isfinite(upper), -xp.inf, lower)
+    counts = given.get("counts", xp.ones_like(lower))
+    return Rows(lower, upper, counts, given.get("entry"), given.get("until"))  # type: ignore[arg-type]
 
 
 def _blocks(given: dict[str, Array], support: Support) -> Observations:
-    lower: Any = given.get("times", given.get("lower"))
-    upper = given.get("upper", jnp.where(given.get("event", 1.0) > 0, lower, jnp.inf))
-    if "lower" in given and support.has_atom:
-        lower = jnp.where((lower == 0) & (upper > 0) & jnp.isfinite(upper), -jnp.inf, lower)
     is_bounded = "upper" in given or "event" in given and "until" in given
     kinds = {"exact": True, "right": "upper" in given or "event" in given}
     kinds |= dict.fromkeys(("left", "interval"), is_bounded)
     kinds |= {name: name in given for name in ("entry", "until")}
     kinds["window"] = kinds["entry"] and kinds["until"]
-    counts = given.get("counts", jnp.ones_like(lower))
-    rows = Rows(lower, upper, counts, given.get("entry"), given.get("until"))  # type: ignore[arg-type]
+    rows = _rows_of(given, support, jnp)
     blocks = blocks_of(rows, support, tuple(kind for kind in kinds if kinds[kind]))
     if not given.keys() <= {"times", "event"}:
         return blocks

@@ -11,13 +11,15 @@ from jax.scipy.special import gammaln
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import column, refuse, tallies
 from jaxlife._data.observations import Block, Intervals, Observations
+from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._numerics.logspace import log_mass_between
 from jaxlife._programs.memory import require_memory
 from jaxlife._schemes.checks import given_n, one_of
 from jaxlife._schemes.independent import Inspections
+from jaxlife._schemes.life_test import CENSORING, LifeTest
 from jaxlife._schemes.lifetimes import at_risk_plan, lifetimes
 from jaxlife._schemes.randomness import Key
 from jaxlife._schemes.scheme import Scheme
@@ -111,6 +113,17 @@ class ProgressiveInterval(Scheme):
             on_test = running - leaving
         n = 1.0 if sizes is None else sizes[-1]
         return _life_table(times, jnp.stack(failed) / n, jnp.stack(withdrawn) / n)
+
+    def _censor(self, test: LifeTest) -> Rows:
+        test.units.support.check(self.times, "An inspection time")
+        lots, ends = test.exponentials(CENSORING), np.full(test.lives.shape, np.inf)
+        for time, given in zip(self.times, self.removals or self.shares or ()):
+            running = (test.lives > time) & np.isinf(ends)
+            count = (
+                given if self.removals else np.floor(given * running.sum(1)[:, None] + _ROUNDING)
+            )
+            ends[running & (np.where(running, lots, np.inf).argsort().argsort() < count)] = time
+        return test.inspected(self.times, ends)
 
 
 def _leaving(running: Array, count: Array, share: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import whole
 from jaxlife._data.observations import Block, Observations
+from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
 from jaxlife._messages import brief
@@ -24,6 +25,7 @@ from jaxlife._schemes.checks import (
     one_of,
 )
 from jaxlife._schemes.following import Average, at_times, average_of, stretch_of, together
+from jaxlife._schemes.life_test import LifeTest
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import window_end
 from jaxlife._schemes.progressive import Progressive
@@ -150,6 +152,11 @@ class AdaptiveProgressive(_Timed):
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
         return AdaptiveProgressive._average(law, plan).observations
+
+    def _censor(self, test: LifeTest) -> Rows:
+        removals = self._removals(test.n)
+        ends = test.withdrawals(removals[:-1], test.clock(self.time, self.fraction))
+        return test.watched_until(np.minimum(ends, test.failure(len(removals), ends)))
 
 
 @dataclass(frozen=True, repr=False)

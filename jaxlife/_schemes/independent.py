@@ -11,16 +11,19 @@ from jax import Array
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import column, refuse
 from jaxlife._data.observations import Block, Intervals, Observations, padded_length
+from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw, Law
-from jaxlife._families.model import is_one_distribution, support_of
+from jaxlife._families.parameters import is_one_distribution, support_of
 from jaxlife._messages import brief
 from jaxlife._numerics.logspace import Tails, log_mass_between
 from jaxlife._numerics.quadrature import MEDIUM, Rule
+from jaxlife._schemes.life_test import CENSORING, LifeTest
 from jaxlife._schemes.lifetimes import at_risk_plan, lifetimes, ordered_lifetimes
 from jaxlife._schemes.population import as_column, counted_population, failures_between
 from jaxlife._schemes.randomness import Key, fold_in, uniform
+from jaxlife._schemes.row_distributions import RowDistributions
 from jaxlife._schemes.scheme import Scheme
 
 _ROUNDING = 1e-9
@@ -37,6 +40,7 @@ class RandomCensoring(Scheme):
     """Each unit is withdrawn at its own time, drawn independently from `dist`."""
 
     dist: Family
+    _treats_units_apart = True
 
     def __post_init__(self) -> None:
         if not is_one_distribution(self.dist):
@@ -90,6 +94,10 @@ class RandomCensoring(Scheme):
 
         return Observations(before(law, censor), before(censor, law))
 
+    def _censor(self, test: LifeTest) -> Rows:
+        censoring = RowDistributions.alike(self.dist)
+        return test.watched_until(censoring.lifetimes(test.exponentials(CENSORING)))
+
 
 @dataclass(frozen=True, repr=False)
 class ObservedCensoring(Scheme):
@@ -98,6 +106,7 @@ class ObservedCensoring(Scheme):
     times: tuple[float, ...]
     chances: tuple[float, ...]
     _is_named = False
+    _treats_units_apart = True
 
     @property
     def _ends_in_time(self) -> bool:
@@ -140,6 +149,11 @@ class ObservedCensoring(Scheme):
         weight = jnp.append(early.weight * chances, free.weight * (1 - chances.sum()))
         return Observations(Block(x, weight), Block(times, chances * jnp.exp(law.tails(times)[1])))
 
+    def _censor(self, test: LifeTest) -> Rows:
+        places = np.searchsorted(np.cumsum(self.chances), np.exp(-test.exponentials(CENSORING)))
+        last = self.times[-1] if test.units.support.is_defective else np.inf
+        return test.watched_until(np.append(self.times, last)[places])
+
 
 @dataclass(frozen=True, repr=False)
 class Inspections(Scheme):
@@ -147,6 +161,7 @@ class Inspections(Scheme):
 
     times: Any
     _ends_in_time = True
+    _treats_units_apart = True
 
     def __post_init__(self) -> None:
         times = column(self.times, "times")
@@ -182,6 +197,10 @@ class Inspections(Scheme):
         starts: Tails = log_p[:-1], log_q[:-1]
         between = jnp.exp(log_mass_between(starts, (log_p[1:], log_q[1:])))
         return _grouped(plan, jnp.exp(log_p[:1]), between, jnp.exp(log_q[-1:]))
+
+    def _censor(self, test: LifeTest) -> Rows:
+        test.units.support.check(self.times, "An inspection time")
+        return test.inspected(self.times)
 
 
 def _grouped(times: Array, first: Array, between: Array, last: Array) -> Observations:

@@ -1,7 +1,7 @@
 """Life tests that run to the end, or stop by the clock: complete, Type I and hybrid."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxlife._data.batch import Pattern
 from jaxlife._data.observations import Block, Observations
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
+from jaxlife._families.ranges import Support
 from jaxlife._messages import brief
 from jaxlife._numerics.quadrature import restrict
 from jaxlife._schemes.checks import (
@@ -51,6 +52,7 @@ class Complete(Scheme):
     """Every unit is run to failure."""
 
     _fixed_counts, _is_named = True, False
+    _treats_units_apart = True
 
     def __repr__(self) -> str:
         return "complete"
@@ -82,6 +84,7 @@ class TypeI(Scheme):
 
     time: float | None = None
     fraction: float | None = None
+    _treats_units_apart = True
 
     def __post_init__(self) -> None:
         one_of(self, "time", "fraction")
@@ -195,6 +198,10 @@ class Hybrid(Scheme):
         running = before_rank(failures, n, edge)[0]
         right.append(Block(time, jnp.exp(edge[1]) * jnp.where(earlier, running, 1 - running)))
         return Observations(joined(exact), joined(right))
+
+    def _objection_to_unlike_units(self, support: Support) -> str | None:
+        """A test that ends on a tie sees every failure at that time, and so needs no order."""
+        return self._objection(replace(support, is_discrete=False, has_atom=False))
 
 
 def as_scheme(censoring: Any) -> Scheme:

@@ -35,6 +35,7 @@ class Records(Scheme):
     kind: str = "upper"
     _fixed_counts = _is_ranked = True
     _has_alike_units = False
+    _censors_any_units = False
 
     def __post_init__(self) -> None:
         if self.kind not in ("upper", "lower"):
@@ -105,6 +106,7 @@ class RankedSet(Scheme):
     ranks: Any = None
     _fixed_counts = _is_ranked = True
     _has_alike_units = False
+    _censors_any_units = False
 
     def __post_init__(self) -> None:
         self._set(size=whole(self.size, "size", 2))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import column, whole
 from jaxlife._data.observations import Block, Observations
+from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
 from jaxlife._numerics.quadrature import Nodes
@@ -21,6 +22,7 @@ from jaxlife._schemes.following import (
     log_ways,
     require_followable,
 )
+from jaxlife._schemes.life_test import SPARES, LifeTest
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import weighted_quantiles
 from jaxlife._schemes.randomness import Key, fold_in, uniform
@@ -203,6 +205,13 @@ class BinomialRemovals(Scheme):
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
         return average_of(law, plan).observations
+
+    def _censor(self, test: LifeTest) -> Rows:
+        """Each place for a spare unit lasts through a geometric number of failures."""
+        failures = self.failures or units(self.fraction or 0, test.n)
+        luck = np.exp(-test.exponentials(SPARES)[:, failures:])
+        spare = [(luck < (1 - self.chance) ** seen).sum(1) for seen in range(failures)]
+        return test.watched_until(test.withdrawals(-np.diff(spare, axis=0, append=0)))
 
 
 def removals_of(scheme: Progressive, n: int) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ from jaxlife._data.observations import Observations
 from jaxlife._families.derived import from_line
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._numerics.derivatives import value_and_slope
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.mapping import Mapped, filled
@@ -54,7 +54,13 @@ class Redrawing:
     """Batches of `each` resamples from every one of a few estimates, in turn."""
 
     def __init__(
-        self, model: Model, fixed: np.ndarray, truth: Family, scheme: Scheme, n: int, each: int
+        self,
+        model: ParameterMap,
+        fixed: np.ndarray,
+        truth: Family,
+        scheme: Scheme,
+        n: int,
+        each: int,
     ) -> None:
         self._model, self._fixed, self._rule = model, canonical(fixed), rule_of(scheme)
         self._scheme, self._n, self._each = scheme, n, each
@@ -106,7 +112,7 @@ class Redrawing:
 
 
 @shared
-def _knot(model: Model) -> Any:
+def _knot(model: ParameterMap) -> Any:
     def knot(fixed: Array, _: None, task: Any) -> tuple[Array, Array]:
         """A quantile on the line, and the log-density there."""
         values, logit = task
@@ -120,7 +126,7 @@ def _knot(model: Model) -> Any:
 
 
 @shared
-def _drawer(model: Model, observe: Any) -> Any:
+def _drawer(model: ParameterMap, observe: Any) -> Any:
     def draw(recipe: Any, row: Any) -> Observations:
         (fixed, plan, tables), (values, key, owner, index) = recipe, row
         law: Any = FamilyLaw(model.at(values, fixed))
@@ -137,7 +143,7 @@ def _drawer(model: Model, observe: Any) -> Any:
 
 
 @shared
-def _sampler(model: Model, observe: Any, alike: bool) -> Program:
+def _sampler(model: ParameterMap, observe: Any, alike: bool) -> Program:
     def draw(recipe: Any, rows: Any) -> Observations:
         return shared_counts(jax.vmap(partial(_drawer(model, observe), recipe))(rows), alike)
 

@@ -7,15 +7,17 @@ from typing import Any, ClassVar, NamedTuple
 
 from jaxlife._data.batch import Pattern
 from jaxlife._data.observations import Observations
+from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
 from jaxlife._families.lookup import family_named
-from jaxlife._families.model import support_of
+from jaxlife._families.parameters import support_of
 from jaxlife._families.ranges import Support
 from jaxlife._messages import brief
 from jaxlife._numerics import quadrature
 from jaxlife._numerics.quadrature import MEDIUM, Nodes
 from jaxlife._schemes.following import Average, average_of
+from jaxlife._schemes.life_test import LifeTest
 from jaxlife._schemes.population import on_host, rank_rule
 from jaxlife._schemes.randomness import Key
 
@@ -61,6 +63,11 @@ class Rule(NamedTuple):
     """The number of units, if the scheme fixes it."""
     may_hold_code: bool
     """Whether a user's code may decide its draws, which its identity would not show."""
+    censor: Callable[[LifeTest], Rows] | None = None
+    """What it sees of given lifetimes, unit by unit. None if its units must all be alike.
+    `observe` is the fast path for units that are: it draws their failures in order."""
+    treats_units_apart: bool = False
+    """Whether what is seen of a unit is the same whichever others are on test."""
 
 
 class _Schemes(dict[str, Any]):
@@ -80,6 +87,8 @@ class Scheme:
     _is_ranked: ClassVar[bool] = False
     """Whether what is seen of a unit depends on its rank, which ties would leave undecided."""
     _is_named: ClassVar[bool] = True
+    _censors_any_units: ClassVar[bool] = True
+    _treats_units_apart: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         name = cls.__name__
@@ -126,6 +135,16 @@ class Scheme:
     def _stopping(self, n: int) -> Any:
         """Its `Stopping`, if it has that form."""
         return None
+
+    def _censor(self, test: LifeTest) -> Rows:
+        return self._stopping(test.n).censor(test)
+
+    def _objection_to_unlike_units(self, support: Support) -> str | None:
+        return (
+            self._objection(support)
+            if self._censors_any_units
+            else "it is for units that are all alike"
+        )
 
     def _course(self, n: int, nodes: Nodes) -> Any:
         return (stopping := self._stopping(n)) and stopping.course(nodes)
@@ -209,6 +228,11 @@ def require_runnable(scheme: Scheme, dist: Family) -> None:
         )
 
 
+def objection_to_unlike_units(scheme: Scheme, support: Support) -> str | None:
+    """Why the scheme has no meaning for units that differ, if it has none."""
+    return scheme._objection_to_unlike_units(support)
+
+
 def rule_of(scheme: Scheme) -> Rule:
     return Rule(
         pattern=scheme._pattern,
@@ -229,4 +253,6 @@ def rule_of(scheme: Scheme) -> Rule:
         stopping=scheme._stopping,
         own_n=scheme._own_n,
         may_hold_code=scheme._may_hold_code,
+        censor=scheme._censor if scheme._censors_any_units else None,
+        treats_units_apart=scheme._treats_units_apart,
     )

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.observations import Block, Observations
+from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
 from jaxlife._numerics.quadrature import Nodes
 from jaxlife._schemes.checks import clock_time
 from jaxlife._schemes.following import Course, by_rank, log_ways, require_followable
+from jaxlife._schemes.life_test import LifeTest
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import Window
 from jaxlife._schemes.randomness import Key
@@ -78,6 +80,15 @@ class Stopping(NamedTuple):
         stretches = self.earliest and early, middle, late if self.latest and self.fewest else None
         windows = (moment and moment.window for moment in (self.earliest, self.latest))
         return Course(nodes, log_ways(n), *windows, stretches, tuple(divides))  # type: ignore
+
+    def censor(self, test: LifeTest) -> Rows:
+        ends, aim = test.withdrawals(self.removals[:-1]), len(self.removals)
+        earliest = test.clock(*self.earliest) if self.earliest else -np.inf
+        latest = test.clock(*self.latest) if self.latest else np.inf
+        end = np.clip(test.failure(aim, ends) if aim < test.n else np.inf, earliest, latest)
+        if self.fewest:
+            end = np.maximum(end, test.failure(self.fewest, ends))
+        return test.watched_until(np.minimum(ends, end))
 
 
 class _Plan(NamedTuple):

@@ -13,13 +13,14 @@ from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw, Law
-from jaxlife._families.model import is_one_distribution, support_of
+from jaxlife._families.parameters import is_one_distribution, support_of
 from jaxlife._families.ranges import POSITIVE
 from jaxlife._numerics import quadrature
 from jaxlife._numerics.logspace import from_probability, log_mass_between
 from jaxlife._numerics.quadrature import Nodes, restrict
 from jaxlife._schemes.bounds import blocks_of
 from jaxlife._schemes.checks import as_time
+from jaxlife._schemes.life_test import WINDOWS, LifeTest
 from jaxlife._schemes.lifetimes import at_risk_plan, exponentials, lifetimes
 from jaxlife._schemes.population import (
     Crossed,
@@ -30,6 +31,7 @@ from jaxlife._schemes.population import (
     weighted_quantiles,
 )
 from jaxlife._schemes.randomness import Key, fold_in, uniform
+from jaxlife._schemes.row_distributions import RowDistributions
 from jaxlife._schemes.scheme import Scheme
 
 # For each of one, two and three times that are random. Their product is integrated over.
@@ -87,6 +89,7 @@ class Truncated(Scheme):
     until: Any = None
     width: Any = None
     follow_up: Any = None
+    _treats_units_apart = True
 
     def __post_init__(self) -> None:
         names = "entry", "until", "width", "follow_up"
@@ -172,6 +175,20 @@ class Truncated(Scheme):
         each = _Windows(*(t if t is None else (t + 0 * shares).ravel() for t in windows))
         return each.observed(lower.ravel(), upper.ravel(), (shares * chances.ravel()).ravel(), law)
 
+    def _censor(self, test: LifeTest) -> Rows:
+        def drawn(stream: int, time: Family | float | None) -> Any:
+            if isinstance(time, Family):
+                return RowDistributions.alike(time).lifetimes(test.exponentials(stream))
+            return None if time is None else np.full((1, test.n), time)
+
+        given = self.entry, self.until, self.width, self.follow_up
+        entry, until, width, follow_up = (drawn(*pair) for pair in enumerate(given, WINDOWS))
+        start = 0.0 if entry is None else entry
+        until = until if width is None else start + width
+        limit = np.inf if follow_up is None else start + follow_up
+        rows = test.watched_until(limit, test.lives_within(entry, until))
+        return rows._replace(entry=rows.entry if entry is None else entry, until=until)
+
 
 @dataclass(frozen=True, repr=False)
 class ObservedWindows(Scheme):
@@ -182,7 +199,7 @@ class ObservedWindows(Scheme):
     times: tuple[float, ...]
     hazards: tuple[float, ...]
     """The cumulative hazard of censoring, at each of those times."""
-    _ends_in_time, _is_named = True, False
+    _ends_in_time, _is_named, _censors_any_units = True, False, False
 
     def _pattern(self, n: int) -> Pattern:
         return Pattern.TRUNCATED | Pattern.RIGHT_TRUNCATED | Pattern.INTERVAL

@@ -9,18 +9,20 @@ import numpy as np
 from jaxlife._data.batch import Batch
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.family import Family
-from jaxlife._families.model import Model
 from jaxlife._inference import goodness
 from jaxlife._inference.criteria import penalty
 from jaxlife._inference.likelihood_ratio import has_a_top, irregularity
-from jaxlife._inference.standing import rank_of
-from jaxlife._simulation.inquiry import Inquiry, Null
+from jaxlife._inference.optimum import Optimum, solve
+from jaxlife._inference.resampling import pvalue
+from jaxlife._simulation.inquiry import Null
 from jaxlife._simulation.lines import CRITERIA, Outcome
 from jaxlife._simulation.resampling import Resampler
-from jaxlife._solve.engine import Problem, solve
-from jaxlife._solve.heights import objective_values
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.run import Runs
+from jaxlife._solve.starts import SEARCH_STEPS
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution
+from jaxlife._solve.workload import Workload
 
 _ROUNDING = 1e-5  # a likelihood ratio more negative than this is from a maximum that was missed
 
@@ -31,22 +33,26 @@ Finding = tuple[np.ndarray, np.ndarray]
 class Decisions:
     """All rest on fits by maximum likelihood, each of which is made once."""
 
-    def __init__(self, problem: Problem, batch: Batch, solution: Solution | None) -> None:
+    def __init__(
+        self, resampler: Resampler, problem: Problem, batch: Batch, solution: Solution | None
+    ) -> None:
         """`solution` is the study's own by that method, if it has one."""
-        self._problem, self._batch = replace(problem, estimator=MaximumLikelihood()), batch
+        self._resampler, self._batch = resampler, batch
+        self._problem = replace(problem, estimator=MaximumLikelihood())
         self._solutions = {} if solution is None else {_key(problem): solution}
 
-    def lines(self, inquiry: Inquiry, resampler: Resampler) -> Outcome:
+    def lines(self) -> Outcome:
+        inquiry = self._resampler.design.inquiry
         findings: list[Finding] = []
         of_fit = None
         for test in inquiry.tests.values():
             if isinstance(test, str):
-                of_fit = of_fit or self._tests_of_fit(resampler)
-                status, statistic, pvalue = of_fit[0], *of_fit[1][:, goodness.NAMES.index(test)]
+                of_fit = of_fit or self._tests_of_fit()
+                status, statistic, chance = of_fit[0], *of_fit[1][:, goodness.NAMES.index(test)]
             else:
-                status, statistic, pvalue = self._likelihood_ratio(test)
-            status = np.where(np.isnan(pvalue) & (status == 0), Status.STEP_LIMIT, status)
-            findings += [(status, x) for x in (statistic, pvalue, pvalue <= inquiry.alpha)]
+                status, statistic, chance = self._likelihood_ratio(test)
+            status = np.where(np.isnan(chance) & (status == 0), Status.STEP_LIMIT, status)
+            findings += [(status, x) for x in (statistic, chance, chance <= inquiry.alpha)]
         findings += self._choices(list(inquiry.candidates.values())) if inquiry.candidates else []
         status, found = map(np.array, zip(*findings))
         values = np.full((*status.shape, len(inquiry.fields)), np.nan)
@@ -64,23 +70,30 @@ class Decisions:
         return known | values if family is own.model.family else values
 
     def _problem_of(self, family: type[Family], values: dict[str, float]) -> Problem:
-        model, fixed = Model.of(family, self._held(family, values))
-        return replace(self._problem, model=model, fixed=fixed)
+        own, (design, cell) = self._problem, (self._resampler.design, self._resampler.cell)
+        if family is own.model.family and not values:
+            return own
+        return replace(
+            own, likelihood=design.rival(cell, family, self._held(family, values)), near=None
+        )
 
     def _likelihood_ratio(self, null: Null) -> tuple[np.ndarray, ...]:
         """As in `lr_test`, a fit with no finite optimum takes part with its supremum."""
         from scipy.special import chdtrc
 
-        problem, df = self._problem, rank_of(self._problem)
+        problem, df = self._problem, self._problem.likelihood.rank
         full, status = self._solved(problem), self._status_of_top(problem)
         may_fall_short = full.status != Status.CONVERGED
-        if len(self._held(*null)) < len(null.family.parameters):
+        is_of_coefficients = null.values and problem.likelihood.parameters is not problem.model
+        if not is_of_coefficients and len(self._held(*null)) < len(null.family.parameters):
             smaller = self._problem_of(*null)
-            value, df = self._solved(smaller).value, df - rank_of(smaller)
+            value, df = self._solved(smaller).value, df - smaller.likelihood.rank
             status = np.where(status == Status.CONVERGED, self._status_of_top(smaller), status)
             may_fall_short |= irregularity(smaller.model, problem.model) is not None
         else:
-            value = self._objective_at(null.values)
+            runs, df = self._holding(null.values), len(null.values)
+            is_short = ~runs.strict & np.isfinite(runs.value) & ~may_fall_short
+            value, status = runs.value, np.where(is_short, Status.STEP_LIMIT, status)
         with np.errstate(invalid="ignore"):
             statistic = 2 * (value - full.value)
         is_sound = may_fall_short | (statistic > -_ROUNDING)
@@ -93,25 +106,34 @@ class Decisions:
         is_usable = has_a_top(problem, self._batch, solution) & np.isfinite(solution.value)
         return np.where(is_usable, Status.CONVERGED, solution.status)
 
-    def _objective_at(self, values: dict[str, float]) -> np.ndarray:
-        """For a null that leaves no parameter free."""
-        model, batch = self._problem.model, self._batch
-        u = model.unconstrained(np.array([values[name] for name in model.free]))
-        points, ceiling = np.tile(u[:, None, None], (1, batch.size, 1)), np.full(batch.size, np.inf)
-        kernel = self._problem.likelihood(batch.on_host)
-        return objective_values(kernel, np.arange(batch.size), points, ceiling, False)[:, 0]
+    def _holding(self, values: dict[str, float]) -> Runs:
+        """The best runs with these parameters held, from each estimate and from its start."""
+        problem, batch, everyone = self._problem, self._batch.on_host, np.arange(self._batch.size)
+        parameters, full = problem.likelihood.parameters, self._solved(problem)
+        wanted = parameters.unconstrained(
+            np.array([values.get(n, np.nan) for n in parameters.free])
+        )
+        initial, slopes, _ = problem.likelihood.reported(problem.starts(batch).initial(everyone))
+        unit = full.unit if slopes is None else np.abs(slopes * full.unit[:, None]).max(2)
+        ended = np.where(
+            np.isnan(full.u), initial, problem.likelihood.reported(np.nan_to_num(full.u)).points
+        )
+        held, within = ~np.isnan(wanted), problem.likelihood.within(parameters.ranges)
+        starts = np.where(held, wanted, np.stack([ended, initial], 1))
+        objective = Problem(within, workload=Workload(is_seeded=True)).objective(
+            replace(batch, is_large=False)
+        )
+        runs = objective.run(everyone[:, None], starts, unit[:, None], SEARCH_STEPS, held)
+        return runs.take((everyone, runs.value.argmin(1)))
 
-    def _tests_of_fit(self, resampler: Resampler) -> tuple[np.ndarray, np.ndarray]:
+    def _tests_of_fit(self) -> tuple[np.ndarray, np.ndarray]:
         """The status; and the statistics and the p-values, by test and replication."""
         solution = self._solved(self._problem)
         found = np.full((2, len(goodness.NAMES), self._batch.size), np.nan)
-        found[0] = _statistics(self._problem, self._batch, solution).T
-        for refits in resampler.refits(self._problem, solution):
-            simulated = refits.by_replication(_statistics(*refits[1:]))
-            beyond = (simulated >= found[0].T[refits.rows, None]).sum(1)
-            count = (~np.isnan(simulated)).sum(1)
-            found[1][:, refits.rows] = np.where(count > 0, (1 + beyond) / (1 + count), np.nan).T
-        found[1][np.isnan(found[0])] = np.nan
+        found[0] = _statistics(Optimum(self._problem, self._batch, solution)).T
+        for refits in self._resampler.refits(self._problem, solution):
+            simulated = refits.by_replication(_statistics(refits.optimum))
+            found[1][:, refits.rows] = pvalue(simulated, found[0][:, refits.rows])
         return solution.status, found
 
     def _choices(self, families: list[type[Family]]) -> Iterator[Finding]:
@@ -123,7 +145,7 @@ class Decisions:
         sizes, place = np.unique(self._batch.each(self._batch.on_host.n), return_inverse=True)
         for criterion in CRITERIA:
             penalties = [
-                [penalty(criterion, len(p.model.free), n) for n in sizes] for p in problems
+                [penalty(criterion, len(p.likelihood.ranges), n) for n in sizes] for p in problems
             ]
             scores = np.array(penalties)[:, place] + [2 * fit.value for fit in fits]
             scores = np.where(converged & ~np.isnan(scores), scores, np.inf)
@@ -131,15 +153,15 @@ class Decisions:
             yield from ((status, scores.argmin(0) == index) for index in range(len(fits)))
 
 
-def _statistics(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
+def _statistics(optimum: Optimum) -> np.ndarray:
     """NaN where there is no estimate."""
-    converged = solution.status == Status.CONVERGED
-    if not converged.any():
-        return np.full((batch.size, len(goodness.NAMES)), np.nan)
-    u = np.where(converged[:, None], solution.u, solution.u[converged.argmax()])
+    if not optimum.converged.any():
+        return np.full((optimum.batch.size, len(goodness.NAMES)), np.nan)
     with np.errstate(all="ignore"):
-        found = goodness.statistics(problem, batch, solution._replace(u=u))
-    return np.where(converged[:, None], found, np.nan)
+        found = goodness.statistics(
+            optimum.problem, optimum.batch, optimum.solution._replace(u=optimum.u)
+        )
+    return np.where(optimum.converged[:, None], found, np.nan)
 
 
 def _key(problem: Problem) -> Any:

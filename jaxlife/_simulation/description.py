@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxlife._families.family import Family
+from jaxlife._data.covariates import Covariates
 from jaxlife._families.lookup import family_named
 from jaxlife._schemes.life_tests import Complete
 from jaxlife._schemes.scheme import restored, stored
+from jaxlife._simulation.covariate_design import CovariateDesign
 from jaxlife._simulation.design import Cell, Design
+from jaxlife._simulation.model_design import ModelCell
 from jaxlife._simulation.regression_design import RegressionCell
-from jaxlife._simulation.rig import Rig
 
 
 def describe(design: Design) -> dict[str, Any]:
@@ -46,7 +47,7 @@ def _describe_cell(design: Design, cell: Cell) -> dict[str, Any]:
     }
 
 
-def rebuilt_cell(description: dict[str, Any], index: int, families: Sequence[type[Family]]) -> Cell:
+def rebuilt_cell(description: dict[str, Any], index: int, families: Sequence[type]) -> Cell:
     own = {family.__name__: family for family in families}
 
     def distribution(family: str, params: dict[str, float] | None = None) -> Any:
@@ -60,7 +61,12 @@ def rebuilt_cell(description: dict[str, Any], index: int, families: Sequence[typ
     cell = description["cells"][index]
     scheme = restored(cell["scheme"], distribution) or Complete()
     if "regression" in description:
-        rig = Rig.rebuilt(distribution(description["family"]), description["regression"])
-        return RegressionCell.of(rig, cell["params"], cell["n"], scheme)
+        design = CovariateDesign.rebuilt(
+            distribution(description["family"]), description["regression"]
+        )
+        return RegressionCell.of(design, cell["params"], cell["n"], scheme)
     family = cell.get("family", description["family"])
+    if rows := description.get("user_model"):
+        covariates = Covariates.rebuilt(rows["covariates"], rows["rows"])
+        return ModelCell(distribution(family, cell["params"]), cell["n"], scheme, covariates)
     return Cell(distribution(family, cell["params"]), cell["n"], scheme)

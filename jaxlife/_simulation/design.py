@@ -3,31 +3,37 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxlife._data.batch import Batch
 from jaxlife._data.columns import column, whole
 from jaxlife._estimators.base import Estimator, UsersFunction
 from jaxlife._estimators.registry import labelled, require_meaning
 from jaxlife._families.family import Family, require_family
-from jaxlife._families.model import Model, check_names, is_one_distribution
-from jaxlife._inference.quantities import Quantity
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.parameters import ParameterMap, check_names, is_one_distribution
+from jaxlife._inference.estimands import Estimand
+from jaxlife._likelihoods.family import FamilyLikelihood
 from jaxlife._messages import brief
+from jaxlife._programs.mapping import take_rows
 from jaxlife._programs.memo import lazy
 from jaxlife._samples.drawn import drawn_sample
-from jaxlife._samples.sample import Sample
 from jaxlife._schemes.draw import Source, bytes_to_simulate
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._schemes.randomness import seed_key
+from jaxlife._schemes.redraw import Redrawing
 from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._simulation.inquiry import Inquiry, inquiry_of
 from jaxlife._simulation.meaning import require_comparable, require_fittable
 from jaxlife._simulation.targets import checked_targets, true_value
+from jaxlife._solve.chunks import BatchShape
 from jaxlife._solve.external import External, as_solver
+from jaxlife._solve.likelihood import Likelihood, Prediction
 
 MOST_CELLS = 1_000_000
 
@@ -36,7 +42,7 @@ MOST_CELLS = 1_000_000
 class Cell:
     """One true distribution, sample size and scheme."""
 
-    dist: Family
+    dist: Any
     n: int
     scheme: Scheme
 
@@ -60,16 +66,39 @@ class Cell:
         digest = hashlib.sha256(json.dumps(values, sort_keys=True).encode()).digest()
         return int.from_bytes(digest[:16])
 
-    def source(self, seed: int, is_large: bool = False, length: int = 0) -> Source:
+    def source(self, seed: int, is_large: bool = False, length: int = 0) -> Any:
         return Source(self.dist, self.scheme, self.n, self.key(seed), is_large, length)
 
-    def sample(self, seed: int, index: int) -> Sample:
+    def sample(self, seed: int, index: int) -> Any:
         return drawn_sample(self.source(seed), self.dist, index)
+
+    @property
+    def draws_cheaply(self) -> bool:
+        return FamilyLaw(self.dist).inverts_directly
+
+    def resampler(
+        self,
+        source: Any,
+        likelihood: Likelihood,
+        u: np.ndarray,
+        keys: np.ndarray,
+        each: int,
+        is_much: bool,
+    ) -> Callable[[slice, BatchShape], Batch]:
+        """It gives a batch of `each` resamples from every one of some of these estimates."""
+        redrawing = Redrawing(
+            likelihood.model, likelihood.fixed, self.dist, self.scheme, self.n, each
+        )
+        values = likelihood.values(u)
+        estimates = values, keys, redrawing.tables(values, is_much)
+        return lambda some, s: redrawing.batch(
+            take_rows(estimates, some), s.capacity, s.groups, s.is_large
+        )
 
 
 @dataclass(frozen=True)
 class Design:
-    model: Model
+    model: ParameterMap
     cells: tuple[Cell, ...]
     methods: dict[str, Estimator]
     targets: dict[str, UsersFunction]
@@ -80,16 +109,28 @@ class Design:
     reps: int
     seed: int
 
-    @property
+    can_compile: ClassVar[bool] = True
+
+    @lazy
     def quantities(self) -> list[str]:
-        return [*self.model.free, *self.targets]
+        return [*self.likelihood(self.cells[0]).parameters.free, *self.targets]
+
+    def likelihood(self, cell: Cell) -> Likelihood:
+        return FamilyLikelihood(self.model, self.fixed(cell))
+
+    def rival(self, cell: Cell, family: Any, values: dict[str, float]) -> Likelihood:
+        """That of another family, or of the same one with other values held."""
+        return FamilyLikelihood(*ParameterMap.of(family, values))
 
     def fixed(self, cell: Cell) -> np.ndarray:
         return np.array([cell.dist.params[name] for name in self.model.known], dtype=float)
 
-    def target_quantities(self, cell: Cell, is_large: bool = False) -> list[Quantity]:
-        fixed = self.fixed(cell)
-        return [Quantity(target, self.model, fixed, is_large) for target in self.targets.values()]
+    def estimands(self, cell: Cell, is_large: bool = False) -> list[Estimand]:
+        prediction, fixed = self.prediction(cell), self.fixed(cell)
+        return [Estimand(target, prediction, fixed, is_large) for target in self.targets.values()]
+
+    def prediction(self, cell: Cell) -> Prediction:
+        return Prediction(self.model)
 
     def is_misspecified(self, cell: Cell) -> bool:
         return type(cell.dist) is not self.model.family
@@ -110,7 +151,7 @@ class Design:
         """For each quantity. Under another family, a parameter's is NaN."""
         names, is_foreign = self.quantities, self.is_misspecified(cell)
         found = dict.fromkeys(names, math.nan) | ({} if is_foreign else cell.params)
-        for label, target in zip(self.targets, self.target_quantities(cell)):
+        for label, target in zip(self.targets, self.estimands(cell)):
             if is_foreign or label in self.stated_truths:
                 truth = self.stated_truths.get(label, target.function)
                 found[label] = true_value(label, truth, cell.dist)
@@ -141,13 +182,13 @@ def design_of(
                 f"{name} is known, but the truth {dist} has no {name} to hold it at. Leave it out "
                 "of `known`, or fit a family in which it is a constant."
             )
-    model, _ = Model.of(family, {name: dists[0].params[name] for name in known})
+    model, _ = ParameterMap.of(family, {name: dists[0].params[name] for name in known})
 
     tests = tests_of(n, censoring, len(dists))
     cells = tuple(Cell(dist, size, scheme) for dist in dists for size, scheme in tests)
     require_distinct(cells)
     estimators = labelled(methods)
-    checked = checked_options(options, model, estimators, model.free)
+    checked = checked_options(options, model, model, estimators)
     inquiry = checked["inquiry"]
     for size, scheme in tests:
         subject, pattern = f"a study of {brief(scheme)} samples", rule_of(scheme).pattern(size)
@@ -170,9 +211,9 @@ def known_names(known: Any) -> list[str]:
 
 def tests_of(n: Any, censoring: Any, truths: int) -> list[tuple[int, Scheme]]:
     """Each sample size with each scheme that can have it."""
-    schemes = [as_scheme(scheme) for scheme in _listed(censoring, "censoring")]
+    schemes = [as_scheme(scheme) for scheme in listed(censoring, "censoring")]
     tests = [(size, scheme) for scheme in schemes for size in _sizes(n, scheme, schemes)]
-    unused = {size for size in _listed(n, "n") if size is not None} - {size for size, _ in tests}
+    unused = {size for size in listed(n, "n") if size is not None} - {size for size, _ in tests}
     if unused:
         raise ValueError(f"No progressive scheme puts n={min(unused)} units on test; leave n out.")
     _require_few(truths * len(tests), f"The design has {truths * len(tests):,} cells")
@@ -185,19 +226,22 @@ def require_distinct(cells: tuple[Cell, ...]) -> None:
 
 
 def checked_options(
-    options: dict[str, Any], model: Model, methods: dict[str, Estimator], taken: Iterable[str]
+    options: dict[str, Any],
+    parameters: ParameterMap,
+    seen: ParameterMap,
+    methods: dict[str, Estimator],
 ) -> dict[str, Any]:
-    """The last fields of a `Design`. The targets see the model, and cannot have a `taken` name."""
+    """The last fields of a `Design`. The targets receive what `seen` makes."""
     return {
-        **checked_targets(options["targets"], model, taken),
-        "inquiry": inquiry_of(model, methods, options),
+        **checked_targets(options["targets"], seen, parameters.free),
+        "inquiry": inquiry_of(parameters, methods, options),
         "solver": as_solver(options["solver"]),
         "reps": whole(options["reps"], "reps", 1),
         "seed": whole(options["seed"], "seed", 0),
     }
 
 
-def _listed(value: Any, name: str) -> list[Any]:
+def listed(value: Any, name: str) -> list[Any]:
     is_many = isinstance(value, list | tuple | range) or np.ndim(value) > 0
     if is_many and not len(value):
         raise ValueError(f"`{name}` is empty. Give at least one value.")
@@ -215,7 +259,7 @@ def _require_few(cells: int, cause: str) -> None:
 
 
 def truth_grids(truth: Any, family: type[Family]) -> list[Mapping[str, Any]]:
-    grids = [grid.params if isinstance(grid, family) else grid for grid in _listed(truth, "truth")]
+    grids = [grid.params if isinstance(grid, family) else grid for grid in listed(truth, "truth")]
     if not all(isinstance(grid, Mapping) for grid in grids):
         raise ValueError(f"`truth` must be a dict of {', '.join(family.parameters)}.")
     return grids
@@ -225,7 +269,7 @@ def truth_points(grid: Mapping[str, Any], names: Sequence[str], others: int) -> 
     """Every combination of these names' values, as a dict. The study has `others` already."""
     if missing := [name for name in names if name not in grid]:
         raise ValueError(f"`truth` lacks {', '.join(missing)}. Give every parameter a value.")
-    axes = [column(_listed(grid[name], name), name).tolist() for name in names]
+    axes = [column(listed(grid[name], name), name).tolist() for name in names]
     count = others + math.prod(map(len, axes))
     _require_few(count, f"`truth` makes {count:,} distributions")
     return [dict(zip(names, values)) for values in product(*axes)]
@@ -234,7 +278,7 @@ def truth_points(grid: Mapping[str, Any], names: Sequence[str], others: int) -> 
 def distributions(family: type[Family], truth: Any) -> list[Family]:
     """A dict gives some of the family's own, and a distribution may be of any family."""
     dists: list[Family] = []
-    for given in _listed(truth, "truth"):
+    for given in listed(truth, "truth"):
         kind = type(given) if is_one_distribution(given) else family
         (grid,) = truth_grids(given, kind)
         check_names(kind, grid)
@@ -245,8 +289,8 @@ def distributions(family: type[Family], truth: Any) -> list[Family]:
 def _sizes(n: Any, scheme: Scheme, schemes: list[Scheme]) -> list[int]:
     """A progressive scheme fixes its own n, so among several it is paired with that one."""
     own = rule_of(scheme).own_n
-    if own and (n is None or len(schemes) > 1 and own in _listed(n, "n")):
+    if own and (n is None or len(schemes) > 1 and own in listed(n, "n")):
         return [own]
     if n is None:
         raise ValueError("Give the sample size, or a list of them, as n=.")
-    return [whole(size, "n", 1) for size in _listed(n, "n")]
+    return [whole(size, "n", 1) for size in listed(n, "n")]

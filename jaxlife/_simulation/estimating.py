@@ -1,108 +1,121 @@
 """From a batch's fits by one method to its lines: the estimates, and each kind of interval."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxlife._data.batch import Batch
-from jaxlife._families.ranges import LINE, Range
-from jaxlife._inference.covariance import covariances
-from jaxlife._inference.many_profiles import Profiles
-from jaxlife._inference.quantities import Quantity, wald
-from jaxlife._inference.scales import natural_scale
+from jaxlife._families.ranges import LINE, UNIT, Range
+from jaxlife._inference.estimands import LEAST_ORDINARY, Estimand, wald, wald_on_scale
+from jaxlife._inference.optimum import Optimum
+from jaxlife._inference.profile import Penalised
+from jaxlife._inference.profile_intervals import FunctionEnds, parameter_ends
+from jaxlife._inference.resampling import percentiles
+from jaxlife._inference.scales import LINEAR, Scale, natural_scale
 from jaxlife._programs.memo import lazy
 from jaxlife._simulation.inquiry import Inquiry
 from jaxlife._simulation.lines import BOOTSTRAPS, Outcome
-from jaxlife._simulation.resampling import Resampler, percentiles
-from jaxlife._solve.engine import Problem
-from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import Solution
+from jaxlife._simulation.resampling import Resampler
+
+_BESIDE_AN_END = 1e-10  # a probability this near 0 or 1 may have been a difference from 1
 
 
 @dataclass(eq=False)
 class Fitted:
-    """A batch's optima. Arrays are by quantity and sample, and are borrowed where a fit failed."""
+    """A batch's parameters and then its targets. Arrays are by sample and quantity."""
 
-    problem: Problem
-    batch: Batch
-    solution: Solution
-    targets: Sequence[Quantity]
-
-    @lazy
-    def converged(self) -> np.ndarray:
-        return self.solution.status == Status.CONVERGED
-
-    @lazy
-    def u(self) -> np.ndarray:
-        """A failed fit borrows an estimate, so that its wild point slows no root finder."""
-        u = self.solution.u
-        return np.where(self.converged[:, None], u, u[self.converged.argmax()])
+    optimum: Optimum
+    targets: Sequence[Estimand]
 
     @lazy
     def estimates(self) -> np.ndarray:
-        values = self.problem.model.values(self.u)
-        return np.hstack([values, *(target.values(self.u) for target in self.targets)]).T
-
-    @lazy
-    def covariance(self) -> np.ndarray:
-        return covariances(self.problem, self.batch, self.solution)
+        return np.hstack([self.optimum.values, *(t.values(self.optimum.u) for t in self.targets)])
 
     @lazy
     def with_stderr(self) -> tuple[np.ndarray, np.ndarray]:
-        model, u, covariance = self.problem.model, self.u, self.covariance
-        errors = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) * model.slopes(u)
-        pairs = [(model.values(u), errors), *(t.with_stderr(u, covariance) for t in self.targets)]
-        estimates, errors = (np.hstack(side).T for side in zip(*pairs))
+        optimum = self.optimum
+        pairs = [(optimum.values, optimum.errors), *map(self.of_target, self.targets)]
+        estimates, errors = map(np.hstack, zip(*pairs))
         return estimates, errors
+
+    def of_target(
+        self,
+        target: Estimand,
+        scale: Scale | None = None,
+        samples: np.ndarray | slice = slice(None),
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = target.with_gradients(self.optimum.u[samples], scale)
+        return values, self.optimum.stderr(gradients, samples)
 
     def unconstrained(self, ranges: Sequence[Range]) -> np.ndarray:
         """The estimates and their standard errors, each on the scale that suits its range."""
-        found = np.empty((2, *self.with_stderr[0].shape))
+        (estimates, errors), found = self.with_stderr, np.empty((2, *self.with_stderr[0].shape))
         with np.errstate(all="ignore"):
-            for i, (estimate, error, limits) in enumerate(zip(*self.with_stderr, ranges)):
-                found[0, i] = limits.unconstrain(estimate, np)
-                found[1, i] = error * np.exp(-limits.log_slope(found[0, i], np))
+            for i, limits in enumerate(ranges):
+                found[0, :, i] = limits.unconstrain(estimates[:, i], np)
+                found[1, :, i] = errors[:, i] * np.exp(-limits.log_slope(found[0, :, i], np))
         return found
 
 
 def lines_of_fits(
     fitted: Fitted, inquiry: Inquiry, label: str, ranges: Sequence[Range], resampler: Resampler
 ) -> Outcome:
-    kinds, level = inquiry.kinds[label], inquiry.level
-    size = len(fitted.problem.model.free) + len(fitted.targets)
-    values = np.full((len(kinds), size, fitted.batch.size, len(inquiry.fields)), np.nan)
-    if fitted.converged.any() and level is None:
-        values[..., 0] = fitted.estimates
-    elif fitted.converged.any() and level is not None:
-        values[..., 0], values[..., 1] = fitted.with_stderr
+    kinds, level, optimum = inquiry.kinds[label], inquiry.level, fitted.optimum
+    size, converged = optimum.u.shape[1] + len(fitted.targets), optimum.converged
+    values = np.full((len(kinds), size, optimum.batch.size, len(inquiry.fields)), np.nan)
+    if converged.any() and level is None:
+        values[..., 0] = fitted.estimates.T
+    elif converged.any() and level is not None:
+        values[..., 0], values[..., 1] = (x.T for x in fitted.with_stderr)
         resampled = _by_bootstrap(fitted, kinds, level, ranges, resampler)
         for arm, kind in zip(values, kinds):
             if kind in BOOTSTRAPS:
                 arm[..., 2:] = resampled[kind]
             elif kind == "profile":
-                arm[:, fitted.converged, 2:4] = _by_profile(fitted, level, ranges)
+                arm[:, converged, 2:4] = _by_profile(fitted, level, ranges)
             else:
                 for line, limits in zip(arm, ranges if kind == "wald" else [LINE] * size):
                     line[:, 2], line[:, 3] = wald(line[:, 0], line[:, 1], limits, level)
-    values[:, :, ~fitted.converged] = np.nan
+            for i, target in enumerate(
+                fitted.targets if kind == "wald" else (), optimum.u.shape[1]
+            ):
+                _mend_extremes(fitted, replace(target, is_large=False), arm[i], ranges[i], level)
+    values[:, :, ~converged] = np.nan
     lines = values.reshape(-1, *values.shape[2:])
-    return Outcome(np.broadcast_to(fitted.solution.status, lines.shape[:2]), lines)
+    return Outcome(np.broadcast_to(optimum.solution.status, lines.shape[:2]), lines)
+
+
+def _mend_extremes(
+    fitted: Fitted, target: Estimand, line: np.ndarray, limits: Range, level: float
+) -> None:
+    """Do again, from the log-tails, the Wald intervals that may have lost their digits."""
+    (value, error, low, high, *_), optimum, scale = line.T, fitted.optimum, natural_scale(limits)
+    margin = _BESIDE_AN_END if limits == UNIT else LEAST_ORDINARY
+    room = np.minimum(np.abs(value), limits.high - np.minimum(value, 1.0))
+    is_sound = (room > margin) & (low < high) & (error < np.inf)
+    samples = np.flatnonzero(~is_sound & np.isfinite(optimum.covariance).all((1, 2)))
+    if len(samples) and not target.is_constant(optimum.u[samples[0]], 1.0, scale)[0]:
+        ends = wald_on_scale(scale, *fitted.of_target(target, scale, samples), level)
+        line[samples, :4] = np.hstack([*fitted.of_target(target, LINEAR, samples), *ends])
 
 
 def _by_profile(fitted: Fitted, level: float, ranges: Sequence[Range]) -> np.ndarray:
-    rows, model = np.flatnonzero(fitted.converged), fitted.problem.model
-    kernel = fitted.problem.likelihood(fitted.batch.on_host)
-    profiles = Profiles(kernel, fitted.solution, fitted.covariance, rows, level)
-    with np.errstate(over="ignore"):
-        ends = [r.constrain(profiles.of_parameter(i), np) for i, r in enumerate(model.ranges)]
-    for index, target in enumerate(fitted.targets, len(ends)):
+    """By quantity, converged sample and side."""
+    optimum, samples = fitted.optimum, np.flatnonzero(fitted.optimum.converged)
+    found, of_function = [], FunctionEnds(optimum, samples, level)
+    for index, limits in enumerate(ranges[: optimum.u.shape[1]]):
+        positions = np.array(
+            [end.position for end in parameter_ends(optimum, index, samples, level)]
+        )
+        with np.errstate(over="ignore"):
+            found.append(limits.constrain(positions, np))
+    for index, target in enumerate(fitted.targets, len(found)):
         scale = natural_scale(ranges[index])
-        if target.is_constant(fitted.u[0], 1.0, scale)[0]:
-            ends.append(np.repeat(fitted.estimates[index, rows, None], 2, 1))
+        if target.is_constant(optimum.u[0], optimum.solution.unit[0], scale)[0]:
+            found.append(np.tile(fitted.estimates[samples, index], (2, 1)))
         else:
-            ends.append(profiles.of_function(target, scale))
-    return np.array(ends)
+            found.append(scale.value(of_function(Penalised(target, 0, scale))))
+    return np.array(found).mT
 
 
 def _by_bootstrap(
@@ -113,44 +126,27 @@ def _by_bootstrap(
     resampler: Resampler,
 ) -> dict[str, np.ndarray]:
     """For each kind that is one: the ends, and the share of the refits that were of no use."""
-    shape = len(ranges), fitted.batch.size, 3
+    optimum, shape = fitted.optimum, (len(ranges), fitted.optimum.batch.size, 3)
     found = {kind: np.full(shape, np.nan) for kind in kinds if kind in BOOTSTRAPS}
     if not found:
         return found
-    centres, errors = fitted.unconstrained(ranges)
-    for rows, problem, batch, solution in resampler.refits(fitted.problem, fitted.solution):
-        targets = resampler.design.target_quantities(resampler.cell, batch.is_large)
-        again = Fitted(problem, batch, solution, targets)
-        for kind, ends in found.items():
-            if not again.converged.any():
-                ends[:, rows, 2] = 1.0
-            elif kind == "bootstrap":
-                ends[:, rows] = _percentile_ends(again, len(rows), level)
+    centres, errors = fitted.unconstrained(ranges).mT
+    for refits in resampler.refits(optimum.problem, optimum.solution):
+        targets = [replace(t, is_large=refits.optimum.batch.is_large) for t in fitted.targets]
+        again, rows = Fitted(refits.optimum, targets), refits.rows
+        for kind, lines in found.items():
+            if not refits.optimum.converged.any():
+                lines[:, rows, 2] = 1.0
+                continue
+            if kind == "bootstrap":
+                drawn = refits.by_replication(again.estimates)
+                ends = percentiles(drawn, level)
             else:
-                ends[:, rows] = _studentized_ends(
-                    again, centres[:, rows], errors[:, rows], level, ranges
-                )
+                # The bootstrap-t is on the Wald interval's scale, so it stays within the range.
+                positions, spreads = map(refits.by_replication, again.unconstrained(ranges))
+                with np.errstate(all="ignore"):
+                    drawn = (positions - centres[:, rows, None]) / spreads
+                    ends = centres[:, rows] - percentiles(drawn, level)[::-1] * errors[:, rows]
+                    ends = np.stack([r.constrain(ends[:, i], np) for i, r in enumerate(ranges)], 1)
+            lines[:, rows] = np.dstack([*ends, np.isnan(drawn).mean(2)])
     return found
-
-
-def _percentile_ends(again: Fitted, count: int, level: float) -> np.ndarray:
-    drawn = _by_replication(again, again.estimates, count)
-    return np.stack([*percentiles(drawn, level), np.isnan(drawn).mean(2)], -1)
-
-
-def _studentized_ends(
-    again: Fitted, centres: np.ndarray, errors: np.ndarray, level: float, ranges: Sequence[Range]
-) -> np.ndarray:
-    """The bootstrap-t, on the scale of the Wald interval, so that it stays within the range."""
-    count = centres.shape[1]
-    positions, spreads = (_by_replication(again, x, count) for x in again.unconstrained(ranges))
-    with np.errstate(all="ignore"):
-        pivots = (positions - centres[..., None]) / spreads
-        ends = np.stack([centres - t * errors for t in percentiles(pivots, level)[::-1]], -1)
-        ends = np.array([limits.constrain(pairs, np) for pairs, limits in zip(ends, ranges)])
-    return np.dstack([ends, np.isnan(pivots).mean(2)])
-
-
-def _by_replication(again: Fitted, values: np.ndarray, count: int) -> np.ndarray:
-    """By quantity, replication and resample. A failed refit's is NaN."""
-    return np.where(again.converged, values, np.nan).reshape(len(values), count, -1)

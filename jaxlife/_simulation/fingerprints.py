@@ -15,12 +15,17 @@ from jaxlife._bayes.priors import prior_of
 from jaxlife._estimators.base import Estimator, UsersFunction
 from jaxlife._families.accuracy import AccuracyWarning
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
-from jaxlife._programs.circuit import trace
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._likelihoods.user import LoglikLikelihood
+from jaxlife._programs.circuit import Circuit, trace
 from jaxlife._programs.mapping import take_rows
 from jaxlife._programs.settings import usual_settings
+from jaxlife._schemes.draw import MOST_SAMPLES
 from jaxlife._schemes.scheme import rule_of
 from jaxlife._simulation.design import Cell, Design
+from jaxlife._simulation.model_design import ModelCell, ModelDesign
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.tracing import plain_term
 
 _SHARES = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999, 1 - 1e-6])
 BULK = slice(2, -2)
@@ -30,6 +35,8 @@ BULK = slice(2, -2)
 @usual_settings()
 def formula_values(design: Design) -> list[Any]:
     """Values of the formulas, which unlike their text stay the same from one JAX to the next."""
+    if isinstance(design, ModelDesign):
+        return [_row_values(cell) for cell in design.cells]
     values = []
     for dist in dict.fromkeys(cell.dist for cell in design.cells):
         # A share may be that at which a cure model's CDF levels off, where no quantile is sure.
@@ -48,8 +55,13 @@ def code_digests(design: Design) -> list[str]:
     """
     first, solver = design.member(design.cells[0]), design.solver and design.solver.given
     common = [_operations(target, first) for target in design.targets.values()]
-    common += [_formulas(first), _without_addresses(solver), str(jax.enable_x64.value)]
-    common += [_formulas(dist) for dist in _others(design)]
+    is_model = isinstance(design, ModelDesign)
+    common += [
+        _methods(design) if isinstance(design, ModelDesign) else _formulas(first),
+        _without_addresses(solver),
+        str(jax.enable_x64.value),
+    ]
+    common += [_formulas(dist) for dist in ([] if is_model else _others(design))]
     digests: dict[Any, str] = {}
     for cell in design.cells:
         if (cell.n, cell.scheme) not in digests:
@@ -59,10 +71,33 @@ def code_digests(design: Design) -> list[str]:
     return [digests[cell.n, cell.scheme] for cell in design.cells]
 
 
+def _row_values(cell: Any) -> list[float]:
+    """The log-likelihoods, at the truth, of some rows of a sample that no study draws."""
+    (likelihood, u), batch = cell.truth, cell.source(0).batch(MOST_SAMPLES, 1, 1)
+    rows = Problem(likelihood).objective(batch).by_row(np.zeros(1, int), u[None])[0]
+    return np.resize(rows, len(_SHARES)).tolist()
+
+
+def _methods(design: ModelDesign) -> str:
+    """Of every model that a study draws from or fits."""
+    cell: Any = design.cells[0]
+    models = [
+        design.model.family,
+        *(type(c.dist) for c in design.cells),
+        *design.inquiry.other_families,
+    ]
+    batch, found = cell.source(0).batch(MOST_SAMPLES, 1, 1), []
+    for likelihood in (cell.bound(model, None) for model in dict.fromkeys(models)):
+        found += [_digest(plain_term(t.form)) for t in Problem(likelihood).objective(batch).terms]
+        if isinstance(likelihood, LoglikLikelihood) and not isinstance(likelihood.design, str):
+            found.append(_operations(*likelihood.simulation()))
+    return repr(found)
+
+
 def _others(design: Design) -> list[Any]:
     """A distribution of each family, besides the fitted one, that is drawn from or tried."""
     drawn = {type(cell.dist): cell.dist for cell in design.cells if design.is_misspecified(cell)}
-    tried = (Model.of(family, None)[0] for family in design.inquiry.other_families)
+    tried = (ParameterMap.of(family, None)[0] for family in design.inquiry.other_families)
     return [*drawn.values(), *(m.at(m.values(np.zeros(len(m.free))), ()) for m in tried)]
 
 
@@ -75,6 +110,8 @@ def _formulas(dist: Any) -> str:
 
 def _draws(cell: Cell) -> str:
     rule = rule_of(cell.scheme)
+    if isinstance(cell, ModelCell):  # a first sample stands for a scheme's code
+        return repr(_row_values(cell))
     plan = rule.draw_plan(cell.dist, cell.n, 0)
     numbers = hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(plan)))
     return _operations(rule.observe, FamilyLaw(cell.dist), plan, cell.key(0)) + numbers.hexdigest()
@@ -82,8 +119,9 @@ def _draws(cell: Cell) -> str:
 
 def _objective(design: Design, cell: Cell, method: Estimator) -> str:
     if isinstance(method, BayesRule):
-        prior = PriorTerm(prior_of(method.prior, design.model))
-        return _operations(prior, FamilyLaw(design.member(cell)))
+        parameters, fixed = design.likelihood(cell).parameters, design.fixed(cell)
+        example = parameters.at(np.ones(len(parameters.free)), fixed)
+        return _operations(PriorTerm(prior_of(method.prior, parameters)), FamilyLaw(example))
     if not any(isinstance(option, UsersFunction) for option in vars(method).values()):
         return ""
     batch = cell.source(design.seed).batch(0, 1, 1)
@@ -96,7 +134,11 @@ def _objective(design: Design, cell: Cell, method: Estimator) -> str:
 
 
 def _operations(function: Callable[..., Any], *examples: Any) -> str:
-    circuit, digest = trace(lambda *args: function(*args), *examples), hashlib.sha256()
+    return _digest(trace(lambda *args: function(*args), *examples))
+
+
+def _digest(circuit: Circuit) -> str:
+    digest = hashlib.sha256()
     places = {node: place for place, node in enumerate([*circuit.inputs, *circuit.nodes])}
     for node in circuit.nodes:
         sources = [places[source] for source in node.inputs]

@@ -6,15 +6,16 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from jaxlife._bayes.estimator import BayesRule
-from jaxlife._comparison.entries import named_families
 from jaxlife._data.batch import Pattern
 from jaxlife._data.columns import whole
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.family import Family, require_family
-from jaxlife._families.model import Model, checked_values
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._families.user_model import Model, is_model
+from jaxlife._inference.estimands import critical_value
 from jaxlife._inference.goodness import NAMES
-from jaxlife._inference.quantities import critical_value
+from jaxlife._inference.problems import named_families
 from jaxlife._messages import brief, unknown_name
 from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._simulation.lines import BOOTSTRAPS, CRITERIA, FITTED, WALD, kept_fields
@@ -30,7 +31,7 @@ _OF_COMPLETE_SAMPLES = NAMES[3:]
 class Null(NamedTuple):
     """The smaller model of a likelihood-ratio test."""
 
-    family: type[Family]
+    family: Any
     values: dict[str, float]
     """Those that it holds. In the study's own family, the known ones are held as well."""
 
@@ -82,7 +83,9 @@ class Inquiry:
         }
         return {key: value for key, value in entries.items() if value}
 
-    def require_meaning(self, model: Model, scheme: Scheme, pattern: Pattern, subject: str) -> None:
+    def require_meaning(
+        self, model: ParameterMap, scheme: Scheme, pattern: Pattern, subject: str
+    ) -> None:
         if self.resamples and (reason := rule_of(scheme).objection(model.support)):
             raise ValueError(
                 f"A fitted {model.family.__name__} cannot be resampled in {subject}: {reason}. "
@@ -96,7 +99,9 @@ class Inquiry:
                 )
 
 
-def inquiry_of(model: Model, methods: dict[str, Estimator], options: dict[str, Any]) -> Inquiry:
+def inquiry_of(
+    model: ParameterMap, methods: dict[str, Estimator], options: dict[str, Any]
+) -> Inquiry:
     intervals, level = options["intervals"], options["level"]
     names_kinds = isinstance(intervals, str | list | tuple)
     if names_kinds or intervals is True:
@@ -159,27 +164,35 @@ def _suits(kind: str, method: Estimator) -> bool:
     return (kind in CREDIBLE) == isinstance(method, BayesRule)
 
 
-def _tests(given: Any, model: Model) -> dict[str, Null | str]:
+def _tests(given: Any, model: ParameterMap) -> dict[str, Null | str]:
     if given is None:
         return {}
-    if isinstance(given, Mapping) and not all(isinstance(x, Real) for x in given.values()):
+    if isinstance(given, Mapping) and not all(map(_is_value, given.values())):
         return {str(label): _test(test, model) for label, test in given.items()}
     listed = given if isinstance(given, list | tuple) else [given] if given else []
     return {str(test): test for test in (_test(each, model) for each in listed)}
 
 
-def _test(given: Any, model: Model) -> Null | str:
+def _is_value(given: Any) -> bool:
+    """Whether it is a number, or a vector of them."""
+    return all(
+        isinstance(x, Real) for x in (given if isinstance(given, list) and given else [given])
+    )
+
+
+def _test(given: Any, model: ParameterMap) -> Null | str:
     if isinstance(given, str):
         if given not in NAMES:
             raise unknown_name("test of fit", given, NAMES)
         return given
     if isinstance(given, Mapping) and given:
-        values = checked_values(model.family, given, "tests")
+        values = model.checked(given, "tests")
         if known := [name for name in values if name in model.known]:
             raise ValueError(f"{known[0]} is known in this study, so it cannot be tested.")
         return Null(model.family, values)
-    if isinstance(given, type) and issubclass(given, Family):
-        if len(require_family(given).parameters) >= len(model.free):
+    if isinstance(given, type) and issubclass(given, Family | Model):
+        size = len(model.family.parameters) - len(model.known)
+        if len((given if is_model(given) else require_family(given)).parameters) >= size:
             raise ValueError(
                 f"{given.__name__} is no smaller than the {model.family.__name__} that is fitted, "
                 "so it cannot be the null of a likelihood-ratio test. Use candidates= instead."

@@ -3,7 +3,7 @@
 from jaxlife._data.batch import Pattern
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model, support_of
+from jaxlife._families.parameters import ParameterMap, support_of
 
 
 def require_fittable(family: type[Family], dist: Family, pattern: Pattern) -> None:
@@ -25,7 +25,10 @@ def _objection(family: type[Family], dist: Family, pattern: Pattern) -> str | No
         return f"they may lie outside its support, where a time must be {fitted}"
     if drawn.has_atom and low == fitted.low and not fitted.has_atom:
         return f"some units fail at {low:g} itself, which takes jl.ZeroInflated"
-    if Pattern.CAUSES in pattern and Model(family, ()).causes != Model(type(dist), ()).causes:
+    if (
+        Pattern.CAUSES in pattern
+        and ParameterMap(family, ()).causes != ParameterMap(type(dist), ()).causes
+    ):
         return "the scheme records causes of failure, and the two do not have the same ones"
     return None
 

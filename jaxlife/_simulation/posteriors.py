@@ -12,7 +12,7 @@ from jaxlife._data.batch import Batch
 from jaxlife._simulation.design import Design
 from jaxlife._simulation.inquiry import CREDIBLE
 from jaxlife._simulation.lines import Outcome
-from jaxlife._solve.engine import Problem
+from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.status import Status
 
 
@@ -51,12 +51,15 @@ def _with_one_prior(design: Design, problems: dict[str, Any], batch: Batch) -> d
 
 def _readings(design: Design, problem: Any, batch: Batch) -> Iterator[Any]:
     """Some samples' places and their posteriors, with each quantity's place and readout."""
-    landscape, readouts = None, []
+    modes, readouts = None, []
     for places, some in problem.estimator.posteriors(replace(problem, solver=None), batch):
-        if some.landscape is not landscape:
-            landscape = some.landscape
-            targets = [landscape.targets(f, label)[0] for label, f in design.targets.items()]
-            readouts = [*landscape.parameters, *targets]
+        if some.modes is not modes:
+            modes = some.modes
+            targets = [
+                modes.targets(f, label, getattr(design, "at", None))[0]
+                for label, f in design.targets.items()
+            ]
+            readouts = [*modes.parameters, *targets]
         yield from ((places, some, index, readout) for index, readout in enumerate(readouts))
 
 

@@ -8,70 +8,69 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.columns import RowError
-from jaxlife._estimators.likelihood import MaximumLikelihood
-from jaxlife._estimators.registry import labelled
+from jaxlife._data.covariates import as_table, covariates_of, located, plain_level
 from jaxlife._families.family import require_family
-from jaxlife._families.model import Model, check_names
-from jaxlife._inference.quantities import Quantity
-from jaxlife._messages import brief, shortlist, unknown_name
-from jaxlife._programs.memory import require_memory
-from jaxlife._regression.covariates import Covariates, as_table, covariates_of, located
+from jaxlife._families.parameters import ParameterMap, check_names
+from jaxlife._likelihoods.lifetimes import LifetimeSource
+from jaxlife._messages import shortlist, unknown_name
+from jaxlife._regression.arguments import formula_variables
 from jaxlife._regression.flow import probes
-from jaxlife._regression.layout import Layout, Place
-from jaxlife._regression.setting import formula_variables, one_row, place_at
+from jaxlife._regression.layout import Layout
+from jaxlife._regression.likelihood import RegressionLikelihood, one_row
 from jaxlife._regression.specification import checked_formulas, layout_of
 from jaxlife._regression.wording import collinear_names
-from jaxlife._schemes.grouped import ProgressiveInterval
-from jaxlife._schemes.independent import Inspections
-from jaxlife._schemes.scheme import Scheme, rule_of
+from jaxlife._schemes.scheme import Scheme
+from jaxlife._simulation.covariate_design import CovariateDesign
 from jaxlife._simulation.design import (
     Cell,
     Design,
     checked_options,
     known_names,
     require_distinct,
-    tests_of,
     truth_grids,
     truth_points,
 )
-from jaxlife._simulation.lines import WALD
-from jaxlife._simulation.rig import Rig, plain_level
-from jaxlife._simulation.row_censoring import objection
-from jaxlife._simulation.row_draws import RowSource
+from jaxlife._simulation.meaning import require_comparable
+from jaxlife._simulation.row_design import (
+    RowCell,
+    require_answerable,
+    require_runnable,
+    row_methods,
+    row_tests,
+)
+from jaxlife._solve.likelihood import Prediction
 
-_BYTES_PER_UNIT, _BYTES_PER_ENTRY = 200, 32  # an entry of the design has several copies
 _EARLY_AND_LATE = np.array([[0.05], [3.0]])  # cumulative hazards, between which most units fail
 
 
 @dataclass(frozen=True)
-class RegressionCell(Cell):
+class RegressionCell(RowCell):
     """Its `dist` is that at covariates 0."""
 
     truth: tuple[tuple[str, float], ...]
-    rig: Rig
+    design: CovariateDesign
 
     @classmethod
-    def of(cls, rig: Rig, truth: Mapping[str, float], n: int, scheme: Scheme) -> "RegressionCell":
-        return cls(rig.baseline(truth), n, scheme, tuple(truth.items()), rig)
+    def of(
+        cls, design: CovariateDesign, truth: Mapping[str, float], n: int, scheme: Scheme
+    ) -> "RegressionCell":
+        return cls(design.baseline(truth), n, scheme, tuple(truth.items()), design)
 
     @property
     def params(self) -> dict[str, float]:
         return dict(self.truth)
 
     @property
-    def covariates(self) -> Covariates:
-        return self.rig.covariates.take(np.arange(self.n) % self.rig.covariates.length)
+    def rows(self) -> np.ndarray:
+        """For each unit, its row of the covariates."""
+        return np.arange(self.n) % self.design.covariates.length
 
-    @property
-    def working_bytes(self) -> int:
-        return self.n * (_BYTES_PER_UNIT + _BYTES_PER_ENTRY * len(self.truth))
+    def source(self, seed: int, is_large: bool = False, length: int = 0) -> LifetimeSource:
+        units, covariates = self.design.units(self.params, self.n), self.design.covariates
+        return LifetimeSource(units, covariates.take(self.rows), self.scheme, self.key(seed))
 
-    def source(self, seed: int, is_large: bool = False, length: int = 0) -> Any:
-        units = self.rig.units(self.params, self.n)
-        return RowSource(units, self.covariates, self.dist, self.scheme, self.key(seed))
-
-    def sample(self, seed: int, index: int) -> Any:
-        return self.source(seed).sample(index)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"design": state.pop("rig", None)}, **state)  # its name in older pickles
 
 
 @dataclass(frozen=True)
@@ -81,40 +80,40 @@ class RegressionDesign(Design):
     at: Any
     """The covariates at which the targets are."""
 
-    @property
-    def rig(self) -> Rig:
-        return self.cells[0].rig  # type: ignore[attr-defined]
+    can_compile = False
 
-    @property
-    def quantities(self) -> list[str]:
-        return [*next(iter(self.layouts.values())).names, *self.targets]
+    def likelihood(self, cell: Any) -> RegressionLikelihood:
+        return self._with_layout(cell, self.layouts[tuple(self.fixed(cell))])
 
-    def layout(self, cell: Cell) -> Layout:
-        layout = self.layouts[tuple(self.fixed(cell))]
-        if layout.flow is None:
-            return layout
-        times = self.rig.units(cell.params, self.rig.covariates.length).lifetimes(_EARLY_AND_LATE)
-        return replace(layout, times=probes(self.model.support, times))
+    def rival(self, cell: Any, family: Any, values: dict[str, float]) -> RegressionLikelihood:
+        (base, fixed), design = ParameterMap.of(family, values), cell.design
+        kind, mass = design.kind or "aft", np.ones(design.covariates.length)
+        formula = checked_formulas(base, design.formula, kind)
+        return self._with_layout(
+            cell, layout_of(base, fixed, formula, kind, design.covariates, mass)[0]
+        )
 
-    def place(self, layout: Layout) -> Place:
-        return place_at(layout, self.at)[0]
-
-    def target_quantities(self, cell: Cell, is_large: bool = False) -> list[Quantity]:
-        shown, fixed = self.layouts[tuple(self.fixed(cell))].shown, self.fixed(cell)
-        return [Quantity(target, shown, fixed, is_large) for target in self.targets.values()]
+    def prediction(self, cell: Cell) -> Prediction:
+        return self.likelihood(cell).predict(self.at)
 
     def is_misspecified(self, cell: Cell) -> bool:
         return False
 
     def true_point(self, cell: Cell) -> np.ndarray:
-        """Of the distribution that the targets see."""
-        layout = self.layout(cell)
-        point = layout.coordinates(layout.unconstrained([cell.params[n] for n in layout.names]))
-        return layout.local(self.place(layout), point[None])[0][0, 0]
+        likelihood = self.likelihood(cell)
+        values = np.array([cell.params[name] for name in likelihood.layout.names])
+        return likelihood.layout.coordinates(likelihood.parameters.unconstrained(values))
 
     def more_description(self) -> dict[str, Any]:
         at = self.at and {name: plain_level(value) for name, value in self.at.items()}
-        return {"regression": self.rig.described() | {"at": at}}
+        return {"regression": self.cells[0].design.described() | {"at": at}}  # type: ignore[attr-defined]
+
+    def _with_layout(self, cell: RegressionCell, layout: Layout) -> RegressionLikelihood:
+        covariates = cell.design.covariates
+        if layout.flow is not None:
+            times = cell.design.units(cell.params, covariates.length).lifetimes(_EARLY_AND_LATE)
+            layout = replace(layout, times=probes(layout.base.support, times))
+        return RegressionLikelihood(layout, covariates).take(cell.rows)
 
 
 def regression_design_of(
@@ -127,20 +126,20 @@ def regression_design_of(
     options: dict[str, Any],
     regression: dict[str, Any],
 ) -> RegressionDesign:
-    family, known, estimators = require_family(family), known_names(known), labelled(methods)
+    family, known, estimators = (
+        require_family(family),
+        known_names(known),
+        row_methods(methods, "a regression"),
+    )
     check_names(family, known)
-    if others := [label for label, e in estimators.items() if e != MaximumLikelihood()]:
-        raise ValueError(f'A regression is fitted by "mle" alone, so leave out {others[0]!r}.')
-    if options["solver"] is not None:
-        raise ValueError(
-            "A regression is fitted by the default solver alone, so leave out solver=."
-        )
     if regression["covariates"] is None:
         raise ValueError("A formula needs its design. Give covariates=, with a row for each unit.")
     table, kind = as_table(regression["covariates"], "covariates"), regression["model"]
     grids = truth_grids(truth, family)
     held = [point for grid in grids for point in truth_points(grid, known, 0)]
-    bases = {tuple(fixed): model for model, fixed in (Model.of(family, point) for point in held)}
+    bases = {
+        tuple(fixed): model for model, fixed in (ParameterMap.of(family, point) for point in held)
+    }
     model = next(iter(bases.values()))
     formula = checked_formulas(model, regression["formula"], kind)
     covariates = covariates_of(table, formula_variables(formula, table), "covariates")
@@ -151,23 +150,16 @@ def regression_design_of(
         raise located(error, table, "covariates") from None
     layout, matrices = next(iter(found.values()))
     _require_estimable([layout for layout, _ in found.values()])
-    rig, truths = Rig.of(layout, kind, covariates, matrices), _truths(grids, layout)
-
-    is_implied = n is None and isinstance(censoring, Scheme) and rule_of(censoring).own_n
-    tests = tests_of(
-        covariates.length if n is None and not is_implied else n, censoring, len(truths)
-    )
-    cells = tuple(RegressionCell.of(rig, point, *test) for point, test in product(truths, tests))
+    design, truths = CovariateDesign.of(layout, kind, covariates, matrices), _truths(grids, layout)
+    tests = row_tests(n, censoring, covariates.length, len(truths))
+    cells = tuple(RegressionCell.of(design, point, *test) for point, test in product(truths, tests))
     require_distinct(cells)
     for cell in cells:
-        _require_meaning(cell, model)
-    if options["tests"] is not None or options["candidates"] is not None:
-        raise ValueError("A regression study takes no tests= or candidates=. Leave them out.")
-    checked = checked_options(options, layout.shown, estimators, layout.names)
-    if unmet := [k for kinds in checked["inquiry"].kinds.values() for k in kinds if k not in WALD]:
-        raise ValueError(
-            f"A regression study has no {unmet[0]} intervals. Use {shortlist(list(WALD))}."
-        )
+        require_runnable(cell, model.support, f"regression study of {family.__name__}")
+    parameters = RegressionLikelihood(layout, covariates).parameters
+    checked = checked_options(options, parameters, layout.shown, estimators)
+    require_answerable(checked["inquiry"], estimators, parameters)
+    require_comparable([family, *checked["inquiry"].other_families])
     at = _checked_at(layout, regression["at"], bool(checked["targets"]))
     layouts = {fixed: layout for fixed, (layout, _) in found.items()}
     return RegressionDesign(model, cells, estimators, **checked, layouts=layouts, at=at)
@@ -196,25 +188,6 @@ def _truths(grids: list[Mapping[str, Any]], layout: Layout) -> list[dict[str, fl
     for point, (name, limits) in product(points, zip(layout.names, layout.ranges)):
         limits.check(point[name], f"The true {name}")
     return points
-
-
-def _require_meaning(cell: RegressionCell, model: Model) -> None:
-    rows, scheme = cell.rig.covariates.length, cell.scheme
-    if cell.n % rows:
-        raise ValueError(
-            f"n is {cell.n:,}, but the covariates have {rows:,} rows. A larger test repeats them "
-            f"all, so give a multiple of {rows:,}, or leave n out."
-        )
-    if reason := objection(scheme, model.support):
-        raise ValueError(
-            f"A regression study of {model.family.__name__} cannot be {brief(scheme)}: {reason}. "
-            "Choose another scheme, such as jl.TypeI(time=...)."
-        )
-    rule_of(scheme).pattern(cell.n)  # which refuses a count of failures that n cannot give
-    if isinstance(scheme, Inspections | ProgressiveInterval):
-        model.support.check(scheme.times, "An inspection time")
-    require_memory(cell.working_bytes, f"A sample of {cell.n:,} units", "Lower n")
-    cell.source(0).rows(0, 1)  # which refuses a time or a truth that gives no sample
 
 
 def _checked_at(layout: Layout, at: Any, has_targets: bool) -> Any:

@@ -1,17 +1,19 @@
 """The unit of a study's work: draw some replications of one cell, and fit them by every method."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlife._bayes.estimator import BayesRule
 from jaxlife._data.observations import padded_length
 from jaxlife._estimators.likelihood import MaximumLikelihood
-from jaxlife._families.law import FamilyLaw
 from jaxlife._families.ranges import Range
+from jaxlife._inference.estimands import Estimand
+from jaxlife._inference.optimum import Optimum, solve
+from jaxlife._likelihoods.family import FamilyLikelihood
 from jaxlife._programs.memo import shared
-from jaxlife._schemes.draw import Source
 from jaxlife._schemes.life_tests import Complete
 from jaxlife._simulation.decisions import Decisions
 from jaxlife._simulation.design import Cell, Design
@@ -19,8 +21,8 @@ from jaxlife._simulation.estimating import Fitted, lines_of_fits
 from jaxlife._simulation.lines import Outcome
 from jaxlife._simulation.posteriors import lines_of_posteriors
 from jaxlife._simulation.resampling import Resampler
-from jaxlife._solve.engine import Ground, Problem, solve
 from jaxlife._solve.integration import anticipate_panels
+from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.workload import Workload, group_size, groups_in_a_batch, is_large
 
 _SMALLEST_CLASS = 64
@@ -75,7 +77,11 @@ def _groups(design: Design, cell: Cell) -> int:
 
 def _is_slow(design: Design) -> bool:
     """Then its spans are short, so that there are enough to share out, and little to lose."""
-    return design.inquiry.resamples or _has_bayes(design) and len(design.model.free) > _GRIDDED
+    return (
+        design.inquiry.resamples
+        or _has_bayes(design)
+        and len(design.quantities) - len(design.targets) > _GRIDDED
+    )
 
 
 def _has_bayes(design: Design) -> bool:
@@ -88,6 +94,8 @@ def _size_class(cell: Cell) -> int:
 
 def _sharing(design: Design, cell: Cell) -> _Sharing:
     """Cells of nearby sizes are padded alike, unless one has the work for programs of its own."""
+    if not design.can_compile:
+        return _Sharing(design.reps, False, 0)
     alike = [other for other in design.cells if type(other.scheme) is type(cell.scheme)]
     own = design.reps * sum(other.n == cell.n for other in alike)
     if is_large(own // _OWN_PROGRAMS, cell.n):
@@ -101,61 +109,78 @@ def _sharing(design: Design, cell: Cell) -> _Sharing:
 
 def is_light(design: Design) -> bool:
     """Whether it is all interpreted, so that threads would only get in one another's way."""
-    is_closed_form = all(FamilyLaw(cell.dist).inverts_directly for cell in design.cells)
-    refits = design.reps * design.inquiry.refits * design.inquiry.resamples
+    is_closed_form = all(cell.draws_cheaply for cell in design.cells)
+    refits = design.reps * design.inquiry.refits * design.inquiry.resamples * design.can_compile
     is_much = (_sharing(design, c).is_large or is_large(refits, c.n) for c in design.cells)
     return is_closed_form and not any(is_much) and not _has_bayes(design)
+
+
+class _Plan(NamedTuple):
+    """What all the spans of one cell share."""
+
+    source: Any
+    problems: dict[str, Problem]
+    estimands: list[Estimand]
+    ranges: list[Range]
+    """Of the parameters and the targets, if there are intervals."""
 
 
 class Replicator:
     """Computes spans of one design, from any thread."""
 
     def __init__(self, design: Design) -> None:
-        self.design = design
-        self._plan = shared(self._make_plan)
-        self._ranges = shared(self._find_ranges)
+        self.design, self._plan = design, shared(self._make_plan)
 
     def __call__(self, span: Span) -> Outcome:
         design, cell = self.design, self.design.cells[span.cell]
-        (source, problems), groups = self._plan(span.cell), _groups(design, cell)
+        (source, problems, estimands, ranges), groups = self._plan(span.cell), _groups(design, cell)
         capacity, inquiry = groups * _group_size(design, cell), design.inquiry
         batch = source.batch(span.first, span.size, capacity, groups)
         bayesian = {k: p for k, p in problems.items() if isinstance(p.estimator, BayesRule)}
         found, likeliest = lines_of_posteriors(design, bayesian, batch), None
-
         first, labels = next(iter(problems.values())), [k for k in problems if k not in bayesian]
-        ground, resampler = Ground(first, batch), Resampler(design, cell, span.first)
-        targets = design.target_quantities(cell, batch.is_large)
-        ranges = self._ranges(span.cell) if inquiry.level else []
+        starts, resampler = first.starts(batch), Resampler(design, cell, source, span.first)
+
         # Neighbouring spans begin with different methods, so threads compile different programs.
         turn = (span.cell + span.first // capacity) * max(1, len(labels) // 2)
         for label in (labels[(turn + i) % len(labels)] for i in range(len(labels))):
-            fitted = Fitted(problems[label], batch, solve(problems[label], batch, ground), targets)
-            found[label] = lines_of_fits(fitted, inquiry, label, ranges, resampler)
+            optimum = Optimum(problems[label], batch, solve(problems[label], batch, starts))
+            found[label] = lines_of_fits(
+                Fitted(optimum, estimands), inquiry, label, ranges, resampler
+            )
             if problems[label].estimator == MaximumLikelihood():
-                likeliest = fitted.solution
-
+                likeliest = optimum.solution
         parts = [found[label] for label in problems]
         if inquiry.tests or inquiry.candidates:
-            parts.append(Decisions(first, batch, likeliest).lines(inquiry, resampler))
+            parts.append(Decisions(resampler, first, batch, likeliest).lines())
         return Outcome(*map(np.concatenate, zip(*parts)))
 
-    def _make_plan(self, index: int) -> tuple[Source, dict[str, Problem]]:
+    def _make_plan(self, index: int) -> _Plan:
         design, cell = self.design, self.design.cells[index]
         samples, large, length = _sharing(design, cell)
         workload = Workload(samples, design.reps * len(design.cells) * len(design.methods), True)
-        fixed, solver = design.fixed(cell), design.solver
-        problems = {
-            label: Problem(design.model, fixed, method, solver, {}, workload, cell.dist)
-            for label, method in design.methods.items()
-        }
-        if workload.repays_compiling_panels and design.model.integrates_tails and not large:
+        likelihood, model = design.likelihood(cell), design.model
+        is_one_family = isinstance(likelihood, FamilyLikelihood)
+        if (
+            is_one_family
+            and workload.repays_compiling_panels
+            and model.integrates_tails
+            and not large
+        ):
             methods = design.methods.values()
             if cell.scheme != Complete() or any(method.reads_tails for method in methods):
-                anticipate_panels(design.model, cell.n)
-        return cell.source(design.seed, large, length), problems
-
-    def _find_ranges(self, index: int) -> list[Range]:
-        design, cell = self.design, self.design.cells[index]
-        targets = design.target_quantities(cell)
-        return design.model.ranges + [t.ranges(design.true_point(cell))[0] for t in targets]
+                anticipate_panels(model, cell.n)
+        source, problem = (
+            cell.source(design.seed, large, length),
+            Problem(likelihood, like=cell.dist),
+        )
+        near = likelihood.pilot(
+            problem, lambda first, size: replace(source.batch(first, size, size), is_large=False)
+        )
+        problem = replace(problem, solver=design.solver, workload=workload, near=near)
+        problems = {label: replace(problem, estimator=e) for label, e in design.methods.items()}
+        estimands, ranges = design.estimands(cell, large), likelihood.parameters.ranges
+        for estimand in estimands if design.inquiry.level else ():
+            where = design.true_point(cell), near.unit if near else 1.0
+            ranges = ranges + replace(estimand, is_large=False).ranges(*where)
+        return _Plan(source, problems, estimands, ranges)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxlife._data.columns import whole
 from jaxlife._display import display
 from jaxlife._families.family import require_family
+from jaxlife._families.user_model import is_model
 from jaxlife._files import as_path
 from jaxlife._messages import unknown_name
 from jaxlife._programs.memory import require_memory
-from jaxlife._samples.sample import Sample
 from jaxlife._schemes.life_tests import as_scheme
 from jaxlife._simulation import storage
 from jaxlife._simulation.description import rebuilt_cell
@@ -147,8 +147,8 @@ class Study:
         keys = list(cell_columns(described, () if "truth" in table else OWN_COLUMNS))
         return display().statistic_plot(table, statistic, against, keys, nominal, ax)
 
-    def sample(self, cell: int | Mapping[str, Any], replication: int) -> Sample:
-        """Draw again the sample of one replication.
+    def sample(self, cell: int | Mapping[str, Any], replication: int) -> Any:
+        """Draw again the sample of one replication: a `Sample`, or a DataFrame from `simulate`.
 
         `cell` is its number in `cells()`, or a dict of enough of its values to single it out.
         """
@@ -224,11 +224,12 @@ def load_study(path: Any, families: Any = ()) -> Study:
 
     Args:
         path: The Parquet file.
-        families: Your own families that it used. Only `Study.sample` needs them.
+        families: Your own families or models that it used. Only `Study.sample` needs them.
     """
     listed = families if isinstance(families, list | tuple) else [families]
     return Study(
-        storage.load(as_path(path)), families=[require_family(family) for family in listed]
+        storage.load(as_path(path)),
+        families=[each if is_model(each) else require_family(each) for each in listed],
     )
 
 

@@ -6,8 +6,8 @@ from contextlib import closing, contextmanager
 from functools import lru_cache, partial
 from typing import Any
 
-from jaxlife._families.family import Family
-from jaxlife._inference.setup import warn_if_single_precision
+from jaxlife._families.user_model import is_model
+from jaxlife._inference.problems import warn_if_single_precision
 from jaxlife._programs.memory import require_memory
 from jaxlife._programs.notice import is_watched, waiting
 from jaxlife._programs.settings import usual_settings
@@ -16,9 +16,9 @@ from jaxlife._simulation.checkpoint import Checkpoint, Compute
 from jaxlife._simulation.description import describe
 from jaxlife._simulation.design import Design, design_of
 from jaxlife._simulation.lines import Outcome
+from jaxlife._simulation.model_design import model_design_of
 from jaxlife._simulation.record import Record, kept_bytes
-from jaxlife._simulation.regression_design import RegressionDesign, regression_design_of
-from jaxlife._simulation.regression_replicate import RegressionReplicator
+from jaxlife._simulation.regression_design import regression_design_of
 from jaxlife._simulation.replicate import (
     Replicator,
     Span,
@@ -31,7 +31,7 @@ from jaxlife._solve.parallel import in_callers_precision, in_threads
 
 
 def study(
-    family: type[Family],
+    family: Any,
     truth: Any,
     n: Any = None,
     methods: Any = "mle",
@@ -63,7 +63,7 @@ def study(
     A replication's sample depends only on the seed, its cell's values and its index.
 
     Args:
-        family: The class to fit, and to draw from unless `truth` is of another.
+        family: The family or `Model` to fit, and to draw from unless `truth` is of another.
         truth: Every parameter's true value; lists form a grid. Or a distribution, of any family.
             A list of either gives several.
         n: The number of units, or a list. A progressive scheme implies its own.
@@ -92,7 +92,8 @@ def study(
         progress: Show a progress bar. The default is to, in a terminal or a notebook.
         formula, model: As for `regress`, to study a regression. `truth` then gives the
             coefficients too, by their names.
-        covariates: Its design: a row for each unit. `n` may be left out, or be a multiple of that.
+        covariates: Its design, or a model's: a row for each unit. `n` may be left out, or be a
+            multiple of that.
         at: The covariates at which its targets are.
     """
     options = {
@@ -108,13 +109,21 @@ def study(
         "seed": seed,
     }
     regression = {"formula": formula, "covariates": covariates, "model": model, "at": at}
-    if formula is None and (covariates is not None or at is not None or model != "aft"):
+    if is_model(family) and (formula is not None or at is not None or model != "aft"):
+        raise ValueError("A jl.Model takes `covariates` alone, and no `formula`, `model` or `at`.")
+    is_family = formula is None and not is_model(family)
+    if is_family and (covariates is not None or at is not None or model != "aft"):
         raise ValueError(
             "`covariates`, `model` and `at` belong to a regression. Give its formula=."
         )
     with usual_settings():
         given = family, truth, n, methods, known, censoring, options
-        design = design_of(*given) if formula is None else regression_design_of(*given, regression)
+        if is_family:
+            design = design_of(*given)
+        elif formula is None:
+            design = model_design_of(*given, covariates)
+        else:
+            design = regression_design_of(*given, regression)
         description = describe(design)
     warn_if_single_precision()
     if executor is not None:
@@ -151,9 +160,9 @@ def study(
 
 
 def _computer(design: Design, executor: Any, workers: int | None) -> Compute:
-    run = _replicator(design)
+    run: Callable[..., Outcome] = Replicator(design)
     if executor is None:
-        threads = 1 if workers is None and _is_light(design) else workers
+        threads = 1 if workers is None and is_light(design) else workers
         return partial(in_threads, run, workers=threads, bytes_each=_working_bytes(design))
     if not isinstance(executor, ThreadPoolExecutor):
         import cloudpickle
@@ -161,16 +170,6 @@ def _computer(design: Design, executor: Any, workers: int | None) -> Compute:
         # By value, so that a family or a lambda from a notebook reaches the workers.
         run = partial(replicate_elsewhere, cloudpickle.dumps(design))
     return partial(in_executor, executor, in_callers_precision(run))
-
-
-def _replicator(design: Design) -> Callable[[Span], Outcome]:
-    is_regression = isinstance(design, RegressionDesign)
-    return RegressionReplicator(design) if is_regression else Replicator(design)  # type: ignore[arg-type]
-
-
-def _is_light(design: Design) -> bool:
-    """A regression is always interpreted."""
-    return isinstance(design, RegressionDesign) or is_light(design)
 
 
 def replicate_elsewhere(payload: bytes, span: Any) -> Outcome:
@@ -182,7 +181,7 @@ def replicate_elsewhere(payload: bytes, span: Any) -> Outcome:
 def _unpickled(payload: bytes) -> Callable[[Span], Outcome]:
     import cloudpickle
 
-    return _replicator(cloudpickle.loads(payload))
+    return Replicator(cloudpickle.loads(payload))
 
 
 @contextmanager

@@ -8,15 +8,16 @@ import numpy as np
 
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.family import Family
-from jaxlife._families.model import Model
-from jaxlife._inference.quantities import Quantity
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._inference.estimands import Estimand
 from jaxlife._messages import brief
 from jaxlife._programs.settings import usual_settings
+from jaxlife._solve.likelihood import Prediction
 
 _PAIR = '{"shape of most": (lambda d: d.shape, 2.0)}'
 
 
-def checked_targets(targets: Any, model: Model, taken: Iterable[str]) -> dict[str, Any]:
+def checked_targets(targets: Any, model: ParameterMap, taken: Iterable[str]) -> dict[str, Any]:
     """A design's `targets`, which see the model; and the `stated_truths` of those that are pairs.
 
     No label may be one of the `taken` names.
@@ -35,7 +36,7 @@ def checked_targets(targets: Any, model: Model, taken: Iterable[str]) -> dict[st
                 )
             function, truths[str(label)] = function
         functions[str(label)] = UsersFunction(function)
-        if np.prod(Quantity(functions[str(label)], model, np.empty(0)).shape) != 1:
+        if np.prod(Estimand(functions[str(label)], Prediction(model), np.empty(0)).shape) != 1:
             raise ValueError(f"The target {label!r} must return one number; use a target for each.")
     return {"targets": functions, "stated_truths": truths}
 

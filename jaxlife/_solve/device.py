@@ -1,23 +1,27 @@
-"""Run the solver inside one compiled program.
+"""The XLA loop around the Newton update, which runs inside one compiled program.
 
 The tasks wait in a queue. Each turn of the loop takes a `vmap`'s worth from its head, makes one
 pass and one update for them, and puts back those that have not ended. So no lane waits for a
 slower one, and nothing returns to the host until every run is over.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxlife._estimators.base import Estimator
-from jaxlife._families.model import Model
+from jaxlife._estimators.terms import Form, Term
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.mapping import lanes, row_count
 from jaxlife._programs.memo import shared
-from jaxlife._solve import run
-from jaxlife._solve.device_jets import Jets, jets_on_device
-from jaxlife._solve.run import Runs, Settings, Task
+from jaxlife._solve.device_evaluator import DeviceEvaluator, Packed
+from jaxlife._solve.newton import Tuples
+from jaxlife._solve.run import Runs, Settings, Steps, Task
+from jaxlife._types import PyTree
 
 
 class _Queue(NamedTuple):
@@ -31,27 +35,32 @@ class _Queue(NamedTuple):
 
 
 @shared
-def solver_program(model: Model, estimator: Estimator | None) -> Program:
-    """With no estimator, the data are a list of parts, which say all that is needed.
+def solver_program(forms: tuple[Form, ...]) -> Program:
+    """It returns the runs, and which of them must be done again on the host.
 
-    It returns the runs, and which must be done again on the host. A pass whose tails are in doubt
-    is a failed step, which does no harm to a run that goes on to a strict minimum.
+    A pass whose tails are in doubt is a failed step, which does no harm to a run that goes on to a
+    strict minimum.
     """
 
-    def solve(settings: Array, fixed: Array, data: Any, count: Array, table: Any) -> Any:
-        jets, length = jets_on_device(model, estimator, fixed, data)
-        width = lanes(length, row_count(data))
-        rows, tasks = table
-        return _run_all(jets, Settings(*settings), count, rows, tasks, width)
+    def solve(settings: Array, fixed: Array, packed: Packed, count: Array, table: Any) -> Any:
+        evaluator = DeviceEvaluator(packed.terms(forms), fixed)
+        (rows, tasks), width = table, lanes(evaluator.length, row_count(packed.arrays))
+        return run_on_device(evaluator, Settings(*settings), count, rows, tasks, width)
 
-    return Program(solve, f"the solver for {model.family.__name__}")
+    return Program(solve, f"the solver for {forms[0].local.family.__name__}")
 
 
-def _run_all(
-    jets: Jets, settings: Settings, count: Array, rows: Array, tasks: Task, width: int
+def run_on_device(
+    evaluator: DeviceEvaluator,
+    settings: Settings,
+    count: Array,
+    rows: Array,
+    tasks: Task,
+    width: int,
 ) -> tuple[Runs, Array]:
     slots, size = tasks.start.shape
-    beginning = run.beginning(size), 0.0
+    steps = Steps(Tuples(), settings)
+    beginning = steps.beginning((0.0,) * size), 0.0
 
     def tasks_at(index: Any) -> Task:
         return Task(*(tuple(field[index].T) for field in tasks))
@@ -62,11 +71,11 @@ def _run_all(
         is_real = places < queue.tail
         index = queue.waiting[jnp.minimum(places, queue.tail - 1) % slots]
         task = tasks_at(index)
-        progress, doubted = run.unpacked(beginning, queue.progress[index].T)
-        tolerance = run.tail_tolerance(settings, progress)
-        jet, is_doubted = jets(rows[index], run.trial_point(task, progress), tolerance)
-        progress, going = run.advance(settings, task, progress, jet)
-        moved = run.packed((progress, jnp.maximum(doubted, is_doubted)), jnp).T
+        progress, doubted = _unpacked(beginning, queue.progress[index].T)
+        where = rows[index], steps.trial_point(task, progress), steps.tail_tolerance(progress)
+        derivatives, is_doubted = evaluator.derivatives(*where)
+        progress, going = steps.advance(task, progress, derivatives)
+        moved = _packed((progress, jnp.maximum(doubted, is_doubted))).T
         going = going & is_real
         queued = jnp.cumsum(going, dtype=count.dtype)
         back = jnp.where(going, (queue.tail + queued - 1) % slots, slots)
@@ -77,9 +86,38 @@ def _run_all(
             progress=queue.progress.at[jnp.where(is_real, index, slots)].set(moved, mode="drop"),
         )
 
-    fresh = jnp.tile(run.packed(beginning, jnp), (slots, 1))
+    fresh = jnp.tile(_packed(beginning), (slots, 1))
     first = _Queue(jnp.arange(slots, dtype=count.dtype), jnp.zeros_like(count), count, fresh)
     ended = lax.while_loop(lambda queue: queue.head < queue.tail, turn, first).progress
-    progress, doubted = run.unpacked(beginning, ended.T)
-    runs = run.conclude(settings, tasks_at(slice(None)), progress)
+    progress, doubted = _unpacked(beginning, ended.T)
+    runs = steps.conclude(tasks_at(slice(None)), progress)
     return runs, (doubted > 0) & ~runs.strict
+
+
+def _packed(tree: PyTree) -> Array:
+    """The leaves, which have one shape, as the rows of one array."""
+    return jnp.stack(jax.tree.leaves(tree))
+
+
+def _unpacked(like: PyTree, rows: Array) -> PyTree:
+    return jax.tree.unflatten(jax.tree.structure(like), list(rows))
+
+
+def run_one(
+    terms: Sequence[Term],
+    fixed: Sequence[Array],
+    start: Array,
+    unit: Array,
+    steps: int,
+    floor: float,
+) -> tuple[Array, Array]:
+    """Where one run ends, and whether that is a strict minimum, inside a user's own program.
+
+    No host can do a run again there, so every tail is accurate.
+    """
+    evaluator = DeviceEvaluator([replace(term, is_accurate=True) for term in terms], fixed)
+    task, first = Task(start[None], unit[None], 0 * unit[None]), jnp.zeros(1, np.int32)
+    runs, _ = run_on_device(
+        evaluator, Settings(steps, floor, 1, False), first[0] + 1, first, task, 1
+    )
+    return runs.u[0], runs.strict[0]

@@ -13,15 +13,15 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
-from jaxlife._estimators.base import Estimator
-from jaxlife._families.model import Model
+from jaxlife._estimators.terms import Form, total_at
 from jaxlife._messages import brief, unknown_name
 from jaxlife._numerics.derivatives import value_and_jacobian
 from jaxlife._programs.mapping import Mapped
 from jaxlife._programs.memo import shared
 from jaxlife._programs.pickling import picklable
 from jaxlife._solve.backend import IterativeSolver, OptStep, jaxopt
-from jaxlife._solve.kernel import Kernel
+from jaxlife._solve.device_evaluator import Packed
+from jaxlife._solve.objective import Objective
 from jaxlife._solve.run import is_unfinished
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import Solution
@@ -42,12 +42,14 @@ class External:
     given: Any
 
     def judged(
-        self, kernel: Kernel, rows: np.ndarray, start: np.ndarray, ours: Solution
+        self, objective: Objective, samples: np.ndarray, start: np.ndarray, ours: Solution
     ) -> Solution:
         """It reports no success itself, so its answer counts only where it reaches the optimum."""
-        minimiser = _minimiser(self, kernel.model, kernel.estimator)
-        mapped = Mapped(minimiser, "your solver", True, kernel.capacity)
-        u, value = mapped(kernel.fixed, (start, ours.unit, ours.value), kernel.data, rows)
+        packed = Packed.of(objective.terms)
+        minimiser = _minimiser(self, tuple(term.form for term in objective.terms))
+        mapped = Mapped(minimiser, "your solver", True, objective.capacity)
+        common = objective.likelihood.fixed, packed.designs
+        u, value = mapped(common, (start, ours.unit, ours.value), packed.arrays, samples)
         reached = (np.abs(u - ours.u) < _AGREEMENT * ours.unit).all(1)
         own = ours.status == Status.CONVERGED
         # Where there is an optimum, a run that leaves the finite numbers is the solver's failure.
@@ -121,12 +123,13 @@ def _shown(optimiser: Any, objective: Callable[[Array], Array]) -> Any:
 
 
 @shared
-def _minimiser(solver: External, model: Model, estimator: Estimator) -> Callable[..., Any]:
-    def minimise(fixed: Array, data: Any, task: Any) -> tuple[Array, Array]:
-        start, unit, least = task
+def _minimiser(solver: External, forms: tuple[Form, ...]) -> Callable[..., Any]:
+    def minimise(common: Any, arrays: Any, task: Any) -> tuple[Array, Array]:
+        (start, unit, least), (fixed, designs) = task, common
+        terms = Packed(arrays, designs).terms(forms)
 
         def objective(offset: Array) -> Array:
-            return estimator.objective(model.law(start + unit * offset, fixed), data)
+            return total_at(terms, start + unit * offset, fixed)
 
         offset = solver.minimise(objective, len(start), least)
         return start + unit * offset, objective(offset)

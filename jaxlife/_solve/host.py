@@ -1,59 +1,119 @@
-"""Run the solver on the host, with every circuit interpreted. Nothing waits to be compiled."""
+"""The NumPy loop around the Newton update. Nothing is traced, and nothing waits to be compiled.
 
+Lanes run along the last axis: a vector is (size, lanes), and so is a Hessian's lower triangle.
+"""
+
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlife._programs.circuit import Circuit, trace
-from jaxlife._programs.interpreter import interpret
-from jaxlife._programs.jets import jet_length, number
-from jaxlife._programs.memo import shared
-from jaxlife._programs.routines import canonical
-from jaxlife._solve import run
-from jaxlife._solve.host_jets import Jets
-from jaxlife._solve.run import Runs, Settings, Task
+from jaxlife._programs.jets import pairs, places_in_triangle
+from jaxlife._solve.host_evaluator import HostEvaluator
+from jaxlife._solve.newton import PIVOT_NOISE, Expansion, Step, Tuples, epsilon, tiny
+from jaxlife._solve.run import Runs, Settings, Steps, Task
+from jaxlife._types import Floats
+
+_MOST_ENTRIES = 1 << 20  # of all the Hessians that are solved together
 
 
-def run_on_host(jets: Jets, settings: Settings, rows: np.ndarray, tasks: Task) -> tuple[Runs, Any]:
-    """The runs, and how many passes each took. A run leaves the batch as soon as it has ended."""
-    count, size = tasks.start.shape
-    first_tolerance, advance, conclude = _circuits(size)
-    common = [canonical(float(setting)).reshape(1, 1) for setting in settings]
-    all_tasks = canonical(np.concatenate(tasks, axis=1, dtype=float).T[:, None].copy())
-    ended = canonical(run.packed(run.beginning(size), np)[:, None, None] + np.zeros(count))
-    running, task, progress, point = np.arange(count), all_tasks, ended, all_tasks[:size, 0]
-    (tolerance,) = interpret(first_tolerance, [*common, *progress])
-    while len(running):
-        jet = jets(rows[running], point, tolerance.T)[:, None]
-        *moved, tolerance, going = interpret(advance, [*common, *task, *progress, *jet])
-        point, progress, going = np.concatenate(moved[:size]), np.array(moved[size:]), going[0]
-        if not going.all():
-            ended[..., running[~going]] = progress[..., ~going]
-            running, point, tolerance = running[going], point[:, going], tolerance[:, going]
-            task, progress = task.compress(going, -1), progress.compress(going, -1)
-    fields = interpret(conclude, [*common, *all_tasks, *ended])
-    passes = run.unpacked(run.beginning(size), ended).state.iter_num[0]
-    return Runs(*(field[..., 0, :].T.copy() for field in fields)), passes
+class Arrays(Tuples):
+    """The same algebra in a few NumPy calls, however many coordinates there are."""
+
+    xp = np
+
+    def each(self, function: Callable[..., Any], *vectors: Floats) -> Floats:
+        return function(*vectors)
+
+    def total(self, vector: Floats) -> Floats:
+        return np.add.reduce(vector)
+
+    def largest(self, vector: Floats) -> Floats:
+        return np.maximum.reduce(np.abs(vector))
+
+    def least(self, vector: Floats) -> Floats:
+        return np.minimum.reduce(vector)
+
+    def is_finite(self, at: Expansion) -> Floats:
+        return np.isfinite(at.value + self.total(at.gradient) + self.total(at.hessian))
+
+    def diagonal(self, at: Expansion) -> Floats:
+        return np.take(at.hessian, places_in_triangle(len(at.gradient)).diagonal(), 0)
+
+    def pairwise(self, vector: Floats) -> tuple[Floats, Floats, Floats]:
+        first, second, is_diagonal = _pairs(len(vector))
+        return vector.take(first, 0), vector.take(second, 0), is_diagonal
+
+    def stacked(self, vector: Floats) -> Floats:
+        return vector.T.copy()
+
+    def step(self, at: Expansion, radius: Floats) -> Step:
+        """`newton_step`, a column at a time."""
+        size, right = len(at.gradient), np.negative(at.gradient)
+        matrix = np.take(at.hessian, places_in_triangle(size), 0)
+        bound = 2 * self.largest(at.hessian) + tiny()
+        raised = PIVOT_NOISE * epsilon() * np.abs(matrix.diagonal().T) + tiny()
+        for j in range(size):
+            below = matrix[j + 1 :, j]
+            pivot = np.maximum(
+                raised[j], np.maximum(np.abs(matrix[j, j]), np.abs(right[j]) / radius)
+            )
+            if len(below):
+                pivot = np.maximum(pivot, np.maximum.reduce(below * (below / bound)))
+                factor = below / pivot
+                right[j + 1 :] -= factor * right[j]
+                matrix[j + 1 :, j + 1 :] -= factor[:, None] * below
+            raised[j] = pivot
+        for j in reversed(range(size)):
+            right[j] /= raised[j]
+            right[:j] -= matrix[j, :j] * right[j]
+        pivots, longest = matrix.diagonal().T.copy(), self.largest(right)
+        undamped = (self.least(pivots - raised) >= 0) & (longest <= radius)
+        return Step(right * np.where(longest > radius, radius / longest, 1.0), undamped, pivots)
 
 
-@shared
-def _circuits(size: int) -> tuple[Circuit, Circuit, Circuit]:
-    """They know nothing of the family or the estimator."""
+@cache
+def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    first, second = np.array(pairs(size)).T.copy()
+    return first, second, (first == second)[:, None]
 
-    def advance(settings: Settings, task: Task, *others: Any) -> Any:
-        progress, going = run.advance(settings, task, *others)
-        return (
-            run.trial_point(task, progress),
-            progress,
-            run.tail_tolerance(settings, progress),
-            going,
+
+def run_on_host(
+    evaluator: HostEvaluator, settings: Settings, samples: np.ndarray, tasks: Task
+) -> tuple[Runs, np.ndarray]:
+    """The runs, and how many passes each took. The tasks have a row for each lane."""
+    steps, together = Steps(Arrays(), settings), max(1, _MOST_ENTRIES // tasks.start.shape[1] ** 2)
+    pieces = (slice(first, first + together) for first in range(0, len(samples), together))
+    with np.errstate(all="ignore"):
+        found = [_run(evaluator, steps, samples[s], Task(*(x[s] for x in tasks))) for s in pieces]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *found) if found[1:] else found[0]
+
+
+def _run(
+    evaluator: HostEvaluator, steps: Steps, samples: np.ndarray, tasks: Task
+) -> tuple[Runs, np.ndarray]:
+    """A run leaves the batch as soon as it has ended."""
+    start, unit, held = (np.array(field.T, float, order="C") for field in tasks)
+    every = task = Task(start, unit, held if held.any() else None)
+    running, progress = np.arange(len(samples)), steps.beginning(np.zeros(start.shape))
+    ended = None
+    while True:
+        points, tolerance = np.transpose(steps.trial_point(task, progress)), None
+        if steps.settings.rough:
+            tolerance = steps.tail_tolerance(progress)
+        derivatives: Floats = evaluator.derivatives(samples[running], points, tolerance)
+        progress, going = steps.advance(task, progress, derivatives)
+        if going.all():
+            continue
+        if ended is None:
+            ended = progress
+        else:
+            for whole, part in zip(*map(jax.tree.leaves, (ended, progress))):
+                whole[..., running[~going]] = part.compress(~going, -1)
+        if not going.any():
+            return steps.conclude(every, ended), ended.state.iter_num
+        running, task, progress = jax.tree.map(
+            lambda leaf, going=going: leaf.compress(going, -1), (running, task, progress)
         )
-
-    state = Settings(0, 0, 0, 0), Task(*[(0,) * size] * 3), run.beginning(size)
-    state, jet = jax.tree.map(lambda _: number(), state), (number(),) * jet_length(size)
-    return (
-        trace(run.tail_tolerance, state[0], state[2]),
-        trace(advance, *state, jet),
-        trace(run.conclude, *state),
-    )

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife._families.model import Model
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._numerics import panels
 from jaxlife._numerics.panels import Span, Tail
 from jaxlife._programs.compiled import Program
@@ -24,7 +24,7 @@ from jaxlife._programs.mapping import filled
 from jaxlife._programs.memo import shared
 from jaxlife._programs.replay import replay_at_points
 from jaxlife._programs.routines import canonical
-from jaxlife._solve.terms import line_density
+from jaxlife._solve.tracing import line_density, value_of
 
 LANES, POINTS = 128, 32768
 """The most that one compiled call takes."""
@@ -32,26 +32,37 @@ _TILE, _INTERPRETED_POINTS = 512, 1024  # each point reads a whole panel's serie
 
 
 def interpreted_tails(
-    model: Model, inner: int, parameters: list[np.ndarray], span: Span, shares: np.ndarray
+    model: ParameterMap,
+    inner: int,
+    parameters: list[np.ndarray],
+    span: Span,
+    shares: np.ndarray,
+    is_value: bool,
 ) -> Callable[[], Tail]:
-    """`parameters` are columns, and `shares` has a row for each lane. Call the result for it."""
+    """`parameters` are columns, and `shares` has a row for each lane. Call the result for it.
+
+    If only a value is wanted, the derivatives, which will not be read, are zeros.
+    """
+    density = value_of(line_density(model)) if is_value else line_density(model)
+    unread = len(line_density(model).outputs) - len(density.outputs)
 
     def tails() -> Tail:
         nodes = map(canonical, panels.nodes(span, inner))
-        masses = panels.integrate(interpret(line_density(model), [*parameters, *nodes]), np)
+        masses = panels.integrate(interpret(density, [*parameters, *nodes]), np)
         lanes = np.arange(len(parameters[0]))[:, None]
-        width = max(1, _INTERPRETED_POINTS // len(lanes))
+        width = shares.shape[1] if is_value else max(1, _INTERPRETED_POINTS // len(lanes))
         pieces = [
             panels.tail_at(masses, inner, lanes, shares[:, first : first + width], np)
             for first in range(0, shares.shape[1], width)
         ]
-        return jax.tree.map(lambda *parts: np.hstack(parts), *pieces) if pieces[1:] else pieces[0]
+        tail = jax.tree.map(lambda *parts: np.hstack(parts), *pieces) if pieces[1:] else pieces[0]
+        return tail._replace(mass=[*tail.mass, *[np.zeros_like(tail.error)] * unread])
 
     return tails
 
 
 def compiled_tails(
-    model: Model, inner: int, parameters: list[np.ndarray], span: Span, shares: np.ndarray
+    model: ParameterMap, inner: int, parameters: list[np.ndarray], span: Span, shares: np.ndarray
 ) -> Callable[[], Tail]:
     """The same, but begun at once, so that the host can do other work until it calls."""
     shape = len(parameters[0]), shares.shape[1]
@@ -66,7 +77,7 @@ def compiled_tails(
     )
 
 
-def anticipate_panels(model: Model, length: int) -> None:
+def anticipate_panels(model: ParameterMap, length: int) -> None:
     """Begin compiling, which leaves Python free to do the rest of a study's tracing."""
 
     def attempt() -> None:
@@ -77,7 +88,7 @@ def anticipate_panels(model: Model, length: int) -> None:
 
 
 @shared
-def compile_panels(model: Model, inner: int) -> None:
+def compile_panels(model: ParameterMap, inner: int) -> None:
     """Compile both programs now, rather than in the middle of a run."""
     one = canonical(np.ones((1, 1)))
     compiled_tails(
@@ -86,7 +97,7 @@ def compile_panels(model: Model, inner: int) -> None:
 
 
 @shared
-def _density_program(model: Model, inner: int) -> Program:
+def _density_program(model: ParameterMap, inner: int) -> Program:
     def densities(columns: Array) -> list[Array]:
         span = Span(*(columns[:, i, None] for i in range(3)))
         nodes = (array.astype(float) for array in panels.nodes(span, inner))

@@ -6,14 +6,14 @@ which grows after a success and shrinks after a failure.
 
 Vectors are tuples of single numbers. Over a batch each is then one array, and the whole update is
 elementwise: XLA would compile each small reduction or stack as a kernel of its own. The update
-reaches them only through an `Algebra`, so that long vectors can be arrays instead.
+reaches them only through `Tuples`, so that on the host they can be arrays instead.
 """
 
 import operator
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from functools import cache, partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,10 @@ from jax import Array
 
 from jaxlife._programs.jets import pairs
 from jaxlife._solve.backend import IterativeSolver, OptStep
+from jaxlife._types import Floats
 
-Vector = tuple[Any, ...]
+Vector = Floats
+"""A tuple of coordinates in a traced run, and the rows of one array on the host."""
 
 FIRST_RADIUS = 2.0
 # The radius may grow to this, plus half the distance already travelled.
@@ -65,8 +67,8 @@ class Step(NamedTuple):
     pivots: Vector
 
 
-class Algebra:
-    """What the method does with vectors and Hessians. These are tuples, in traced code."""
+class Tuples:
+    """What the method does with vectors and Hessians, as tuples of numbers in traced code."""
 
     xp: Any = jnp
 
@@ -89,6 +91,14 @@ class Algebra:
     def diagonal(self, at: Expansion) -> Any:
         return tuple(entry for entry, (i, j) in zip(at.hessian, pairs(len(at.gradient))) if i == j)
 
+    def pairwise(self, vector: Any) -> tuple[Any, Any, Any]:
+        """For each entry of a Hessian: the two elements, and whether it is on the diagonal."""
+        return tuple(zip(*((vector[i], vector[j], i == j) for i, j in pairs(len(vector)))))  # type: ignore[return-value]
+
+    def stacked(self, vector: Any) -> Any:
+        """By lane and element."""
+        return jnp.stack(vector, -1)
+
     def step(self, at: Expansion, radius: Any) -> Step:
         return newton_step(at, radius)
 
@@ -107,12 +117,14 @@ class DampedNewton(IterativeSolver):
     implicit_diff: bool = False
     jit: bool = False
     unroll: bool = False
-    algebra: ClassVar[Algebra] = Algebra()
+    algebra: Tuples = field(default_factory=Tuples)
 
     def init_state(self, init_params: Vector, *args: Any) -> NewtonState:
-        zeros = (0.0,) * len(init_params)
-        unknown = Expansion(jnp.inf, zeros, (0.0,) * len(pairs(len(zeros))))
-        return NewtonState(0.0, jnp.inf, init_params, unknown, FIRST_RADIUS, 0.0, zeros)
+        zeros = self.algebra.each(lambda x: 0.0 * x, init_params)
+        zero = zeros[0]
+        unknown = Expansion(zero + jnp.inf, zeros, self.algebra.pairwise(zeros)[0])
+        radius = zero + FIRST_RADIUS
+        return NewtonState(zero, zero + jnp.inf, init_params, unknown, radius, zero, zeros)
 
     def update(self, params: Vector, state: NewtonState, *args: Any) -> OptStep:
         trial, algebra, xp = self.fun(params, *args), self.algebra, self.algebra.xp
@@ -120,13 +132,14 @@ class DampedNewton(IterativeSolver):
         noise = _VALUE_NOISE * epsilon() * self.size(state.best.value)
         slack = xp.where(taken < _SHORT_STEP, noise, 0.0)
         better = algebra.is_finite(trial) & (trial.value <= state.best.value + slack)
-        anchor, best = jax.tree.map(
-            lambda new, old: xp.where(better, new, old),
-            (params, trial),
-            (state.anchor, state.best),
-        )
+        chosen = partial(xp.where, better)
+        anchor = algebra.each(chosen, params, state.anchor)
+        derivatives = (algebra.each(chosen, *pair) for pair in zip(trial[1:], state.best[1:]))
+        best = Expansion(chosen(trial.value, state.best.value), *derivatives)
         widest = _WIDEST_RADIUS + algebra.largest(anchor) / 2
-        radius = xp.where(better, xp.clip(2 * taken, state.radius, widest), taken / 4)
+        radius = xp.where(
+            better, xp.minimum(xp.maximum(2 * taken, state.radius), widest), taken / 4
+        )
 
         step = algebra.step(best, radius)
         gain = -algebra.total(algebra.each(operator.mul, best.gradient, step.move))
@@ -201,9 +214,11 @@ def _least(values: Iterable[Array]) -> Array:
     return reduce(jnp.minimum, values)
 
 
+@cache
 def epsilon() -> float:
     return float(jnp.finfo(float).eps)
 
 
+@cache
 def tiny() -> float:
     return float(jnp.finfo(float).tiny) * 1e8

@@ -1,79 +1,379 @@
-"""What the host and the device share of an objective: its parts, its panels and its cost."""
+"""`Objective`: a sum of terms for a batch of samples, and the one place that chooses its backend.
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+It never raises for a bad sample. NumPy interprets it unless there is enough work to repay
+compiling it for XLA. Both backends take the same steps, and agree to rounding.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
+from jax import Array
 
-from jaxlife._estimators.base import Estimator, Sum
-from jaxlife._families.derived import to_line
-from jaxlife._families.model import Model
-from jaxlife._numerics import panels
-from jaxlife._programs.interpreter import cost_of
-from jaxlife._solve.terms import Form, Traced, line_density, quick_term, whole_objective
+from jaxlife._data.observations import TILE
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.terms import Term
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.interpreter import TAKING_TURNS
+from jaxlife._programs.mapping import FEWEST_SLOTS, Mapped, at_capacity, in_slots, take_rows
+from jaxlife._programs.memo import lazy, shared
+from jaxlife._programs.routines import CALL_OVERHEAD, WORTH_COMPILING, canonical, has_accelerator
+from jaxlife._solve.designs import Image, LinearPredictors, Reparameterised
+from jaxlife._solve.device import solver_program
+from jaxlife._solve.device_evaluator import Packed, values_at_points
+from jaxlife._solve.host import run_on_host
+from jaxlife._solve.host_evaluator import HostEvaluator
+from jaxlife._solve.host_rows import USUAL_PASSES
+from jaxlife._solve.run import TAIL_TOLERANCE, Runs, Settings, Task
+from jaxlife._solve.tracing import cost_of_pass, traced_term
+from jaxlife._solve.workload import Workload
+from jaxlife._types import Floats, PyTree
+
+if TYPE_CHECKING:
+    from jaxlife._solve.likelihood import Likelihood
+
+_STEP_OVERHEAD = 6 * CALL_OVERHEAD  # an interpreted step runs several circuits
+# A solver's program has the Newton step and the queue to compile, besides the objective.
+_WORTH_COMPILING = 4 * WORTH_COMPILING
+_VALUES_WORTH_COMPILING = 10 * WORTH_COMPILING
+_MOST_COMPILED = 10  # coordinates of a model with covariates: the traced step grows as their cube
+_MOST_ACCURATE, _MOST_ACCURATE_ALONE = 2, 256  # times in a sample
+_VALUE_TOLERANCE = 1e-7  # the relative error that a quick tail may have in a quadrature's node
+_FETCHED_TOGETHER = 8
+_POINTS_IN_A_TASK = 64  # of the program for values, which so serves any number of them
+_INTERPRETED: dict[int, float] = defaultdict(float)
+"""The work so far in this process, by the hash of the program that could have done it."""
 
 
-@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Objective:
+    likelihood: "Likelihood"
+    estimator: Estimator
+    data: PyTree
+    """What the likelihood makes its terms from, with a first axis for the sample."""
+    workload: Workload = Workload()
+    capacity: int = 1
+    """The most samples that a batch like this one has."""
+    is_large: bool = False
+    extra: tuple[Term, ...] = ()
+    """Priors and penalties."""
+    frame: tuple[np.ndarray, np.ndarray] | None = None
+    """If given, an origin and axes. The coordinates are then v, where u = origin + axes @ v."""
+
+    @lazy
+    def terms(self) -> list[Term]:
+        return self._own_terms + self._turned(self.extra)
+
+    @lazy
+    def cost(self) -> float:
+        """The elements that an average operation works on, in one pass over one sample."""
+        return cost_of_pass(self.terms)
+
+    @lazy
+    def is_brief(self) -> bool:
+        """Whether each run ends with one more pass, so that its Hessian is the optimum's own.
+
+        That is worth it for one sample, unless it is long and could be compiled.
+        """
+        is_short = max(term.weight.shape[1] for term in self.terms) <= TILE
+        return self.capacity == 1 == self.workload.samples and (is_short or self.has_design)
+
+    @property
+    def is_compiled(self) -> bool:
+        if not self._can_compile:
+            return False
+        if has_accelerator():
+            return True
+        if self.has_design:  # NumPy's matrix products are as quick as XLA's
+            return False
+        if self.capacity == 1 and self._quick_columns > _MOST_ACCURATE_ALONE:
+            # Somewhere among so many, a quick tail gives out, and only the host mends that row.
+            return False
+        if self.is_large:
+            return True
+        done = 0.0 if self.workload.is_seeded else _INTERPRETED[self._key]
+        return done + USUAL_PASSES * self.workload.samples * self.cost >= _WORTH_COMPILING
+
+    def plus(self, *terms: Term) -> "Objective":
+        """With these terms added. It shares the preparation of those that it already has."""
+        larger = replace(self, extra=(*self.extra, *terms))
+        vars(larger).update(_own_terms=self._own_terms, _base=self._base)
+        return larger
+
+    def alone(self, sample: int) -> "Objective":
+        """For one of its samples, on the host, as sample 0."""
+        chosen = np.array([sample], np.int32)
+        extra = tuple(term.map(lambda array: take_rows(array, chosen)) for term in self.extra)
+        about = Workload(is_seeded=True), 1, False, extra, self.frame
+        return Objective(self.likelihood, self.estimator, _fetched(self.data, chosen), *about)
+
+    def run(
+        self,
+        samples: Floats,
+        start: np.ndarray,
+        unit: Floats,
+        steps: int,
+        held: Floats = False,
+        is_far: bool = False,
+    ) -> Runs:
+        """Minimise from each start, for its sample. The result has the starts' shape.
+
+        `unit` is the size of an ordinary change in each coordinate. `is_far` says that the
+        starts are not expected to be near an optimum.
+        """
+        shape, size, zeros = start.shape[:-1], start.shape[-1], np.zeros(start.shape)
+        held = held + zeros + (self.likelihood.held if self.frame is None else 0.0)
+        tasks = Task(*(canonical(field).reshape(-1, size) for field in (start, unit + zeros, held)))
+        samples = (samples + np.zeros(shape)).ravel().astype(np.int32)
+        backend = self._compiled if self.is_compiled else self._interpreted
+        runs = backend(self._settings(steps, is_far), samples, tasks)
+        return Runs(*(field.reshape(shape + field.shape[1:]) for field in runs))
+
+    def run_in_place(self, count: int, start: Array, unit: Array, steps: int) -> Runs:
+        """`run` for the first `count` samples, from starts that are already on the device."""
+        if len(start) < FEWEST_SLOTS:
+            on_host = np.array(start)[:count], np.array(unit)[:count]
+            return self.run(np.arange(count), *on_host, steps, is_far=True)
+        settings = self._settings(steps, is_far=True)
+        samples, free = _every_sample(start.shape, jax.default_device.value)
+        tasks = Task(start, unit, free)
+        ended, is_doubted = self._bound(settings)(np.int32(count), (samples, tasks))
+        runs = Runs(*(np.array(field)[:count] for field in ended))
+        if len(doubted := np.flatnonzero(np.asarray(is_doubted)[:count]).astype(np.int32)):
+            runs.put(doubted, self._accurately(settings, doubted, _fetched(tasks, doubted)))
+        return runs
+
+    def values(
+        self,
+        samples: np.ndarray,
+        points: np.ndarray,
+        ceiling: Floats = np.inf,
+        work: int = 0,
+        is_exact: bool = False,
+    ) -> np.ndarray:
+        """By sample and point. `points` are by coordinate, sample and point; NaN ones give NaN.
+
+        A value that is sure to pass its sample's `ceiling` may be given as inf. `work` is the
+        number of points in all the work that this is part of. Unless it `is_exact`, a tail
+        may have only seven digits.
+        """
+        total = np.where(np.isnan(points).any(0), np.nan, 0.0)
+        wanted = total == 0
+        reads_panels = any(traced_term(term.form).reads_panels for term in self.terms)
+        is_much = max(work, total.size) * self.cost > _VALUES_WORTH_COMPILING
+        if is_much and not (reads_panels or self.has_design or is_exact):
+            total += self._compiled_values(samples, points)
+            # Only the host does again the rows whose quick tails gave out.
+            wanted &= ~np.isfinite(total) & (self._quick_columns > 0)
+        if wanted.any():
+            which, limits = wanted.nonzero()[0], ceiling + np.zeros(len(samples))
+            total[wanted] = self._host.values(
+                samples[which],
+                points[:, wanted].T,
+                limits[which],
+                TAIL_TOLERANCE if is_exact else _VALUE_TOLERANCE,
+            )
+        return total
+
+    def derivatives(self, samples: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The value, gradient and packed Hessian, by lane and entry, for a point in each lane."""
+        return self._host.derivatives(samples, points).T
+
+    def by_row(self, samples: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Each row's share of the value, by lane and row. The terms must have the same rows."""
+        return self._host.by_row(samples, points, self.terms[0].weight.shape[1])
+
+    def scores(self, samples: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Each row's share of the gradient, by lane, row and coordinate, on the same condition."""
+        terms = [replace(term, is_accurate=True) for term in self.terms]
+        evaluator = HostEvaluator(terms, self._fixed, Workload())
+        return evaluator.scores(samples, points, terms[0].weight.shape[1])
+
+    def evaluate(self, function: Callable[..., Any], samples: np.ndarray, u: np.ndarray) -> Any:
+        """`function(estimator, build, u, data)` for each sample; `build(u)` is a law."""
+        model = self.likelihood.model
+        mapped = Mapped(
+            _evaluation(function, model, self.estimator),
+            f"the inference for {model.family.__name__}",
+            self.is_large,
+            self.capacity,
+        )
+        return mapped(self.likelihood.fixed, u, self.data, samples)
+
+    def _settings(self, steps: int, is_far: bool) -> Settings:
+        rough = is_far and self._quick_columns > 0 and not self.has_design
+        return Settings(steps, self.estimator.floor, self.is_brief, rough)
+
+    def _interpreted(self, settings: Settings, samples: np.ndarray, tasks: Task) -> Runs:
+        evaluator = self._host  # which may compile, while another thread takes its turn
+        with TAKING_TURNS:
+            runs, passes = run_on_host(evaluator, settings, samples, tasks)
+        if not (self.has_design or self.workload.is_seeded):
+            _INTERPRETED[self._key] += passes.sum() * self.cost + passes.max() * _STEP_OVERHEAD
+        return runs
+
+    def _compiled(self, settings: Settings, samples: np.ndarray, tasks: Task) -> Runs:
+        slots = max(FEWEST_SLOTS, self.capacity)
+        runs, is_doubted = in_slots(self._bound(settings), slots, (samples, tasks))
+        if is_doubted.any():
+            again = Task(*(field[is_doubted] for field in tasks))
+            runs.put(is_doubted, self._accurately(settings, samples[is_doubted], again))
+        return runs
+
+    def _compiled_values(self, samples: np.ndarray, points: np.ndarray) -> np.ndarray:
+        size, _, count = points.shape
+        tasks = -(-count // _POINTS_IN_A_TASK)
+        padded = np.zeros((size, len(samples), tasks * _POINTS_IN_A_TASK))
+        padded[..., :count] = points
+        function = values_at_points(tuple(term.form for term in self.terms), _VALUE_TOLERANCE)
+        found = Mapped(function, "the likelihood", True, self.capacity)(
+            canonical(self._fixed),
+            list(canonical(padded).reshape(size, -1, _POINTS_IN_A_TASK)),
+            Packed.of(self.terms).arrays,
+            samples.repeat(tasks),
+        )
+        return found.reshape(len(samples), -1)[:, :count]
+
+    def _bound(self, settings: Settings) -> Callable[..., Any]:
+        program, packed = self._on_device
+        return partial(program, *map(canonical, (np.array(settings, float), self._fixed)), packed)
+
+    def _accurately(self, settings: Settings, samples: np.ndarray, tasks: Task) -> Runs:
+        """The few runs whose quick tails gave out are done again on the host, from their starts."""
+        needed, places = np.unique(samples, return_inverse=True)
+        packed = Packed.of(self.terms)
+        packed = packed._replace(arrays=_fetched(packed.arrays, needed))
+        terms = packed.terms([term.form for term in self.terms])
+        evaluator = HostEvaluator(terms, self._fixed, Workload())
+        return run_on_host(evaluator, settings, places, tasks)[0]
+
+    @lazy
+    def _own_terms(self) -> list[Term]:
+        return self._turned(self.likelihood.terms(self.estimator, self.data))
+
+    def _turned(self, terms: Sequence[Term]) -> list[Term]:
+        """Without a design, the frame is traced, so derivatives are taken along its own axes."""
+        if self.frame is None:
+            return list(terms)
+        origin, axes = self.frame
+
+        def turn(points: Floats, _: ModuleType) -> Image:
+            return Image(origin + points @ axes.T, axes[None])
+
+        return [
+            replace(term, design=Reparameterised(turn, term.design))
+            if term.design
+            else replace(term, local=_Turned(term.form.local.family, (), term.form.local))
+            for term in terms
+        ]
+
+    @lazy
+    def _fixed(self) -> np.ndarray:
+        return np.concatenate([self.likelihood.fixed, *map(np.ravel, self.frame or ())])
+
+    @lazy
+    def _base(self) -> Callable[[], HostEvaluator]:
+        """The evaluator of the likelihood's own terms, made when it is first needed."""
+        return cache(partial(HostEvaluator, self._own_terms, self._fixed, self.workload))
+
+    @lazy
+    def _host(self) -> HostEvaluator:
+        return HostEvaluator(self._turned(self.extra), self._fixed, self.workload, self._base())
+
+    @lazy
+    def has_design(self) -> bool:
+        return any(term.design is not None for term in self.terms)
+
+    @lazy
+    def _can_compile(self) -> bool:
+        is_wide = len(self.likelihood.ranges) > _MOST_COMPILED and self.terms[0].form.is_per_row
+        return not is_wide and all(
+            isinstance(t.design, LinearPredictors | None) for t in self.terms
+        )
+
+    @lazy
+    def _quick_columns(self) -> int:
+        """How many of a sample's times have tails that may need to be done again."""
+        quick = [term for term in self.terms if traced_term(term.form).is_quick]
+        return sum(x.shape[1] for term in quick for x in term.times)
+
+    @lazy
+    def _key(self) -> int:
+        return hash((self.capacity, *((term.form, term.weight.shape[1]) for term in self.terms)))
+
+    @lazy
+    def _on_device(self) -> tuple[Program, Packed]:
+        # For a few times, a quadrature at each costs no more than panels, and is never in doubt.
+        is_few = self.likelihood.model.integrates_tails and self._quick_columns <= _MOST_ACCURATE
+        is_sure = is_few or self.capacity == 1
+        forms = tuple(
+            term.form._replace(is_accurate=is_sure and traced_term(term.form).is_quick)
+            for term in self.terms
+        )
+        packed = Packed.of(self.terms)
+        return solver_program(forms), packed._replace(
+            arrays=at_capacity(packed.arrays, self.capacity)
+        )
+
+
 @dataclass(frozen=True)
-class Part:
-    """A `Sum` over a batch, as a pytree. Estimators whose parts have one form share a program."""
+class _Turned(ParameterMap):
+    """Another map at u = origin + axes @ v. Both follow the fixed values, and are traced."""
 
-    row: tuple[Any, ...]
-    """The times, and then the columns."""
-    weight: Any
-    form: Form = field(metadata={"static": True})
+    inner: ParameterMap
 
-    @classmethod
-    def of(cls, part: Sum) -> "Part":
-        form = Form(part.term, len(part.times), len(part.columns))
-        return cls((*part.times, *part.columns), part.weight, form)
+    def __post_init__(self) -> None:
+        vars(self).update(free=self.inner.free, edition=self.inner.edition)
 
-    @property
-    def times(self) -> tuple[Any, ...]:
-        return self.row[: self.form.times]
+    has_covariates = property(lambda self: self.inner.has_covariates)  # type: ignore[assignment]
+    integrates_tails = property(lambda self: self.inner.integrates_tails)
+    gives_one_tail = property(lambda self: self.inner.gives_one_tail)
 
     @property
-    def careful(self) -> "Part":
-        return replace(self, form=self.form._replace(is_careful=True))
+    def known(self) -> tuple[str, ...]:
+        size = len(self.free)
+        return (*self.inner.known, *["frame"] * (size + size * size))
 
-    def traced(self, model: Model) -> Traced:
-        return quick_term(model, self.form)
-
-
-def parts_of(estimator: Estimator, data: Any) -> list[Part] | None:
-    sums = estimator.sums(data)
-    return None if sums is None else list(map(Part.of, sums))
-
-
-def inner_panels(model: Model, parts: list[Part]) -> int:
-    """How many panels span each sample, or 0 if no part needs any."""
-    if not any(part.traced(model).reads_panels for part in parts):
-        return 0
-    return panels.inner_panels(max(part.weight.shape[1] for part in parts))
+    def law(self, u: Floats, fixed: Floats) -> FamilyLaw:
+        size, first = len(self.free), len(self.inner.known)
+        point = [
+            fixed[first + i] + sum(fixed[first + size * (1 + i) + j] * u[j] for j in range(size))
+            for i in range(size)
+        ]
+        return self.inner.law(point, fixed)
 
 
-def span_of(model: Model, parts: list[Part], xp: Any) -> panels.Span:
-    low, high, total, count = xp.inf, -xp.inf, 0.0, 0
-    for part in parts:
-        for x in part.times:
-            z, real = to_line(model.support, x, xp), part.weight != 0
-            low = xp.minimum(low, xp.where(real, z, xp.inf).min(1, keepdims=True))
-            high = xp.maximum(high, xp.where(real, z, -xp.inf).max(1, keepdims=True))
-            total = total + xp.where(real, z, 0.0).sum(1, keepdims=True)
-            count = count + real.sum(1, keepdims=True)
-    return panels.Span.of(low, total / count, high, xp)
+@shared
+def _every_sample(shape: tuple[int, int], device: Any) -> tuple[Array, Array]:
+    """Their numbers, and a `held` that holds nothing."""
+    return jax.device_put((np.arange(shape[0], dtype=np.int32), canonical(np.zeros(shape))))
 
 
-def tail_inputs(tail: panels.Tail, columns: slice = slice(None)) -> list[Any]:
-    """As a term's circuit takes them."""
-    return [field[:, columns] for field in (*tail.mass, tail.is_upper, tail.error)]
+def _fetched(data: PyTree, samples: np.ndarray) -> PyTree:
+    """Some samples on the host, without bringing the others from a device."""
+    if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(data)):
+        return take_rows(data, samples)
+    return in_slots(partial(_sample_taker(), data), _FETCHED_TOGETHER, samples)
 
 
-def cost_of_pass(model: Model, estimator: Estimator, data: Any) -> float:
-    """The elements that an average operation works on, in one pass over one sample."""
-    parts = parts_of(estimator, data)
-    if parts is None:
-        return cost_of(whole_objective(model, estimator, data))
-    cost = sum(part.weight.shape[1] * cost_of(part.traced(model).circuit) for part in parts)
-    inner = inner_panels(model, parts)
-    return cost + (inner and panels.node_count(inner) * cost_of(line_density(model)))
+@shared
+def _sample_taker() -> Program:
+    def take(data: PyTree, count: Array, samples: Array) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.take(samples, 0, mode="clip"), data)
+
+    return Program(take, "the solver", brief=True)
+
+
+@shared
+def _evaluation(function: Any, model: ParameterMap, estimator: Estimator) -> Callable[..., Any]:
+    def evaluate(fixed: Array, data: PyTree, u: Array) -> Any:
+        return function(estimator, lambda at: model.law(at, fixed), u, data)
+
+    return evaluate

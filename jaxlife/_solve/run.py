@@ -4,14 +4,17 @@ The solver moves an *offset* from the start, in units of an ordinary change in e
 Every leaf here is one number, or over a batch one array.
 """
 
+from dataclasses import dataclass
+from operator import add, mul, sub, truediv
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxlife._programs.jets import Jet, pairs
+from jaxlife._programs.jets import Jet
 from jaxlife._solve.backend import OptStep
-from jaxlife._solve.newton import DampedNewton, Expansion, Vector
+from jaxlife._solve.newton import DampedNewton, Expansion, Tuples, Vector
+from jaxlife._types import Floats
 
 # Newton's method squares the error, and the last step is taken: so this leaves about 1e-9.
 _TOLERANCE, _SINGLE_PRECISION_TOLERANCE = 3e-5, 3e-3
@@ -27,7 +30,7 @@ class Task(NamedTuple):
     start: Any
     unit: Any
     held: Any
-    """1 for a coordinate that stays at its start, and 0 for one that moves."""
+    """1 for a coordinate that stays at its start, and 0 for one that moves. None if all move."""
 
 
 class Settings(NamedTuple):
@@ -60,64 +63,83 @@ class Runs(NamedTuple):
             field[index] = values
 
 
-def packed(tree: Any, xp: Any) -> Any:
-    """The leaves, which have one shape, as the rows of one array."""
-    return xp.stack(jax.tree.leaves(tree))
+@dataclass(frozen=True)
+class Steps:
+    """The parts of a run. A run's progress is the Newton method's offset and its state."""
 
+    algebra: Tuples
+    settings: Settings
 
-def unpacked(like: Any, rows: Any) -> Any:
-    return jax.tree.unflatten(jax.tree.structure(like), list(rows))
+    def beginning(self, origin: Vector) -> OptStep:
+        """The progress of every run before its first step, given a vector of zeros."""
+        return OptStep(origin, self._newton(None).init_state(origin))
 
+    def trial_point(self, task: Task, progress: OptStep) -> Vector:
+        return self.algebra.each(lambda x, unit, move: x + unit * move, *task[:2], progress.params)
 
-def beginning(size: int) -> OptStep:
-    """The progress of every run before its first step."""
-    origin = (0.0,) * size
-    return OptStep(origin, _newton(Settings(0, 0, False, 0), None).init_state(origin))
+    def tail_tolerance(self, progress: OptStep) -> Floats:
+        """The relative error that a quick tail may have in a run's next pass."""
+        return self.algebra.xp.where(self._is_rough(progress), _ROUGH_TAIL, TAIL_TOLERANCE)
 
+    def advance(self, task: Task, progress: OptStep, derivatives: Jet) -> tuple[OptStep, Floats]:
+        """One update, given the derivatives at the trial point; and whether to go on."""
+        is_rough, value = self._is_rough(progress), derivatives[0]
+        margin = _ROUGH_MARGIN * (abs(value) + self.settings.floor)
+        value = value + self.algebra.xp.where(is_rough, margin, 0.0)
+        newton = self._newton(lambda _: self._in_offsets(task, value, derivatives[1:]))
+        progress = newton.update(*progress)
+        must_confirm = is_rough & (progress.state.error >= 0)
+        return progress, is_unfinished(newton, progress.state) | must_confirm
 
-def trial_point(task: Task, progress: OptStep) -> Vector:
-    return tuple(x + unit * move for x, unit, move in zip(task.start, task.unit, progress.params))
+    def conclude(self, task: Task, progress: OptStep) -> Runs:
+        """At a strict minimum the last step is taken too, and its gain is known without a pass."""
+        (proposed, state), algebra, xp = progress, self.algebra, self.algebra.xp
+        strict, conditioning = self._newton(None).judge(state)
+        move = algebra.each(
+            lambda new, old: xp.where(strict, new - old, 0.0), proposed, state.anchor
+        )
+        value = state.best.value + algebra.total(algebra.each(mul, state.best.gradient, move)) / 2
+        ended = OptStep(algebra.each(add, state.anchor, move), state)
+        units = algebra.each(mul, *algebra.pairwise(task.unit)[:2])
+        return Runs(
+            u=algebra.stacked(self.trial_point(task, ended)),
+            value=xp.where(xp.isfinite(value), value, xp.inf),
+            strict=strict,
+            conditioning=conditioning,
+            hessian=algebra.stacked(algebra.each(truediv, state.best.hessian, units)),
+        )
 
+    def _is_rough(self, progress: OptStep) -> Floats:
+        (proposed, state), algebra, settings = progress, self.algebra, self.settings
+        if settings.rough is False:
+            return np.zeros(np.shape(state.error), bool)
+        back = algebra.each(sub, state.anchor, proposed)
+        gain = algebra.total(algebra.each(mul, state.best.gradient, back))
+        is_far = gain > _FAR_GAIN * (abs(state.best.value) + settings.floor)
+        is_last = state.iter_num + 1 >= settings.steps
+        return (settings.rough > 0) & ((state.iter_num < _FIRST_PASSES) | is_far) & ~is_last
 
-def tail_tolerance(settings: Settings, progress: OptStep) -> Any:
-    """The relative error that a quick tail may have in a run's next pass."""
-    return jnp.where(_is_rough(settings, progress), _ROUGH_TAIL, TAIL_TOLERANCE)
+    def _newton(self, fun: Any) -> DampedNewton:
+        steps, floor, confirm, _ = self.settings
+        return DampedNewton(fun, floor, steps, step_tolerance(), confirm > 0, algebra=self.algebra)
 
+    def _in_offsets(self, task: Task, value: Floats, derivatives: Jet) -> Expansion:
+        """A held coordinate is given no slope, and a curvature of its own, so that it stays put."""
+        algebra, size, xp = self.algebra, len(task.start), self.algebra.xp
+        gradient = algebra.each(mul, derivatives[:size], task.unit)
+        units = algebra.pairwise(task.unit)[:2]
+        hessian = algebra.each(lambda entry, a, b: entry * a * b, derivatives[size:], *units)
+        if task.held is None:
+            return Expansion(value, gradient, hessian)
+        own = abs(value) + self.settings.floor
 
-def _is_rough(settings: Settings, progress: OptStep) -> Any:
-    proposed, state = progress
-    steps = zip(state.best.gradient, proposed, state.anchor)
-    gain = sum(slope * (old - new) for slope, new, old in steps)
-    is_far = gain > _FAR_GAIN * (jnp.abs(state.best.value) + settings.floor)
-    is_last = state.iter_num + 1 >= settings.steps
-    return (settings.rough > 0) & ((state.iter_num < _FIRST_PASSES) | is_far) & ~is_last
+        def curvature(entry: Floats, first: Floats, second: Floats, is_diagonal: Floats) -> Floats:
+            return xp.where(first + second > 0, xp.where(is_diagonal, own, 0.0), entry)
 
-
-def advance(settings: Settings, task: Task, progress: OptStep, jet: Jet) -> tuple[OptStep, Any]:
-    """One update, given the objective's jet at the trial point; and whether to go on."""
-    is_rough = _is_rough(settings, progress)
-    value = jet[0] + jnp.where(is_rough, _ROUGH_MARGIN * (jnp.abs(jet[0]) + settings.floor), 0.0)
-    newton = _newton(settings, lambda _: _in_offsets(task, [value, *jet[1:]], settings.floor))
-    progress = newton.update(*progress)
-    must_confirm = is_rough & (progress.state.error >= 0)
-    return progress, is_unfinished(newton, progress.state) | must_confirm
-
-
-def conclude(settings: Settings, task: Task, progress: OptStep) -> Runs:
-    """At a strict minimum the last step is taken too, and its gain is known without a pass."""
-    proposed, state = progress
-    strict, conditioning = _newton(settings, None).judge(state)
-    move = [jnp.where(strict, new - old, 0.0) for new, old in zip(proposed, state.anchor)]
-    value = state.best.value + sum(g * step for g, step in zip(state.best.gradient, move)) / 2
-    offset = tuple(old + step for old, step in zip(state.anchor, move))
-    units = [task.unit[i] * task.unit[j] for i, j in pairs(len(move))]
-    return Runs(
-        u=jnp.stack(trial_point(task, OptStep(offset, state)), -1),
-        value=jnp.where(jnp.isfinite(value), value, jnp.inf),
-        strict=strict,
-        conditioning=conditioning,
-        hessian=jnp.stack([entry / unit for entry, unit in zip(state.best.hessian, units)], -1),
-    )
+        gradient = algebra.each(lambda g, held: xp.where(held > 0, 0.0, g), gradient, task.held)
+        return Expansion(
+            value, gradient, algebra.each(curvature, hessian, *algebra.pairwise(task.held))
+        )
 
 
 def is_unfinished(solver: Any, state: Any) -> Any:
@@ -126,22 +148,3 @@ def is_unfinished(solver: Any, state: Any) -> Any:
 
 def step_tolerance() -> float:
     return _TOLERANCE if jax.enable_x64.value else _SINGLE_PRECISION_TOLERANCE
-
-
-def _newton(settings: Settings, fun: Any) -> DampedNewton:
-    return DampedNewton(fun, settings.floor, settings.steps, step_tolerance(), settings.confirm > 0)
-
-
-def _in_offsets(task: Task, jet: Jet, floor: Any) -> Expansion:
-    """A held coordinate is given no slope, and a curvature of its own, so that it stays put."""
-    (_, unit, held), size, value = task, len(task.start), jet[0]
-    gradient = tuple(jnp.where(held[i] > 0, 0.0, jet[1 + i] * unit[i]) for i in range(size))
-    hessian = tuple(
-        jnp.where(
-            held[i] + held[j] > 0,
-            jnp.abs(value) + floor if i == j else 0.0,
-            entry * unit[i] * unit[j],
-        )
-        for entry, (i, j) in zip(jet[1 + size :], pairs(size))
-    )
-    return Expansion(value, gradient, hessian)

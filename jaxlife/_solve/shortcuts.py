@@ -1,6 +1,6 @@
-"""Take out of a term's circuit the exponentials and logs that a regression need not pay for.
+"""Take out of a term's circuit the exponentials and logs that are slow for each row.
 
-In a fit, a parameter is one number, and going from its log and back costs nothing. In a regression
+In a fit, a parameter is one number, and going from its log and back costs nothing. With covariates
 it is done for every row, and so is the log of each time, at every pass. Those are most of the work.
 """
 
@@ -32,18 +32,18 @@ def _replaced(
 
 
 def _undone(node: Node, builder: Builder) -> Node | None:
-    """What it comes to, if it is log(e^u) or e^u / e^u for an input u."""
-    if node.name == "log" and _is_parameter(node.inputs[0]):
+    """What it comes to, if it is log(e^u) or e^u / e^u."""
+    if node.name == "log" and _is_exponential(node.inputs[0]):
         return node.inputs[0].inputs[0]
     if node.name == "mul":
         for first, second in (node.inputs, node.inputs[::-1]):
             sign, second = (-1, second.inputs[0]) if second.name == "neg" else (1, second)
-            if _is_parameter(first) and second.name == "div" and second.inputs[1] is first:
+            if _is_exponential(first) and second.name == "div" and second.inputs[1] is first:
                 above = second.inputs[0]
                 if above.name == "constant":
                     return builder.constant(sign * above.value, node.shape, node.dtype)
     return None
 
 
-def _is_parameter(node: Node) -> bool:
-    return node.name == "exp" and node.inputs[0].name == "input"
+def _is_exponential(node: Node) -> bool:
+    return node.name == "exp" and not node.shape

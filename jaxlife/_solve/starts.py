@@ -1,193 +1,100 @@
-"""Starting points from the data alone: the atlas's nearest member, moved onto each sample.
+"""`Starts`: where the search for each sample's optimum begins, and which samples get more."""
 
-A member's cost adds three things: how far its spread is from the sample's, unless it can be
-stretched; how far it must be shifted, so far as that shift is inexact; and a little for being
-odd. The cheapest is then carried along its flows until its mean, and if it can be stretched its
-spread, are the sample's. Under censoring, both are taken within the share that failed.
+from dataclasses import dataclass
+from typing import NamedTuple
 
-The same formulas serve NumPy on the host and a traced program on a device.
-"""
-
-from dataclasses import dataclass, field
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlife._data.batch import Batch
-from jaxlife._data.observations import Observations
-from jaxlife._families.model import Model
-from jaxlife._families.ranges import Range
-from jaxlife._numerics.logspace import log
-from jaxlife._programs.compiled import Program
-from jaxlife._programs.memo import shared
-from jaxlife._solve.atlas import EXACT_FLOW, Atlas, Flow
-from jaxlife._solve.outline import SHARE_STEPS, Outline, outline
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.run import Runs
 
-# Outlines are rounded, so that many samples share one search of the atlas.
-_SPREAD_STEPS = 16  # to each unit of log-spread
-_CENTRE_STEPS = 8  # to each spread
-# Oddness only breaks ties, and less so among several starts. With no spread, it is all there is.
-_ODDNESS_OF_ONE, _ODDNESS_OF_SEVERAL, _ODDNESS_ALONE = 0.003, 0.001, 0.1
-# Of several starts, some are deliberately too narrow or too wide, by these log-spreads.
-_SPREAD_TRIALS = (0.0, -1.0, 1.0, 0.0)
-# A velocity within this of proportion to its parameter is that of a pure scale.
-_PROPORTIONAL, _AT_ZERO = 1e-3, 1e-9
-_LEVELS_TOGETHER = 64
-_FEWEST_STARTS, _WIDENINGS = 4, (0.0, 0.7, 2.0)
+SEARCH_STEPS = 400
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Guide:
-    """What is needed of an atlas, as a pytree."""
+class Starts:
+    """For one batch. Arrays have a row for each of the samples that are asked about."""
 
-    members: Any
-    oddness: Any
-    shift: Flow
-    stretch: Flow
-    pivots: Any
-    """Each member's mean, about which it is stretched."""
-    means: Any
-    """By level of thinning and member, as are the spreads."""
-    log_spreads: Any
-    dimension: tuple[float, ...] = field(metadata={"static": True})
-    on_line: bool = field(metadata={"static": True})
-    shifts_freely: bool = field(metadata={"static": True})
+    first_steps = 20
+    search_steps = SEARCH_STEPS
+    redundant: np.ndarray
+    """Which coordinates no data could identify."""
 
-    @classmethod
-    def of(cls, atlas: Atlas, thinnings: Any) -> "Guide":
-        summaries = [atlas.summary(2 ** (-float(level) / SHARE_STEPS)) for level in thinnings]
-        means, log_spreads = map(np.array, zip(*summaries))
-        return cls(
-            *(atlas.members, atlas.oddness, atlas.shift, atlas.stretch, atlas.summary(1.0)[0]),
-            *(means, log_spreads, tuple(atlas.dimension), atlas.on_line, atlas.shifts_freely),
-        )
+    def failure_counts(self, batch: Batch) -> np.ndarray:
+        return batch.each(batch.on_host.failed)
 
+    def initial(self, samples: np.ndarray) -> np.ndarray:
+        """An ordinary point for each sample. A diagnosis measures distances from it."""
+        raise NotImplementedError
 
-def starts(atlas: Atlas, samples: Outline, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """`count` starts for each sample, and the size of an ordinary change in each coordinate.
+    def unit(self, samples: np.ndarray) -> np.ndarray:
+        """The parameter scales: the size of an ordinary change in each coordinate."""
+        raise NotImplementedError
 
-    One start is the best match. Several come from separate parts of the atlas.
-    """
-    thinnings, level = np.unique(samples.thinning, return_inverse=True)
-    guide = Guide.of(atlas, thinnings)
-    with np.errstate(all="ignore"):
-        spread, centre = _rounded(guide, samples, np)
-        steps = np.nan_to_num(spread * _SPREAD_STEPS, posinf=1e9)
-        keys = steps * len(thinnings) + level + 1j * centre
-        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-        chosen = _nearest(guide, level[first], spread[first], centre[first], count, np)[index]
-        return _moved(guide, level, samples, chosen, np)
+    def several(self, samples: np.ndarray) -> np.ndarray:
+        """More starts, by sample, start and coordinate."""
+        raise NotImplementedError
 
+    def first(self, samples: np.ndarray) -> np.ndarray:
+        """Where the first run begins."""
+        return self.initial(samples)
 
-def several_starts(atlas: Atlas, samples: Outline, model: Model) -> np.ndarray:
-    """For a search. If the support moves, most miss some failure, so more are tried, and wider."""
-    count = max(_FEWEST_STARTS, len(model.free) ** 2 - 1)
-    widenings = _WIDENINGS if model.support.moves else (0.0,)
-    wider = (samples._replace(log_spread=samples.log_spread + more) for more in widenings)
-    return np.hstack([starts(atlas, wanted, count)[0] for wanted in wider])
+    def on_device(self, samples: np.ndarray) -> tuple[Array, Array] | None:
+        """The first starts and the units, if they are already on the device."""
+        return None
 
+    def others(self, objective: Objective, samples: np.ndarray) -> np.ndarray:
+        """All the starts for a search of this objective."""
+        return self.several(samples)
 
-def starts_on_device(atlas: Atlas, batch: Batch, support: Range) -> tuple[Outline, Any, Any]:
-    """The outlines, and each sample's start and unit, all left on the device."""
-    assert batch.units is not None
-    is_complete = not any(batch.observations[1:])
-    needed = 1 if is_complete else int(SHARE_STEPS * np.log2(batch.units)) + 2
-    levels = needed if is_complete else -(-needed // _LEVELS_TOGETHER) * _LEVELS_TOGETHER
-    guide = _device_guide(atlas, levels, jax.default_device.value)
-    return _start_program(support, batch.capacity)(guide, batch.observations)
+    def wider(self, samples: np.ndarray) -> np.ndarray | None:
+        """Starts to fall back on, for samples whose objective was finite at none of the others."""
+        return None
+
+    def suspects(self, objective: Objective, first: Runs) -> np.ndarray:
+        """Which samples are searched even if their first run ended at a strict minimum."""
+        return np.zeros(len(first.value), bool)
+
+    def pilots(self, objective: Objective, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which are pilot samples, and each sample's group.
+
+        A pilot is always searched. If that finds another optimum, so is the rest of its group.
+        """
+        return np.zeros(len(samples), bool), np.zeros(len(samples), int)
 
 
-@shared
-def _device_guide(atlas: Atlas, levels: int, device: Any) -> Guide:
-    return jax.device_put(Guide.of(atlas, range(levels)))
+class StartingValues(NamedTuple):
+    """Starts that serve any number of like samples."""
+
+    initial: np.ndarray
+    unit: np.ndarray
+    others: np.ndarray
+    """By start and coordinate."""
+    is_searched: bool
+    """Whether the others are tried even if the first run ends at a strict minimum."""
+    first: np.ndarray | None = None
+    """Where the first run begins, if not at the initial point."""
 
 
-@shared
-def _start_program(support: Range, capacity: int) -> Program:
-    def find(guide: Guide, observations: Observations) -> tuple[Outline, Any, Any]:
-        samples = outline(Batch(observations, capacity, capacity), support)
-        chosen = _nearest(guide, samples.thinning, *_rounded(guide, samples, jnp), 1, jnp)
-        start, unit = _moved(guide, samples.thinning, samples, chosen, jnp)
-        return samples, start[:, 0], unit[:, 0]
+@dataclass(eq=False)
+class SharedStarts(Starts):
+    values: StartingValues
+    redundant: np.ndarray
+    first_steps = 60  # a start that is not matched to its own sample is further from the optimum
 
-    return Program(find, "the starts")
+    def initial(self, samples: np.ndarray) -> np.ndarray:
+        return np.tile(self.values.initial, (len(samples), 1))
 
+    def unit(self, samples: np.ndarray) -> np.ndarray:
+        return np.tile(self.values.unit, (len(samples), 1))
 
-def _rounded(guide: Guide, samples: Outline, xp: Any) -> tuple[Any, Any]:
-    """The log-spread, which is inf if unknown; and the centre, if that matters."""
-    unknown = xp.isnan(samples.log_spread)
-    spread = xp.round(xp.where(unknown, 0.0, samples.log_spread) * _SPREAD_STEPS) / _SPREAD_STEPS
-    centre = xp.zeros_like(spread)
-    if not guide.shifts_freely:
-        width = xp.exp(spread) / _CENTRE_STEPS
-        centre = xp.nan_to_num(xp.round(samples.centre / width) * width)
-    return xp.where(unknown, xp.inf, spread), centre
+    def several(self, samples: np.ndarray) -> np.ndarray:
+        return np.tile(self.values.others, (len(samples), 1, 1))
 
+    def first(self, samples: np.ndarray) -> np.ndarray:
+        first = self.values.first
+        return self.initial(samples) if first is None else np.tile(first, (len(samples), 1))
 
-def _nearest(guide: Guide, level: Any, spread: Any, centre: Any, count: int, xp: Any) -> Any:
-    """The cheapest member in each of `count` interleaved parts of the atlas."""
-    rows = level if len(guide.means) > 1 else slice(None)
-    means, log_spreads, unknown = (
-        guide.means[rows],
-        guide.log_spreads[rows],
-        xp.isinf(spread)[:, None],
-    )
-    weight = xp.where(
-        unknown, _ODDNESS_ALONE, _ODDNESS_OF_ONE if count == 1 else _ODDNESS_OF_SEVERAL
-    )
-    displaced = xp.where(guide.shift.error < EXACT_FLOW, 0.0, guide.shift.error)
-    if not guide.shifts_freely:
-        distance = xp.abs(displaced * (centre[:, None] - means) * xp.exp(-guide.log_spreads)[rows])
-        displaced = (np.log if xp is np else log)(distance + xp.sqrt(1 + distance**2))
-    cost = weight * guide.oddness + displaced**2
-    chosen = []
-    for part in range(count):
-        wanted = spread[:, None] + _SPREAD_TRIALS[part % len(_SPREAD_TRIALS)]
-        gap = xp.where(unknown, 0 * log_spreads, wanted - log_spreads)
-        total = (cost + (guide.stretch.error * gap) ** 2)[:, part::count]
-        chosen.append(part + count * _least(xp.where(xp.isnan(total), xp.inf, total), xp))
-    return xp.stack(chosen, axis=1)
-
-
-def _least(costs: Any, xp: Any) -> Any:
-    """`argmin` along the rows, in the two passes that XLA can vectorise."""
-    if xp is np:
-        return costs.argmin(1)
-    places = jnp.arange(costs.shape[1], dtype=np.int32)
-    return jnp.where(costs <= costs.min(1, keepdims=True), places, len(places) - 1).min(1)
-
-
-def _moved(guide: Guide, level: Any, samples: Outline, chosen: Any, xp: Any) -> tuple[Any, Any]:
-    members, dimension = guide.members[chosen], np.array(guide.dimension)
-    means, log_spreads = (
-        table[level[:, None], chosen] for table in (guide.means, guide.log_spreads)
-    )
-    centre = samples.centre[:, None]
-    if not guide.on_line:
-        log_scale = xp.nan_to_num(centre - means)[..., None]
-        return _rescaled(members, guide.shift.velocity[chosen], dimension, log_scale, xp)
-
-    size = xp.log(xp.where(centre == 0, 1.0, xp.abs(centre)))
-    wanted = xp.where(xp.isnan(samples.log_spread)[:, None], size, samples.log_spread[:, None])
-    log_scale = xp.nan_to_num((wanted - log_spreads) * (guide.stretch.error[chosen] < 1))
-    velocity, pivot = guide.stretch.velocity[chosen], guide.pivots[chosen]
-    start, _ = _rescaled(members, velocity, dimension, log_scale[..., None], xp)
-    offset = xp.nan_to_num(centre - pivot - (means - pivot) * xp.exp(log_scale))
-    start = start + dimension * guide.shift.velocity[chosen] * offset[..., None]
-    return start, xp.broadcast_to(xp.exp(dimension * wanted[..., None]), start.shape)
-
-
-def _rescaled(
-    members: Any, velocity: Any, dimension: np.ndarray, log_scale: Any, xp: Any
-) -> tuple[Any, Any]:
-    """The members after a change of unit, and what that makes of an ordinary change in each."""
-    if not dimension.any():
-        return members + velocity * log_scale, xp.ones_like(members)
-    distance = xp.where(dimension == 0, log_scale, xp.expm1(dimension * log_scale) / dimension)
-    unit = xp.exp(dimension * log_scale)
-    # A parameter that only scales is multiplied: a sum would cancel when the unit is small.
-    scales = (dimension != 0) & xp.isclose(velocity, dimension * members, _PROPORTIONAL, _AT_ZERO)
-    return xp.where(scales, members * unit, members + velocity * distance), unit
+    def suspects(self, objective: Objective, first: Runs) -> np.ndarray:
+        return np.full(len(first.value), self.values.is_searched)

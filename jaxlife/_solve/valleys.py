@@ -10,15 +10,13 @@ straight step is always a short one. Then one coordinate is held far ahead, and 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from jaxlife._families.law import FamilyLaw
-from jaxlife._families.model import Model
+from jaxlife._families.ranges import Range
 from jaxlife._programs.jets import square
-from jaxlife._solve.kernel import Kernel
+from jaxlife._solve.objective import Objective
 from jaxlife._solve.run import Runs
 
 NARROW = 1e-9
@@ -31,43 +29,25 @@ _SIGHTING = 1e-3  # of the way to go: a step so short that it cannot lose the va
 _LEAST_WIDTH = 1e3
 
 
-@dataclass(frozen=True)
-class _Turned(Model):
-    """The same model at u = origin + axes @ v. Both follow the fixed values, and are traced."""
-
-    @property
-    def known(self) -> tuple[str, ...]:
-        size = len(self.free)
-        return (*super().known, *["frame"] * (size + size * size))
-
-    def law(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
-        size, first = len(self.free), len(super().known)
-        point = [
-            fixed[first + i] + sum(fixed[first + size * (1 + i) + j] * u[j] for j in range(size))
-            for i in range(size)
-        ]
-        return Model(self.family, self.free).law(point, fixed)
-
-
-def share_of_range(model: Model, u: np.ndarray) -> np.ndarray:
+def share_of_range(ranges: Sequence[Range], u: np.ndarray) -> np.ndarray:
     """How far each coordinate is toward the last float. One that is no log counts as 0."""
-    is_logged = np.array([not limits.is_line for limits in model.ranges])
+    is_logged = np.array([not limits.is_line for limits in ranges])
     return np.abs(u) * is_logged / np.log(np.finfo(u.dtype).max)
 
 
 def turned_run(
-    kernel: Kernel, row: int, u: np.ndarray, hessian: np.ndarray, unit: np.ndarray
+    objective: Objective, sample: int, u: np.ndarray, hessian: np.ndarray, unit: np.ndarray
 ) -> tuple[Runs, np.ndarray]:
     """One sample's run from u, in the Hessian's own axes; and those axes, as columns.
 
     The run ends at a point in the ordinary coordinates, but its Hessian is in the turned ones.
     """
-    alone = replace(kernel.alone(row), model=_Turned(kernel.model.family, kernel.model.free))
+    alone = objective.alone(sample)
     axes, origin = np.diag(unit), np.zeros(len(u))
     hessian = hessian * np.outer(unit, unit)
     for _ in range(_TURNS):
         axes = axes @ np.linalg.eigh(np.nan_to_num(hessian))[1]
-        framed = replace(alone, fixed=np.concatenate([kernel.fixed, u, axes.ravel()]))
+        framed = replace(alone, frame=(u, axes))
         run = framed.run(np.zeros(1), origin[None], 1.0, _STEPS).take(0)
         u, hessian = u + axes @ run.u, square(run.hessian)
         if run.strict and run.conditioning > NARROW**0.5 or not np.isfinite(run.value):
@@ -84,10 +64,10 @@ def unturned(lower: np.ndarray, axes: np.ndarray) -> np.ndarray:
 
 
 def held_at(
-    kernel: Kernel,
-    rows: np.ndarray,
+    objective: Objective,
+    samples: np.ndarray,
     u: np.ndarray,
-    home: np.ndarray,
+    initial: np.ndarray,
     unit: np.ndarray,
     lead: np.ndarray,
     target: np.ndarray,
@@ -95,15 +75,16 @@ def held_at(
     """From u on a valley's floor, the floor where each sample's `lead` coordinate is `target`.
 
     Two points close together give the floor's direction. The other coordinates start from there:
-    in a straight line, and as if they went with the log of the lead's distance from home or from 0.
+    in a straight line, and as if they went with the log of the lead's distance from the initial
+    point or from 0.
     """
-    samples, held = np.arange(len(rows)), (np.arange(u.shape[1]) == lead[:, None])[:, None]
+    samples, held = np.arange(len(samples)), (np.arange(u.shape[1]) == lead[:, None])[:, None]
 
     def settled(starts: np.ndarray, places: np.ndarray) -> Runs:
         starts = np.where(held, places[..., None], starts)
-        return kernel.run(rows[:, None], starts, unit[:, None], _STEPS, held)
+        return objective.run(samples[:, None], starts, unit[:, None], _STEPS, held)
 
-    now, origin = u[samples, lead], home[samples, lead]
+    now, origin = u[samples, lead], initial[samples, lead]
     behind = now - _SIGHTING * np.abs(target - now) * np.sign(now - origin)
     here, there = settled(u[:, None], np.column_stack([now, behind])).u.swapaxes(0, 1)
     with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""The second pass: search hard samples from many starts, and say why a search did not converge.
+"""The diagnosis: choose among a search's runs, and say why the best did not converge.
 
 The verdict comes from the objective alone. Each parameter in turn is held a little further out,
 and some way back, while the others adjust. If neither makes the fit worse, the parameter is not
@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxlife._programs.jets import pairs, square
 from jaxlife._programs.notice import waiting
-from jaxlife._solve.kernel import Kernel
+from jaxlife._solve.degeneracy import Degeneracy
+from jaxlife._solve.objective import Objective
 from jaxlife._solve.run import Runs
-from jaxlife._solve.spikes import spike_times
 from jaxlife._solve.status import Status
 from jaxlife._solve.valleys import (
     NARROW,
@@ -25,9 +25,8 @@ from jaxlife._solve.valleys import (
     unturned,
 )
 
-SEARCH_STEPS = 400
 _PROBE_STEPS = 60
-_MANY_STARTS, _PROMISING = 50, 6
+_CLOSING_STEPS = 40  # which take an end of the support from near a failure on to it
 _SAME_VALUE = 1e-9  # of an objective's size: what the solver's own tolerance leaves unsettled
 
 # Distances are from the sample's ordinary start, in ordinary changes of a coordinate.
@@ -47,7 +46,7 @@ LEVEL = 1e3
 _ROOT = 1e-12  # half the squared residual of equations that hold to six digits
 
 FLAT = 2
-"""In `Solution.drift`, a parameter that is not identified. +1 and -1 mark one running away."""
+"""In `Solution.divergence`, a parameter that is not identified. +1 and -1 mark one running away."""
 CORNER = 3
 """A parameter that puts an end of the support on a failure, at an optimum."""
 BESIDE_A_SPIKE, NO_MAXIMUM = 4, 5
@@ -60,95 +59,129 @@ class Solution(NamedTuple):
     u: np.ndarray
     value: np.ndarray
     status: np.ndarray
-    drift: np.ndarray
+    divergence: np.ndarray
     unit: np.ndarray
     hessian: np.ndarray
     """The objective's lower triangle, at or just beside its optimum."""
 
     @classmethod
-    def of(cls, runs: Runs, status: Any, unit: np.ndarray, drift: Any = 0) -> "Solution":
-        status, drift = np.full(len(unit), status, np.int8), np.full(unit.shape, drift, np.int8)
-        return cls(runs.u, runs.value, status, drift, unit, runs.hessian)
+    def of(cls, runs: Runs, status: Any, unit: np.ndarray, divergence: Any = 0) -> "Solution":
+        status, divergence = (
+            np.full(len(unit), status, np.int8),
+            np.full(unit.shape, divergence, np.int8),
+        )
+        return cls(runs.u, runs.value, status, divergence, unit, runs.hessian)
 
     @classmethod
     def without_estimates(cls, count: int, size: int) -> "Solution":
         u, value, hessian = (np.full((count, *s), np.nan) for s in ([size], [], [len(pairs(size))]))
         return cls.of(Runs(u, value, None, None, hessian), Status.BOUNDARY, np.ones((count, size)))
 
-    def put(self, rows: Any, other: "Solution") -> None:
+    def take(self, samples: Any) -> "Solution":
+        return Solution(*(field[samples] for field in self))
+
+    def put(self, samples: Any, other: "Solution") -> None:
         for field, values in zip(self, other):
-            field[rows] = values
+            field[samples] = values
 
 
-def search(
-    kernel: Kernel,
-    rows: np.ndarray,
-    home: np.ndarray,
-    starts: np.ndarray,
+def verdict_on(
+    objective: Objective,
+    samples: np.ndarray,
+    runs: Runs,
+    initial: np.ndarray,
     unit: np.ndarray,
     redundant: np.ndarray,
 ) -> Solution:
-    """The best of several runs for each row. `home` is an ordinary point for that sample.
-
-    `redundant` marks the parameters that no data could identify.
-    """
-    name = kernel.model.family.__name__
-    with waiting(f"searching for the optimum of {name}, from {starts.shape[1]} starts"):
-        steps = SEARCH_STEPS
-        if kernel.estimator.solves_equations and starts.shape[1] > _MANY_STARTS:
-            starts, steps = _most_promising(kernel, rows, starts, unit), _PROBE_STEPS
-        runs = kernel.run(rows[:, None], starts, unit[:, None], steps, is_far=True)
-    solution = verdict_on(kernel, rows, runs, home, unit, redundant)
+    """On each sample's runs. `redundant` marks the coordinates that no data could identify."""
+    solution = _on_the_best(objective, samples, runs, initial, unit, redundant)
     # A likelihood that climbs a spike has its estimate at the best local maximum, if there is one.
     for i in np.flatnonzero((solution.status == Status.BOUNDARY) & runs.strict.any(1)):
-        if len(spike_times(kernel, rows[i], solution.u[i])):
+        if len(objective.likelihood.spikes(objective, samples[i], solution.u[i])):
             best = runs.take(([i], [np.where(runs.strict[i], runs.value[i], np.inf).argmin()]))
             solution.put([i], Solution.of(best, Status.CONVERGED, unit[[i]], BESIDE_A_SPIKE))
     return solution
 
 
-def _most_promising(
-    kernel: Kernel, rows: np.ndarray, starts: np.ndarray, unit: np.ndarray
-) -> np.ndarray:
-    """Any root will do, and a pass over a mixture's moments is costly: so only a few starts run."""
-    values = kernel.run(rows[:, None], starts, unit[:, None], 1).value
-    return np.take_along_axis(starts, values.argsort(1)[:, :_PROMISING, None], 1)
-
-
-def verdict_on(
-    kernel: Kernel,
-    rows: np.ndarray,
+def verdict_on_regular(
+    check: Degeneracy,
     runs: Runs,
-    home: np.ndarray,
+    is_degenerate: np.ndarray,
+    initial: np.ndarray,
     unit: np.ndarray,
     redundant: np.ndarray,
 ) -> Solution:
-    """On the best of each row's runs."""
-    name, best = kernel.model.family.__name__, _best(kernel, runs, home, unit)
+    """The same where some runs may be degenerate. Of the others, a strict maximum wins.
+
+    Failing that they may lead to a boundary, such as an empty component. Failing that too, the
+    best of the degenerate runs is all there is to show.
+    """
+    objective, regular = check.objective, runs.strict & ~is_degenerate
+    kept = np.where((regular.any(1) & check.is_unbounded)[:, None], regular, ~is_degenerate)
+    sound = runs._replace(value=np.where(kept, runs.value, np.inf), strict=runs.strict & kept)
+    solution = _on_the_best(objective, check.samples, sound, initial, unit, redundant)
+    status = solution.status
+    if objective.likelihood.model.components > 1 and not redundant.any():
+        # Components that have become alike are one, as if the other were empty.
+        status[(status == Status.UNIDENTIFIED) & check.tells_apart(initial)] = Status.BOUNDARY
+    is_lost = np.isin(status, (Status.STEP_LIMIT, Status.NOT_FINITE)) & is_degenerate.any(1)
+    if len(late := np.flatnonzero((status == Status.CONVERGED) & ~regular.any(1))):
+        ended = Runs(solution.u[late], solution.value[late], np.ones(len(late), bool), None, None)
+        late = late[check.are_degenerate(ended, late)]
+        status[late], solution.divergence[late] = Status.BOUNDARY, NO_MAXIMUM
+    if len(lost := np.flatnonzero(is_lost)):
+        best = runs.take((lost, np.where(is_degenerate, runs.value, np.inf)[lost].argmin(1)))
+        solution.put(lost, _on_degenerate(check.take(lost), best, unit[lost]))
+    return solution
+
+
+def _on_degenerate(check: Degeneracy, best: Runs, unit: np.ndarray) -> Solution:
+    solution = Solution.of(best, Status.BOUNDARY, unit, NO_MAXIMUM)
+    if check.objective.likelihood.model.support.moves:
+        with np.errstate(all="ignore"):
+            closed = check.objective.run(check.samples, best.u, unit, _CLOSING_STEPS)
+            again, held = check.corners(closed, unit)
+        is_held = held[:, np.array(pairs(held.shape[1]))].any(2)
+        again = again._replace(hessian=np.where(is_held, np.nan, again.hessian))
+        corner = Solution.of(again, Status.CONVERGED, unit)._replace(divergence=CORNER * held)
+        solution.put(held.any(1), corner.take(held.any(1)))
+    return solution
+
+
+def _on_the_best(
+    objective: Objective,
+    samples: np.ndarray,
+    runs: Runs,
+    initial: np.ndarray,
+    unit: np.ndarray,
+    redundant: np.ndarray,
+) -> Solution:
+    """On the best of each sample's runs."""
+    name, best = objective.likelihood.model.family.__name__, _best(objective, runs, initial, unit)
     status = np.where(np.isfinite(best.value), Status.CONVERGED, Status.NOT_FINITE)
     solution = Solution.of(best, status, unit)
     stuck = np.flatnonzero(~best.strict & np.isfinite(best.value))
     if len(stuck):
         with waiting(f"finding why {name} has no optimum"):
-            where = rows[stuck], best.take(stuck), home[stuck], unit[stuck]
-            solution.put(stuck, _explain(kernel, *where, redundant))
+            where = samples[stuck], best.take(stuck), initial[stuck], unit[stuck]
+            solution.put(stuck, _explain(objective, *where, redundant))
     return solution
 
 
-def tolerance(kernel: Kernel, value: np.ndarray) -> np.ndarray:
-    return _SAME_VALUE * (np.abs(value) + kernel.estimator.floor)
+def tolerance(objective: Objective, value: np.ndarray) -> np.ndarray:
+    return _SAME_VALUE * (np.abs(value) + objective.estimator.floor)
 
 
-def _best(kernel: Kernel, runs: Runs, home: np.ndarray, unit: np.ndarray) -> Runs:
-    """Among the runs that tie for the lowest value: a strict minimum, and the nearest to home."""
+def _best(objective: Objective, runs: Runs, initial: np.ndarray, unit: np.ndarray) -> Runs:
+    """Of the runs that tie for the lowest value: a strict minimum, and the nearest to `initial`."""
     value = runs.value
-    if kernel.estimator.is_local:
+    if objective.estimator.is_local:
         value = np.where(runs.strict.any(1, keepdims=True) & ~runs.strict, np.inf, value)
     lowest = value.min(1, keepdims=True)
-    tied = value <= lowest + tolerance(kernel, lowest)
-    distance = np.nan_to_num(np.abs((runs.u - home[:, None]) / unit[:, None]).sum(2), nan=np.inf)
+    tied = value <= lowest + tolerance(objective, lowest)
+    distance = np.nan_to_num(np.abs((runs.u - initial[:, None]) / unit[:, None]).sum(2), nan=np.inf)
     order = np.lexsort((distance, ~runs.strict, ~tied), axis=1)
-    return runs.take((np.arange(len(home)), order[:, 0]))
+    return runs.take((np.arange(len(initial)), order[:, 0]))
 
 
 class _Probes(NamedTuple):
@@ -162,10 +195,10 @@ class _Probes(NamedTuple):
 
 
 def _probed(
-    kernel: Kernel, rows: np.ndarray, best: Runs, home: np.ndarray, unit: np.ndarray
+    objective: Objective, samples: np.ndarray, best: Runs, initial: np.ndarray, unit: np.ndarray
 ) -> _Probes:
-    size = home.shape[1]
-    travel = (best.u - home) / unit
+    size = initial.shape[1]
+    travel = (best.u - initial) / unit
     distance, sign = np.abs(travel), np.where(travel < 0, -1, 1)
     # A parameter that has come far is moved along the route it took, and the others with it.
     route = travel[:, None] / np.maximum(distance, _ON_A_ROUTE)[..., None]
@@ -173,61 +206,65 @@ def _probed(
     back = np.where(distance > _LONG_WAY, _RETREAT * distance, np.maximum(_NUDGE, distance / 2))
     moves = np.stack([-back[..., None] * route, _NUDGE * route], axis=1)
     points = best.u[:, None, None] + unit[:, None, None] * moves
-    probes = kernel.run(
-        rows[:, None, None], points, unit[:, None, None], _PROBE_STEPS, np.eye(size)
+    probes = objective.run(
+        samples[:, None, None], points, unit[:, None, None], _PROBE_STEPS, np.eye(size)
     )
     inward, outward = (probes.value[:, side] - best.value[:, None] for side in (0, 1))
     return _Probes(inward, outward, (probes.u[:, 1] - best.u[:, None]) / unit[:, None])
 
 
 def _explain(
-    kernel: Kernel,
-    rows: np.ndarray,
+    objective: Objective,
+    samples: np.ndarray,
     best: Runs,
-    home: np.ndarray,
+    initial: np.ndarray,
     unit: np.ndarray,
     redundant: np.ndarray,
 ) -> Solution:
-    probes = _probed(kernel, rows, best, home, unit)
-    status, drift = _judged(kernel, best, (best.u - home) / unit, unit, probes, redundant)
+    probes = _probed(objective, samples, best, initial, unit)
+    status, divergence = _judged(
+        objective, best, (best.u - initial) / unit, unit, probes, redundant
+    )
     change = np.where(np.isfinite(probes.outward), probes.outward, 0.0)
-    matters = LEVEL * tolerance(kernel, best.value)[:, None]
+    matters = LEVEL * tolerance(objective, best.value)[:, None]
 
     is_bent = (change < -matters).any(1) & (status == Status.BOUNDARY)
     if len(bent := np.flatnonzero(is_bent)):
-        where = rows[bent], best.take(bent), home[bent], unit[bent]
-        ahead = _chased(kernel, *where, runaways=np.abs(drift[bent]) == 1)
+        where = samples[bent], best.take(bent), initial[bent], unit[bent]
+        ahead = _chased(objective, *where, runaways=np.abs(divergence[bent]) == 1)
         gains = ahead.value < best.value[bent]
         best.put(bent[gains], ahead.take(gains))
     if not redundant.any():
-        has_room = share_of_range(kernel.model, best.u).max(1) < OVERFLOWING
+        has_room = share_of_range(objective.likelihood.ranges, best.u).max(1) < OVERFLOWING
         is_narrow = ~best.strict & (np.abs(best.conditioning) < NARROW) & has_room
         for i in np.flatnonzero(is_narrow & (np.abs(change) > matters).all(1)):
-            run, axes = turned_run(kernel, rows[i], best.u[i], square(best.hessian[i]), unit[i])
+            run, axes = turned_run(
+                objective, samples[i], best.u[i], square(best.hessian[i]), unit[i]
+            )
             if run.strict and run.value <= best.value[i] + matters[i, 0]:
                 best.put(i, run._replace(hessian=unturned(run.hessian, axes)))
-    status[best.strict], drift[best.strict] = Status.CONVERGED, 0
+    status[best.strict], divergence[best.strict] = Status.CONVERGED, 0
     for i in np.flatnonzero(status == Status.STEP_LIMIT):
-        if len(spike_times(kernel, rows[i], best.u[i])):
+        if len(objective.likelihood.spikes(objective, samples[i], best.u[i])):
             status[i] = Status.BOUNDARY
-    if kernel.estimator.solves_equations:
+    if objective.estimator.solves_equations:
         # However the search ended, what is left over means that the equations have no root.
         status = np.where(best.value > _ROOT, Status.BOUNDARY, status)
-    return Solution.of(best, status, unit, drift)
+    return Solution.of(best, status, unit, divergence)
 
 
 def _judged(
-    kernel: Kernel,
+    objective: Objective,
     best: Runs,
     travel: np.ndarray,
     unit: np.ndarray,
     probes: _Probes,
     redundant: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's status, and each parameter's drift."""
+    """Each sample's status, and each parameter's divergence."""
     (inward, outward, carried), size = probes, travel.shape[1]
     distance, sign = np.abs(travel), np.where(travel < 0, -1, 1)
-    slack = tolerance(kernel, best.value)[:, None]
+    slack = tolerance(objective, best.value)[:, None]
     flat = (np.abs(inward) <= slack) & (np.abs(outward) <= slack) | redundant
     open_ended = (outward <= slack) & (distance > _MOVED) | (distance > FAR)
     runaway = (inward > slack) & open_ended & ~redundant
@@ -245,10 +282,10 @@ def _judged(
 
 
 def _chased(
-    kernel: Kernel,
-    rows: np.ndarray,
+    objective: Objective,
+    samples: np.ndarray,
     best: Runs,
-    home: np.ndarray,
+    initial: np.ndarray,
     unit: np.ndarray,
     runaways: np.ndarray,
 ) -> Runs:
@@ -256,17 +293,19 @@ def _chased(
 
     The last run is free, so that an optimum which lay further out is found after all.
     """
-    lead = (np.abs((best.u - home) / unit) * runaways).argmax(1)
+    lead = (np.abs((best.u - initial) / unit) * runaways).argmax(1)
     last = _LAST_LOG * np.log(np.finfo(best.u.dtype).max)
-    reach = np.array([np.inf if limits.is_line else last for limits in kernel.model.ranges])[lead]
-    going = np.arange(len(rows))
+    reach = np.array(
+        [np.inf if limits.is_line else last for limits in objective.likelihood.ranges]
+    )[lead]
+    going = np.arange(len(samples))
     for _ in range(_DOUBLINGS):
-        now, start = best.u[going, lead[going]], home[going, lead[going]]
+        now, start = best.u[going, lead[going]], initial[going, lead[going]]
         target = np.clip(2 * now - start, -reach[going], reach[going])
-        where = rows[going], best.u[going], home[going], unit[going]
-        ahead = held_at(kernel, *where, lead[going], target)
-        gains = ahead.value < best.value[going] - tolerance(kernel, best.value[going])
+        where = samples[going], best.u[going], initial[going], unit[going]
+        ahead = held_at(objective, *where, lead[going], target)
+        gains = ahead.value < best.value[going] - tolerance(objective, best.value[going])
         best.put(going[gains], ahead.take(gains))
         if not len(going := going[gains]):
             break
-    return kernel.run(rows, best.u, unit, _PROBE_STEPS)
+    return objective.run(samples, best.u, unit, _PROBE_STEPS)

@@ -1,0 +1,244 @@
+"""What is known of some posteriors before any is integrated: their modes and their tails.
+
+The search for second modes and the survey of the tails cost far more than the integral. What they
+find depends on the family, the prior and the number of failures more than on the times. So they
+are first done for a few pilot samples, and for the others only if a pilot shows something.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlife._bayes.density import TransformTerm, prior_term
+from jaxlife._bayes.ends import cut_by_data, end_parameters
+from jaxlife._bayes.faults import Fault
+from jaxlife._bayes.grids import ladder
+from jaxlife._bayes.losses import Tilting
+from jaxlife._bayes.nuts import Differentiable
+from jaxlife._bayes.peaks import Found, Peaks
+from jaxlife._bayes.priors import Prior, Stated, prior_of
+from jaxlife._bayes.readouts import Parameter, Readout, Target
+from jaxlife._bayes.starts import PosteriorStarts
+from jaxlife._bayes.tails import Outlook, Walks, walk
+from jaxlife._data.batch import Batch
+from jaxlife._estimators.base import UsersFunction
+from jaxlife._estimators.terms import Design, Form, Term, total_at
+from jaxlife._inference.estimands import Estimand
+from jaxlife._likelihoods.family import FamilyLikelihood
+from jaxlife._programs.mapping import take_rows
+from jaxlife._programs.memo import lazy, shared
+from jaxlife._solve.device_evaluator import Packed
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.run import Runs
+from jaxlife._solve.search import Search
+from jaxlife._solve.tracing import prefers_reverse_mode
+from jaxlife._solve.workload import Workload
+from jaxlife._types import PyTree
+
+_ORDERS_TRIED = 8
+
+
+class PosteriorModes:
+    """Arrays have a row for each sample. Coordinates span the prior's ranges."""
+
+    def __init__(self, problem: Problem, prior: Prior, batch: Batch) -> None:
+        batch, own = replace(batch.on_host, is_large=False), problem.likelihood
+        self.prior, self.workload, self._own = prior, problem.workload, own
+        self.family, self.support = own.model.family, own.model.support
+        self.size, self.is_alone = batch.size, batch.capacity == 1
+        self.rules = ladder(len(prior.names), self.is_alone)
+        self.likelihood = own.within(prior.ranges)
+        # The modes are too small a part of the work to compile for.
+        workload = Workload(fits=problem.workload.fits, is_seeded=True)
+        self._data = Problem(self.likelihood, workload=workload).objective(batch)
+        self.objective = self._data.plus(prior_term(self.likelihood, prior))
+        """Minus the log of the posterior density of the coordinates."""
+        self._starts, self._units = PosteriorStarts(problem, prior, batch), batch.each(batch.n)
+        self._walked: dict[bytes, Walks] = {}
+        self._outlooks: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
+
+        search = Search(self.objective, self._starts, np.arange(self.size))
+        self.peaks, self.unit = Peaks.of(search.first), search.unit
+        self.faults = np.zeros(self.size, np.int8)
+        self.least_levels = np.zeros(self.size, int)
+        """The first of the rules that may be trusted with each posterior."""
+        self.rivals: dict[int, Peaks] = {}
+        """The other modes of those that have any."""
+
+        search.extend(np.isnan(self.peaks.height), self._examine)
+
+        self._surveyed = np.flatnonzero(self.faults == Fault.NONE)
+        self.runaways, reach = self._surveying(lambda walks: walks.outlook())
+        self.has_far_mass = self._levels_reaching(reach) > 0
+        self.least_levels = np.maximum(self.least_levels, self._levels_reaching(reach))
+        if not prior.is_proper:
+            self.faults[self.runaways.any(1)] = Fault.IMPROPER
+
+    def _mirrors(self, u: np.ndarray) -> np.ndarray:
+        """For each row of u, the same with its components in the orders that some members at
+        random have them in. They have its likelihood, by symmetry."""
+        own, fixed = self._own.model, self._own.fixed
+        if own.components == 1 or not isinstance(self._own, FamilyLikelihood):
+            return np.empty((len(u), 0, u.shape[1]))
+        members = own.values(np.random.default_rng(0).standard_normal((_ORDERS_TRIED, u.shape[1])))
+        u = own.unconstrained(self.prior.values(u))
+        with np.errstate(all="ignore"):
+            moved = [own.in_order(u, fixed, own.at(values, fixed)) for values in members]
+        return self.prior.coordinates_near(own.values(np.stack(moved, 1)))
+
+    def differentiable(self, row: int) -> Differentiable:
+        terms = [_without_empty_rows(term) for term in self.objective.alone(row).terms]
+        arrays, designs = Packed.of(terms)
+        function = _log_density(tuple(term.form for term in terms), tuple(designs))
+        own = self.likelihood.fixed, jax.tree.map(lambda leaf: leaf[0], arrays)
+        return Differentiable(
+            function, own, any(designs) or prefers_reverse_mode(self.likelihood.model)
+        )
+
+    def transformed(self, loss: Tilting, readout: Readout) -> Objective:
+        """Minus the log of the posterior density times the loss's transform of a value."""
+        function, once = TransformTerm(loss, readout.formula), np.ones((1, 1))
+        if isinstance(readout, Target):
+            return self.objective.plus(readout.estimand.term(function, once))
+        return self.objective.plus(Term(function, (), once, local=self.likelihood.parameters))
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        pairs = zip(self.prior.names, self.prior.ranges)
+        return [Parameter(name, limits, index) for index, (name, limits) in enumerate(pairs)]
+
+    def targets(self, function: UsersFunction, name: str, at: Any = None) -> list[Target]:
+        """One for each of the function's values."""
+        estimand = Estimand(function, self.likelihood.predict(at), self.likelihood.fixed)
+        row = np.isfinite(self.peaks.height).argmax()
+        u = np.where(
+            np.isnan(self.peaks.u[row]), self._starts.initial(row[None])[0], self.peaks.u[row]
+        )
+        ranges = estimand.ranges(u, self.unit[row])
+        return [Target(name, limits, estimand, i) for i, limits in enumerate(ranges)]
+
+    def outlook(self, loss: Tilting, readout: Readout) -> tuple[np.ndarray, np.ndarray]:
+        """Check whether the posterior expectation that this loss needs is finite.
+
+        Return the coarsest grid that can integrate it, and the sign of any divergence. That is 0
+        if the expectation is finite, and NaN if it diverges both ways.
+        """
+
+        def judged(walks: Walks) -> Outlook:
+            far = readout.at(np.moveaxis(walks.points, -1, 0))
+            with np.errstate(all="ignore"):
+                at_mode = np.nan_to_num(loss._log_tilt(readout.at(walks.peaks.u.T), np), neginf=0.0)
+                log_tilt = loss._log_tilt(far, np) - at_mode[:, None, None]
+            runaways, reach = walks.outlook(log_tilt, abs(loss.c))
+            last = np.maximum(np.isfinite(walks.heights).sum(2, keepdims=True) - 1, 0)
+            is_negative = np.take_along_axis(far, last, 2)[..., 0] < 0
+            return Outlook(runaways * np.where(is_negative, -1, 1), reach)
+
+        if (key := (loss, readout)) not in self._outlooks:
+            signs, reach = self._surveying(judged)
+            up, down = (signs > 0).any(1), (signs < 0).any(1)
+            sign = np.where(up & down, np.nan, 1.0 * up - down)
+            self._outlooks[key] = self._levels_reaching(reach), sign
+        return self._outlooks[key]
+
+    @lazy
+    def joint_modes(self) -> np.ndarray:
+        """The joint mode of the parameters themselves, in coordinates. NaN if it is at an edge."""
+        objective, rows = (
+            self._data.plus(prior_term(self.likelihood, self.prior, False)),
+            self._surveyed,
+        )
+        modes = np.full(self.unit.shape, np.nan)
+        if len(rows):
+            runs = objective.run(
+                rows, self.peaks.u[rows], self.unit[rows], self._starts.search_steps
+            )
+            modes[rows] = np.where(runs.strict[:, None], runs.u, np.nan)
+        for row, others in self.rivals.items():
+            every = np.vstack([self.peaks.u[row], others.u])
+            runs = objective.run(np.array(row), every, self.unit[row], self._starts.search_steps)
+            best = runs.take(runs.value.argmin())
+            modes[row] = np.where(best.strict, best.u, np.nan)
+        return modes
+
+    def _levels_reaching(self, reach: np.ndarray) -> np.ndarray:
+        return np.searchsorted([rule.reach for rule in self.rules], reach)
+
+    def _examine(self, rows: np.ndarray, runs: Runs, _: np.ndarray) -> np.ndarray:
+        """Note the modes that a search found, and say which samples have more than one peak."""
+        best = np.where(runs.strict, runs.value, np.inf).argmin(1)
+        if (mirrors := self._mirrors(runs.u[np.arange(len(rows)), best])).size:
+            more = self.objective.run(
+                rows[:, None], mirrors, self.unit[rows, None], self._starts.search_steps
+            )
+            runs = Runs(*(np.hstack(pair) for pair in zip(runs, more)))
+        found = Found.of(runs)
+        self.peaks.put(rows, found.main)
+        self.least_levels[rows] = found.least_levels(self.rules)
+        for i in np.flatnonzero(found.has_rivals).tolist():
+            self.rivals[int(rows[i])] = found.distinct_rivals(i)
+        is_modeless = np.isnan(found.main.height)
+        # A pole along a moving end of the support crosses the grid, whose own check then tells.
+        is_outclimbed = found.is_outclimbed & (is_modeless | (not self.support.moves))
+        faults = {
+            Fault.NOT_FINITE: np.isinf(runs.value).all(1),
+            Fault.NO_MODE: is_modeless & (not self.prior.is_proper and not self.support.moves),
+            Fault.IRREGULAR: is_outclimbed,
+        }
+        self.faults[rows] = np.select(list(faults.values()), list(map(int, faults)))
+        return found.has_rivals | is_outclimbed & ~is_modeless
+
+    def _surveying(self, judged: Callable[[Walks], Outlook]) -> Outlook:
+        whole = Outlook(np.zeros((self.size, 2 * self.unit.shape[1]), int), np.zeros(self.size))
+        if not len(rows := self._surveyed):
+            return whole
+        found = judged(self._walks(self._starts.pilots_among(rows)))
+        if found.diverges.any() or self._levels_reaching(found.reach).any():
+            whole.runaways[rows], whole.reach[rows] = judged(self._walks(rows))
+        return whole
+
+    def _walks(self, rows: np.ndarray) -> Walks:
+        if (key := rows.tobytes()) not in self._walked:
+            about = self.peaks.take(rows), self.unit[rows], self._units[rows]
+            self._walked[key] = walks = walk(self.objective, self.prior, rows, *about)
+            for place in np.flatnonzero(np.isin(rows, list(self.rivals))).tolist():
+                walks.mark_rivals(place, self.rivals[rows[place]])
+        return self._walked[key]
+
+
+def modes_of(
+    problem: Problem, belief: Stated, batch: Batch
+) -> Iterator[tuple[int, PosteriorModes]]:
+    """Each with the place of its first sample. There is one, unless the data cut the prior."""
+    likelihood = problem.likelihood
+    prior, ends = prior_of(belief, likelihood.parameters), []
+    if isinstance(likelihood, FamilyLikelihood):
+        ends = end_parameters(likelihood.model, likelihood.fixed)
+    if not ends:
+        yield 0, PosteriorModes(problem, prior, batch)
+        return
+    batch, problem = batch.on_host, replace(problem, workload=Workload())
+    for row in range(batch.size):
+        one = Batch(take_rows(batch.observations, slice(row, row + 1)), 1, 1)
+        yield row, PosteriorModes(problem, cut_by_data(prior, ends, one), one)
+
+
+def _without_empty_rows(term: Term) -> Term:
+    """A family keeps its padding, which lets samples of other lengths share its program."""
+    return term.take(np.flatnonzero(term.weight[0])) if term.form.is_per_row else term
+
+
+@shared
+def _log_density(
+    forms: tuple[Form, ...], designs: tuple[Design | None, ...]
+) -> Callable[..., Array]:
+    def log_density(own: PyTree, u: Array) -> Array:
+        fixed, arrays = own
+        return -total_at(Packed(arrays, list(designs)).terms(forms), u, fixed)
+
+    return log_density

@@ -1,0 +1,63 @@
+"""Where the search for a posterior's modes begins: at the likelihood's starts, and the prior's."""
+
+import numpy as np
+
+from jaxlife._bayes.priors import Prior
+from jaxlife._data.batch import Batch
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.starts import Starts
+
+_PILOTS, _SPARSEST_PILOTS = 4, 3
+_SCATTERED_STARTS, _SCATTER = 3, 1.5  # for each parameter; and how far, in ordinary changes
+_MOST_SCATTERED = 24
+
+
+class PosteriorStarts(Starts):
+    """In coordinates that span the prior's ranges."""
+
+    first_steps, search_steps = 30, 80
+
+    def __init__(self, problem: Problem, prior: Prior, batch: Batch) -> None:
+        likelihood, everyone = problem.likelihood, np.arange(batch.size)
+        self._likelihood, self._prior, self._own = likelihood, prior, problem.starts(batch)
+        self._failed, initial = self._own.failure_counts(batch), self._own.initial(everyone)
+        self._initial, unit = self._converted(initial), self._own.unit(everyone)
+        if (slopes := likelihood.reported(initial).slopes) is not None:
+            unit = np.abs(slopes * unit[:, None]).max(2)
+        is_narrowed = [a != b for a, b in zip(prior.ranges, likelihood.parameters.ranges)]
+        self._unit = np.where(is_narrowed, 1.0, np.nan_to_num(unit, nan=1.0, posinf=1.0))
+
+    def initial(self, samples: np.ndarray) -> np.ndarray:
+        return self._initial[samples]
+
+    def unit(self, samples: np.ndarray) -> np.ndarray:
+        return self._unit[samples]
+
+    def several(self, samples: np.ndarray) -> np.ndarray:
+        initial, size, middle = (
+            self._initial[samples, None],
+            self._unit.shape[1],
+            self._prior.middle,
+        )
+        count = min(_SCATTERED_STARTS * size, _MOST_SCATTERED)
+        scatter = _SCATTER * np.random.default_rng(0).standard_normal((count, size))
+        own = [
+            np.where(np.isnan(middle), initial, middle),
+            initial + self._unit[samples, None] * scatter,
+        ]
+        return np.hstack([*own, self._converted(self._own.several(samples))])
+
+    def pilots(self, objective: Objective, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.isin(samples, self.pilots_among(samples)), np.zeros(len(samples), int)
+
+    def pilots_among(self, samples: np.ndarray) -> np.ndarray:
+        """The first few, and one with each of the fewest numbers of failures."""
+        sparsest = np.unique(self._failed[samples], return_index=True)[1][:_SPARSEST_PILOTS]
+        return np.union1d(samples[:_PILOTS], samples[sparsest])
+
+    def _converted(self, u: np.ndarray) -> np.ndarray:
+        if not u.size:
+            return u
+        values = self._likelihood.values(u.reshape(-1, u.shape[-1]))
+        return self._prior.coordinates_near(values).reshape(u.shape)

@@ -1,0 +1,249 @@
+"""A family with some parameters held fixed, as a function of an unconstrained vector."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from jaxlife._families.definition import FORMULAS
+from jaxlife._families.family import Family, require_family
+from jaxlife._families.guesses import Cloud, Guess
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.parametric import SKETCH
+from jaxlife._families.ranges import Range, Support
+
+
+@dataclass(frozen=True)
+class ParameterMap:
+    """The map from an unconstrained vector to the free parameters, and so to a law.
+
+    Only the names are held here. The fixed values are traced, so new ones need no compiling.
+    """
+
+    family: Any
+    """A `Family`, or another class that declares parameters."""
+    free: tuple[str, ...]
+    edition: Any = field(init=False)
+    limits: tuple[Range, ...] | None = field(default=None, kw_only=True)
+    """Narrower ranges than the declared ones, such as those of a prior."""
+
+    has_covariates: ClassVar[bool] = False
+    """Whether its law needs a row of covariates before it gives a distribution."""
+    allows_reverse_mode: ClassVar[bool] = False
+    """Whether reverse mode may be used for it, which is quicker for many parameters."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "edition", self.family._edition())
+
+    @classmethod
+    def of(cls, family: Any, fixed: Mapping[str, Any] | None) -> tuple["ParameterMap", np.ndarray]:
+        """The model, and its fixed values in declared order."""
+        return cls.holding(require_family(family), fixed)
+
+    @classmethod
+    def holding(cls, family: Any, fixed: Mapping[str, Any] | None) -> tuple[Self, np.ndarray]:
+        """The same for any class that declares parameters."""
+        values = checked_values(family, fixed, "fixed")
+        free = tuple(name for name in family.parameters if name not in values)
+        if not family.parameters:
+            raise ValueError(f"{family.__name__} has no parameters.{family._on_constants()}")
+        if not free:
+            raise ValueError(f"Every parameter of {family.__name__} is fixed: leave one free.")
+        return cls(family, free), np.array(list(values.values()), dtype=float)
+
+    @property
+    def known(self) -> tuple[str, ...]:
+        return tuple(name for name in self.family.parameters if name not in self.free)
+
+    @property
+    def whole(self) -> "ParameterMap":
+        """The plain map with every parameter free."""
+        return ParameterMap(self.family, self.family.parameters)
+
+    @property
+    def ranges(self) -> list[Range]:
+        return list(self.limits or (self.family._ranges[name] for name in self.free))
+
+    @property
+    def support(self) -> Support:
+        return self.family._range
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """The names of its causes of failure, if it has competing ones."""
+        return self.family._causes
+
+    @property
+    def components(self) -> int:
+        """How many share its failures, as those of a mixture or competing causes do."""
+        return self.family._components
+
+    @property
+    def is_irregular(self) -> bool:
+        """Whether its likelihood may be unbounded, so that an estimate is a local maximum."""
+        return self.support.moves or self.components > 1
+
+    @property
+    def spikes_only_at_the_end(self) -> bool:
+        """Whether a component can collapse onto a failure only if no unit outlived that one."""
+        return self.family._spikes_only_at_the_end()
+
+    @property
+    def is_guessed(self) -> bool:
+        """Whether its starts come from `guesses`, and its parts' own."""
+        return self.family._is_guessed
+
+    def guesses(self, cloud: Cloud, fixed: Any) -> Iterator[Guess]:
+        return self.family._guesses(cloud, dict(zip(self.known, fixed)))
+
+    def parts(self, fixed: Any) -> list[tuple["ParameterMap", tuple[float, ...]]]:
+        """The families that it is made from, each with its fixed values. Their parameters follow
+        its own, in order."""
+        known, parts = dict(zip(self.known, fixed)), self.family._part_families
+        names = list(self.family.parameters[len(self.own) :])
+        found = []
+        for part in parts:
+            outer = {own: names.pop(0) for own in part.parameters}
+            free = tuple(own for own, name in outer.items() if name not in known)
+            values = tuple(known[name] for name in outer.values() if name in known)
+            found.append((ParameterMap(part, free), values))
+        return found
+
+    @property
+    def own(self) -> tuple[str, ...]:
+        """The parameters that belong to none of its parts."""
+        inner = sum(len(part.parameters) for part in self.family._part_families)
+        return self.family.parameters[: len(self.family.parameters) - inner]
+
+    def in_order(self, u: np.ndarray, fixed: Any, like: Family | None = None) -> np.ndarray:
+        """Rows of points, with their components in the fixed order, or in that of `like`."""
+        names, values = self.family.parameters, self.values(u)
+        is_free = np.isin(names, self.free)
+        rows = np.empty((len(u), len(names)))
+        rows[:, is_free], rows[:, ~is_free] = values, fixed
+        pattern = (
+            np.array([[*like.params.values()]])
+            if like is not None and type(like) is self.family
+            else None
+        )
+        moved = self.family._in_order(rows, is_free, pattern)[:, is_free]
+        return np.where((moved == values).all(1, keepdims=True), u, self.unconstrained(moved))
+
+    def limiting_family(
+        self, u: np.ndarray, fixed: Any, divergence: Any, failures: Cloud
+    ) -> str | None:
+        """The name of the simpler family that it has turned into at u, if it has."""
+        signs = dict(zip(self.free, divergence))
+        every = [signs.get(name, 0) for name in self.family.parameters]
+        return self.at(self.values(u).tolist(), list(fixed))._limiting_family(every, failures)
+
+    @property
+    def power(self) -> str | None:
+        """The parameter to which a base CDF is raised, in an exponentiated family."""
+        return self.family._power
+
+    @property
+    def integrates_tails(self) -> bool:
+        """Whether the tails take a quadrature at each point, while the density takes none."""
+        return self.family._integrates_tails()
+
+    @property
+    def gives_one_tail(self) -> bool:
+        family = self.family
+        return not family._gives("tails") and family._gives("logcdf") != family._gives("logsf")
+
+    def check_names(self, names: Iterable[str]) -> None:
+        self.family._check_names(names)
+
+    def checked(self, given: Any, what: str) -> dict[str, float]:
+        """Values for some of the parameters, each one valid number."""
+        return checked_values(self.family, given, what)
+
+    def at(self, values: Any, fixed: Any, is_hasty: int = False) -> Family:
+        """The distribution whose free parameters have these values."""
+        named = {name: values[i] for i, name in enumerate(self.free)}
+        named |= {name: fixed[i] for i, name in enumerate(self.known)}
+        return self.family._of([named[name] for name in self.family.parameters], is_hasty)
+
+    def law(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
+        """The law at an unconstrained point."""
+        values = [limits.constrain(u[i]) for i, limits in enumerate(self.ranges)]
+        return FamilyLaw(self.at(values, fixed, is_hasty=True))
+
+    def within(self, outer: Family, values: Any) -> FamilyLaw:
+        """The law with these values, as a part of `outer`, and with the same checks."""
+        return FamilyLaw(self.at(values, (), outer._is_hasty))
+
+    def sketch(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
+        """That law, to about four digits wherever more would take a long quadrature."""
+        dist = self.law(u, fixed).dist
+        return FamilyLaw(dist._of(dist.params.values(), SKETCH))
+
+    def values(self, u: np.ndarray) -> np.ndarray:
+        """The free parameters at unconstrained points, which run along the last axis."""
+        return self._columnwise("constrain", u)
+
+    def unconstrained(self, values: np.ndarray) -> np.ndarray:
+        return self._columnwise("unconstrain", values)
+
+    def slopes(self, u: np.ndarray) -> np.ndarray:
+        """The derivative of each free parameter in its unconstrained coordinate."""
+        with np.errstate(over="ignore"):
+            return np.exp(self._columnwise("log_slope", u))
+
+    def bends(self, u: np.ndarray) -> np.ndarray:
+        """The derivative of the log of each of those."""
+        return np.stack([limits.bend(u[..., i]) for i, limits in enumerate(self.ranges)], -1)
+
+    def _columnwise(self, method: str, points: np.ndarray) -> np.ndarray:
+        result = np.empty(np.shape(points))
+        with np.errstate(all="ignore"):
+            for i, limits in enumerate(self.ranges):
+                result[..., i] = getattr(limits, method)(points[..., i], np)
+        return result
+
+
+def support_of(family: Any) -> Support:
+    """Of a family, or of one of its distributions."""
+    return family._range
+
+
+def is_one_distribution(value: Any) -> bool:
+    return isinstance(value, Family) and not value._shape
+
+
+def check_names(family: Any, names: Iterable[str]) -> None:
+    family._check_names(names)
+
+
+def check_traceable(family: type[Family]) -> None:
+    """Run each of its formulas, so that an error in one is raised now."""
+    for name in filter(family._gives, FORMULAS):
+        trial = family._of([0.5] * len(family.parameters))
+        jax.eval_shape(getattr(family, f"_{name}"), trial, 0.5)
+
+
+def traceable_values(family: Any, given: Any, what: str) -> dict[str, Any]:
+    """Some of a family's parameters, each one valid or traced number, in declared order."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        example = {family.parameters[0]: 1.0}
+        raise ValueError(f"`{what}` must be a dict such as {example}, not {given!r}.")
+    family._check_names(given := family._by_element(given))
+    values = {
+        name: family._checked(name, given[name]) for name in family.parameters if name in given
+    }
+    for name, value in values.items():
+        if np.ndim(value):
+            raise ValueError(f"`{what}` must give one number for {name}, not {given[name]!r}.")
+    return values
+
+
+def checked_values(family: type[Family], given: Any, what: str) -> dict[str, float]:
+    values = traceable_values(family, given, what)
+    if not all(isinstance(value, float) for value in values.values()):
+        raise ValueError(f"`{what}` is traced, and only jl.solve and jl.loglik can be.")
+    return values

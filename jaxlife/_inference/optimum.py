@@ -1,0 +1,196 @@
+"""`Optimum`: the estimates of a batch of samples, with all that their intervals need.
+
+A fit or a regression is a batch of one. A study's replications are a batch of many.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxlife._data.batch import Batch
+from jaxlife._estimators.base import Estimator, UsersFunction
+from jaxlife._inference import covariance
+from jaxlife._inference.estimands import Estimand, delta_method
+from jaxlife._programs.jets import square
+from jaxlife._programs.memo import lazy
+from jaxlife._programs.notice import waiting
+from jaxlife._solve.likelihood import Likelihood, Problem
+from jaxlife._solve.minimise import minimise
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.starts import SharedStarts, Starts
+from jaxlife._solve.status import Status
+from jaxlife._solve.verdict import FLAT, Solution
+
+# With coordinates of an ordinary size, a direction with this share of the usual curvature has none.
+_NO_CURVATURE = 1e-7
+_INVOLVED = 1e-6  # of a gradient's length: less than this along a direction is rounding
+
+
+@dataclass(frozen=True, repr=False)
+class Summarising(Estimator):
+    """An estimator that summarises a posterior, and so has no objective for the solver."""
+
+    def solution(self, problem: Problem, batch: Batch) -> Solution:
+        raise NotImplementedError
+
+    def covariances(self, problem: Problem, batch: Batch) -> np.ndarray:
+        """Each sample's, in the unconstrained coordinates."""
+        raise NotImplementedError
+
+    def message(self, problem: Problem, batch: Batch) -> str:
+        """The verdict on a batch of one sample."""
+        raise NotImplementedError
+
+    def posterior(self, problem: Problem, batch: Batch, sample: Any) -> Any:
+        raise NotImplementedError
+
+
+def solve(problem: Problem, batch: Batch, starts: Starts | None = None) -> Solution:
+    """The estimate for each sample, by any estimator."""
+    estimator = problem.estimator
+    with waiting(f"fitting {problem.model.family.__name__} by {estimator}"):
+        if isinstance(estimator, Summarising):
+            return estimator.solution(problem, batch)
+        optimum = minimise(problem, batch, starts)
+        if estimator.minimised is estimator:
+            return optimum
+        converged = (optimum.status == Status.CONVERGED)[:, None]
+        estimates = np.where(converged, optimum.u, np.nan)
+        adjusted = estimator.adjust(problem.model, problem.fixed, estimates, batch)
+    inside = np.isfinite(adjusted).all(1, keepdims=True)
+    status = np.where((converged & ~inside)[:, 0], Status.BOUNDARY, optimum.status)
+    return optimum._replace(u=np.where(inside, adjusted, optimum.u), status=status)
+
+
+@dataclass(eq=False)
+class Optimum:
+    """Arrays are by sample, and then by value or coordinate."""
+
+    problem: Problem
+    batch: Batch
+    solution: Solution
+
+    @classmethod
+    def of(cls, problem: Problem, batch: Batch) -> "Optimum":
+        """Starting values that refits can share are kept with the problem."""
+        if isinstance(starts := problem.starts(batch), SharedStarts):
+            problem = replace(problem, near=starts.values)
+        return cls(problem, batch, solve(problem, batch, starts))
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.problem.likelihood
+
+    @lazy
+    def converged(self) -> np.ndarray:
+        return self.solution.status == Status.CONVERGED
+
+    @lazy
+    def u(self) -> np.ndarray:
+        """A failed fit borrows any estimate, so that its wild point slows no root finder."""
+        u, converged = self.solution.u, self.converged
+        return np.where(converged[:, None], u, u[converged.argmax()]) if converged.any() else u
+
+    @lazy
+    def objective(self) -> Objective:
+        """Minus the log-likelihood."""
+        return self.problem.objective(self.batch.on_host)
+
+    @lazy
+    def reported(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The unconstrained parameters; and their slopes, unless they are the coordinates."""
+        return self.likelihood.reported(self.u)[:2]
+
+    @lazy
+    def values(self) -> np.ndarray:
+        """The free parameters."""
+        return self.likelihood.parameters.values(self.reported[0])
+
+    @lazy
+    def unconstrained_errors(self) -> np.ndarray:
+        """The standard errors of the unconstrained parameters."""
+        if (slopes := self.reported[1]) is not None:
+            return self.stderr(slopes)
+        errors = np.sqrt(self.covariance.diagonal(0, 1, 2))
+        return np.where(self.loose.any(1), np.nan, errors)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Those of the parameters themselves."""
+        with np.errstate(all="ignore"):
+            return self.unconstrained_errors * self.likelihood.parameters.slopes(self.reported[0])
+
+    @lazy
+    def covariance(self) -> np.ndarray:
+        """Of the coordinates. On one sample's ridge, it holds for what does not move along it."""
+        about = self.problem, self.batch, self.solution
+        if isinstance(self.problem.estimator, Summarising):
+            return self.problem.estimator.covariances(self.problem, self.batch)
+        is_ridge = self.batch.capacity == 1 and self.solution.status[0] == Status.UNIDENTIFIED
+        if not (is_ridge and covariance.uses_hessian(self.problem.estimator.minimised)):
+            return covariance.covariances(*about)
+        unit = self.solution.unit[0]
+        found = covariance.settled_covariance(self._curvature, self.loose) * np.outer(unit, unit)
+        return covariance.sandwich(*about, found[None])
+
+    @lazy
+    def loose(self) -> np.ndarray:
+        """The directions that one failed fit leaves unsettled, as orthonormal columns, in units.
+
+        Where the coordinates are the parameters, the diagnosis has named them.
+        """
+        status, size = self.solution.status[0], self.u.shape[1]
+        if self.batch.capacity > 1 or status in (Status.CONVERGED, Status.NOT_FINITE):
+            return np.empty((size, 0))
+        if self.reported[1] is None:
+            return np.eye(size)[:, self.solution.divergence[0] == FLAT]
+        return self._flat_directions
+
+    @property
+    def ridges(self) -> int:
+        """The number of directions in which one unidentified fit is flat."""
+        return max(1, self._flat_directions.shape[1])
+
+    @property
+    def has_covariance(self) -> bool:
+        return not (self.loose.size or np.isnan(self.covariance).any())
+
+    def is_unsettled(self, gradients: np.ndarray) -> np.ndarray:
+        """For functions with these gradients, whether each moves in a loose direction."""
+        with np.errstate(all="ignore"):
+            moves = gradients * self.solution.unit[0]
+            moves = moves / (np.abs(moves).max(-1, keepdims=True) + np.finfo(float).tiny)
+        return np.linalg.norm(moves @ self.loose, axis=-1) > _INVOLVED
+
+    def stderr(
+        self, gradients: np.ndarray, samples: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """By the delta method, for functions with these gradients."""
+        if (root := self._narrow_root) is not None:
+            return delta_method(gradients @ root, np.eye(len(root)))
+        errors = delta_method(gradients, self.covariance[samples])
+        return np.where(self.is_unsettled(gradients), np.nan, errors) if self.loose.size else errors
+
+    def estimand(self, function: Any, at: Any = None) -> Estimand:
+        return Estimand(UsersFunction(function), self.likelihood.predict(at), self.likelihood.fixed)
+
+    @lazy
+    def _narrow_root(self) -> np.ndarray | None:
+        if self.batch.capacity > 1 or isinstance(self.problem.estimator, Summarising):
+            return None
+        return covariance.narrow_root(self.problem, self.batch, self.solution)
+
+    @property
+    def _flat_directions(self) -> np.ndarray:
+        values, vectors = np.linalg.eigh(self._curvature)
+        return vectors[:, np.abs(values) < _NO_CURVATURE * max(float(np.median(values)), 1.0)]
+
+    @lazy
+    def _curvature(self) -> np.ndarray:
+        """The Hessian in units, with none for the coordinates that are held."""
+        size = self.solution.unit[0] * ~self.likelihood.held
+        return np.nan_to_num(square(self.solution.hessian[0]) * np.outer(size, size))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}

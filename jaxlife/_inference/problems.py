@@ -1,0 +1,190 @@
+"""Check a request to fit a family or a model, and turn it into a problem with its data."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlife._data.batch import Batch
+from jaxlife._data.columns import is_frame
+from jaxlife._data.covariates import as_table
+from jaxlife._data.rows import Rows
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._estimators.registry import as_estimator
+from jaxlife._families.family import require_family
+from jaxlife._families.parameters import ParameterMap, checked_values
+from jaxlife._families.user_model import is_model
+from jaxlife._inference.optimum import Summarising
+from jaxlife._likelihoods.arguments import checked_errors, for_each_row, sample_beside
+from jaxlife._likelihoods.batches import batch_of, no_failure, no_weights
+from jaxlife._likelihoods.binding import bound_distribution, bound_loglik, gives_loglik
+from jaxlife._likelihoods.family import FamilyLikelihood
+from jaxlife._programs.settings import usual_settings
+from jaxlife._reading.conversion import as_sample
+from jaxlife._samples.sample import Sample, full_rows, rows_of
+from jaxlife._solve.chunks import ALONE
+from jaxlife._solve.external import as_solver
+from jaxlife._solve.likelihood import Likelihood, Problem
+from jaxlife._solve.status import FitWarning
+from jaxlife._solve.workload import is_large
+
+
+class Data(NamedTuple):
+    """One sample, as a user gives it."""
+
+    data: Any
+    covariates: Any = None
+    robust: Any = False
+    cluster: Any = None
+
+
+@usual_settings()
+def bound(
+    family: Any, given: Data, method: Any, fixed: Any, start: Any = None, solver: Any = None
+) -> tuple[Problem, Sample | None, Batch]:
+    """The problem, the lifetimes if there are any, and a batch of that one sample."""
+    data, covariates, robust, cluster = given
+    also = [cluster] if isinstance(cluster, str) else []
+    sample: Sample | None = None
+    if not is_model(family):
+        problem = problem_of(family, method, fixed, start, solver)
+        if covariates is not None and not also:
+            raise ValueError("A family has no covariates. Use jl.regress, or write a jl.Model.")
+        signed = problem.model.support.low < 0
+        sample = sample_beside(data, lambda _: also, signed) if also else as_sample(data, signed)
+        table = covariates_table(sample, covariates) if also else {}
+        batch, rows = pooled_batch(problem, sample), full_rows(sample, problem.model.causes)
+    elif gives_loglik(family):
+        if covariates is not None or isinstance(data, Sample):
+            raise ValueError(
+                f"{family.__name__}.loglik reads every column from the data itself. Give one "
+                "DataFrame or dict, such as {'time': times, 'event': events}, and no covariates=."
+            )
+        own = bound_loglik(family, fixed, table := as_table(data, "data"))
+        problem, batch = model_problem(own, method, start, solver), own.batch_of({}, 1, ALONE)
+        ones = np.ones(own.row_count)
+        rows = Rows(ones, ones, ones, ones)
+    else:
+        table, what = covariates_table(data, covariates), "covariates"
+        likelihood = bound_distribution(
+            family, fixed, table, "data" if covariates is None and is_frame(data) else what
+        )
+        used = [*likelihood.covariates.columns, *also]
+        sample = sample_beside(data, lambda _: used, likelihood.model.support.low < 0)
+        found = for_each_row(likelihood.covariates, sample, covariates is not None)
+        likelihood = replace(likelihood, covariates=found)
+        problem, rows = (
+            model_problem(likelihood, method, start, solver),
+            full_rows(sample, likelihood.model.causes),
+        )
+        if sample.weights is not None and problem.estimator != MaximumLikelihood():
+            raise no_weights(problem.estimator, "this sample")
+        batch = likelihood.batch_of(
+            sample, batch_of(Problem(likelihood.pooled), [sample], capacity=1)
+        )
+    errors = checked_errors(robust, cluster, table, rows.counts)
+    if errors[0] and problem.estimator != MaximumLikelihood():
+        raise ValueError('Robust and clustered errors come from the likelihood. Use method="mle".')
+    return problem, sample, batch.robust(*errors, rows)
+
+
+def covariates_table(data: Any, covariates: Any) -> Any:
+    if covariates is not None:
+        return as_table(covariates, "covariates")
+    return (
+        data.covariates
+        if isinstance(data, Sample)
+        else as_table(data, "data")
+        if is_frame(data)
+        else {}
+    )
+
+
+def pooled_batch(problem: Problem, sample: Any) -> Batch:
+    return batch_of(problem, [sample], capacity=1, is_large=is_large(1, rows_of(sample).shape[1]))
+
+
+def require_failure(problem: Problem, batch: Batch, sample: Sample | None) -> None:
+    if (
+        sample is not None
+        and not batch.failed.any()
+        and problem.estimator.fewest_failures(problem.model)
+    ):
+        raise no_failure(
+            sample,
+            " If none did fail, a known shape gives a lower bound on life: use "
+            "jl.zero_failure_bound, or on the command line `jaxlife bound`.",
+        )
+
+
+def require_finite(problem: Problem, batch: Batch) -> None:
+    """Say why a user's likelihood is not finite at its start. A family has a status instead."""
+    if not problem.model.has_covariates:
+        return
+    objective, lanes = problem.objective(batch), np.zeros(1, int)
+    u, model = problem.starts(batch).initial(lanes), problem.model
+    is_bad, what = ~np.isfinite(objective.by_row(lanes, u)[0]), "is not finite"
+    if not is_bad.any():
+        is_bad = ~np.isfinite(objective.scores(lanes, u)[0]).all(1)
+        what = "has derivatives that are not finite"
+    if not is_bad.any() and problem.estimator != MaximumLikelihood():
+        return  # the prior is at fault, as the posterior's own message says
+    rows = np.flatnonzero(is_bad)
+    where = (
+        f" in row {rows[0]}" + f" (and {len(rows) - 1:,} more)" * (len(rows) > 1)
+        if len(rows)
+        else ""
+    )
+    best = ", ".join(f"{name}={value:.4g}" for name, value in zip(model.free, model.values(u[0])))
+    raise ValueError(
+        f"The log-likelihood of {model.family.__name__} {what}{where} at any start that was tried, "
+        f"such as {best}. Check those data, and the formula's logs and roots; or give start=."
+    )
+
+
+def model_problem(likelihood: Likelihood, method: Any, start: Any, solver: Any) -> Problem:
+    family, estimator = likelihood.model.family, as_estimator(method)
+    require_likelihood(estimator, family.__name__)
+    warn_if_single_precision()
+    return Problem(likelihood, estimator, as_solver(solver), checked_values(family, start, "start"))
+
+
+def require_likelihood(estimator: Estimator, subject: str) -> None:
+    if not (estimator == MaximumLikelihood() or isinstance(estimator, Summarising)):
+        raise ValueError(
+            f"Method {repr(estimator)!r} needs units that share one distribution, and those of "
+            f'{subject} need not. Use "mle" or jl.Bayes.'
+        )
+
+
+def problem_of(family: Any, method: Any, fixed: Any, start: Any, solver: Any) -> Problem:
+    likelihood = FamilyLikelihood(*ParameterMap.of(family, fixed))
+    start = checked_values(family, start, "start")
+    warn_if_single_precision()
+    return Problem(likelihood, as_estimator(method), as_solver(solver), start)
+
+
+def warn_if_single_precision() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        warnings.warn(
+            "JAX is in float32, so estimates have about three digits and verdicts are unreliable. "
+            "Unset JAX_ENABLE_X64, or set it to 1.",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
+def named_families(families: Any) -> list[tuple[str, Any]]:
+    """Each family or model with its label, from one, a list of them, or a dict of them."""
+
+    def checked(family: Any) -> Any:
+        return family if is_model(family) else require_family(family)
+
+    if isinstance(families, Mapping):
+        return [(str(label), checked(family)) for label, family in families.items()]
+    listed = families if isinstance(families, list | tuple) else [families]
+    return [(checked(family).__name__, family) for family in listed]

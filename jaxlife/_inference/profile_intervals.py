@@ -1,0 +1,142 @@
+"""Profile-likelihood intervals for parameters and for functions, for a fit or a whole batch."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from jax import Array
+
+from jaxlife._estimators.base import UsersFunction
+from jaxlife._families.ranges import real
+from jaxlife._families.user_model import Model, UserMap
+from jaxlife._inference.estimands import Estimand
+from jaxlife._inference.optimum import Optimum
+from jaxlife._inference.profile import Ends, Penalised, Profile
+from jaxlife._inference.scales import LINEAR
+from jaxlife._solve.designs import Image
+from jaxlife._solve.likelihood import Prediction
+
+_FURTHEST = 300.0  # on a log scale: beyond this a profile is taken never to cross
+# In ordinary changes. A coefficient that is running away has gained all it can long before, and
+# further on its rows overflow.
+_FURTHEST_RUNAWAY = 30.0
+_FIRST_STRIDE = 2.1  # standard errors: just past the end of a 95% interval, if it is Wald's
+_LEAST_STRIDE = 1e-12  # of a position: a shorter one is lost to rounding
+_ALONG_A_RIDGE = 1e-7  # of a gradient: less than this in a held coordinate is rounding
+
+
+class _Coordinate(Model):
+    value: Array = real()
+
+
+def _value(coordinate: _Coordinate) -> Array:
+    return coordinate.value
+
+
+def parameter_profile(optimum: Optimum, index: int, samples: np.ndarray) -> Profile:
+    """On the parameter's unconstrained scale."""
+    (vector, slopes), likelihood = optimum.reported, optimum.likelihood
+    unit, stderr = optimum.solution.unit[samples], optimum.unconstrained_errors[samples, index]
+    constraint: int | Penalised = index
+    ordinary, reach = (
+        unit[:, index],
+        np.inf if likelihood.parameters.ranges[index].is_line else _FURTHEST,
+    )
+    if slopes is not None:
+
+        def locate(u: np.ndarray, _: slice) -> Image:
+            return Image(*(x[:, None, [index]] for x in likelihood.reported(u)[:2]))
+
+        prediction = Prediction(UserMap(_Coordinate, ("value",)), locate)
+        constraint = Penalised(Estimand(UsersFunction(_value), prediction, np.empty(0)), 0, LINEAR)
+        ordinary = np.abs(slopes[samples, index] * unit).max(1)
+        reach = ordinary * np.where(stderr > 0, _FURTHEST, _FURTHEST_RUNAWAY)
+    centre, stride = vector[samples, index], np.fmin(_FIRST_STRIDE * stderr, ordinary)
+    horizon, stride = (
+        np.array([centre - reach, centre + reach]),
+        np.where(stride > 0, stride, ordinary),
+    )
+    return Profile(optimum, samples, constraint, optimum.u[samples], centre, stride, horizon)
+
+
+def parameter_ends(optimum: Optimum, index: int, samples: np.ndarray, level: float) -> list[Ends]:
+    """The lower ends, and the upper."""
+    slopes, profile = optimum.reported[1], parameter_profile(optimum, index, samples)
+    if slopes is not None and _moves_along_held(optimum, slopes[samples[0], index]):
+        endless = np.full(len(samples), np.inf)
+        return [Ends(side * endless, profile.origin, endless > 0) for side in (-1, 1)]
+    return [profile.ends(side, level) for side in (-1, 1)]
+
+
+class FunctionEnds:
+    """Finds the ends for functions of some samples' parameters.
+
+    A penalty has no grip on a function that is flat about the estimate, such as a count of
+    failures that has reached its ceiling. That profile is begun instead from the edge of the
+    likelihood region, at the furthest of the ends of the parameters' own intervals.
+    """
+
+    def __init__(self, optimum: Optimum, samples: np.ndarray, level: float) -> None:
+        self._optimum, self._samples, self._level = optimum, samples, level
+        self._edge: Callable[[int], np.ndarray] = cache(self._points_on_the_edge)
+
+    def __call__(self, value: Penalised) -> np.ndarray:
+        """The lower and the upper positions, by sample."""
+        optimum, samples, peak = self._optimum, self._samples, self._optimum.u[self._samples]
+        found = value.estimand.with_gradients(peak, value.scale)
+        centre, gradient = (x[:, value.component] for x in found)
+        stderr = optimum.stderr(gradient[:, None], samples)[:, 0]
+        if _moves_along_held(optimum, gradient[0]):
+            return np.outer([-np.inf, np.inf], np.ones(len(samples)))
+        ends, is_sloped = np.empty((2, len(samples))), ~(stderr <= _LEAST_STRIDE * np.abs(centre))
+        for row, side in zip(ends, (-1, 1)):
+            lanes, is_settled = (
+                np.flatnonzero(np.isfinite(centre) & is_sloped),
+                np.zeros(len(samples), bool),
+            )
+            if len(lanes):
+                stride = _FIRST_STRIDE * stderr[lanes]
+                row[lanes], _, is_settled[lanes] = self._followed(
+                    value, side, lanes, peak[lanes], stride
+                )
+            for lane in np.flatnonzero(~is_settled).tolist():
+                row[lane] = self._from_the_edge(value, side, lane)
+        return ends
+
+    def _from_the_edge(self, value: Penalised, side: int, lane: int) -> float:
+        reached = value.at(points := self._edge(lane))
+        if np.isnan(reached).all():
+            return np.nan
+        if np.isinf(reached[outermost := np.nanargmax(side * reached)]):
+            return reached[outermost]
+        stride = np.ptp(reached[np.isfinite(reached)], keepdims=True) / 4
+        found = self._followed(value, side, np.array([lane]), points[[outermost]], stride)
+        return side * np.maximum(side * found.position[0], side * reached[outermost])
+
+    def _points_on_the_edge(self, lane: int) -> np.ndarray:
+        optimum, sample = self._optimum, self._samples[[lane]]
+        ends = (parameter_ends(optimum, i, sample, self._level) for i in range(optimum.u.shape[1]))
+        return np.vstack([optimum.u[sample], *(end.u for pair in ends for end in pair)])
+
+    def _followed(
+        self, value: Penalised, side: int, lanes: np.ndarray, origin: np.ndarray, stride: np.ndarray
+    ) -> Ends:
+        centre, scale = value.at(origin), value.scale
+        if scale is LINEAR:
+            stride = np.where(stride > 0, stride, np.maximum(np.abs(centre), np.finfo(float).tiny))
+            horizon = np.outer([-np.inf, np.inf], np.ones(len(lanes)))
+        else:
+            stride = np.where(stride > 0, np.minimum(stride, 1.0), 1.0)
+            with np.errstate(over="ignore"):
+                z = np.clip(scale.expanded(centre), -2 * _FURTHEST, 2 * _FURTHEST)
+            horizon = scale.compressed(np.array([z.clip(max=0) - _FURTHEST, z.clip(0) + _FURTHEST]))
+        profile = Profile(
+            self._optimum, self._samples[lanes], value, origin, centre, stride, horizon
+        )
+        return profile.ends(side, self._level)
+
+
+def _moves_along_held(optimum: Optimum, gradient: np.ndarray) -> bool:
+    """Whether a value changes along a coordinate on which no row depends, so that any will do."""
+    size = np.abs(gradient * optimum.solution.unit[0])
+    return bool((size[optimum.likelihood.held] > _ALONG_A_RIDGE * size.max()).any())

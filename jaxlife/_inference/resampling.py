@@ -1,0 +1,44 @@
+"""What every bootstrap shares: its options, its percentiles and its p-value."""
+
+import numpy as np
+
+from jaxlife._data.columns import whole
+from jaxlife._messages import unknown_name
+from jaxlife._programs.memory import require_memory
+from jaxlife._schemes.draw import MOST_SAMPLES
+from jaxlife._solve.likelihood import Resampling
+
+_KINDS = ("parametric", "nonparametric")
+_BYTES_PER_FIT_AND_PARAMETER = 150
+
+
+def checked(how: Resampling, parameters: int) -> Resampling:
+    if how.kind not in (None, *_KINDS):
+        raise unknown_name("resample", how.kind, _KINDS)
+    reps, seed = whole(how.reps, "reps", 1), whole(how.seed, "seed", 0)
+    if reps > MOST_SAMPLES:
+        raise ValueError(f"`reps` is {reps:,}, and can be at most {MOST_SAMPLES:,}. Lower it.")
+    size = reps * _BYTES_PER_FIT_AND_PARAMETER * parameters
+    require_memory(size, f"A bootstrap of {reps:,} samples", "Lower reps")
+    return Resampling(reps, seed, how.kind)
+
+
+def percentiles(drawn: np.ndarray, level: float) -> np.ndarray:
+    """The lower and the upper along the last axis, leaving out NaN.
+
+    Refits that all agree say nothing of the spread, so their interval is NaN.
+    """
+    if not drawn.shape[-1]:
+        return np.full((2, *drawn.shape[:-1]), np.nan)
+    ordered, count = np.sort(drawn), (~np.isnan(drawn)).sum(-1, keepdims=True)
+    ranks = np.ceil(count * np.array([(1 - level) / 2, (1 + level) / 2])).astype(int)
+    ends = np.moveaxis(np.take_along_axis(ordered, np.maximum(ranks - 1, 0), -1), -1, 0)
+    return np.where((ends[0] == ends[1]) & np.isfinite(ends[0]), np.nan, ends)
+
+
+def pvalue(simulated: np.ndarray, observed: np.ndarray | float) -> np.ndarray:
+    """The share of the statistics along the last axis that reach the observed one, which counts
+    as one of them (Davison and Hinkley, 1997). NaN ones are left out."""
+    count = (~np.isnan(simulated)).sum(-1)
+    beyond = (simulated >= np.expand_dims(observed, -1)).sum(-1)
+    return np.where((count > 0) & ~np.isnan(observed), (1 + beyond) / (1 + count), np.nan)

@@ -1,0 +1,218 @@
+"""`loglik` and `solve`, which work inside a user's own `jit`, `vmap` and `grad`."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlife._data.batch import Pattern
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._estimators.registry import as_estimator, require_meaning
+from jaxlife._estimators.terms import Term, by_row_at, gated, total_at
+from jaxlife._families.family import Family, require_family
+from jaxlife._families.parameters import traceable_values
+from jaxlife._families.user_model import Model, is_model
+from jaxlife._inference.covariance import uses_hessian
+from jaxlife._inference.optimum import Summarising
+from jaxlife._inference.problems import require_likelihood
+from jaxlife._likelihoods.batches import no_weights
+from jaxlife._likelihoods.traced import Inputs, Layout, laid_out
+from jaxlife._likelihoods.traced_starts import start_of
+from jaxlife._messages import brief
+from jaxlife._numerics.linear import inverse_of
+from jaxlife._programs.memo import shared
+from jaxlife._programs.settings import usual_settings
+from jaxlife._samples.sample import is_traced
+from jaxlife._solve.device import run_one
+
+_STEPS = 200
+_LIKELIHOOD = MaximumLikelihood()
+
+
+class Solution(NamedTuple):
+    """What `solve` returns: a pytree. Every number is NaN unless it has `converged`."""
+
+    params: dict[str, Array]
+    """Every parameter by name, the fixed ones included."""
+    cov: Array
+    """The free parameters' covariance matrix, in declared order."""
+    loglik: Array
+    converged: Array
+    """Whether the sample is valid, and the run ended at a strict local optimum."""
+
+
+@usual_settings()
+def loglik(
+    dist: Family | Model, sample: Any, *, event: Any = None, covariates: Any = None
+) -> Array:
+    """The log-likelihood of a distribution, or of a model's instance, as a fit reports it.
+
+    It can be traced, and differentiated in the parameters and the data. It is NaN for a sample
+    that a fit would refuse, and for a parameter that is out of range.
+
+    Args:
+        dist: Its parameters may be arrays, whose last axis is then paired with the sample's rows.
+        sample: A `Sample`, or an array of times. For a model that has `loglik`, a dict of columns.
+        event: With an array of times, 1 or True where the unit failed.
+        covariates: For a model that has `distribution`, a dict of columns.
+
+    >>> float(jax.grad(lambda rate: loglik(jl.Exponential(rate), [1.0, 2.0, 5.0]))(0.5))
+    -2.0
+    """
+    if not isinstance(dist, Family | Model):
+        raise ValueError(f"Give a distribution, such as jl.Weibull(2.0, 1.0), not {brief(dist)}.")
+    layout, inputs = laid_out(type(dist), sample, event, covariates, dist.params)
+    return _loglik_function(layout)(inputs)
+
+
+@shared
+def _loglik_function(layout: Layout) -> Callable[[Inputs], Array]:
+    ranges = layout.model.whole.ranges
+
+    def of_one(inputs: Inputs) -> Array:
+        is_sound = layout.batch(inputs, _LIKELIHOOD)[1]
+        is_sound &= jnp.array([r.contains(x).all() for r, x in zip(ranges, inputs.fixed)]).all()
+        return jnp.where(is_sound, -_objective(layout, gated(is_sound, inputs), []), jnp.nan)
+
+    def of_several(inputs: Inputs) -> Array:
+        shape = jnp.broadcast_shapes(*map(jnp.shape, inputs.fixed))
+        if len(shape) < 2:
+            return of_one(inputs)
+        fixed = [jnp.broadcast_to(x, shape) for x in inputs.fixed]
+        return jax.vmap(lambda own: of_several(inputs._replace(fixed=own)))(fixed)
+
+    return jax.jit(of_several)
+
+
+@usual_settings()
+def solve(
+    family: type[Family] | type[Model],
+    data: Any,
+    *,
+    event: Any = None,
+    method: Any = "mle",
+    start: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    covariates: Any = None,
+) -> Solution:
+    """Fit one sample by one run of the solver, in a form that can be traced.
+
+    The estimate has implicit derivatives in the data and the fixed values. No sample raises an
+    error: one that is not valid, or has no estimate, is not `converged`. Unlike `fit`, it makes no
+    search for a better optimum, and gives no diagnosis.
+
+    Args:
+        family: A family or a model.
+        data: A `Sample`, or an array of times. For a model that has `loglik`, a dict of columns.
+        event: With an array of times, 1 or True where the unit failed.
+        method: Any that minimises an objective. Those that rank the units need a row for each.
+        start: Starting values for some or all parameters. None are needed.
+        fixed: Parameters to hold at known values.
+        covariates: For a model that has `distribution`, a dict of columns.
+
+    >>> samples = jnp.array([[1.0, 2.0, 5.0], [1.0, -2.0, 5.0]])
+    >>> found = jax.vmap(lambda times: solve(jl.Exponential, times))(samples)
+    >>> found.params["rate"].round(6).tolist(), found.converged.tolist()
+    ([0.375, nan], [True, False])
+    """
+    family, estimator = family if is_model(family) else require_family(family), as_estimator(method)
+    held, given = traceable_values(family, fixed, "fixed"), traceable_values(family, start, "start")
+    layout, inputs = laid_out(family, data, event, covariates, held)
+    _require_solvable(layout, inputs, estimator)
+    given = {name: jnp.asarray(x, float) for name, x in given.items() if name not in held}
+    known = None if is_traced(*held.values()) else tuple(held.values())
+    return _solve_function(layout, estimator, known)(inputs, given)
+
+
+def _require_solvable(layout: Layout, inputs: Inputs, estimator: Estimator) -> None:
+    model, name = layout.model, repr(repr(estimator))
+    if not model.free:
+        raise ValueError(f"Every parameter of {model.family.__name__} is fixed: leave one free.")
+    if isinstance(estimator, Summarising) or estimator.minimised is not estimator:
+        raise ValueError(f"Method {name} is not the minimum of an objective. Use jl.fit for it.")
+    if model.has_covariates:
+        require_likelihood(estimator, model.family.__name__)
+    require_meaning(estimator, model, Pattern.COMPLETE, "this sample")
+    if estimator != _LIKELIHOOD and inputs.rows and inputs.rows.weights is not None:
+        raise no_weights(estimator, "this sample")
+    if not estimator.reads_padding and layout.kinds != ("exact",):
+        raise ValueError(
+            f"Method {name} is given an array of the failures, whose length cannot be traced. Give "
+            "the times of a complete sample, or use jl.fit."
+        )
+
+
+@shared
+def _solve_function(
+    layout: Layout, estimator: Estimator, held: tuple[float, ...] | None
+) -> Callable[[Inputs, dict[str, Array]], Solution]:
+    model = layout.model
+
+    def solution(given: Inputs, start: dict[str, Array]) -> Solution:
+        inputs, scale = _with_unit_weights(given)
+        frozen, start = lax.stop_gradient((inputs, start))
+        by_row = partial(_by_row, layout, frozen)
+        terms, (batch, is_sound) = (
+            layout.terms(frozen, estimator)[0],
+            layout.batch(frozen, estimator),
+        )
+        where = start_of(layout, frozen, start, held, by_row)
+        end, is_strict = run_one(terms, frozen.fixed, *where, _STEPS, estimator.floor)
+        converged = is_sound & is_strict & (batch.failed[0, 0] >= estimator.fewest_failures(model))
+
+        inputs = gated(converged, inputs)
+        gradient = jax.jacfwd(lambda u: _objective(layout, inputs, u, estimator))
+        u = lax.custom_root(gradient, end, lambda _, root: root, _solved_linear)
+        values = [limits.constrain(x) for limits, x in zip(model.ranges, u)]
+        slopes = jnp.exp(jnp.array([limits.log_slope(x) for limits, x in zip(model.ranges, u)]))
+        cov = _covariance(layout, inputs, u, estimator, gradient) * jnp.outer(slopes, slopes)
+        params = dict(zip((*model.free, *model.known), (*values, *inputs.fixed)))
+        found = params, cov, -_objective(layout, inputs, u) * scale
+        params, cov, value = jax.tree.map(lambda x: jnp.where(converged, x, jnp.nan), found)
+        return Solution(params, cov, value, converged)
+
+    return jax.jit(solution)
+
+
+def _with_unit_weights(inputs: Inputs) -> tuple[Inputs, Array | float]:
+    """The solver's tolerances suppose weights near 1. No estimate depends on their scale."""
+    if inputs.rows is None or inputs.rows.weights is None:
+        return inputs, 1.0
+    rows, scale = inputs.rows, lax.stop_gradient(inputs.rows.weights.mean())
+    return inputs._replace(rows=rows._replace(weights=rows.weights / scale)), scale
+
+
+def _solved_linear(linear: Callable[[Array], Array], right: Array) -> Array:
+    return inverse_of(jax.jacfwd(linear)(right)) @ right
+
+
+def _covariance(
+    layout: Layout, inputs: Inputs, u: Array, estimator: Estimator, gradient: Callable[..., Array]
+) -> Array:
+    """Of the unconstrained estimate. Weights give the sandwich, as they do in a fit."""
+    if not uses_hessian(estimator):
+        data = jax.tree.map(lambda array: array[0], layout.terms(inputs, estimator)[1])
+        return estimator.covariance(lambda at: layout.model.law(at, inputs.fixed), u, data)  # type: ignore[return-value]
+    bread = inverse_of(jax.jacfwd(gradient)(u))
+    if inputs.rows is None or inputs.rows.weights is None:
+        return bread
+    scores = jax.jacfwd(partial(_by_row, layout, inputs))(u)
+    return bread @ (scores.T / jnp.maximum(inputs.rows.counts, 1) @ scores) @ bread
+
+
+def _terms(layout: Layout, inputs: Inputs, estimator: Estimator) -> list[Term]:
+    return [term.map(lambda array: array[0]) for term in layout.terms(inputs, estimator)[0]]
+
+
+def _objective(
+    layout: Layout, inputs: Inputs, u: Array | list[Array], estimator: Estimator = _LIKELIHOOD
+) -> Array:
+    return total_at(_terms(layout, inputs, estimator), u, inputs.fixed)
+
+
+def _by_row(layout: Layout, inputs: Inputs, u: Array) -> Array:
+    return by_row_at(_terms(layout, inputs, _LIKELIHOOD), u, inputs.fixed)

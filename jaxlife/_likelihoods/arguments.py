@@ -1,0 +1,66 @@
+"""Checks of the arguments that regressions, users' models and robust fits share."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxlife._data.columns import RowError, is_frame
+from jaxlife._data.covariates import Covariates, as_table, located, missing_column, refuse_rows
+from jaxlife._reading.conversion import as_sample
+from jaxlife._reading.reader import read_sample
+from jaxlife._samples.sample import Sample, rows_of
+
+
+def sample_beside(data: Any, used: Callable[[Any], Iterable[str]], signed: bool) -> Sample:
+    """The lifetimes in `data`. Of a frame, the columns that are `used` as covariates are none."""
+    if not is_frame(data):
+        return as_sample(data, signed)
+    columns = as_table(data, "data")
+    return read_sample(data, ignore=[n for n in used(columns) if n in columns], signed=signed)
+
+
+def for_each_row(found: Covariates, sample: Sample, are_given: bool) -> Covariates:
+    length = rows_of(sample).shape[1]
+    if not found.columns and (not are_given or found.is_single):
+        found = Covariates({}, length)
+    require_length(found.length, length, sample.n)
+    return found
+
+
+def require_length(given: int, length: int, units: int, what: str = "covariates") -> None:
+    if given == length:
+        return
+    lacks = f"has no {what}" if given < length else "has no lifetime"
+    counted = f" (for its {units:,} units)" * (units != length)
+    raise ValueError(
+        f"`{what}` has {given:,} rows, but the sample has {length:,}{counted}, so row "
+        f"{min(given, length)} {lacks}. Give one row for each, in the same order."
+        + " If a row's units differ, list them singly, as in jl.Sample(times, event=)."
+        * (given == units)
+    )
+
+
+def checked_errors(robust: Any, cluster: Any, table: Any, counts: np.ndarray) -> tuple[bool, Any]:
+    """Whether sandwich errors are asked for, and each row's cluster or None."""
+    if not isinstance(robust, bool | np.bool_):
+        raise ValueError(f"`robust` is {robust!r}. Give True or False; for clusters, use cluster=.")
+    if cluster is None:
+        return bool(robust), None
+    import pandas as pd
+
+    if isinstance(cluster, str):
+        if cluster not in table:
+            raise missing_column(cluster, table, "covariates", "`cluster` is")
+        cluster = table[cluster]
+    if np.ndim(cluster) != 1:
+        raise ValueError("`cluster` must be a covariate's name, or one label for each row.")
+    require_length(len(cluster), len(counts), int(counts.sum()), "cluster")
+    codes, labels = pd.factorize(np.asarray(cluster, dtype=object))
+    try:
+        refuse_rows(codes < 0, "The cluster is missing", "Give every row one.")
+    except RowError as error:
+        raise located(error, cluster, "cluster") from None
+    if len(labels) < 2:
+        raise ValueError("Every row is in one cluster, which leaves nothing to compare it with.")
+    return True, codes

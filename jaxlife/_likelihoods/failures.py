@@ -1,0 +1,85 @@
+"""Where each sample's failures lie, in order and with ties merged, on the host."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from jaxlife._data.batch import Batch
+from jaxlife._data.observations import Observations
+from jaxlife._families.guesses import Cloud
+from jaxlife._programs.mapping import take_rows
+
+_MOST_POINTS = 512  # of a cloud: more would only slow the choice of a start
+
+
+class Failures(NamedTuple):
+    """Each has a row for each sample. A failure in an interval is put at its middle."""
+
+    x: np.ndarray
+    weight: np.ndarray
+    units: np.ndarray
+    is_exact: np.ndarray
+    """Whether any failure's time is known, so that a density can spike there."""
+    is_outlived: np.ndarray
+    """Whether some unit is known to have lasted beyond the last of those."""
+    latest: np.ndarray
+    """The last time that any unit is known to have reached."""
+
+    @classmethod
+    def of(cls, observations: Observations, rows: np.ndarray) -> "Failures":
+        exact, right, left, interval = take_rows(tuple(observations[:4]), rows)
+
+        def full(array: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(array, (len(rows), array.shape[1]))
+
+        def latest(block: tuple | None) -> np.ndarray:
+            if block is None:
+                return np.full(len(rows), -np.inf)
+            return full(np.where(block[-1] != 0, block[0], -np.inf)).max(1)
+
+        kinds = [(block.x, block.weight) for block in (exact, left) if block]
+        kinds += [((interval.lower + interval.upper) / 2, interval.weight)] if interval else []
+        x, count = (np.hstack(list(map(full, arrays))) for arrays in zip(*kinds))
+        units = count.sum(1) + (full(right.weight).sum(1) if right else 0.0)
+        last = latest(exact)
+        is_outlived = (latest(right) > last) | (latest(interval) > last)
+        x, count = _merged(x, count)
+        return cls(
+            x, count, units, last > -np.inf, is_outlived, np.maximum(x[:, -1], latest(right))
+        )
+
+    def take(self, index: np.ndarray) -> "Failures":
+        return Failures(*(field[index] for field in self))
+
+    @property
+    def cloud(self) -> Cloud:
+        x, failed = self.x, self.weight.sum(1, keepdims=True)
+        weight = self.weight / failed
+        if x.shape[1] > _MOST_POINTS:
+            levels = np.linspace(0, 1, _MOST_POINTS)
+            x = np.array([np.interp(levels, w.cumsum(), row) for row, w in zip(x, weight)])
+            weight = np.full(x.shape, 1 / _MOST_POINTS)
+        return Cloud(x, weight, failed / self.units[:, None])
+
+
+def _merged(x: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Padding repeats the last time. Of tied times, the first holds all their units."""
+    x = np.where(count != 0, x, np.where(count != 0, x, -np.inf).max(1, keepdims=True))
+    order = x.argsort(1)
+    x, count = (np.take_along_axis(array, order, 1) for array in (x, count))
+    firsts = np.flatnonzero(np.diff(x, prepend=np.nan) != 0)
+    merged = np.zeros(x.size)
+    merged[firsts] = np.add.reduceat(count.ravel(), firsts)
+    return x, merged.reshape(x.shape)
+
+
+_OF_BATCHES: WeakKeyDictionary[Batch, Failures] = WeakKeyDictionary()
+
+
+def failures_of(batch: Batch) -> Failures:
+    """They are sorted once for each batch, however many estimators ask."""
+    if batch not in _OF_BATCHES:
+        with np.errstate(all="ignore"):
+            _OF_BATCHES[batch] = Failures.of(batch.on_host.observations, np.arange(batch.size))
+    return _OF_BATCHES[batch]

@@ -1,0 +1,167 @@
+"""The likelihood of one family, whose distribution is the same for every unit of a sample."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlife._data.batch import Batch
+from jaxlife._data.observations import Observations, placed
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._estimators.terms import Term
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._likelihoods.atlas import atlas_of
+from jaxlife._likelihoods.failures import failures_of
+from jaxlife._likelihoods.family_resampling import replicates
+from jaxlife._likelihoods.family_starts import FamilyStarts
+from jaxlife._likelihoods.spikes import spike_times
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.memo import shared
+from jaxlife._samples.sample import Sample
+from jaxlife._solve.chunks import Chunk
+from jaxlife._solve.degeneracy import Degeneracy
+from jaxlife._solve.likelihood import Likelihood, Problem, Resampling
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.status import Status
+from jaxlife._solve.tracing import WholeSample
+from jaxlife._solve.verdict import Solution
+from jaxlife._types import PyTree
+
+_REORDERING_STEPS = 60  # from an optimum whose components have changed places, for its Hessian
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyLikelihood(Likelihood):
+    model: ParameterMap
+    fixed: np.ndarray
+
+    @property
+    def rank(self) -> int:
+        return _identified(self.model, tuple(self.fixed))
+
+    def prepared(
+        self, estimator: Estimator, batch: Batch, samples: np.ndarray
+    ) -> Iterator[tuple[PyTree, np.ndarray]]:
+        """One part serves all, unless the estimator needs its padding cut away."""
+        if not estimator.reads_padding:
+            batch = batch.on_host
+            data = estimator.prepare(batch, self.model)
+            lengths = batch.each(batch.total(batch.observations.exact)).astype(int)[samples]
+            for length in np.unique(lengths):
+                cut = jax.tree.map(lambda a, end=length: a[:, :end] if a.ndim == 2 else a, data)
+                yield cut, samples[lengths == length]
+        elif batch.xp is np or type(estimator).prepare is Estimator.prepare:
+            yield estimator.prepare(batch, self.model), samples
+        else:
+            program = _preparation(estimator, self.model, batch.capacity, batch.is_alike)
+            yield program(batch.observations), samples
+
+    def terms(self, estimator: Estimator, data: PyTree) -> list[Term]:
+        terms = estimator.terms(data)
+        if terms is None:
+            row = jax.tree.map(lambda array: array[:, None], data)
+            terms = [Term(WholeSample(estimator), (), np.ones((1, 1)), (row,))]
+        return [replace(term, local=self.model) for term in terms]
+
+    def starts(self, problem: Problem, batch: Batch) -> FamilyStarts:
+        return FamilyStarts(problem, batch)
+
+    def degeneracy(
+        self, objective: Objective, batch: Batch, samples: np.ndarray
+    ) -> Degeneracy | None:
+        """Only a likelihood can be unbounded."""
+        model = self.model
+        if objective.estimator != MaximumLikelihood() or not model.is_irregular:
+            return None
+
+        def term_of(function: Callable[..., Any], x: np.ndarray, weight: np.ndarray) -> Term:
+            return Term(function, (x,), weight, local=model)
+
+        x, weight, _, is_exact, is_outlived, _ = failures_of(batch).take(samples)
+        has_room = ~is_outlived | (not model.spikes_only_at_the_end)
+        may_collapse = is_exact & has_room & has_unlabelled_components(model, batch)
+        return Degeneracy(
+            objective, samples, term_of, x, weight, weight.sum(1), is_exact, may_collapse
+        )
+
+    def spikes(self, objective: Objective, sample: int, u: np.ndarray) -> np.ndarray:
+        return spike_times(objective, sample, u)
+
+    def review(
+        self,
+        problem: Problem,
+        objective: Objective,
+        batch: Batch,
+        samples: np.ndarray,
+        found: Solution,
+    ) -> None:
+        if has_unlabelled_components(self.model, batch):
+            put_in_order(self.model, problem, objective, samples, found)
+
+    def scores(self, batch: Batch, u: np.ndarray) -> np.ndarray:
+        """Each row is taken as a sample of its own, at its owner's estimate."""
+        assert batch.weighting is not None
+        (rows, owner, *_), support = batch.weighting, self.model.support
+        blocks = placed(rows, owner, support, len(self.model.causes), not support.is_discrete)
+        objective = Objective(self, MaximumLikelihood(), jax.tree.map(lambda x: x[:, None], blocks))
+        return objective.scores(np.arange(len(owner)), u[owner])[:, 0] * rows.mass[:, None]
+
+    def resamples(
+        self, batch: Batch, sample: Sample | None, u: np.ndarray, how: Resampling
+    ) -> tuple[Likelihood, list[Chunk]]:
+        assert sample is not None
+        dist = self.model.at(self.model.values(u).tolist(), self.fixed.tolist())
+        return self, replicates(dist, sample, batch, how)
+
+
+def has_unlabelled_components(model: ParameterMap, batch: Batch) -> bool:
+    """Whether it has several components, and the data do not say which is which."""
+    return model.components > 1 and not (model.causes and batch.has_causes)
+
+
+def put_in_order(
+    model: ParameterMap,
+    problem: Problem,
+    objective: Objective,
+    samples: np.ndarray,
+    found: Solution,
+) -> None:
+    """Put the estimates' components in their fixed order. The model's coordinates come first."""
+    if not len(places := np.flatnonzero(found.status == Status.CONVERGED)):
+        return
+    u, size = found.u[places], len(model.free)
+    with np.errstate(all="ignore"):
+        u[:, :size] = model.in_order(u[:, :size], problem.fixed, problem.like)
+    if (changed := (u != found.u[places]).any(1)).any():
+        moved = places[changed]
+        again = objective.run(samples[moved], u[changed], found.unit[moved], _REORDERING_STEPS)
+        found.u[moved], found.hessian[moved] = again.u, again.hessian
+
+
+def _identified(model: ParameterMap, fixed: tuple[float, ...]) -> int:
+    if not model.is_guessed:
+        return atlas_of(model, fixed).rank if model.free else 0
+    own = len(set(model.own) & set(model.free))
+    return own + sum(_identified(*part) for part in model.parts(fixed))
+
+
+@shared
+def _preparation(
+    estimator: Estimator, model: ParameterMap, capacity: int, is_alike: bool
+) -> Program:
+    def prepare(observations: Observations) -> Any:
+        return estimator.prepare(Batch(observations, capacity, capacity, is_alike=is_alike), model)
+
+    return Program(prepare, f"the ranks for {estimator}")
+
+
+class PickledProblem(Problem):
+    """A `Problem` as it was pickled when it held a family's model and fixed values itself."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        likelihood = FamilyLikelihood(state.pop("model"), state.pop("fixed"))
+        vars(self).update(state, likelihood=likelihood)
+        object.__setattr__(self, "__class__", Problem)

@@ -1,0 +1,117 @@
+"""Replicate samples for the bootstrap, drawn or resampled from one family."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._data.batch import Batch
+from jaxlife._data.rows import Rows
+from jaxlife._families.family import Family
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._likelihoods.batches import batch_of_rows
+from jaxlife._messages import brief
+from jaxlife._programs.memory import require_memory
+from jaxlife._samples.recognise import repeatable_scheme, scheme_of
+from jaxlife._samples.sample import Sample, full_rows
+from jaxlife._schemes.draw import Source, bytes_to_simulate
+from jaxlife._schemes.independent import Inspections
+from jaxlife._schemes.lifetimes import COUNTLESS, LONG_TEST
+from jaxlife._schemes.randomness import seed_key
+from jaxlife._schemes.scheme import Scheme, rule_of
+from jaxlife._solve.chunks import BatchShape, Chunk, chunked
+from jaxlife._solve.likelihood import Resampling
+from jaxlife._solve.workload import is_large
+
+
+def replicates(dist: Family, sample: Sample, batch: Batch, how: Resampling) -> list[Chunk]:
+    """Parametric wherever the sample's scheme is known, unless it is asked otherwise."""
+    places, seed, resample = np.arange(how.reps), how.seed, how.kind
+    model = ParameterMap.of(type(dist), None)[0]
+    clusters = batch.weighting and batch.weighting.clusters
+    if clusters is not None and resample != "parametric":
+        rows = full_rows(sample, model.causes)
+        counts = _Counts(rows, sample.n, model, None, seed, clusters)
+        return chunked(places, sample.n, counts.batch, in_single_groups=True)
+    if resample == "nonparametric":
+        scheme = scheme_of(sample)
+        if scheme is not None and not rule_of(scheme).has_alike_units:
+            raise ValueError(
+                f"The rows of a sample of {brief(scheme)} are not independent units, so they "
+                'cannot be resampled. Use resample="parametric".'
+            )
+    else:
+        scheme = repeatable_scheme(sample, dist, takes_windows=resample == "parametric")
+    if scheme is None and resample == "parametric":
+        raise ValueError(
+            "A parametric bootstrap repeats the sample's censoring scheme, but this sample is "
+            "weighted, or was inspected unit by unit or for its causes. For an interval, use "
+            'resample="nonparametric".'
+        )
+    if scheme is None or resample == "nonparametric":
+        rows = full_rows(sample, model.causes).distinct()
+    elif isinstance(scheme, Inspections) and sample.n >= COUNTLESS:
+        rows = _expected_rows(dist, scheme, sample.n)
+    else:
+        return _simulated(dist, scheme, sample.n, places, seed)
+    exact = rows.lower == rows.upper
+    length = int(rows.counts[exact].sum() + (~exact).sum())
+    counts = _Counts(rows, sample.n, model, scheme, seed)
+    # Each batch seeds its own counts, so batches must be cut alike on every machine.
+    return chunked(places, length, counts.batch, in_single_groups=True)
+
+
+def _simulated(dist: Family, scheme: Scheme, n: int, places: np.ndarray, seed: int) -> list[Chunk]:
+    size = bytes_to_simulate(dist, scheme, n)
+    require_memory(
+        size,
+        f"Simulating a sample of {n:,} units",
+        'Use resample="nonparametric", which draws only the counts; or for a test, reps=0',
+    )
+    length = rule_of(scheme).lifetimes_drawn(dist, n) if n > LONG_TEST else n
+    source = Source(dist, scheme, n, seed_key(seed), is_large(len(places), length))
+    chunks = chunked(places, length, partial(_drawn, source))
+    return [chunk._replace(working_bytes=size) for chunk in chunks]
+
+
+def _drawn(source: Source, places: np.ndarray, layout: BatchShape) -> Batch:
+    return source.batch(places[0], len(places), layout.capacity, layout.groups)
+
+
+def _expected_rows(dist: Family, scheme: Inspections, n: int) -> Rows:
+    """The intervals between inspections, with the number of units expected in each."""
+    edges = np.array([-np.inf, *scheme.times, np.inf])
+    cdf, sf = np.asarray(dist.cdf(edges)), np.asarray(dist.sf(edges))
+    chances = np.maximum(np.where(cdf[1:] < 0.5, np.diff(cdf), -np.diff(sf)), 0.0)
+    no_entry = np.full(len(chances), -np.inf)
+    return Rows(edges[:-1], edges[1:], n * chances / chances.sum(), no_entry)
+
+
+def resampled_counts(
+    generator: np.random.Generator, counts: np.ndarray, clusters: np.ndarray | None, samples: int
+) -> np.ndarray:
+    """By resample and row, the numbers of units when units, or whole clusters, are redrawn."""
+    sizes = counts if clusters is None else np.ones(clusters.max() + 1)
+    drawn = generator.multinomial(round(sizes.sum()), sizes / sizes.sum(), samples)
+    return drawn if clusters is None else counts * drawn[:, clusters]
+
+
+class _Counts(NamedTuple):
+    """Samples that have these rows, with n units dealt out in proportion to their counts."""
+
+    rows: Rows
+    n: int
+    model: ParameterMap
+    scheme: Any
+    seed: int
+    clusters: np.ndarray | None = None
+
+    def batch(self, places: np.ndarray, layout: BatchShape) -> Batch:
+        generator, samples = np.random.default_rng([self.seed, places[0]]), len(places)
+        owner, source = np.divmod(np.arange(samples * len(self.rows.lower)), len(self.rows.lower))
+        counts = resampled_counts(generator, self.rows.counts, self.clusters, samples).ravel()
+        drawn = self.rows.take(source)._replace(counts=counts.astype(float))
+        is_weighted = None if drawn.weights is None else np.ones(samples, bool)
+        # The sample was fitted, so any failure at the start of the support is allowed.
+        about = self.model, not self.model.support.is_discrete, is_weighted
+        return batch_of_rows(drawn, owner, *about, schemes=[self.scheme], **layout._asdict())

@@ -1,0 +1,211 @@
+"""The likelihood of lifetimes that each have a distribution of their own, under any censoring."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlife._data.batch import Batch, RowBatch
+from jaxlife._data.causes import report_of
+from jaxlife._data.covariates import Covariates
+from jaxlife._data.observations import Block, Observations, placed
+from jaxlife._data.rows import Rows
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.likelihood import likelihood_terms
+from jaxlife._estimators.terms import Term
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._likelihoods.batches import batch_of_rows, may_fail_at_start
+from jaxlife._likelihoods.family import FamilyLikelihood, has_unlabelled_components
+from jaxlife._likelihoods.rowwise import RowLikelihood
+from jaxlife._messages import brief
+from jaxlife._samples.recognise import scheme_for
+from jaxlife._samples.sample import Sample, full_rows, with_covariates
+from jaxlife._schemes.life_test import LifeTest
+from jaxlife._schemes.row_distributions import RowDistributions
+from jaxlife._schemes.scheme import Scheme, objection_to_unlike_units, rule_of
+from jaxlife._solve.chunks import ALONE, BatchShape
+from jaxlife._solve.degeneracy import Degeneracy
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.minimise import minimise
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.status import Status
+from jaxlife._types import PyTree
+
+_SEVERAL_OPTIMA = 3  # a family with so many parameters is always searched from several starts
+_MOST_STARTS = 24
+
+
+class LifetimeLikelihood(RowLikelihood):
+    covariates: Covariates
+
+    @property
+    def pooled(self) -> FamilyLikelihood:
+        """That of the same family without the covariates."""
+        raise NotImplementedError
+
+    @property
+    def coefficients(self) -> int:
+        """The most by which one of a row's parameters can follow its covariates."""
+        raise NotImplementedError
+
+    def placed(self, term: Term) -> Term:
+        """A term that asks each row's own distribution."""
+        raise NotImplementedError
+
+    def distributions(self, u: np.ndarray) -> RowDistributions:
+        raise NotImplementedError
+
+    @property
+    def row_count(self) -> int:
+        return self.covariates.length
+
+    def batch_of(self, sample: Sample, pooled: Batch) -> RowBatch:
+        """For one sample, which has been checked by packing it without its covariates."""
+        weighting, family = pooled.weighting, self.pooled
+        rows = weighting.rows if weighting else full_rows(sample, self.model.causes)
+        allows_start = may_fail_at_start(family.model, family.fixed, rows)
+        batch = row_batch(rows.take(None), self.model, ALONE, allows_start)
+        batch.weighting, batch.pooled = weighting, pooled
+        return batch
+
+    def data_of(self, batch: RowBatch) -> PyTree:
+        return batch.observations
+
+    def terms(self, estimator: Estimator, data: PyTree) -> list[Term]:
+        return list(map(self.placed, likelihood_terms(data)))
+
+    def reweighted(self, batch: RowBatch, mass: np.ndarray, shape: BatchShape) -> RowBatch:
+        blocks = _with_weights(batch.observations, lambda weight: (weight != 0) * mass)
+        return RowBatch(blocks, len(mass), **shape._asdict(), mass=mass, rows=batch.rows)
+
+    def pooled_starts(self, batch: RowBatch, sample: int) -> tuple[np.ndarray, np.ndarray]:
+        """The starts of a fit without covariates, the best first, and their parameter scales.
+
+        There are several if the family may have several optima.
+        """
+        problem, pooled, one = Problem(self.pooled), batch.pooled, np.arange(1)
+        model = problem.model
+        if pooled is None:
+            assert batch.rows is not None
+            rows = one_sample(batch.rows, sample)
+            if np.isinf(rows.upper).all():  # with no failure at all, the times still give a scale
+                rows = rows._replace(upper=rows.lower)
+            owner = np.zeros(len(rows.lower), int)
+            pooled = batch_of_rows(rows, owner, model, True, alone=True, capacity=1)
+        starts = problem.starts(pooled)
+        members = starts.initial(one)
+        if len(model.free) >= _SEVERAL_OPTIMA or model.is_irregular or model.is_guessed:
+            plain, several = minimise(problem, pooled, starts), starts.several(one)[0]
+            several = several[np.isfinite(several).all(1)]
+            several = several[:: -(-len(several) // _MOST_STARTS) or 1]
+            best = [plain.u, members][:: 1 if plain.status[0] == Status.CONVERGED else -1]
+            members = np.vstack([*best, several])
+        return members, starts.unit(one)[0]
+
+    def degeneracy(
+        self, objective: Objective, batch: Batch, samples: np.ndarray
+    ) -> Degeneracy | None:
+        if not self.model.is_irregular:
+            return None
+
+        def term_of(function: Callable[..., Any], x: np.ndarray, weight: np.ndarray) -> Term:
+            return self.placed(Term(function, (x,), weight))
+
+        exact = batch.observations.exact or Block(np.ones((1, 1)), np.zeros((1, 1)))
+        shape = max(batch.size, *map(len, exact)), self.row_count
+        x, weight = (np.broadcast_to(array, shape)[samples] for array in exact)
+        is_exact, units = weight.any(1), batch.each(batch.n)[samples]
+        may_collapse = is_exact & has_unlabelled_components(self.model, batch)
+        about = x, weight, units, is_exact, may_collapse, self.coefficients
+        return Degeneracy(objective, samples, term_of, *about)
+
+    def repeatable(self, batch: RowBatch, sample: Sample | None) -> Scheme | str:
+        assert sample is not None
+        if batch.has_causes:
+            return "the scheme by which causes were recorded is not known"
+        if (scheme := scheme_for(sample, self.model.support)) is None:
+            return "the sample is weighted or truncated, or was inspected unit by unit"
+        return objection_to_unlike_units(scheme, self.model.support) or scheme
+
+    def source(self, u: np.ndarray, scheme: Scheme, key: np.ndarray) -> "LifetimeSource":
+        return LifetimeSource(self.distributions(u), self.covariates, scheme, key)
+
+
+def row_batch(
+    rows: Rows, model: ParameterMap, shape: BatchShape, allows_start: bool = False
+) -> RowBatch:
+    """From rows by sample and unit."""
+    size, length = rows.lower.shape
+    blocks = placed(
+        rows, np.zeros((1, length), int), model.support, len(model.causes), allows_start
+    )
+    blocks = _with_weights(blocks, lambda weight: weight * rows.mass)
+    blocks = jax.tree.map(lambda array: np.broadcast_to(array, (len(array), length)), blocks)
+    return RowBatch(blocks, size, **shape._asdict(), mass=rows.mass, rows=rows)
+
+
+def _with_weights(blocks: Observations, change: Callable[[np.ndarray], np.ndarray]) -> Observations:
+    return Observations._make(b and b._replace(weight=change(b.weight)) for b in blocks)
+
+
+def one_sample(rows: Rows, index: int) -> Rows:
+    """From rows by sample and unit, of which a column may be shared."""
+    length = rows.lower.shape[1]
+    return jax.tree.map(lambda x: np.broadcast_to(x[min(index, len(x) - 1)], length), rows)
+
+
+class LifetimeSource:
+    """The samples of units that have these distributions, under one scheme and one key."""
+
+    is_large = False
+
+    def __init__(
+        self, units: RowDistributions, covariates: Covariates, scheme: Scheme, key: np.ndarray
+    ) -> None:
+        self._units, self._covariates, self._scheme, self._key = units, covariates, scheme, key
+        self._times: dict[float, float] = {}
+
+    def batch(self, first: int, size: int, capacity: int, groups: int = 1) -> RowBatch:
+        rows = self._rows(self._units, self._key, first, size)
+        return row_batch(rows, self._units.model, BatchShape(capacity, self.is_large, groups))
+
+    def sample(self, index: int) -> Sample:
+        model, frame = self._units.model, self._covariates.frame()
+        drawn = self._rows(self._units, self._key, index, 1)
+        lower, upper, counts, entry, until, _, bits = one_sample(drawn, 0)
+        cause = None if bits is None else [report_of(b, model.causes) or None for b in bits]
+        rows = lower, upper, counts, None if np.isinf(entry).all() else entry
+        sample = Sample.from_bounds(*rows, until=until, cause=cause, signed=model.support.low < 0)
+        return with_covariates(sample, {name: frame[name].values for name in frame})
+
+    def redrawn(
+        self,
+        likelihood: LifetimeLikelihood,
+        u: np.ndarray,
+        keys: np.ndarray,
+        each: int,
+        shape: BatchShape,
+    ) -> RowBatch:
+        parts = [self._rows(likelihood.distributions(x), key, 0, each) for x, key in zip(u, keys)]
+
+        def joined(*columns: np.ndarray) -> np.ndarray:
+            return np.vstack([np.broadcast_to(x, (each, x.shape[1])) for x in columns])
+
+        return row_batch(jax.tree.map(joined, *parts), self._units.model, shape)
+
+    def _rows(self, units: RowDistributions, key: np.ndarray, first: int, size: int) -> Rows:
+        censor = rule_of(self._scheme).censor
+        assert censor is not None
+        return censor(
+            LifeTest(units, self._covariates.length, key, first, size, self._time_by_which)
+        )
+
+    def _time_by_which(self, share: float) -> float:
+        if share not in self._times:
+            self._times[share] = self._units.time_by_which(share)
+        if np.isnan(self._times[share]):
+            raise ValueError(
+                f"For {brief(self._scheme)}, there is no time by which that share fails."
+            )
+        return self._times[share]

@@ -1,0 +1,89 @@
+"""Starts for a family of parts: it shares the failures out, and each part has an atlas.
+
+Such a family has no atlas of its own, which could not place a threshold below the first failure,
+or a component on a cluster of them.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife._families.guesses import Cloud
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._likelihoods.atlas import atlas_of
+from jaxlife._likelihoods.matching import several_starts, starts
+from jaxlife._likelihoods.outline import cloud_outline
+
+_MOST_PROPOSALS = 400
+
+
+class Proposal(NamedTuple):
+    """A start for each sample, NaN where it is not worth trying, and an ordinary change in it."""
+
+    u: np.ndarray
+    unit: np.ndarray
+
+
+def first_proposal(model: ParameterMap, fixed: Any, cloud: Cloud) -> Proposal:
+    with np.errstate(all="ignore"):
+        return next(_proposals(model, tuple(fixed), cloud))
+
+
+def all_proposals(model: ParameterMap, fixed: Any, cloud: Cloud) -> np.ndarray:
+    """By sample, proposal and coordinate."""
+    with np.errstate(all="ignore"):
+        found = islice(_proposals(model, tuple(fixed), cloud), _MOST_PROPOSALS)
+        return np.stack([proposal.u for proposal in found], axis=1)
+
+
+def redundant(model: ParameterMap, fixed: Any) -> np.ndarray:
+    """Which free parameters no data could identify."""
+    if not model.free:
+        return np.zeros(0, bool)
+    if not model.is_guessed:
+        return atlas_of(model, tuple(fixed)).redundant
+    own = np.zeros(len(set(model.own) & set(model.free)), bool)
+    return np.concatenate([own, *(redundant(*part) for part in model.parts(fixed))])
+
+
+def _proposals(model: ParameterMap, fixed: tuple[float, ...], cloud: Cloud) -> Iterator[Proposal]:
+    """Each of its own guesses with its parts' best; and the first with their others too."""
+    count = len(cloud.x)
+    if not model.free:
+        yield Proposal(np.empty((count, 0)), np.empty((count, 0)))
+        return
+    if not model.is_guessed:
+        yield from _from_atlas(model, fixed, cloud)
+        return
+    parts, ranges = model.parts(fixed), dict(zip(model.free, model.ranges))
+    for place, guess in enumerate(model.guesses(cloud, fixed)):
+        own = [(ranges[n], value) for n, value in zip(model.own, guess.own) if n in ranges]
+        u = np.hstack(
+            [np.empty((count, 0)), *(_column(r.unconstrain(v, np), count) for r, v in own)]
+        )
+        head = Proposal(u, guess.unit + np.zeros(u.shape))
+        streams = [_proposals(*part, shared) for part, shared in zip(parts, guess.clouds)]
+        best = [next(stream) for stream in streams]
+        joined = _joined(head, *best)
+        yield joined._replace(u=np.where(_column(guess.counts, count), joined.u, np.nan))
+        for k, stream in enumerate(streams if place == 0 else ()):
+            yield from (_joined(head, *best[:k], other, *best[k + 1 :]) for other in stream)
+
+
+def _from_atlas(model: ParameterMap, fixed: tuple[float, ...], cloud: Cloud) -> Iterator[Proposal]:
+    atlas, samples = atlas_of(model, fixed), cloud_outline(cloud, model.support)
+    u, unit = starts(atlas, samples)
+    yield Proposal(u[:, 0], unit[:, 0])
+    if len(model.free) > 2 or model.support.moves:
+        for other in several_starts(atlas, samples, model).swapaxes(0, 1):
+            yield Proposal(other, unit[:, 0])
+
+
+def _column(value: Any, count: int) -> np.ndarray:
+    return np.broadcast_to(np.reshape(value, (-1, 1)), (count, 1))
+
+
+def _joined(*proposals: Proposal) -> Proposal:
+    return Proposal(*map(np.hstack, zip(*proposals)))

@@ -1,0 +1,99 @@
+"""Starting values for a likelihood of which nothing is known but its rows' values.
+
+From the origin, every coordinate is tried at offsets of all sizes, and the one that gains the most
+is moved. That is repeated until no move gains much, which leaves an ordinary point of the right
+scale for Newton's method. Making a row's value finite counts for more than any gain.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxlife._families.ranges import Range
+
+_LOG_OFFSETS = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6.5, 8, 10, 12, 15, 20, 28, 40])
+_LINE_OFFSETS = 10.0 ** np.arange(-12, 15, 0.5)
+# For each unit, in log-likelihood. A move that gains less is left to the solver, so that no
+# coordinate is taken out onto a plateau from which the solver could not return.
+_WORTHWHILE = 0.02
+_ORDINARY = 0.5  # for each unit: what an ordinary change loses, as one standard deviation would
+_MOVES, _MOVES_OF_EACH = 30, 4
+_JOINT_TRIALS = 1000
+_DEPENDENT = 1e-10  # an eigenvalue of the scores' correlations below this is taken as 0
+_SCATTERED, _SCATTER = 12, 1.5  # the number of further starts, and how far in ordinary changes
+
+ByRow = Callable[[np.ndarray], np.ndarray]
+"""From points to minus the log-likelihood of each row, by point and row."""
+
+
+def scanned(
+    by_row: ByRow, ranges: Sequence[Range], point: np.ndarray, is_given: np.ndarray, units: float
+) -> np.ndarray:
+    """The coordinates that are not given are moved from `point`."""
+    offsets = [_both_ways(_LINE_OFFSETS if r.is_line else _LOG_OFFSETS) for r in ranges]
+    free, axes = np.flatnonzero(~is_given), np.eye(len(ranges))
+    if not len(free):
+        return point
+    moves = np.vstack([np.zeros(len(ranges)), *(np.outer(offsets[j], axes[j]) for j in free)])
+    owner = np.concatenate([[-1], *(np.full(len(offsets[j]), j) for j in free)])
+    generator, tried_jointly = np.random.default_rng(0), False
+    for _ in range(_MOVES + _MOVES_OF_EACH * len(free)):
+        bad, value = _merits(by_row(point + moves))
+        best = np.lexsort((value, bad))[0]
+        enough = (bad == bad[best]) & (value <= value[best] + _WORTHWHILE * units)
+        if not enough[0]:
+            point = point + moves[(enough & (owner == owner[best])).argmax()]
+        elif bad[0] and not tried_jointly:
+            # Some rows may be finite only if several coordinates move together.
+            joint = np.column_stack([generator.choice(own, _JOINT_TRIALS) for own in offsets])
+            joint = np.vstack([moves[0], joint * ~is_given])
+            point = point + joint[np.lexsort(_merits(by_row(point + joint))[::-1])[0]]
+            tried_jointly = True
+        else:
+            break
+    return point
+
+
+def scales(by_row: ByRow, ranges: Sequence[Range], point: np.ndarray, units: float) -> np.ndarray:
+    """An ordinary change in each coordinate while the others stay. That of a logarithm is 1."""
+    found, centre = np.ones(len(ranges)), by_row(point[None])[0]
+    for j in (j for j, limits in enumerate(ranges) if limits.is_line):
+        moved = by_row(point + np.outer(_both_ways(_LINE_OFFSETS), np.eye(len(ranges))[j]))
+        with np.errstate(all="ignore"):
+            loss = (moved - centre).sum(1).reshape(-1, 2)
+        # Past the end of a support there is no value, which says less of the scale than a loss.
+        for is_far in np.isfinite(loss) & (loss > _ORDINARY * units), ~np.isfinite(loss):
+            if is_far.any():
+                found[j] = _LINE_OFFSETS[is_far.any(1).argmax()]
+                break
+    return found
+
+
+def spread(
+    scores: np.ndarray, ranges: Sequence[Range], unit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The parameter scales once the others may adjust, and moves to some further starts.
+
+    Coefficients of covariates that are far from 0 can move a long way if they move together. The
+    correlations of the rows' scores say how.
+    """
+    size, lines = len(ranges), np.flatnonzero([limits.is_line for limits in ranges])
+    root, scores = np.eye(size), np.nan_to_num(scores[:, lines] * unit[lines], posinf=0, neginf=0)
+    scores = scores / (np.abs(scores).max(0) + np.finfo(float).tiny)
+    scores = scores / np.maximum(np.linalg.norm(scores, axis=0), 1.0)
+    values, vectors = np.linalg.eigh(scores.T @ scores)
+    root[np.ix_(lines, lines)] = vectors / np.sqrt(np.where(values > _DEPENDENT, values, 1.0))
+    normal = np.random.default_rng(0).standard_normal((_SCATTERED, size))
+    moves = _SCATTER * min(1.0, 2 / size**0.5) * normal @ root.T * unit
+    return unit * np.maximum(np.linalg.norm(root, axis=1), 1.0), moves
+
+
+def _both_ways(offsets: np.ndarray) -> np.ndarray:
+    return np.outer(offsets, [1, -1]).ravel()
+
+
+def _merits(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many rows are not finite at each point, and the total of the others."""
+    is_finite = np.isfinite(rows)
+    with np.errstate(over="ignore"):
+        return (~is_finite).sum(1), np.where(is_finite, rows, 0.0).sum(1)

@@ -1,0 +1,183 @@
+"""One sample as the terms of an objective, inside a user's own `jit`, `vmap` or `grad`.
+
+Nothing here may depend on a value. So a kind of observation is left out only if it is known to be
+absent, and a sample that a fit would refuse is flagged and not raised.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.batch import Batch, Pattern, RowBatch
+from jaxlife._data.covariates import Covariates, as_table
+from jaxlife._data.observations import Observations, beside, blocks_of
+from jaxlife._data.rows import Rows, refusals
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.terms import Term, gated
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._families.parametric import Parametric
+from jaxlife._families.user_model import UserMap, is_model
+from jaxlife._likelihoods.arguments import require_length
+from jaxlife._likelihoods.batches import is_positive_at_start
+from jaxlife._likelihoods.binding import bound_distribution, bound_loglik, gives_loglik
+from jaxlife._likelihoods.family import FamilyLikelihood
+from jaxlife._likelihoods.user import DistributionLikelihood, LoglikLikelihood
+from jaxlife._reading.conversion import as_sample
+from jaxlife._samples.sample import Sample, absent_from, full_rows, is_traced, unchecked
+from jaxlife._solve.likelihood import Likelihood
+from jaxlife._types import Floats, PyTree
+
+
+class Inputs(NamedTuple):
+    """All that may be traced."""
+
+    rows: Rows | None
+    columns: dict[str, Array]
+    fixed: list[Array]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that is known when the inputs are traced. It keys the compiled functions."""
+
+    model: ParameterMap
+    kinds: tuple[str, ...]
+    """The blocks of `Observations` that may have rows."""
+    allows_start: bool = False
+
+    def likelihood(self, inputs: Inputs) -> Likelihood:
+        model, fixed = self.model, np.ones(len(inputs.fixed))
+        if not isinstance(model, UserMap):
+            return FamilyLikelihood(model, fixed)
+        columns = Covariates(inputs.columns, _length(inputs))
+        if inputs.rows is None:
+            return LoglikLikelihood(model, fixed, columns, "its data are traced")
+        return DistributionLikelihood(model, fixed, columns)
+
+    def batch(self, inputs: Inputs, estimator: Estimator) -> tuple[Batch, Array]:
+        """A batch of one, and whether the estimator can take it."""
+        is_sound = ~jnp.array([jnp.isnan(x).any() for x in inputs.columns.values()]).any()
+        if (rows := inputs.rows) is None:
+            return RowBatch(Observations(), 1, 1, mass=np.ones((1, _length(inputs)))), is_sound
+        support, causes = self.model.support, len(self.model.causes)
+        faults = [bad for bad, _, _ in refusals(rows, support, causes, self.allows_start)]
+        is_sound &= ~jnp.array([*faults, jnp.isnan(rows.lower)]).any()
+        if estimator.takes != Pattern.ANY:  # it ranks the units, which must be single and in order
+            rows = rows.take(jnp.argsort(rows.lower))
+            is_sound &= (rows.counts <= 1).all()
+        blocks = blocks_of(rows, support, causes)
+        if self.allows_start and not support.has_atom:
+            x = blocks["exact"].x
+            blocks["exact"] = blocks["exact"]._replace(x=jnp.maximum(x, beside(support.low)))
+        batch = Batch(Observations(**{k: _padded(blocks[k], rows.mass) for k in self.kinds}), 1, 1)
+        if estimator.takes == Pattern.ANY:
+            return batch, is_sound
+        is_sound &= batch.patterns[0] & ~int(estimator.takes) == 0
+        exact, right, left, *_ = batch.observations
+        right = right if estimator.takes & Pattern.RIGHT else None
+        left = left if estimator.takes & Pattern.LEFT else None
+        return Batch(Observations(exact, right, left), 1, 1), is_sound
+
+    def terms(self, inputs: Inputs, estimator: Estimator) -> tuple[list[Term], PyTree]:
+        """For a batch of one; and the data that they are made from."""
+        likelihood, (batch, _) = self.likelihood(inputs), self.batch(inputs, estimator)
+        if isinstance(likelihood, LoglikLikelihood):
+            data = likelihood.columns.arrays(), jnp.ones((1, likelihood.row_count))
+        else:
+            data = estimator.prepare(batch, self.model)
+        return likelihood.terms(estimator, data), data
+
+
+def _length(inputs: Inputs) -> int:
+    return len(next(iter(inputs.columns.values())) if inputs.rows is None else inputs.rows.lower)
+
+
+def _padded(block: PyTree, mass: Floats) -> PyTree:
+    """Rows of other kinds repeat one of its own, so their derivatives are finite if its are."""
+    (*columns, is_own), structure = jax.tree.flatten(block)
+    is_own = is_own & (mass > 0)
+    donors = (jnp.where(is_own.any(), x[is_own.argmax()], 0.5 + i) for i, x in enumerate(columns))
+    columns = [jnp.where(is_own, x, gated(False, donor)) for x, donor in zip(columns, donors)]
+    return jax.tree.unflatten(structure, [x[None] for x in (*columns, is_own * mass)])
+
+
+def laid_out(
+    family: type[Parametric], data: Any, event: Any, covariates: Any, fixed: Mapping[str, Any]
+) -> tuple[Layout, Inputs]:
+    """`fixed` has some of the parameters by element, in declared order."""
+    free = tuple(name for name in family.parameters if name not in fixed)
+    model, values = ParameterMap(family, free), [jnp.asarray(x, float) for x in fixed.values()]
+    columns: dict[str, Array] = {}
+    if is_model(family) and gives_loglik(family):
+        if isinstance(data, Sample) or event is not None or covariates is not None:
+            raise ValueError(f"{family.__name__}.loglik reads every column from one dict.")
+        own = bound_loglik(family, None, _stand_ins(table := as_table(data, "data")))
+        return Layout(replace(own.model, free=free), ()), Inputs(
+            None, _columns(own.columns, table), values
+        )
+    if is_model(family):
+        table = as_table(covariates, "covariates") if covariates is not None else {}
+        table = data.covariates if covariates is None and _has_covariates(data) else table
+        found = bound_distribution(family, None, _stand_ins(table), "covariates")
+        model, columns = replace(found.model, free=free), _columns(found.covariates, table)
+    elif covariates is not None:
+        raise ValueError("A family has no covariates. Write a jl.Model.")
+    sample = _sample(data, event, model.support.low < 0)
+    rows = full_rows(sample, model.causes)
+    for column in columns.values():
+        require_length(len(column), len(rows.lower), len(rows.lower))
+    blocks = blocks_of(rows, model.support, len(model.causes))
+    kinds = tuple(
+        kind
+        for kind, block in blocks.items()
+        if kind == "exact"
+        or (block.weight.any() if isinstance(block.weight, np.ndarray) else True)
+        and kind not in absent_from(sample)
+    )
+    layout = Layout(model, kinds, _allows_start(model, fixed))
+    return layout, Inputs(jax.tree.map(jnp.asarray, rows), columns, values)
+
+
+def _has_covariates(data: object) -> bool:
+    return isinstance(data, Sample) and isinstance(full_rows(data).lower, np.ndarray)
+
+
+def _sample(data: Any, event: Any, signed: bool) -> Sample:
+    if isinstance(data, Array | np.ndarray | list | tuple) or event is not None:
+        if isinstance(data, Sample):
+            raise ValueError("A Sample already says which units failed. Leave event= out.")
+        data, event = (np.asarray(x) if hasattr(x, "iloc") else x for x in (data, event))
+        return unchecked(data, event, None, [None] * 5, signed)
+    return as_sample(data, signed)
+
+
+def _allows_start(model: ParameterMap, fixed: Mapping[str, Any]) -> bool:
+    if isinstance(model, UserMap):
+        model, fixed = model.inner or model, {}
+    if is_traced(*fixed.values()) or any(map(np.ndim, fixed.values())):
+        model, fixed = model.whole, {}
+    with jax.ensure_compile_time_eval():
+        return is_positive_at_start(model, tuple(map(float, fixed.values())))
+
+
+def _stand_ins(table: Any) -> Any:
+    """The table with zeros for each array of numbers, which is enough to see what a model reads."""
+    if not isinstance(table, Mapping):
+        return table
+    return {k: np.zeros(x.shape, x.dtype) if _is_numbers(x) else x for k, x in table.items()}
+
+
+def _is_numbers(column: object) -> bool:
+    return isinstance(column, Array | np.ndarray) and column.dtype.kind in "biuf"
+
+
+def _columns(read: Covariates, table: Any) -> dict[str, Array]:
+    return {
+        name: jnp.broadcast_to(table[name] if _is_numbers(table[name]) else x[0], x.shape[1:])
+        for name, x in read.arrays().items()
+    }

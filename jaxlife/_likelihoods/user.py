@@ -1,0 +1,299 @@
+"""The two likelihoods of a `Model`: from each row's distribution, or from its log-likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.batch import RowBatch
+from jaxlife._data.covariates import Covariates
+from jaxlife._data.observations import Observations
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._estimators.terms import Term
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._families.user_model import ModelLaw, UserMap, call, row_of
+from jaxlife._likelihoods import scanning
+from jaxlife._likelihoods.family import FamilyLikelihood
+from jaxlife._likelihoods.lifetimes import LifetimeLikelihood
+from jaxlife._likelihoods.rowwise import MOST_ROWS_SEARCHED, RowLikelihood
+from jaxlife._programs.mapping import Mapped, take_rows
+from jaxlife._programs.memo import shared
+from jaxlife._samples.sample import Sample
+from jaxlife._schemes.life_tests import Complete
+from jaxlife._schemes.randomness import fold_in
+from jaxlife._schemes.row_distributions import RowDistributions
+from jaxlife._schemes.scheme import Scheme
+from jaxlife._solve.chunks import BatchShape
+from jaxlife._solve.host_rows import read
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.starts import StartingValues
+from jaxlife._solve.workload import Workload
+from jaxlife._types import PyTree
+
+_SCANNED_ROWS, _SCANS = 400, 4
+_MATCHING_STEPS = 100
+# At a spike, a few rows' log-likelihoods change this much when a coordinate changes by that share.
+_SPIKE_CHANGE, _SPIKE_NUDGE = 0.1, 1e-7
+
+
+class _OfUser(RowLikelihood):
+    model: UserMap
+
+    def starting_values(self, problem: Problem, batch: RowBatch, sample: int) -> StartingValues:
+        """A scan of a few hundred rows finds the scale. Values that the user gave are kept."""
+        model, data = self.model, take_rows(self.data_of(batch), [sample])
+        given = model.unconstrained(np.array([problem.start.get(n, np.nan) for n in model.free]))
+        point, is_given = np.nan_to_num(given), ~np.isnan(given)
+        mass = np.broadcast_to(take_rows(batch.mass, [sample]), (1, self.row_count))[0]
+        whole, present = self._rows_of(data), np.flatnonzero(mass)
+        rows = present[:: -(-len(present) // _SCANNED_ROWS) or 1]
+        for _ in range(_SCANS):
+            some = self.take(rows)._rows_of(jax.tree.map(lambda x, rows=rows: x[:, rows], data))
+            point = scanning.scanned(_by_row(some), model.ranges, point, is_given, mass[rows].sum())
+            bad = np.flatnonzero(~np.isfinite(_by_row(whole)(point[None])[0]))
+            if not len(missed := np.setdiff1d(bad, rows)):
+                break
+            rows = np.union1d(rows, missed[:: -(-len(missed) // _SCANNED_ROWS)])
+        unit = scanning.scales(_by_row(some), model.ranges, point, mass[rows].sum())
+        unit, moves = scanning.spread(
+            some.scores(np.zeros(1, int), point[None])[0], model.ranges, unit
+        )
+        others = np.vstack([point + moves, self._matched(batch, sample, point, unit)])
+        return StartingValues(
+            point, unit, others, not is_given.all() and len(mass) <= MOST_ROWS_SEARCHED
+        )
+
+    def spikes(self, objective: Objective, sample: int, u: np.ndarray) -> np.ndarray:
+        nudges = _SPIKE_NUDGE * np.diag(np.maximum(np.abs(u), 1.0))
+        points = np.vstack([u, u + nudges, u - nudges])
+        centre, *beside = objective.by_row(np.full(len(points), sample), points)
+        with np.errstate(invalid="ignore"):
+            is_sharp = ~(np.abs(np.array(beside) - centre) < _SPIKE_CHANGE).all(0)
+        is_few = 2 * is_sharp.sum() < (centre != 0).sum() and np.isfinite(centre).all()
+        return np.flatnonzero(is_sharp & is_few & (centre < np.median(centre[centre != 0])))
+
+    def _rows_of(self, data: PyTree) -> Objective:
+        return Objective(self, MaximumLikelihood(), data, Workload(is_seeded=True))
+
+    def _matched(
+        self, batch: RowBatch, sample: int, point: np.ndarray, unit: np.ndarray
+    ) -> np.ndarray:
+        return np.empty((0, len(point)))
+
+
+def _by_row(objective: Objective) -> scanning.ByRow:
+    return lambda points: objective.by_row(np.zeros(len(points), int), points)
+
+
+@dataclass(frozen=True, eq=False)
+class DistributionLikelihood(_OfUser, LifetimeLikelihood):
+    model: UserMap
+    fixed: np.ndarray
+    covariates: Covariates
+
+    @property
+    def pooled(self) -> FamilyLikelihood:
+        assert self.model.inner is not None
+        return FamilyLikelihood(self.model.inner, np.empty(0))
+
+    @property
+    def coefficients(self) -> int:
+        return max(0, len(self.model.free) - len(self.pooled.model.free))
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, covariates=self.covariates.take(rows))
+
+    def placed(self, term: Term) -> Term:
+        columns = *term.columns, self.covariates.arrays()
+        return replace(term, function=_AtRow(term.function), columns=columns, local=self.model)
+
+    def distributions(self, u: np.ndarray) -> RowDistributions:
+        term, inner = self.placed(Term(_values, (), np.ones((1, 1)))), self.pooled.model
+        values = read(term, self.fixed, u[None])[:, 0].T + np.zeros((self.row_count, 1))
+        return RowDistributions(inner, list(inner.unconstrained(values).T))
+
+    def row_parameters(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By row, the parameters of its distribution, and their slopes in the coordinates."""
+        ones, found = np.ones((1, self.row_count)), []
+        for index in range(len(self.pooled.model.free)):
+            objective = self._rows_of(Observations()).plus(
+                self.placed(Term(_Value(index), (), ones))
+            )
+            where = np.zeros(1, int), u[None]
+            found.append((objective.by_row(*where)[0], objective.scores(*where)[0]))
+        values, slopes = zip(*found)
+        return np.stack(values, 1), np.stack(slopes, 1)
+
+    def _matched(
+        self, batch: RowBatch, sample: int, point: np.ndarray, unit: np.ndarray
+    ) -> np.ndarray:
+        """For a family that may have several optima, the points at which every row's distribution
+        is nearest to each of that family's own starts."""
+        inner = self.pooled.model
+        if not (inner.is_irregular or inner.is_guessed):
+            return super()._matched(batch, sample, point, unit)
+        members, scales = self.pooled_starts(batch, sample)
+        length = min(self.row_count, _SCANNED_ROWS)
+        some = self.take(np.linspace(0, self.row_count - 1, length).astype(int))
+        wanted = [np.tile(x[:, None], length) for x in (*members.T, *scales[:, None])]
+        term = some.placed(Term(_distance, (), np.ones((1, length)), tuple(wanted)))
+        objective = some._rows_of(Observations()).plus(term)
+        starts = np.tile(point, (len(members), 1))
+        return objective.run(np.arange(len(members)), starts, unit, _MATCHING_STEPS).u
+
+
+@dataclass(frozen=True)
+class _AtRow:
+    """A term's function, given the law at the row in its last column.
+
+    A formula may be finite where its parameters are out of range, so there the term is NaN.
+    """
+
+    function: Callable[..., Any]
+
+    def __call__(self, model: ModelLaw, *row: Any) -> Any:
+        law = model.at(row[-1])
+        ranges = ParameterMap(type(law.dist), law.dist.parameters).ranges
+        inside = [limits.contains(x) for limits, x in zip(ranges, law.dist.params.values())]
+        doubt = jnp.where(reduce(jnp.logical_and, inside), 0.0, jnp.nan)
+        return jax.tree.map(lambda value: value + doubt, self.function(law, *row[:-1]))
+
+
+def _values(law: FamilyLaw) -> PyTree:
+    return list(law.dist.params.values())
+
+
+@dataclass(frozen=True)
+class _Value:
+    index: int
+
+    def __call__(self, law: FamilyLaw) -> Array:
+        return jnp.asarray(_values(law)[self.index], float)
+
+
+def _distance(law: FamilyLaw, *wanted: Array) -> Array:
+    """From the wanted unconstrained parameters, which are followed by their scales."""
+    ranges = ParameterMap(type(law.dist), law.dist.parameters).ranges
+    gaps = zip(ranges, _values(law), wanted, wanted[len(ranges) :])
+    return sum(((r.unconstrain(x) - goal) / unit) ** 2 for r, x, goal, unit in gaps)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, eq=False)
+class LoglikLikelihood(_OfUser):
+    model: UserMap
+    fixed: np.ndarray
+    columns: Covariates
+    """Those that `loglik` reads, with the values of one sample."""
+    design: Covariates | str
+    """Those that `simulate` reads; or the reason why nothing can be simulated."""
+
+    @property
+    def row_count(self) -> int:
+        return self.columns.length
+
+    def take(self, rows: np.ndarray) -> Self:
+        design = self.design if isinstance(self.design, str) else self.design.take(rows)
+        return replace(self, columns=self.columns.take(rows), design=design)
+
+    def batch_of(self, drawn: dict[str, np.ndarray], size: int, shape: BatchShape) -> RowBatch:
+        """Samples that have these columns in place of its own."""
+        about, mass = shape._asdict(), np.ones((1, self.row_count))
+        return RowBatch(
+            Observations(), size, **about, mass=mass, columns=self.columns.arrays() | drawn
+        )
+
+    def data_of(self, batch: RowBatch) -> PyTree:
+        columns = self.columns.arrays() | batch.columns
+        return {name: columns[name] for name in self.columns.columns}, batch.mass
+
+    def terms(self, estimator: Estimator, data: PyTree) -> list[Term]:
+        columns, mass = data
+        return [Term(_minus_loglik, (), mass, (columns,), self.model)]
+
+    def reweighted(self, batch: RowBatch, mass: np.ndarray, shape: BatchShape) -> RowBatch:
+        return replace(self.batch_of({}, len(mass), shape), mass=mass)
+
+    def repeatable(self, batch: RowBatch, sample: Sample | None) -> Scheme | str:
+        return self.design if isinstance(self.design, str) else Complete()
+
+    def simulation(self) -> tuple[Callable[..., dict[str, Array]], PyTree, None, PyTree]:
+        """The function that draws one sample, and an example of its arguments for `Mapped`."""
+        assert isinstance(self.design, Covariates)
+        rows = {name: array[0] for name, array in self.design.arrays().items()}
+        common = self.fixed, rows, np.arange(self.design.length, dtype=np.uint32)
+        task = np.zeros(len(self.model.free)), np.zeros(2, np.uint32), np.uint32(0)
+        return _simulator(self.model), common, None, task
+
+    def source(self, u: np.ndarray, scheme: Scheme, key: np.ndarray) -> "ColumnSource":
+        return ColumnSource(self, u, key)
+
+
+def _minus_loglik(law: ModelLaw, row: dict[str, Array]) -> Array:
+    return -law.loglik(row)
+
+
+@dataclass(eq=False)
+class ColumnSource:
+    """The samples that a model's `simulate` gives. Unit i of sample k has the key folded with k,
+    and then with i."""
+
+    likelihood: LoglikLikelihood
+    u: np.ndarray
+    key: np.ndarray
+    is_large: bool = False
+
+    def batch(self, first: int, size: int, capacity: int, groups: int = 1) -> RowBatch:
+        drawn = self.drawn(self.u[None], self.key[None], first, size)
+        return self.likelihood.batch_of(drawn, size, BatchShape(capacity, self.is_large, groups))
+
+    def sample(self, index: int) -> Any:
+        design, own = self.likelihood.design, self.likelihood.columns
+        assert isinstance(design, Covariates)
+        drawn = {k: x[0] for k, x in self.drawn(self.u[None], self.key[None], index, 1).items()}
+        return own._replace(columns=design.columns | own.columns | drawn).frame()
+
+    def redrawn(
+        self, likelihood: Any, u: np.ndarray, keys: np.ndarray, each: int, shape: BatchShape
+    ) -> RowBatch:
+        return self.likelihood.batch_of(
+            replace(self, likelihood=likelihood).drawn(u, keys, 0, each), len(u) * each, shape
+        )
+
+    def drawn(
+        self, u: np.ndarray, keys: np.ndarray, first: int, each: int
+    ) -> dict[str, np.ndarray]:
+        """The columns of so many samples from each point, by sample and unit."""
+        simulate, common, *_ = self.likelihood.simulation()
+        indices = np.tile(np.arange(first, first + each, dtype=np.uint32), len(u))
+        tasks = u.repeat(each, 0), keys.repeat(each, 0), indices
+        return Mapped(simulate, f"the sampler of {self.likelihood.model.family.__name__}", True)(
+            common, tasks
+        )
+
+
+@shared
+def _simulator(model: UserMap) -> Callable[..., dict[str, Array]]:
+    def simulate(common: PyTree, _: None, task: PyTree) -> dict[str, Array]:
+        (fixed, rows, units), (u, key, index) = common, task
+        instance: Any = model.at(
+            [limits.constrain(u[i]) for i, limits in enumerate(model.ranges)], fixed
+        )
+
+        def of_unit(row: dict[str, Array], unit: Array) -> dict[str, Array]:
+            words = jnp.stack(fold_in(fold_in(key, index), unit))
+            own = jax.random.wrap_key_data(words, impl="threefry2x32")
+            drawn = call(instance, "simulate", own, row_of(row, model.levels))
+            return {name: jnp.asarray(values) for name, values in drawn.items()}
+
+        with jax.threefry_partitionable(True):  # a user's own setting must not change a sample
+            return jax.vmap(of_unit)(rows, units)
+
+    return simulate

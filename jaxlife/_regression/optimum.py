@@ -1,0 +1,81 @@
+"""A solved regression, as its messages, residuals and plots see it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxlife._data.batch import RowBatch
+from jaxlife._data.rows import Rows
+from jaxlife._inference.optimum import Optimum
+from jaxlife._likelihoods.lifetimes import one_sample
+from jaxlife._regression.layout import Layout
+from jaxlife._regression.likelihood import RegressionLikelihood
+from jaxlife._samples.sample import Sample, full_rows
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.status import Status
+
+
+@dataclass(eq=False)
+class Fitted(Optimum):
+    sample: Any = None
+
+    @property
+    def likelihood(self) -> RegressionLikelihood:
+        assert isinstance(self.problem.likelihood, RegressionLikelihood)
+        return self.problem.likelihood
+
+    @property
+    def layout(self) -> Layout:
+        return self.likelihood.layout
+
+    @property
+    def rows(self) -> Rows:
+        """With the solver's weights."""
+        assert isinstance(self.batch, RowBatch) and self.batch.rows is not None
+        return one_sample(self.batch.rows, 0)
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.solution.u[0]
+
+    @property
+    def unit(self) -> np.ndarray:
+        return self.solution.unit[0]
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Of the reported vector, in the coordinates."""
+        return self.layout.reported(self.solution.u)[1][0]
+
+    @property
+    def predictor_units(self) -> np.ndarray:
+        """An ordinary change in each predictor."""
+        return np.array([self.unit[some].max(initial=0.0) or 1.0 for some in self.layout.stretches])
+
+    @property
+    def status(self) -> Status:
+        return Status(self.solution.status[0])
+
+
+class PickledSetting:
+    """A regression's data, as version 1 of its pickle holds them."""
+
+    def bound(self) -> tuple[Problem, Sample, RowBatch]:
+        state = vars(self)
+        likelihood, sample = (
+            RegressionLikelihood(state["layout"], state["covariates"]),
+            state["sample"],
+        )
+        return Problem(likelihood), sample, likelihood.batch_of(sample, state["batch"])
+
+
+class PickledFitted:
+    """A solved regression, as version 1 of its pickle holds it."""
+
+    def migrated(self) -> Fitted:
+        state = vars(self)
+        problem, sample, batch = state["setting"].bound()
+        problem = Problem(problem.likelihood, near=state["beginning"]._replace(first=None))
+        batch = batch.robust(state["is_robust"], state["clusters"], full_rows(sample, ()))
+        return Fitted(problem, batch, state["solution"], sample)

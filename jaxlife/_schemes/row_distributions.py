@@ -1,0 +1,110 @@
+"""The distributions of units that differ, evaluated on the host."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxlife._families.family import Family
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._families.ranges import Support
+from jaxlife._numerics.brackets import Bracket, narrow, one_at_a_time, widen
+from jaxlife._numerics.logspace import log, log_failure
+from jaxlife._programs.circuit import Circuit, trace
+from jaxlife._programs.interpreter import interpret
+from jaxlife._programs.jets import number
+from jaxlife._programs.memo import shared
+from jaxlife._programs.routines import canonical
+
+_PLACE = 1e-14  # on the support's unconstrained scale: how closely a time is found
+
+
+class RowDistributions(NamedTuple):
+    """A distribution of one family for each unit of a test."""
+
+    model: ParameterMap
+    u: list[np.ndarray]
+    """Each unconstrained parameter, for every unit or for all."""
+    fixed: np.ndarray = np.empty(0)
+
+    @classmethod
+    def alike(cls, dist: Family) -> "RowDistributions":
+        model = ParameterMap(type(dist), dist.parameters)
+        u = model.unconstrained(np.array(list(dist.params.values())))
+        return cls(model, list(u.reshape(-1, 1)))
+
+    @property
+    def support(self) -> Support:
+        return self.model.support
+
+    def lifetimes(self, hazards: np.ndarray) -> np.ndarray:
+        """By sample and unit, the times at which they reach these cumulative hazards."""
+        times, support = self._run(_inverse, hazards)[0], self.model.support
+        if support.has_atom or support.low != 0:
+            return times
+        return np.maximum(times, np.finfo(times.dtype).tiny)  # which underflow would take to 0
+
+    def share_failed(self, time: float) -> float:
+        if not self.model.support.contains(time):
+            return float(time > self.model.support.low)
+        return float(np.exp(self._run(_log_cdf, np.full((1, 1), time))[0]).mean())
+
+    def time_by_which(self, share: float) -> float:
+        """That share of all the units is expected to have failed. NaN if there is no such time."""
+        support = self.support
+        own = self.lifetimes(np.full((1, 1), -np.log1p(-share)))
+        known = own[support.contains(own)]
+        z = support.unconstrain(known, np) if len(known) else np.zeros(1)
+
+        def excess(z: float) -> float:
+            time = support.constrain(z, np)
+            return self.share_failed(np.floor(time) if support.is_discrete else time) - share
+
+        with np.errstate(all="ignore"):
+            side = 1 if excess(z.mean()) < 0 else -1
+            function = one_at_a_time(lambda z: side * excess(z) - (side < 0) * np.finfo(float).tiny)
+            bracket = widen(function, Bracket.of(z.mean()), side * (np.ptp(z) or 1.0))
+            time = float(support.constrain(narrow(function, bracket, _PLACE).outer[0], np))
+            # Where a formula overflows, the share jumps to 1 without having crossed.
+            beyond = support.constrain(bracket.outer[0] + 1.0, np)
+        if not support.contains(beyond):
+            return np.nan
+        return float(round(time)) if support.is_discrete else time
+
+    def hazards(self, times: np.ndarray) -> np.ndarray:
+        """By sample and unit, the cumulative hazards at these times."""
+        support = self.model.support
+        is_inside = support.contains(times)
+        found = -self._run(_log_sf, np.where(is_inside, times, support.constrain(0.0, np)))[0]
+        return np.where(is_inside, found, np.where(times > support.low, np.inf, 0.0))
+
+    def shares(self, times: np.ndarray) -> np.ndarray:
+        """By cause, sample and unit, the chances that failures at these times are its own."""
+        return np.exp(np.broadcast_arrays(*self._run(_log_shares, times)))
+
+    def _run(self, function: Any, values: np.ndarray) -> list[np.ndarray]:
+        inputs = [*(row[None] for row in self.u), *self.fixed.reshape(-1, 1, 1), values]
+        return interpret(_circuit(function, self.model), list(map(canonical, inputs)))
+
+
+def _inverse(law: FamilyLaw, hazard: Array) -> Array:
+    return law.inverse(log_failure(hazard, log(hazard)), -hazard)
+
+
+def _log_cdf(law: FamilyLaw, x: Array) -> Array:
+    return law.tails(x)[0]
+
+
+def _log_sf(law: FamilyLaw, x: Array) -> Array:
+    return law.tails(x)[1]
+
+
+def _log_shares(law: FamilyLaw, x: Array) -> list[Array]:
+    return law.log_shares(x)
+
+
+@shared
+def _circuit(function: Any, model: ParameterMap) -> Circuit:
+    point, known = ((number(),) * len(names) for names in (model.free, model.known))
+    return trace(lambda u, fixed, x: function(model.law(u, fixed), x), point, known, number())

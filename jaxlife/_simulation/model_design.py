@@ -1,0 +1,150 @@
+"""The design of a study of a user's `Model`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from jaxlife._data.covariates import Covariates, as_table, covariates_of
+from jaxlife._families.parameters import check_names
+from jaxlife._families.user_model import Model, by_element, element_names
+from jaxlife._likelihoods.binding import (
+    bound_to_units,
+    require_uncensored,
+)
+from jaxlife._likelihoods.rowwise import RowLikelihood, RowSource
+from jaxlife._likelihoods.user import LoglikLikelihood
+from jaxlife._messages import brief
+from jaxlife._programs.memo import lazy
+from jaxlife._simulation.design import (
+    Design,
+    checked_options,
+    known_names,
+    listed,
+    require_distinct,
+    truth_points,
+)
+from jaxlife._simulation.row_design import (
+    RowCell,
+    require_answerable,
+    require_runnable,
+    row_methods,
+    row_tests,
+)
+
+
+@dataclass(frozen=True)
+class ModelCell(RowCell):
+    """Its `dist` is an instance of a model."""
+
+    covariates: Covariates = field(compare=False)
+    """Its units have these rows in turn."""
+
+    def bound(self, model: type, fixed: Mapping[str, float] | None) -> RowLikelihood:
+        """A model's likelihood for this cell's samples."""
+        rows = self.covariates.take(np.arange(self.n) % self.covariates.length)
+        return bound_to_units(
+            model, type(self.dist), fixed, {k: rows.values(k) for k in rows.columns}, self.n
+        )
+
+    @lazy
+    def truth(self) -> tuple[RowLikelihood, np.ndarray]:
+        """The likelihood that its samples have, and its true point."""
+        likelihood = self.bound(type(self.dist), None)
+        return likelihood, likelihood.model.unconstrained(np.array(list(self.params.values())))
+
+    def source(self, seed: int, is_large: bool = False, length: int = 0) -> RowSource:
+        likelihood, u = self.truth
+        source = likelihood.source(u, self.scheme, self.key(seed))
+        source.is_large = is_large
+        return source
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+
+@dataclass(frozen=True)
+class ModelDesign(Design):
+    def likelihood(self, cell: Any) -> RowLikelihood:
+        return cell.bound(self.model.family, dict(zip(self.model.known, self.fixed(cell))))
+
+    def rival(self, cell: Any, family: Any, values: dict[str, float]) -> RowLikelihood:
+        return cell.bound(family, values)
+
+    def more_description(self) -> dict[str, Any]:
+        covariates = self.cells[0].covariates  # type: ignore[attr-defined]
+        return {"user_model": {"rows": covariates.length, "covariates": covariates.described()}}
+
+
+def model_design_of(
+    family: type[Model],
+    truth: Any,
+    n: Any,
+    methods: Any,
+    known: Any,
+    censoring: Any,
+    options: dict[str, Any],
+    covariates: Any,
+) -> ModelDesign:
+    known, estimators = (
+        element_names(family, known_names(known)),
+        row_methods(methods, family.__name__),
+    )
+    truths, table = (
+        instances(family, truth),
+        {} if covariates is None else as_table(covariates, "covariates"),
+    )
+    check_names(family, known)
+    for each, name in product(truths, known):
+        if name not in each.params:
+            raise ValueError(f"{name} is known, but the truth {each} has no {name} to hold it at.")
+    require_uncensored(family, censoring)
+    rows, first = covariates_of(table, [], "covariates"), type(truths[0])
+    fixed = {name: truths[0].params[name] for name in known}
+    model = bound_to_units(family, first, fixed, table, rows.length).model
+    checked = checked_options(options, model, model, estimators)
+    require_answerable(checked["inquiry"], estimators, model)
+
+    involved = dict.fromkeys([family, *map(type, truths), *checked["inquiry"].other_families])
+    read = [
+        name
+        for each in involved
+        for name in _columns(bound_to_units(each, first, None, table, rows.length))
+    ]
+    if read := [name for name in dict.fromkeys(read) if name in table]:
+        rows = covariates_of(table, read, "covariates", family.__name__)
+    tests = row_tests(n, censoring, None if rows.is_single else rows.length, len(truths))
+    cells = tuple(ModelCell(each, *test, rows) for each, test in product(truths, tests))
+    require_distinct(cells)
+    for cell in cells:
+        require_runnable(cell, model.support, f"study of {family.__name__}")
+    return ModelDesign(model, cells, estimators, **checked)
+
+
+def _columns(likelihood: Any) -> list[str]:
+    if not isinstance(likelihood, LoglikLikelihood):
+        return list(likelihood.covariates.columns)
+    return [*likelihood.columns.columns, *getattr(likelihood.design, "columns", ())]
+
+
+def instances(family: type[Model], truth: Any) -> list[Model]:
+    """A list for a number forms a grid, and so does a list of vectors for a vector."""
+    found: list[Model] = []
+    for given in listed(truth, "truth"):
+        if isinstance(given, Model):
+            found.append(given)
+            continue
+        if not isinstance(given, Mapping):
+            raise ValueError(
+                f"`truth` is {brief(given)}; give a dict of {', '.join(family.parameters)}."
+            )
+        vectors = {
+            k: np.atleast_2d(x) for k, x in given.items() if element_names(family, [k]) != [k]
+        }
+        for chosen in product(*vectors.values()):
+            grid = by_element(family, {**given, **dict(zip(vectors, chosen))})
+            check_names(family, grid)
+            found += [family(**p) for p in truth_points(grid, family.parameters, len(found))]
+    return found

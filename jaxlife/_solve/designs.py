@@ -1,0 +1,143 @@
+"""The two kinds of `Design`: linear predictors, and a change of coordinates.
+
+Derivatives are packed as they are everywhere in the solver: the value, the gradient, and then the
+lower triangle of the Hessian, along the first axis.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import accumulate, pairwise
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlife._estimators.terms import Design
+from jaxlife._programs.jets import places_in_triangle, square
+from jaxlife._programs.memo import lazy
+from jaxlife._types import Floats
+
+_LARGEST_TABLE = 1 << 17  # elements, which stay in the cache while many lanes use them
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Predictor:
+    """A linear predictor: `coordinates @ basis + offset`, for its own block of the coordinates."""
+
+    basis: Floats
+    """The transposed design matrix, by coordinate and row."""
+    offset: Floats | None = None
+    is_constant: bool = field(default=False, metadata={"static": True})
+    """Whether its basis is one row of ones, with no offset."""
+
+    def at(self, coordinates: Floats) -> Floats:
+        """By lane and row, from the lanes' coordinates. A constant has one column."""
+        if self.is_constant:
+            return coordinates
+        found = coordinates @ self.basis
+        return found if self.offset is None else found + self.offset
+
+    def take(self, rows: np.ndarray | slice) -> "Predictor":
+        basis = self.basis[:, rows] if isinstance(rows, slice) else self.basis.take(rows, 1)
+        return Predictor(
+            basis, None if self.offset is None else self.offset[rows], self.is_constant
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LinearPredictors:
+    """Each local coordinate is a linear predictor. The chain rule is then a few matrix products,
+    so nothing that is traced depends on the number of coefficients."""
+
+    predictors: Sequence[Predictor]
+
+    @lazy
+    def _blocks(self) -> list[slice]:
+        sizes = (len(predictor.basis) for predictor in self.predictors)
+        return [slice(*pair) for pair in pairwise([0, *accumulate(sizes)])]
+
+    @lazy
+    def _tables(self) -> dict[tuple[int, int], np.ndarray]:
+        return {}
+
+    def local(self, points: Floats, xp: ModuleType) -> list[Floats]:
+        return [p.at(points[:, block]) for p, block in zip(self.predictors, self._blocks)]
+
+    def summed(self, points: Floats, entries: Floats, xp: ModuleType) -> Floats:
+        count, parts = len(self.predictors), [entries[0].sum(1, keepdims=True)]
+        parts += [slopes @ p.basis.T for p, slopes in zip(self.predictors, entries[1:])]
+        for i, block in enumerate(self._blocks):
+            own = entries[1 + count + i * (i + 1) // 2 :]
+            strip = xp.concatenate([self._curvature(i, j, own[j], xp) for j in range(i + 1)], 2)
+            parts.append(strip[:, *_lower_triangle(block.start, block.stop)])
+        return xp.concatenate(parts, 1).T
+
+    def scores(self, points: Floats, slopes: Floats) -> Floats:
+        return np.dstack([s[..., None] * p.basis.T for p, s in zip(self.predictors, slopes)])
+
+    def take(self, rows: np.ndarray | slice) -> "LinearPredictors":
+        return LinearPredictors([predictor.take(rows) for predictor in self.predictors])
+
+    def _curvature(self, i: int, j: int, weights: Floats, xp: ModuleType) -> Floats:
+        """The weighted products of two predictors' bases, by lane."""
+        first, second = self.predictors[i].basis, self.predictors[j].basis
+        if self.predictors[j].is_constant:
+            return (weights @ first.T)[:, :, None]
+        if self.predictors[i].is_constant:
+            return (weights @ second.T)[:, None]
+        if xp is not np or len(weights) == 1 or len(first) * second.size > _LARGEST_TABLE:
+            return (weights[:, None] * first) @ second.T
+        if (i, j) not in self._tables:
+            self._tables[i, j] = (first[:, None] * second).reshape(-1, first.shape[1]).T.copy()
+        return (weights @ self._tables[i, j]).reshape(-1, len(first), len(second))
+
+
+@cache
+def _lower_triangle(start: int, stop: int) -> tuple[np.ndarray, ...]:
+    """Within these rows of a matrix, the places on or below its diagonal."""
+    return np.tri(stop - start, stop, start, dtype=bool).nonzero()
+
+
+class Image(NamedTuple):
+    """Some points under a map, by lane."""
+
+    points: Floats
+    slopes: Floats = None
+    """By lane, new coordinate and old coordinate."""
+    curvatures: Floats = None
+    """The second derivatives, in the same shape, of a map that moves each coordinate by itself.
+    If they are left out, the Hessian is Gauss and Newton's."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reparameterised:
+    """Another design, or none, after a smooth map of the coordinates."""
+
+    map: Callable[[Floats, ModuleType], Image]
+    inner: Design | None = None
+
+    def local(self, points: Floats, xp: ModuleType) -> list[Floats]:
+        moved = self.map(points, xp).points
+        return list(moved.T[..., None]) if self.inner is None else self.inner.local(moved, xp)
+
+    def summed(self, points: Floats, entries: Floats, xp: ModuleType) -> Floats:
+        moved, slopes, curvatures = self.map(points, xp)
+        total = entries.sum(2) if self.inner is None else self.inner.summed(moved, entries, xp)
+        size, count = moved.shape[1], points.shape[1]
+        gradient = total[1 : 1 + size].T[:, None]
+        hessian = (slopes.mT @ square(total[1 + size :].T) @ slopes)[:, *_lower_triangle(0, count)]
+        if curvatures is not None:
+            hessian[:, places_in_triangle(count).diagonal()] += (gradient @ curvatures)[:, 0]
+        return np.concatenate([total[:1], (gradient @ slopes)[:, 0].T, hessian.T])
+
+    def scores(self, points: Floats, slopes: Floats) -> Floats:
+        moved, outer, _ = self.map(points, np)
+        own = np.moveaxis(slopes, 0, -1) if self.inner is None else self.inner.scores(moved, slopes)
+        return own @ outer
+
+    def take(self, rows: np.ndarray | slice) -> "Reparameterised":
+        return self if self.inner is None else Reparameterised(self.map, self.inner.take(rows))

@@ -1,0 +1,134 @@
+"""The XLA evaluator: the value or derivatives of a sum of terms, inside a compiled program."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlife._data.observations import TILE
+from jaxlife._estimators.terms import Design, Form, Term
+from jaxlife._families.derived import to_line
+from jaxlife._numerics import panels
+from jaxlife._programs.mapping import take_rows
+from jaxlife._programs.memo import shared
+from jaxlife._programs.replay import replay, replay_at_points
+from jaxlife._solve.tracing import (
+    inner_panels,
+    line_density,
+    span_of,
+    tail_inputs,
+    traced_term,
+    value_of,
+)
+from jaxlife._types import Floats, PyTree
+
+_LENGTH_OF_A_VECTOR_ROW = 64  # the least that rows of vectors count as, in sizing a `vmap`
+_NODES_PER_ROW = 4  # panels are mostly matrix products, which want more lanes
+
+
+class Packed(NamedTuple):
+    """Some terms' arrays, as a program's argument. Their forms are the rest."""
+
+    arrays: list[tuple[PyTree, Floats]]
+    """Each one's row and weight, by sample."""
+    designs: list[Design | None]
+
+    @classmethod
+    def of(cls, terms: Sequence[Term]) -> "Packed":
+        arrays = [((*term.times, *term.columns), term.weight) for term in terms]
+        return cls(arrays, [term.design for term in terms])
+
+    def terms(self, forms: Sequence[Form]) -> list[Term]:
+        return [
+            Term(f.function, row[: f.times], weight, row[f.times :], f.local, design, f.is_accurate)
+            for f, (row, weight), design in zip(forms, *self)
+        ]
+
+
+class DeviceEvaluator:
+    """For one `vmap` of lanes. A point is a sequence of coordinates, each an array by lane."""
+
+    def __init__(self, terms: Sequence[Term], fixed: Floats) -> None:
+        self._terms, self._known, self._inner = terms, list(fixed), inner_panels(terms)
+        self._spans = span_of(terms, jnp) if self._inner else None
+
+    @property
+    def length(self) -> int:
+        """The length of row that a pass works on."""
+        has_vectors = any(leaf.ndim > 2 for term in self._terms for leaf in term.leaves)
+        nodes = self._inner and panels.node_count(self._inner) // _NODES_PER_ROW
+        rows = (term.weight.shape[1] for term in self._terms)
+        return max(*rows, nodes, has_vectors * _LENGTH_OF_A_VECTOR_ROW)
+
+    def derivatives(
+        self, samples: Array, point: Sequence[Array], tolerance: Array
+    ) -> tuple[list[Array], Array]:
+        """The value, gradient and Hessian; and whether each lane's quick tails gave out."""
+        if inner := self._inner:
+            model, span = self._terms[0].form.local, panels.Span(*take_rows(self._spans, samples))
+            nodes = (array.astype(float) for array in panels.nodes(span, inner))
+            weighted = replay_at_points(line_density(model), point, self._known, *nodes)
+            masses = panels.integrate(weighted, jnp)
+
+        def add_up(term: Term) -> list[Array]:
+            traced, inputs = traced_term(term.form), list(term.leaves)
+            shape = len(samples), term.weight.shape[1]
+            if traced.is_quick:
+                inputs.append(jnp.broadcast_to(tolerance[:, None], shape))
+            for x in term.times if traced.reads_panels else ():
+                share, lane = span.share(to_line(model.support, x), jnp), jnp.arange(len(samples))
+                inputs += tail_inputs(panels.tail_at(masses, inner, lane[:, None], share, jnp))
+            inputs += [jnp.log(term.leaves[index]) for index in traced.logged]
+            known = self._known[: len(term.form.local.known)]
+            if term.design is None:
+                entries = replay_at_points(traced.circuit, point, known, *inputs)
+                return [_weighted(term.weight, entry).sum(1) for entry in entries]
+            points = jnp.stack(point, 1)
+            own = [jnp.broadcast_to(x, shape) for x in (*term.design.local(points, jnp), *known)]
+            entries = replay_at_points(traced.circuit, [], [], *own, *inputs)
+            return list(term.design.summed(points, _weighted(term.weight, jnp.stack(entries)), jnp))
+
+        totals, is_doubted = [], jnp.array(False)
+        for term in self._terms:
+            totals.append(_by_tiles(add_up, term.map(lambda array: take_rows(array, samples))))
+            if traced_term(term.form).is_quick:
+                is_doubted |= ~jnp.isfinite(sum(totals[-1]))
+        return [sum(entries[1:], entries[0]) for entries in zip(*totals)], is_doubted
+
+
+def _weighted(weight: Array, entries: Array) -> Array:
+    return jnp.where(weight != 0, weight * entries, 0.0)
+
+
+def _by_tiles(add_up: Callable[[Term], list[Array]], term: Term) -> list[Array]:
+    length = term.weight.shape[1]
+    if length <= TILE or length % TILE or term.design is not None:
+        return add_up(term)
+
+    def of_tile(first: Array) -> list[Array]:
+        return add_up(term.map(lambda array: lax.dynamic_slice_in_dim(array, first, TILE, 1)))
+
+    return [entry.sum(0) for entry in lax.map(of_tile, jnp.arange(0, length, TILE))]
+
+
+@shared
+def values_at_points(forms: tuple[Form, ...], tolerance: float) -> Callable[..., Array]:
+    """For `Mapped`: one sample's value at many points, for terms with no design and no panels."""
+
+    def values(fixed: Array, arrays: PyTree, points: list[Array]) -> Array:
+        def total(form: Form, rows: PyTree, weights: Array) -> Array:
+            traced = traced_term(form)
+
+            def of_row(row: list[Array], weight: Array) -> Array:
+                others = [*fixed, *row, *[jnp.asarray(tolerance, float)] * traced.is_quick]
+                others += [jnp.log(row[index]) for index in traced.logged]
+                at = jax.vmap(lambda *point: replay(value_of(traced.circuit), [*point, *others])[0])
+                return _weighted(weight, at(*points))
+
+            return jax.vmap(of_row)(jax.tree.leaves(rows), weights).sum(0)
+
+        return sum((total(form, *own) for form, own in zip(forms, arrays)), jnp.zeros(()))
+
+    return values

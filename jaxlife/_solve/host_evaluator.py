@@ -1,0 +1,192 @@
+"""The NumPy evaluator: the value, derivatives or scores of a sum of terms, with nothing compiled.
+
+A *lane* is one sample at one point. Points are by lane and coordinate.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from jaxlife._estimators.likelihood import failed_before, failed_between, outlasted
+from jaxlife._estimators.terms import Term
+from jaxlife._families.derived import to_line
+from jaxlife._numerics import panels
+from jaxlife._programs.interpreter import CACHED_ELEMENTS
+from jaxlife._programs.jets import jet_length
+from jaxlife._programs.mapping import take_rows
+from jaxlife._programs.routines import canonical
+from jaxlife._solve import integration
+from jaxlife._solve.host_rows import Piece, Samples, as_slice, pieces_of
+from jaxlife._solve.run import TAIL_TOLERANCE
+from jaxlife._solve.tracing import inner_panels, span_of, tail_inputs
+from jaxlife._solve.workload import Workload
+
+_NEVER_NEGATIVE = (outlasted, failed_before, failed_between)
+_FEWEST_COMPILED = 16  # fewer lanes than this are sooner interpreted
+_BLOCKS_AHEAD = 2  # begun by XLA while the host finishes an earlier one
+_MOST_ENTRIES = 1 << 22  # in one block's derivatives, which bounds their memory
+_LANES_OF_A_SAMPLE = 100  # with so many, each sample is worth blocks of its own
+
+Block = tuple[Piece, slice, np.ndarray]
+"""A piece, some of the lanes, and its entries for them."""
+
+
+class _Group:
+    """Pieces that are evaluated together: one alone, or all those that read one set of panels."""
+
+    def __init__(self, pieces: list[Piece]) -> None:
+        self.pieces = pieces
+        self.is_quick = pieces[0].traced.is_quick
+        self._longest = max(len(piece.rows) for piece in pieces)
+
+    def blocks(
+        self, samples: np.ndarray, points: np.ndarray, tolerance: np.ndarray, is_value: bool
+    ) -> Iterator[Block]:
+        (piece,) = self.pieces
+        entries = 1 if is_value else len(piece.traced.circuit.outputs)
+        together = min(CACHED_ELEMENTS, _MOST_ENTRIES // entries) // self._longest
+        is_shared = max(map(len, [piece.term.weight, *piece.term.leaves])) == 1
+        for lanes, chosen in _split(0 * samples if is_shared else samples, together):
+            yield piece, lanes, piece.entries(chosen, points[lanes], [tolerance[lanes]], is_value)
+
+
+class _PanelGroup(_Group):
+    def __init__(
+        self, pieces: list[Piece], terms: Sequence[Term], fixed: np.ndarray, compiles: bool
+    ) -> None:
+        super().__init__(pieces)
+        self._model, self._inner = terms[0].form.local, inner_panels(terms)
+        self._known, self._span = list(canonical(fixed).reshape(-1, 1, 1)), span_of(terms, np)
+        times = [canonical(x) for piece in pieces for x in piece.term.times]
+        x = np.hstack([np.broadcast_to(x, (max(map(len, times)), x.shape[1])) for x in times])
+        self._shares = self._span.share(to_line(self._model.support, x, np), np)
+        self._longest = max(self._longest, panels.node_count(self._inner))
+        self._compiled_together = compiles * min(
+            integration.LANES, integration.POINTS // x.shape[1]
+        )
+        if self._compiled_together >= _FEWEST_COMPILED:
+            integration.compile_panels(self._model, self._inner)
+
+    def blocks(
+        self, samples: np.ndarray, points: np.ndarray, tolerance: np.ndarray, is_value: bool
+    ) -> Iterator[Block]:
+        is_compiled = min(len(samples), self._compiled_together) >= _FEWEST_COMPILED
+        is_compiled &= not is_value
+        together = self._compiled_together if is_compiled else CACHED_ELEMENTS // self._longest
+        begun: deque[tuple[slice, Samples, Callable[[], panels.Tail]]] = deque()
+
+        def finish() -> Iterator[Block]:
+            lanes, chosen, tails = begun.popleft()
+            tail, column = tails(), 0
+            for piece in self.pieces:
+                quick = [tolerance[lanes]]
+                for x in piece.term.times:
+                    quick += tail_inputs(tail, slice(column, column + x.shape[1]))
+                    column += x.shape[1]
+                yield piece, lanes, piece.entries(chosen, points[lanes], quick, is_value)
+
+        for lanes, chosen in _split(samples, integration.LANES if is_value else together):
+            parameters = [*canonical(points[lanes].T[..., None]), *self._known]
+            span, shares = take_rows((self._span, self._shares), chosen)
+            where = self._model, self._inner, parameters, span, shares
+            if is_compiled:
+                begun.append((lanes, chosen, integration.compiled_tails(*where)))
+            else:
+                begun.append((lanes, chosen, integration.interpreted_tails(*where, is_value)))
+            if len(begun) > _BLOCKS_AHEAD:
+                yield from finish()
+        while begun:
+            yield from finish()
+
+
+def _split(samples: np.ndarray, together: int) -> Iterator[tuple[slice, Samples]]:
+    """The lanes in blocks, each with its samples. A block of one sample names it only once."""
+    count, together = len(samples), max(1, together)
+    ends = [0, count]
+    if count > together:
+        changes = np.flatnonzero(np.diff(samples)) + 1
+        ends = [0, *changes, count] if count >= _LANES_OF_A_SAMPLE * (len(changes) + 1) else ends
+    for start, end in pairwise(ends):
+        size = -((start - end) // max(1, (end - start) // together)) if len(ends) > 2 else together
+        for first in range(start, end, size):
+            own = samples[(lanes := slice(first, min(first + size, end)))]
+            yield lanes, as_slice(own[:1] if own[0] == own[-1] and (own == own[0]).all() else own)
+
+
+class HostEvaluator:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        fixed: np.ndarray,
+        workload: Workload,
+        base: "HostEvaluator | None" = None,
+    ) -> None:
+        """The terms are added to any that `base` has."""
+        pieces = [piece for term in terms for piece in pieces_of(term, fixed, workload.samples)]
+        self._groups: list[_Group] = [*(base._groups if base else ())]
+        self._groups += [_Group([piece]) for piece in pieces if not piece.traced.reads_panels]
+        if integrated := [piece for piece in pieces if piece.traced.reads_panels]:
+            compiles = workload.repays_compiling_panels
+            self._groups.append(_PanelGroup(integrated, terms, fixed, compiles))
+
+    def derivatives(
+        self, samples: np.ndarray, points: np.ndarray, tolerance: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The value, the gradient and the Hessian's lower triangle, by entry and lane."""
+        total = np.zeros((jet_length(points.shape[1]), len(points)))
+        with np.errstate(all="ignore"):
+            for piece, lanes, entries in self._blocks(self._groups, samples, points, tolerance):
+                if (design := piece.term.design) is None:
+                    total[:, lanes] += entries @ np.ones(entries.shape[2])
+                else:
+                    total[:, lanes] += design.summed(points[lanes], entries, np)
+        return total
+
+    def values(
+        self, samples: np.ndarray, points: np.ndarray, ceiling: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """By lane. A value that is sure to pass its ceiling may be given as inf."""
+        total = np.zeros(len(points))
+        quick = [piece for group in self._groups if group.is_quick for piece in group.pieces]
+        only_rises = all(piece.term.function in _NEVER_NEGATIVE for piece in quick)
+        with np.errstate(all="ignore"):
+            for group in sorted(self._groups, key=lambda group: group.is_quick):
+                if group.is_quick and only_rises:
+                    total[total > ceiling] = np.inf
+                wanted = np.flatnonzero(np.isfinite(total))
+                where = samples[wanted], points[wanted], np.full(len(wanted), tolerance)
+                for _, lanes, entries in self._blocks([group], *where, is_value=True):
+                    total[wanted[lanes]] += entries[0] @ np.ones(entries.shape[2])
+        return total
+
+    def by_row(self, samples: np.ndarray, points: np.ndarray, rows: int) -> np.ndarray:
+        """Each row's value, by lane and row. Every term must have these same rows."""
+        found = np.zeros((len(points), rows))
+        with np.errstate(all="ignore"):
+            for piece, lanes, entries in self._blocks(self._groups, samples, points, None, True):
+                found[lanes, piece.rows] += entries[0]
+        return found
+
+    def scores(self, samples: np.ndarray, points: np.ndarray, rows: int) -> np.ndarray:
+        """Each row's gradient, by lane, row and coordinate, on the same condition."""
+        found = np.zeros((len(points), rows, points.shape[1]))
+        with np.errstate(all="ignore"):
+            for piece, lanes, entries in self._blocks(self._groups, samples, points, None):
+                slopes, design = entries[1 : 1 + len(piece.term.form.local.free)], piece.term.design
+                own = design.scores(points[lanes], slopes) if design else np.moveaxis(slopes, 0, -1)
+                found[lanes, piece.rows] += own
+        return found
+
+    def _blocks(
+        self,
+        groups: Sequence[_Group],
+        samples: np.ndarray,
+        points: np.ndarray,
+        tolerance: np.ndarray | None,
+        is_value: bool = False,
+    ) -> Iterator[Block]:
+        tolerance = np.full(len(points), TAIL_TOLERANCE) if tolerance is None else tolerance
+        for group in groups if len(points) else ():
+            yield from group.blocks(samples, points, canonical(tolerance)[:, None], is_value)

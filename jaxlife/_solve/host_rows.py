@@ -1,0 +1,163 @@
+"""One term's rows on the host: their weighted values, or derivatives, for some lanes at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._estimators.terms import Term
+from jaxlife._programs.circuit import Circuit
+from jaxlife._programs.compiled import Program
+from jaxlife._programs.interpreter import CACHED_ELEMENTS, cost_of, interpret
+from jaxlife._programs.memo import shared
+from jaxlife._programs.replay import replay
+from jaxlife._programs.routines import WORTH_COMPILING, canonical
+from jaxlife._solve.tracing import accurate_term, plain_term, traced_term, value_of
+
+USUAL_PASSES = 4
+_COSTLY = 2.0  # with this many elements to an operation, a term is worth sparing its empty rows
+_TILE_ELEMENTS, _SHORTEST_TILE = 1 << 17, 128
+_LEAST_FILLED = 8  # with under an eighth of a tile, interpreting is sooner
+
+Samples = np.ndarray | slice
+Inputs = list[np.ndarray]
+
+
+class Piece:
+    """A term at some of its rows, which are few enough to stay in the cache.
+
+    `work` is how many rows there are in all the work that it is part of, in one pass.
+    """
+
+    def __init__(self, whole: Term, rows: np.ndarray, fixed: np.ndarray, work: int) -> None:
+        self.rows, self.term, self._fixed = rows, whole.take(as_slice(rows)), fixed
+        self.traced, self._weight = traced_term(whole.form), np.asarray(self.term.weight, float)
+        self._form, self._leaves = whole.form, list(map(canonical, self.term.leaves))
+        with np.errstate(all="ignore"):
+            self._logs = [np.log(self._leaves[index]) for index in self.traced.logged]
+        cost = cost_of(self.traced.circuit)
+        # Only linear predictors keep an objective off the device, however much work it is.
+        self._is_costly = whole.design is not None and cost > _COSTLY
+        self._is_compiled = self._is_costly and USUAL_PASSES * work * cost >= WORTH_COMPILING
+        self._tile = max(_SHORTEST_TILE, int(_TILE_ELEMENTS / cost) // 32 * 32)
+
+    def entries(
+        self, samples: Samples, points: np.ndarray, quick: Inputs, is_value: bool
+    ) -> np.ndarray:
+        """The weighted local derivatives, or the value alone, by entry, lane and row.
+
+        `quick` holds the tolerance for the tails, and any panels' tails.
+        """
+        weight, *logs = _of_samples([self._weight, *self._logs], samples)
+        inputs = _inputs(self.term, self._fixed, points, _of_samples(self._leaves, samples))
+        every = [*inputs, *quick[: len(quick) * self.traced.is_quick], *logs]
+        circuit = value_of(self.traced.circuit) if is_value else self.traced.circuit
+        shape = len(circuit.outputs), len(points), len(self.rows)
+        if self._is_costly and not weight.all():
+            found = np.zeros(shape)
+            _fill(found, weight != 0, partial(self._run, circuit), every, weight)
+        else:
+            found = self._run(circuit, every, weight)
+        if not np.isfinite(found.sum()):
+            found = np.where(weight != 0, found, 0.0)
+            if self.traced.is_quick:
+                again = accurate_term(self._form)
+                way = partial(_interpreted, value_of(again) if is_value else again)
+                _fill(found, ~np.isfinite(found.sum(0)), way, inputs, weight)
+        return found
+
+    def _run(self, circuit: Circuit, inputs: Inputs, weight: np.ndarray) -> np.ndarray:
+        if self._is_compiled:
+            shape = np.broadcast(*inputs, weight).shape
+            if _LEAST_FILLED * shape[0] * shape[1] >= self._tile:
+                program = _program(circuit, self._form.local.family.__name__)
+                return _in_tiles(program, self._tile, [*inputs, weight], shape)
+        return _interpreted(circuit, inputs, weight)
+
+
+def pieces_of(term: Term, fixed: np.ndarray, samples: int) -> Iterator[Piece]:
+    """The term in pieces, without the rows that have no weight in any sample."""
+    used = np.flatnonzero(term.weight.any(0))
+    for first in range(0, len(used), CACHED_ELEMENTS):
+        yield Piece(term, used[first : first + CACHED_ELEMENTS], fixed, samples * len(used))
+
+
+def as_slice(indices: np.ndarray) -> Samples:
+    """The same indices as a slice, which copies nothing, if they are consecutive."""
+    first, count = int(indices[0]), len(indices)
+    is_run = indices[-1] - first == count - 1 and (count < 3 or (np.diff(indices) == 1).all())
+    return slice(first, first + count) if is_run else indices
+
+
+def read(term: Term, fixed: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Whatever numbers a term's function gives, unweighted: by number, lane and row.
+
+    The term has a sample for each lane, or one for all.
+    """
+    inputs = _inputs(term, fixed, points, list(map(canonical, term.leaves)))
+    return np.array(interpret(plain_term(term.form), inputs))
+
+
+def _of_samples(arrays: Sequence[np.ndarray], samples: Samples) -> Inputs:
+    return [array if len(array) == 1 else array[samples] for array in arrays]
+
+
+def _inputs(term: Term, fixed: np.ndarray, points: np.ndarray, leaves: Inputs) -> Inputs:
+    """The interpreter takes the lane and the row as the last two axes."""
+    assert term.local is not None
+    local = points.T[..., None] if term.design is None else term.design.local(points, np)
+    known = canonical(fixed[: len(term.local.known)]).reshape(-1, 1, 1)
+    row = (x if x.ndim == 2 else np.moveaxis(x, (0, 1), (-2, -1)) for x in leaves)
+    return [*map(canonical, local), *known, *row]
+
+
+def _fill(
+    entries: np.ndarray,
+    places: np.ndarray,
+    find: Callable[[Inputs, np.ndarray], np.ndarray],
+    inputs: Inputs,
+    weight: np.ndarray,
+) -> None:
+    if (places := np.broadcast_to(places, entries.shape[1:])).any():
+        spread = (np.broadcast_to(x, x.shape[:-2] + places.shape) for x in (*inputs, weight))
+        *chosen, weight = (x[..., places][..., None, :] for x in spread)
+        entries[:, places] = find(chosen, weight)[:, 0]
+
+
+def _interpreted(circuit: Circuit, inputs: Inputs, weight: np.ndarray) -> np.ndarray:
+    # NumPy is quickest along the last axis, so many lanes of one sample go there.
+    if len(inputs[0]) > weight.shape[1] > 1 == len(inputs[-1]) == len(weight):
+        return _weighted(interpret(circuit, [x.mT for x in inputs]), weight.T).mT
+    return _weighted(interpret(circuit, inputs), weight)
+
+
+def _weighted(outputs: Inputs, weight: np.ndarray) -> np.ndarray:
+    entries = np.empty((len(outputs), *np.broadcast(outputs[0], weight).shape))
+    for place, output in enumerate(outputs):
+        np.multiply(output, weight, out=entries[place])
+    return entries
+
+
+def _in_tiles(program: Program, tile: int, inputs: Inputs, shape: tuple[int, ...]) -> np.ndarray:
+    count = shape[0] * shape[1]
+    flat = np.empty((len(inputs), -(-count // tile) * tile), inputs[0].dtype)
+    for row, values in zip(flat, inputs):
+        row[:count].reshape(shape)[:] = values
+    flat[:, count:] = flat[:, :1]
+    tiles = [np.asarray(program(flat[:, i : i + tile])) for i in range(0, count, tile)]
+    return np.hstack(tiles)[:, :count].reshape(-1, *shape)
+
+
+@shared
+def _program(circuit: Circuit, name: str) -> Program:
+    """For a flat tile of rows, so that one program serves every design."""
+
+    def weighted(columns: Array) -> Array:
+        *inputs, weight = columns
+        entries = jax.vmap(lambda *numbers: replay(circuit, numbers))(*inputs)
+        return jnp.stack([jnp.where(weight != 0, weight * entry, 0.0) for entry in entries])
+
+    return Program(weighted, f"the likelihood of {name}")

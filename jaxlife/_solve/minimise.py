@@ -1,0 +1,75 @@
+"""Minimise an estimator's objective for a batch of samples. Every estimate comes through here."""
+
+import numpy as np
+
+from jaxlife._data.batch import Batch
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.run import Runs
+from jaxlife._solve.search import Search
+from jaxlife._solve.starts import Starts
+from jaxlife._solve.status import Status
+from jaxlife._solve.verdict import Solution, tolerance, verdict_on, verdict_on_regular
+
+_SECOND_OPTIMUM = 100  # a gain of this many tolerances is more than a polishing of the first
+
+
+def minimise(problem: Problem, batch: Batch, starts: Starts | None = None) -> Solution:
+    """A sample with too few failures has NaN, and no finite optimum."""
+    starts, fewest = (
+        starts or problem.starts(batch),
+        problem.estimator.fewest_failures(problem.model),
+    )
+    enough = np.flatnonzero(starts.failure_counts(batch) >= fewest)
+    objectives = problem.objectives(batch, enough) if len(enough) else ()
+    parts = [(some, _minimise(problem, batch, starts, each, some)) for each, some in objectives]
+    if len(parts) == 1 and len(enough) == batch.size:
+        return parts[0][1]
+    solution = Solution.without_estimates(batch.size, len(problem.likelihood.ranges))
+    for samples, part in parts:
+        solution.put(samples, part)
+    return solution
+
+
+def is_better(objective: Objective, value: np.ndarray, than: np.ndarray) -> np.ndarray:
+    """Whether one value is from another optimum than the other, and a lower one."""
+    with np.errstate(invalid="ignore"):
+        return than - value > _SECOND_OPTIMUM * tolerance(objective, than)
+
+
+def _minimise(
+    problem: Problem, batch: Batch, starts: Starts, objective: Objective, samples: np.ndarray
+) -> Solution:
+    check = problem.likelihood.degeneracy(objective, batch, samples)
+    search = Search(objective, starts, samples, check)
+    first, unit = search.first, search.unit
+    is_unsettled = ~first.strict | (check is not None and check.are_degenerate(first))
+    was_settled = ~(is_unsettled | starts.suspects(objective, first))
+    # The first runs' arrays become the solution's own, and a search overwrites them.
+    solution, first_values = Solution.of(first, Status.CONVERGED, unit), first.value.copy()
+
+    def conclude(
+        places: np.ndarray, initial: np.ndarray, runs: Runs, is_degenerate: np.ndarray
+    ) -> None:
+        about = initial, unit[places], starts.redundant
+        if check is None:
+            solution.put(places, verdict_on(objective, samples[places], runs, *about))
+        else:
+            solution.put(
+                places, verdict_on_regular(check.take(places), runs, is_degenerate, *about)
+            )
+
+    def examine(places: np.ndarray, runs: Runs, is_degenerate: np.ndarray) -> np.ndarray:
+        conclude(places, starts.initial(samples[places]), runs, is_degenerate)
+        lost = places[solution.status[places] == Status.NOT_FINITE]
+        if len(lost) and (wider := starts.wider(samples[lost])) is not None:
+            conclude(lost, wider[:, 0], *search.explore(lost, wider))
+        return was_settled[places] & is_better(
+            objective, solution.value[places], first_values[places]
+        )
+
+    search.extend(is_unsettled, examine)
+    if problem.solver is not None:
+        solution = problem.solver.judged(objective, samples, starts.first(samples), solution)
+    problem.likelihood.review(problem, objective, batch, samples, solution)
+    return solution

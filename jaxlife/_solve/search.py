@@ -1,0 +1,106 @@
+"""The multi-start search, which serves estimates and the modes of posteriors alike.
+
+Every sample gets one run. Those that need it then get a run from each of many starts, and the
+caller examines where they ended.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxlife._programs.notice import waiting
+from jaxlife._solve.degeneracy import Degeneracy
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.run import Runs
+from jaxlife._solve.starts import Starts
+
+# Any root of a set of equations will do, and a pass over a mixture's moments is costly. So among
+# more than this many starts, only the most promising few are run, and not for long.
+_MANY_STARTS, _PROMISING, _ROOT_STEPS = 50, 6, 60
+# A run is given up if, after its trial steps, it trails a regular maximum by this much
+# log-likelihood for each failure. The runs that went on to win were seen to trail by 0.06 at most.
+_TRIAL_STEPS, _HOPELESS, _FEW_FAILURES = 4, 0.1, 100
+_MIDDLE_STEPS, _CONTINUED = 40, 3  # after so many steps, only the best few unfinished runs go on
+
+Examine = Callable[[np.ndarray, Runs, np.ndarray], np.ndarray]
+"""It takes some samples' places, their runs by sample and start, and which of those runs are
+degenerate. It says for which samples the search has found another optimum."""
+
+
+class Search:
+    """Of some of a batch's samples. A *place* is an index into `samples`."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        starts: Starts,
+        samples: np.ndarray,
+        check: Degeneracy | None = None,
+    ) -> None:
+        self.objective, self.starts, self.samples, self.check = objective, starts, samples, check
+        self.unit, steps = starts.unit(samples), starts.first_steps
+        if ready := starts.on_device(samples):
+            self.first = objective.run_in_place(len(samples), *ready, steps)
+        else:
+            self.first = objective.run(
+                samples, starts.first(samples), self.unit, steps, is_far=True
+            )
+
+    def extend(self, is_unsettled: np.ndarray, examine: Examine) -> None:
+        """Search the unsettled, suspect and pilot samples, and then any others that need it."""
+        objective, starts, first = self.objective, self.starts, self.first
+        is_hard = is_unsettled | starts.suspects(objective, first)
+        is_pilot, group = starts.pilots(objective, self.samples)
+
+        def finders(chosen: np.ndarray) -> np.ndarray:
+            if not len(places := np.flatnonzero(chosen)):
+                return places
+            points = np.hstack(
+                [first.u[places, None], starts.others(objective, self.samples[places])]
+            )
+            return places[examine(places, *self.explore(places, points))]
+
+        found = finders(is_hard | is_pilot)
+        finders(~(is_hard | is_pilot) & np.isin(group, group[found]))
+
+    def explore(self, places: np.ndarray, points: np.ndarray) -> tuple[Runs, np.ndarray]:
+        """A run from each point, and whether it is degenerate."""
+        objective, steps = self.objective, self.starts.search_steps
+        samples, unit = self.samples[places, None], self.unit[places, None]
+        name = objective.likelihood.model.family.__name__
+        with waiting(f"searching for the optimum of {name}, from {points.shape[1]} starts"):
+            if self.check is not None:
+                return self._explore_in_stages(self.check.take(places), points, unit[:, 0])
+            if objective.estimator.solves_equations and points.shape[1] > _MANY_STARTS:
+                best = objective.run(samples, points, unit, 1).value.argsort(1)[:, :_PROMISING]
+                points, steps = np.take_along_axis(points, best[..., None], 1), _ROOT_STEPS
+            runs = objective.run(samples, points, unit, steps, is_far=True)
+        return runs, np.zeros(runs.value.shape, bool)
+
+    def _explore_in_stages(
+        self, check: Degeneracy, points: np.ndarray, unit: np.ndarray
+    ) -> tuple[Runs, np.ndarray]:
+        """Where the likelihood may be unbounded, no run is followed far up a spike."""
+        objective, samples = self.objective, check.samples
+        runs = objective.run(samples[:, None], points, unit[:, None], _TRIAL_STEPS, is_far=True)
+        is_degenerate = np.zeros(runs.value.shape, bool)
+
+        def judge(chosen: np.ndarray) -> None:
+            if len((index := np.nonzero(chosen))[0]):
+                is_degenerate[index] = check.are_degenerate(runs.take(index), index[0])
+
+        def go_on(chosen: np.ndarray, steps: int, is_far: bool) -> None:
+            if len(own := np.nonzero(chosen)[0]):
+                where = samples[own], runs.u[chosen], unit[own]
+                runs.put(chosen, objective.run(*where, steps, is_far=is_far))
+                judge(chosen)
+
+        judge(runs.strict)
+        leader = np.where(runs.strict & ~is_degenerate, runs.value, np.inf).min(1, keepdims=True)
+        margin = _HOPELESS * np.maximum(check.failed[:, None], _FEW_FAILURES)
+        runs.value[runs.value > leader + margin] = np.inf
+        go_on(~runs.strict & np.isfinite(runs.value), _MIDDLE_STEPS, True)
+        value = np.where(runs.strict | is_degenerate, np.inf, runs.value)
+        is_promising = (value.argsort(1).argsort(1) < _CONTINUED) & np.isfinite(value)
+        go_on(is_promising, self.starts.search_steps, False)
+        return runs, is_degenerate

@@ -1,0 +1,239 @@
+"""Trace a term for one row, with its gradient and Hessian in that row's local coordinates.
+
+A term that needs tails is traced with the quickest that the family has. Those are NaN wherever
+they might be inaccurate, and such rows are then done again accurately, by a quadrature for each.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife._estimators.base import Estimator
+from jaxlife._estimators.terms import Form, Term
+from jaxlife._families.derived import line_logpdf, to_line
+from jaxlife._families.law import FamilyLaw
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._numerics import panels
+from jaxlife._numerics.derivatives import value_and_jacobian
+from jaxlife._numerics.logspace import Tails, log
+from jaxlife._numerics.panels import Tail
+from jaxlife._programs.circuit import Circuit, trace
+from jaxlife._programs.interpreter import cost_of
+from jaxlife._programs.jets import (
+    jet_circuit,
+    jet_length,
+    number,
+    pairs,
+    reverse_jet_circuit,
+    stand_in,
+)
+from jaxlife._programs.memo import shared
+from jaxlife._solve.shortcuts import shortened
+from jaxlife._types import PyTree
+
+# With more coordinates than this, a copy of the circuit for each second derivative is too slow.
+_MOST_IN_FORWARD_MODE = 10
+_LEAST_LOG_DENSITY = -600.0  # nearer underflow, its derivatives are not to be trusted
+
+
+class Traced(NamedTuple):
+    """Its inputs are the point, the fixed values, and the times and columns. A quick one goes on
+    to the relative error that it may leave in a log-tail, and any panels' tails. Last come
+    the logs that `logged` names."""
+
+    circuit: Circuit
+    reads_panels: bool
+    is_quick: bool
+    """Whether it may be NaN where an accurate one is not."""
+    logged: tuple[int, ...] = ()
+    """The row's arrays whose logs it takes as further inputs."""
+
+
+class _QuickLaw:
+    """A law that takes the quickest way to its tails, and notes whether they were asked for."""
+
+    def __init__(
+        self, law: FamilyLaw, integrated: Sequence[tuple[Array, Tail]], tolerance: Array
+    ) -> None:
+        self._law, self._integrated, self.was_asked = law, integrated, False
+        self._tolerance = tolerance
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._law, name)
+
+    def at(self, row: PyTree) -> "_QuickLaw":
+        self._law = self._law.at(row)  # type: ignore[attr-defined]
+        return self
+
+    def tails(self, x: Array) -> Tails:
+        self.was_asked = True
+        if not self._integrated:
+            return self._law.quick_tails(x, self._tolerance)
+        mass, is_upper, error = self._at(x)
+        near, far = log(mass), jnp.log1p(-mass)
+        allowed = self._tolerance * jnp.minimum(mass, 1 - mass) * (1 - near - far)
+        doubt = jnp.where(error < allowed, 0.0, jnp.nan)
+        near, far = near + doubt, far + doubt
+        return jnp.where(is_upper, far, near), jnp.where(is_upper, near, far)
+
+    def cdf(self, x: Array) -> Array:
+        if not self._integrated:
+            return self._law.cdf(x)
+        self.was_asked = True
+        mass, is_upper, error = self._at(x)
+        sign = jnp.where(error < self._tolerance, jnp.where(is_upper, -1.0, 1.0), jnp.nan)
+        return is_upper + sign * mass
+
+    def _at(self, x: Array) -> Tail:
+        return next(tail for time, tail in self._integrated if time is x)
+
+
+@dataclass(frozen=True)
+class WholeSample:
+    """The function of a term that stands for an objective which is no sum: its one row is the
+    whole of a sample's data."""
+
+    estimator: Estimator
+
+    def __call__(self, law: FamilyLaw, data: PyTree) -> Array:
+        return self.estimator.objective(law, data)
+
+
+@shared
+def traced_term(form: Form) -> Traced:
+    # Rows that each have their own distribution can share no panels.
+    is_accurate = form.is_accurate or form.is_per_row and form.local.integrates_tails
+    if is_accurate or isinstance(form.function, WholeSample):
+        traced = Traced(accurate_term(form), False, False)
+    else:
+        traced = _quick_term(form)
+    if not form.is_per_row:
+        return traced
+    first = len(form.local.free) + len(form.local.known)
+    circuit, logged = shortened(traced.circuit, slice(first, first + len(form.kinds)))
+    return traced._replace(circuit=circuit, logged=tuple(logged))
+
+
+def _quick_term(form: Form) -> Traced:
+    model, laws = form.local, []
+    size = len(model.free)
+    example = Tail((number(),) * jet_length(size), jax.ShapeDtypeStruct((), bool), number())
+
+    def term(u: Any, fixed: Any, row: Any, tolerance: Array, tails: Sequence[Tail]) -> Array:
+        integrated = [tail._replace(mass=stand_in(tail.mass, u)) for tail in tails]
+        laws.append(_QuickLaw(model.law(u, fixed), list(zip(row, integrated)), tolerance))
+        return form.function(laws[-1], *row)
+
+    tails = [example] * form.times if model.integrates_tails else []
+    circuit = _differentiated(term, model, form.example, number(), tails)
+    reads_panels = laws[0].was_asked and model.integrates_tails
+    if reads_panels or laws[0].was_asked and model.gives_one_tail:
+        return Traced(circuit, reads_panels, True)
+    unread = 1 + len(jax.tree.leaves(tails))
+    return Traced(Circuit(circuit.inputs[:-unread], circuit.outputs), False, False)
+
+
+@shared
+def accurate_term(form: Form) -> Circuit:
+    model, function = form.local, form.function
+    size = len(model.free)
+
+    def term(u: Any, fixed: Any, row: Any) -> Array:
+        return function(model.law(u, fixed), *row)
+
+    if not (isinstance(function, WholeSample) and function.estimator.solves_equations):
+        return _differentiated(term, model, form.example)
+
+    def gauss_newton(u: Any, fixed: Any, row: Any) -> list[Array]:
+        """For a square system this is Newton's method for its root."""
+        residuals, jacobian = value_and_jacobian(
+            lambda at: function.estimator.residuals(model.law(at, fixed), *row), jnp.stack(u)
+        )
+        gradient = [(jacobian[:, i] * residuals).sum() for i in range(size)]
+        hessian = [(jacobian[:, i] * jacobian[:, j]).sum() for i, j in pairs(size)]
+        return [(residuals**2).sum() / 2, *gradient, *hessian]
+
+    return trace(gauss_newton, (number(),) * size, _fixed(model), form.example)
+
+
+@shared
+def plain_term(form: Form) -> Circuit:
+    """The function alone, without derivatives. It may give several numbers for each row."""
+
+    def term(u: Any, fixed: Any, row: Any) -> list[Array]:
+        found = form.function(form.local.law(u, fixed), *row)
+        return [jnp.asarray(each, float) for each in jax.tree.leaves(found)]
+
+    return trace(term, (number(),) * len(form.local.free), _fixed(form.local), form.example)
+
+
+@shared
+def value_of(circuit: Circuit) -> Circuit:
+    """The part of a circuit that its value needs."""
+    return Circuit(circuit.inputs, circuit.outputs[:1])
+
+
+@shared
+def line_density(model: ParameterMap) -> Circuit:
+    """The density along the line at a node, times its speed. Where the formula fails, it is 0."""
+
+    def density(u: Any, fixed: Any, row: Any) -> Array:
+        z, speed = row
+        height = line_logpdf(model.law(u, fixed), z)
+        is_usable = (height > _LEAST_LOG_DENSITY) & (height < jnp.inf)
+        return jnp.where(is_usable, speed * jnp.exp(height), 0.0)
+
+    return jet_circuit(density, len(model.free), _fixed(model), (number(), number()))
+
+
+def prefers_reverse_mode(model: ParameterMap) -> bool:
+    return model.allows_reverse_mode and len(model.free) > _MOST_IN_FORWARD_MODE
+
+
+def _differentiated(term: Callable[..., Array], model: ParameterMap, *examples: PyTree) -> Circuit:
+    size = len(model.free)
+    if prefers_reverse_mode(model):
+        with suppress(ValueError):  # which JAX raises for a while loop in reverse mode
+            return reverse_jet_circuit(term, size, _fixed(model), *examples)
+    return jet_circuit(term, size, _fixed(model), *examples)
+
+
+def _fixed(model: ParameterMap) -> PyTree:
+    return (number(),) * len(model.known)
+
+
+def inner_panels(terms: Sequence[Term]) -> int:
+    """How many panels span each sample, or 0 if no term needs any."""
+    if not any(traced_term(term.form).reads_panels for term in terms):
+        return 0
+    return panels.inner_panels(max(term.weight.shape[1] for term in terms))
+
+
+def span_of(terms: Sequence[Term], xp: ModuleType) -> panels.Span:
+    low, high, total, count = xp.inf, -xp.inf, 0.0, 0
+    for term in terms:
+        for x in term.times:
+            z, real = to_line(term.form.local.support, x, xp), term.weight != 0
+            low = xp.minimum(low, xp.where(real, z, xp.inf).min(1, keepdims=True))
+            high = xp.maximum(high, xp.where(real, z, -xp.inf).max(1, keepdims=True))
+            total = total + xp.where(real, z, 0.0).sum(1, keepdims=True)
+            count = count + real.sum(1, keepdims=True)
+    return panels.Span.of(low, total / count, high, xp)
+
+
+def tail_inputs(tail: panels.Tail, columns: slice = slice(None)) -> list[Any]:
+    """As a term's circuit takes them."""
+    return [field[:, columns] for field in (*tail.mass, tail.is_upper, tail.error)]
+
+
+def cost_of_pass(terms: Sequence[Term]) -> float:
+    """The elements that an average operation works on, in one pass over one sample."""
+    cost = sum(term.weight.shape[1] * cost_of(traced_term(term.form).circuit) for term in terms)
+    inner = inner_panels(terms)
+    return cost + (inner and panels.node_count(inner) * cost_of(line_density(terms[0].local)))
