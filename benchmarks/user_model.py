@@ -28,7 +28,8 @@ def by_scipy(times: np.ndarray, event: np.ndarray) -> Any:
         w = np.exp(p[0]) * (logs - p[1] - p[2] * z)
         return np.exp(w).sum() - event @ (p[0] + w - logs)
 
-    found = minimize(objective, [0.0, logs.mean(), (z * logs).mean()], method="BFGS")
+    with np.errstate(all="ignore"):  # a line search may overshoot
+        found = minimize(objective, [0.0, logs.mean(), (z * logs).mean()], method="BFGS")
     slope = found.x[2] / x.std()
     return [np.exp(found.x[0]), found.x[1] - slope * x.mean(), slope]
 

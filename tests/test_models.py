@@ -153,12 +153,40 @@ def modelled(function):
         (lambda m, row: -((row.y - m.mu) ** 2), {"y": [1, 2, np.nan]}, "y is missing in row 2"),
         (lambda m, row: -(row.y - m.mu).sum(), {"y": [[1, 2], [3, np.nan]]}, "missing.* row 1"),
         (lambda m, row: jnp.log(row.y) - m.mu**2, {"y": [1, -2, 3]}, "not finite in row 1 at any"),
+        (lambda m, row: -((m.mu * jnp.arange(2)) ** 2)[row.y], {"y": [1, 2]}, "row 1.*from 0 to 1"),
+        (lambda m, row: (m.mu * jnp.ones(2))[row.y].sum(), {"y": [[0, 1], [1, 2]]}, "row 1.*range"),
         (lambda m, row: m.mu if row.y > 0 else 0.0, {"y": [1, 2]}, "use jnp.where"),
     ],
 )
 def test_a_mistake_is_named(function, data, words):
     with pytest.raises(ValueError, match=words):
         jl.fit(modelled(function), data)
+
+
+def test_a_family_is_the_null_of_a_bootstrap_test_of_a_model():
+    more = {"covariates": {"x": FRAME.lot / 12}}
+    full = jl.fit(Twin, SAMPLE, **more)
+    test = jl.lr_test(jl.fit(jl.Weibull, SAMPLE), full, reps=200)
+    held = jl.lr_test(jl.fit(Twin, SAMPLE, fixed={"x": 0}, **more), full, reps=200)
+    close(test, held, 1e-7)
+    close(test.pvalue, test.chi2_pvalue, 0, 0.12)
+
+
+def test_many_parameters_are_differentiated_in_reverse_mode_to_the_same_answer():
+    class Wide(jl.Model):
+        shape: float = jl.positive()
+        b: jax.Array = jl.real(size=12)
+
+        def distribution(self, row):
+            return jl.Weibull(self.shape, jnp.exp(row.x @ self.b))
+
+    generator = np.random.default_rng(0)
+    x = np.column_stack([np.ones(100), generator.normal(size=(100, 11))])
+    lives = generator.weibull(1.5, 100) * np.exp(x @ np.linspace(1, -0.3, 12))
+    fit = jl.fit(Wide, lives, covariates={"x": x})
+    regression = jl.regress(jl.Weibull, lives, "+".join(f"x{i}" for i in range(1, 12)), x[:, 1:])
+    close(fit.loglik, regression.loglik, 1e-11)
+    close(values(fit.stderr)[2:], values(regression.stderr)[2:], 1e-6)
 
 
 SCHEMES = [

@@ -7,11 +7,14 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import jaxlife as jl
 from jaxlife._cli import values
 from jaxlife._reading import covariates, loading
 from jaxlife._reading.account import Account
 from jaxlife._reading.request import Request
+from jaxlife._reading.table import Column
 from jaxlife._regression.arguments import formula_variables
 from jaxlife._regression.formulas import checked_formula
 from jaxlife._regression.result import Regression
@@ -118,11 +121,27 @@ def plot(regression: Regression, kind: str | None, at: Any, ax: Any) -> None:
         regression.plot(kind, ax, **({"use": at} if is_life_test else {}))
 
 
+def _only_column(path: Path) -> Column | None:
+    """The reader would take a file of one named column for a list of times under a title."""
+    try:
+        name, *cells = (
+            line.strip().strip('"') for line in path.read_text("utf-8-sig").splitlines()
+        )
+    except ValueError:  # it is empty, or is not such a text
+        return None
+    if not name.isidentifier() or any(re.search(r"[,;\t]", cell) for cell in cells):
+        return None
+    cells = [cell for cell in cells if cell]
+    return Column(name, cells, np.arange(len(cells)) + 2)
+
+
 def design_table(path: Path) -> dict[str, Any]:
     """Every column of a file, read as a sample's covariates are."""
     if not path.is_file():
         raise ValueError(f"There is no file {str(path)!r}.")
     usual = {name: p.default for name, p in inspect.signature(jl.read_sample).parameters.items()}
+    if (column := _only_column(path)) is not None:
+        return covariates.kept([column], slice(None), None)
     try:
         table = loading.table_of(path, Request.of(usual), Account())
     except ValueError as error:

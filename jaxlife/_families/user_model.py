@@ -141,7 +141,9 @@ def _stack(values: Any) -> Floats:
     return jnp.asarray(values) if has_arrays else np.asarray(values)
 
 
-def _as_numbers(value: Any) -> Array:
+def _as_numbers(value: Any) -> Floats:
+    if isinstance(value, int | np.integer):  # as an index, it is then known before any tracing
+        return np.asarray(value)
     return jnp.asarray(np.asarray(value) if hasattr(value, "iloc") else value)
 
 

@@ -16,6 +16,7 @@ from jaxlife._inference.fits import Fits
 from jaxlife._inference.resampling import pvalue
 from jaxlife._inference.result import Result, optimum_of, require_estimate
 from jaxlife._inference.standing import Standing, standing
+from jaxlife._likelihoods.lifetimes import LifetimeLikelihood
 from jaxlife._likelihoods.rowwise import RowLikelihood
 from jaxlife._likelihoods.user import LoglikLikelihood
 from jaxlife._samples.sample import Sample, reports_of
@@ -232,21 +233,7 @@ def _bootstrap(
     null_fit: Fit, full_fit: Fit, statistic: float, reps: int, seed: int
 ) -> tuple[float, int]:
     require_estimate(null_fit, "simulate from")
-    larger = optimum_of(full_fit).problem
-    kinds = [
-        [isinstance(optimum_of(fit).likelihood, kind) for kind in (RowLikelihood, LoglikLikelihood)]
-        for fit in (null_fit, full_fit)
-    ]
-    if kinds[0] != kinds[1]:
-        raise ValueError(
-            "The samples of the null must be laid out as the full model's are. Write both as "
-            'families, both with loglik, or both with covariates; a formula may be "1".'
-        )
-    smaller, chunks = null_fit._resamples(Resampling(reps, seed, "parametric"))
-    batch = optimum_of(full_fit).batch
-    if isinstance(larger.likelihood, RowLikelihood) and isinstance(batch, RowBatch):
-        larger = replace(larger, likelihood=larger.likelihood.unit_by_unit(batch))
-    null, full = Fits(smaller, chunks), Fits(larger, chunks)
+    null, full = _refitted(null_fit, full_fit, Resampling(reps, seed, "parametric"))
     with np.errstate(invalid="ignore"):
         drawn = np.maximum(2 * (full.loglik - null.loglik), 0.0)
     usable = np.isfinite(drawn) & null._each(has_a_top) & full._each(has_a_top)
@@ -262,6 +249,30 @@ def _bootstrap(
             stacklevel=3,
         )
     return found, failed
+
+
+def _refitted(null_fit: Fit, full_fit: Fit, how: Resampling) -> tuple[Fits, Fits]:
+    """Both models, fitted to the same samples from the null."""
+    (smaller, _), (larger, batch) = (
+        (o.problem, o.batch) for o in map(optimum_of, (null_fit, full_fit))
+    )
+    kinds = [
+        [isinstance(problem.likelihood, kind) for kind in (RowLikelihood, LoglikLikelihood)]
+        for problem in (smaller, larger)
+    ]
+    own = larger.likelihood
+    if isinstance(own, RowLikelihood) and isinstance(batch, RowBatch):
+        larger = replace(larger, likelihood=own.unit_by_unit(batch))
+    if kinds[0] == kinds[1]:
+        smaller, chunks = null_fit._resamples(how)
+        return Fits(smaller, chunks), Fits(larger, chunks)
+    if any(kinds[0]) or not (isinstance(own, LifetimeLikelihood) and isinstance(batch, RowBatch)):
+        raise ValueError(
+            "The null's samples are not data that the full model can read. Write both with "
+            "loglik, or both with a distribution."
+        )
+    pooled, by_row = own.samples_of(null_fit.dist, batch, full_fit.sample, how)
+    return Fits(smaller, pooled), Fits(larger, by_row)
 
 
 def has_a_top(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The likelihood of lifetimes that each have a distribution of their own, under any censoring."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,19 +15,21 @@ from jaxlife._data.rows import Rows
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import likelihood_terms
 from jaxlife._estimators.terms import Term
+from jaxlife._families.family import Family
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._likelihoods.batches import batch_of_rows, may_fail_at_start
 from jaxlife._likelihoods.family import FamilyLikelihood, has_unlabelled_components
-from jaxlife._likelihoods.rowwise import RowLikelihood
+from jaxlife._likelihoods.rowwise import RowLikelihood, simulated
 from jaxlife._messages import brief
 from jaxlife._samples.recognise import scheme_for
 from jaxlife._samples.sample import Sample, full_rows, with_covariates
 from jaxlife._schemes.life_test import LifeTest
+from jaxlife._schemes.randomness import seed_key
 from jaxlife._schemes.row_distributions import RowDistributions
 from jaxlife._schemes.scheme import Scheme, objection_to_unlike_units, rule_of
-from jaxlife._solve.chunks import ALONE, BatchShape
+from jaxlife._solve.chunks import ALONE, BatchShape, Chunk, chunked
 from jaxlife._solve.degeneracy import Degeneracy
-from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.likelihood import Problem, Resampling
 from jaxlife._solve.minimise import minimise
 from jaxlife._solve.objective import Objective
 from jaxlife._solve.status import Status
@@ -130,6 +133,25 @@ class LifetimeLikelihood(RowLikelihood):
 
     def source(self, u: np.ndarray, scheme: Scheme, key: np.ndarray) -> "LifetimeSource":
         return LifetimeSource(self.distributions(u), self.covariates, scheme, key)
+
+    def samples_of(
+        self, dist: Family, batch: RowBatch, sample: Sample, how: Resampling
+    ) -> tuple[list[Chunk], list[Chunk]]:
+        """Tests of its units, had they all this distribution: without covariates, and with them."""
+        if isinstance(scheme := self.repeatable(batch, sample), str):
+            raise ValueError(f"There is no parametric bootstrap here: {scheme}.")
+        units, alike = self.unit_by_unit(batch), RowDistributions.alike(dist)
+        source = LifetimeSource(alike, units.covariates, scheme, seed_key(how.seed))
+
+        def pooled(places: np.ndarray, shape: BatchShape) -> Batch:
+            size = len(places), units.row_count
+            rows = simulated(source, places, shape).rows
+            rows = jax.tree.map(lambda x: np.broadcast_to(x, size).ravel(), rows)
+            owner = np.arange(size[0]).repeat(size[1])
+            return batch_of_rows(rows, owner, alike.model, False, **shape._asdict())
+
+        split = partial(chunked, np.arange(how.reps), units.row_count)
+        return split(pooled), split(partial(simulated, source))
 
 
 def row_batch(

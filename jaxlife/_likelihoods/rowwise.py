@@ -124,7 +124,7 @@ class RowLikelihood(Likelihood):
         if isinstance(scheme, Scheme):
             units = self.unit_by_unit(batch)
             source = units.source(u, scheme, seed_key(how.seed))
-            return units, chunked(places, units.row_count, partial(_simulated, source))
+            return units, chunked(places, units.row_count, partial(simulated, source))
         if how.kind == "parametric":
             raise ValueError(
                 f'There is no parametric bootstrap here: {scheme}. Use resample="nonparametric".'
@@ -144,7 +144,7 @@ def beside(values: StartingValues, estimate: np.ndarray) -> StartingValues:
     return StartingValues(estimate, values.unit, others, is_searched=False)
 
 
-def _simulated(source: RowSource, places: np.ndarray, shape: BatchShape) -> Batch:
+def simulated(source: RowSource, places: np.ndarray, shape: BatchShape) -> RowBatch:
     source.is_large = shape.is_large
     return source.batch(int(places[0]), len(places), shape.capacity, shape.groups)
 

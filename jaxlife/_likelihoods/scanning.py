@@ -19,6 +19,7 @@ _WORTHWHILE = 0.02
 _ORDINARY = 0.5  # for each unit: what an ordinary change loses, as one standard deviation would
 _MOVES, _MOVES_OF_EACH = 30, 4
 _JOINT_TRIALS = 1000
+_FOLLOWED = 6  # after a move, only the most promising coordinates are tried until none gains
 _DEPENDENT = 1e-10  # an eigenvalue of the scores' correlations below this is taken as 0
 _SCATTERED, _SCATTER = 12, 1.5  # the number of further starts, and how far in ordinary changes
 
@@ -37,12 +38,18 @@ def scanned(
     moves = np.vstack([np.zeros(len(ranges)), *(np.outer(offsets[j], axes[j]) for j in free)])
     owner = np.concatenate([[-1], *(np.full(len(offsets[j]), j) for j in free)])
     generator, tried_jointly = np.random.default_rng(0), False
+    tried = np.ones(len(moves), bool)
     for _ in range(_MOVES + _MOVES_OF_EACH * len(free)):
-        bad, value = _merits(by_row(point + moves))
+        bad, value = np.full((2, len(moves)), np.inf)
+        bad[tried], value[tried] = _merits(by_row(point + moves[tried]))
         best = np.lexsort((value, bad))[0]
         enough = (bad == bad[best]) & (value <= value[best] + _WORTHWHILE * units)
         if not enough[0]:
             point = point + moves[(enough & (owner == owner[best])).argmax()]
+            leaders = list(dict.fromkeys(owner[np.lexsort((value, bad))]))[:_FOLLOWED]
+            tried = np.isin(owner, [-1, *leaders])
+        elif not tried.all():
+            tried = np.ones(len(moves), bool)
         elif bad[0] and not tried_jointly:
             # Some rows may be finite only if several coordinates move together.
             joint = np.column_stack([generator.choice(own, _JOINT_TRIALS) for own in offsets])

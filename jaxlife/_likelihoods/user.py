@@ -21,8 +21,10 @@ from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.user_model import ModelLaw, UserMap, call, row_of
 from jaxlife._likelihoods import scanning
 from jaxlife._likelihoods.family import FamilyLikelihood
+from jaxlife._likelihoods.indices import require_indices_within
 from jaxlife._likelihoods.lifetimes import LifetimeLikelihood
-from jaxlife._likelihoods.rowwise import MOST_ROWS_SEARCHED, RowLikelihood
+from jaxlife._likelihoods.rowwise import RowLikelihood
+from jaxlife._programs.jets import jet_length
 from jaxlife._programs.mapping import Mapped, take_rows
 from jaxlife._programs.memo import shared
 from jaxlife._samples.sample import Sample
@@ -38,8 +40,10 @@ from jaxlife._solve.starts import StartingValues
 from jaxlife._solve.workload import Workload
 from jaxlife._types import PyTree
 
-_SCANNED_ROWS, _SCANS = 400, 4
+_SCANNED_ROWS, _FEWEST_SCANNED, _SCANS = 400, 80, 4
+_SCANNED_CELLS = 2000  # rows times parameters
 _MATCHING_STEPS = 100
+_MOST_SEARCHED = 200_000  # rows times derivatives: beyond it, only a failed first run is searched
 # At a spike, a few rows' log-likelihoods change this much when a coordinate changes by that share.
 _SPIKE_CHANGE, _SPIKE_NUDGE = 0.1, 1e-7
 
@@ -54,7 +58,10 @@ class _OfUser(RowLikelihood):
         point, is_given = np.nan_to_num(given), ~np.isnan(given)
         mass = np.broadcast_to(take_rows(batch.mass, [sample]), (1, self.row_count))[0]
         whole, present = self._rows_of(data), np.flatnonzero(mass)
-        rows = present[:: -(-len(present) // _SCANNED_ROWS) or 1]
+        most = int(np.clip(_SCANNED_CELLS // len(point), _FEWEST_SCANNED, _SCANNED_ROWS))
+        rows = present[:: -(-len(present) // most) or 1]
+        for term in whole.terms:
+            require_indices_within(term, self.fixed, point)
         for _ in range(_SCANS):
             some = self.take(rows)._rows_of(jax.tree.map(lambda x, rows=rows: x[:, rows], data))
             point = scanning.scanned(_by_row(some), model.ranges, point, is_given, mass[rows].sum())
@@ -67,9 +74,8 @@ class _OfUser(RowLikelihood):
             some.scores(np.zeros(1, int), point[None])[0], model.ranges, unit
         )
         others = np.vstack([point + moves, self._matched(batch, sample, point, unit)])
-        return StartingValues(
-            point, unit, others, not is_given.all() and len(mass) <= MOST_ROWS_SEARCHED
-        )
+        is_small = len(mass) * jet_length(len(point)) <= _MOST_SEARCHED
+        return StartingValues(point, unit, others, is_small and not is_given.all())
 
     def spikes(self, objective: Objective, sample: int, u: np.ndarray) -> np.ndarray:
         nudges = _SPIKE_NUDGE * np.diag(np.maximum(np.abs(u), 1.0))

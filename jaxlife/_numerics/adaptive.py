@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.lax import stop_gradient
-from numpy.polynomial import chebyshev
+
+from jaxlife._numerics.quadrature import clenshaw_curtis
 
 _DEGREE, _PIECES, _ROUNDS = 20, 8, 48
 _REACH = 1e10  # a tail that falls off more slowly than this is not told from one that diverges
@@ -164,9 +165,6 @@ def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     A weightless node just beyond each end shows whether the density peaks at that end.
     """
-    points = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
-    to_series = np.linalg.inv(chebyshev.chebvander(points, _DEGREE))
-    weights = chebyshev.chebval(1.0, chebyshev.chebint(to_series, lbnd=-1)) / 2
-    places = (points + 1) / 2
+    places, weights, to_series = clenshaw_curtis(_DEGREE)
     beyond = np.array([-places[1], *places, 1 + places[1]])
     return beyond, np.pad(weights, 1), np.pad(to_series[-2:], ((0, 0), (1, 1)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import chebyshev
 
 from jaxlife._numerics.logspace import Tails, from_logit, log_mass_between
 
@@ -62,3 +63,12 @@ def unit_nodes(rule: Rule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     logit = rule.stretch * np.sinh(t)
     log_p, log_q = -np.logaddexp(0, -logit), -np.logaddexp(0, logit)
     return log_p, log_q, log_p + log_q + np.log(rule.step * rule.stretch * np.cosh(t))
+
+
+@cache
+def clenshaw_curtis(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Places in [0, 1], their weights, and the matrix from values to Chebyshev coefficients."""
+    points = -np.cos(np.pi * np.arange(degree + 1) / degree)
+    to_series = np.linalg.inv(chebyshev.chebvander(points, degree))
+    weights = chebyshev.chebval(1.0, chebyshev.chebint(to_series, lbnd=-1)) / 2
+    return (points + 1) / 2, weights, to_series

@@ -70,16 +70,19 @@ def reverse_jet_circuit(function: Callable[..., Any], size: int, *examples: Any)
 
     def whole(point: Any, *others: Any) -> Any:
         def gradient(at: Any) -> Any:
-            value, slopes = jax.value_and_grad(function)(at, *others)
+            # By coordinate, since the transpose of each index into a vector is a whole vector.
+            value, each = jax.value_and_grad(function)(tuple(at), *others)
+            slopes = jnp.stack(each)
             return slopes, (value, slopes)
 
         hessian, (value, slopes) = jax.jacfwd(gradient, has_aux=True)(jnp.stack(point))
-        return jnp.concatenate([value[None], slopes, hessian.ravel()])
+        return value, jnp.concatenate([slopes, hessian.ravel()])
 
     circuit = trace(whole, (number(),) * size, *examples)
-    places = [*range(1 + size), *(1 + size + i * size + j for i, j in pairs(size))]
-    (flat,) = circuit.outputs
-    return Circuit(circuit.inputs, [Node("item", (), flat.dtype, (flat,), value=i) for i in places])
+    places = [*range(size), *(size + i * size + j for i, j in pairs(size))]
+    value, flat = circuit.outputs
+    entries = [Node("item", (), flat.dtype, (flat,), value=i) for i in places]
+    return Circuit(circuit.inputs, [value, *entries])
 
 
 def gradient_circuit(function: Callable[..., Any], size: int, *examples: Any) -> Circuit:

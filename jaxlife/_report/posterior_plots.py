@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlife._bayes.result import Posterior
 from jaxlife._families.parameters import support_of
+from jaxlife._families.user_model import is_model
 from jaxlife._inference.nonparametric import turnbull
 from jaxlife._report.canvas import DATA_COLOUR, axes, finish
 from jaxlife._report.window import Window
@@ -39,6 +40,11 @@ def marginal(post: Posterior, of: Any, level: float, ax: "Axes | None", at: Any)
 def credible_band(post: Posterior, x: Any, level: float, ax: "Axes | None", at: Any) -> "Axes":
     if not post.converged:
         raise ValueError(f"There is no posterior to draw. {post.message}")
+    if is_model(post.family):
+        raise ValueError(
+            f"The units of {post.family.__name__} need not share one survival curve. For a band, "
+            "use interval(lambda m: m.at(...).sf(times))."
+        )
     support, times = support_of(post.family), np.append(post.sample.lower, post.sample.upper)
     times = times[np.isfinite(times)]
     if x is None:

@@ -4,19 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.causes import Causes, checked_causes
 from jaxlife._data.columns import aligned, column, flags, refuse
-from jaxlife._data.rows import (
-    Rows,
-    array_module,
-    checked_bounds,
-    checked_until,
-    checked_weights,
-    traced_rows,
-)
+from jaxlife._data.rows import Rows, array_module, checked_bounds, checked_until, checked_weights
+from jaxlife._data.traced_rows import traced_rows, traced_upper
 from jaxlife._messages import unknown_name
 from jaxlife._samples.constructors import Constructors
 
@@ -284,16 +277,10 @@ def is_traced(*values: object) -> bool:
 
 def unchecked(times: Any, event: Any, censored: Any, others: Sequence[Any], signed: bool) -> Sample:
     """The sample of these times, with NaN for a row that is not valid, and no error."""
-    upper = times = jnp.asarray(times, float)
-    if (flag := censored if event is None else event) is not None:
-        flag = jnp.asarray(flag, float)
-        if flag.shape not in ((), times.shape):
-            raise ValueError(f"The flags have the shape {flag.shape}, and the times {times.shape}.")
-        upper = jnp.where(flag == (event is not None), times, np.inf)
-        upper = jnp.where((flag == 0) | (flag == 1), upper, np.nan)
+    upper = traced_upper(times, event, censored)
     sample = object.__new__(Sample)._fill_traced(signed, times, upper, *others)
     sample._absent += ("left", "interval", "cause_between") * (others[2] is None)
-    sample._absent += ("right",) * (flag is None)
+    sample._absent += ("right",) * (event is None and censored is None)
     return sample
 
 

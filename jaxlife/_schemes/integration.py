@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import chebyshev
 
 from jaxlife._families.accuracy import ACCURACY
 from jaxlife._families.law import FamilyLaw
@@ -228,8 +227,7 @@ def _far_quantiles(law: FamilyLaw) -> Any:
 @cache
 def _clenshaw_curtis() -> tuple[np.ndarray, np.ndarray]:
     """Places in [0, 1], with their weights, those of the rule on every other place, and none."""
-    points, weights = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE), np.zeros((3, _DEGREE + 1))
-    for row, stride in enumerate((1, 2)):
-        to_series = np.linalg.inv(chebyshev.chebvander(points[::stride], _DEGREE // stride))
-        weights[row, ::stride] = chebyshev.chebval(1.0, chebyshev.chebint(to_series, lbnd=-1)) / 2
-    return (points + 1) / 2, weights
+    factors = np.zeros((3, _DEGREE + 1))
+    places, factors[0], _ = quadrature.clenshaw_curtis(_DEGREE)
+    factors[1, ::2] = quadrature.clenshaw_curtis(_DEGREE // 2)[1]
+    return places, factors

@@ -212,7 +212,3 @@ class BinomialRemovals(Scheme):
         luck = np.exp(-test.exponentials(SPARES)[:, failures:])
         spare = [(luck < (1 - self.chance) ** seen).sum(1) for seen in range(failures)]
         return test.watched_until(test.withdrawals(-np.diff(spare, axis=0, append=0)))
-
-
-def removals_of(scheme: Progressive, n: int) -> tuple[int, ...]:
-    return tuple(scheme._removals(n).tolist())

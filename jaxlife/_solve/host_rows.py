@@ -92,13 +92,15 @@ def as_slice(indices: np.ndarray) -> Samples:
     return slice(first, first + count) if is_run else indices
 
 
-def read(term: Term, fixed: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Whatever numbers a term's function gives, unweighted: by number, lane and row.
+def read(
+    term: Term, fixed: np.ndarray, points: np.ndarray, part: Circuit | None = None
+) -> np.ndarray:
+    """What a term's function gives, or a `part` of it, unweighted: by number, lane and row.
 
     The term has a sample for each lane, or one for all.
     """
     inputs = _inputs(term, fixed, points, list(map(canonical, term.leaves)))
-    return np.array(interpret(plain_term(term.form), inputs))
+    return np.array(interpret(part or plain_term(term.form), inputs))
 
 
 def _of_samples(arrays: Sequence[np.ndarray], samples: Samples) -> Inputs:

@@ -1,0 +1,59 @@
+"""A sample's rows from arrays that may be traced. A row that is not valid has NaN bounds."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.rows import Rows
+
+
+def traced_upper(times: Any, event: Any, censored: Any) -> Array:
+    """The upper bounds of units that failed or are running. NaN where a flag is not 0 or 1."""
+    times, flag = jnp.asarray(times, float), censored if event is None else event
+    if flag is None:
+        return times
+    if (flag := jnp.asarray(flag, float)).shape not in ((), times.shape):
+        raise ValueError(f"The flags have the shape {flag.shape}, and the times {times.shape}.")
+    upper = jnp.where(flag == (event is not None), times, np.inf)
+    return jnp.where((flag == 0) | (flag == 1), upper, np.nan)
+
+
+def traced_rows(
+    lower: Any, upper: Any, counts: Any, entry: Any, until: Any, weights: Any, signed: bool
+) -> Rows:
+    """What `checked_bounds` and the checks after it give, for columns whose values are not known.
+
+    Nothing is raised for a value. A row that they would refuse has NaN bounds.
+    """
+    origin, lower = -np.inf if signed else 0.0, jnp.asarray(lower, float)
+    if lower.ndim != 1 or not len(lower):
+        raise ValueError(
+            f"The times have the shape {lower.shape}. Give one sample as a vector, and use "
+            "jax.vmap for several."
+        )
+
+    def filled(values: Any, name: str, usual: float | None = None) -> Any:
+        if values is None and usual is None:
+            return None
+        values = jnp.asarray(usual if values is None else values, float)
+        if values.shape not in ((), lower.shape):
+            raise ValueError(f"`{name}` has the shape {values.shape}, for {len(lower)} rows.")
+        return jnp.broadcast_to(values, lower.shape)
+
+    upper, counts = filled(upper, "upper"), filled(counts, "counts", 1.0)
+    entry, until = filled(entry, "entry", origin), filled(until, "until")
+    is_left = (lower <= origin) & jnp.isfinite(upper) & (upper > origin)
+    is_sound = ((lower >= origin) | (lower == -np.inf)) & (lower <= upper) & (upper >= origin)
+    is_sound &= (lower < np.inf) & (upper > -np.inf) & (counts >= 0) & (counts % 1 == 0)
+    is_sound &= (entry >= origin) & jnp.where(is_left, entry < upper, entry <= lower.clip(origin))
+    lower = jnp.where(entry > lower, entry, lower)
+    if until is not None:
+        is_sound &= jnp.where(lower == upper, lower <= until, lower < until) & (until > entry)
+    if (weights := filled(weights, "weights")) is not None:
+        is_sound &= (weights >= 0) & (weights < np.inf)
+    lower = jnp.where((lower <= origin) & (upper != origin), -np.inf, lower)
+    lower, upper = (jnp.where(is_sound, bound, np.nan) for bound in (lower, upper))
+    entry = jnp.where(entry > origin, entry, -np.inf)
+    return Rows(lower, upper, counts, entry, until, weights)
