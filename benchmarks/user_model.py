@@ -42,13 +42,14 @@ def loop(reps: int) -> dict[str, Any]:
 
 
 def studied(reps: int) -> Any:
+    import jax
     import jax.numpy as jnp
 
     import jaxlife as jl
 
     class Arrhenius(jl.Model):
         shape: float = jl.positive()
-        b: Any = jl.real(size=2)
+        b: jax.Array = jl.real(size=2)
 
         def distribution(self, row: Any) -> jl.Family:
             return jl.Weibull(self.shape, jnp.exp(self.b[0] + self.b[1] / row.kelvin))

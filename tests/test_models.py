@@ -106,6 +106,19 @@ def test_a_likelihood_has_its_closed_form_in_any_unit(unit):
     close(np.subtract(fit.confint(method="profile")["drift"], steps.mean()), [-half, half], 1e-5)
 
 
+def test_a_column_may_index_a_vector():
+    class ByGroup(jl.Model):
+        rate: jax.Array = jl.positive(size=3)
+
+        def distribution(self, row):
+            return jl.Exponential(self.rate[row.group])
+
+    times, group = FRAME.time.to_numpy(), np.arange(60) % 3
+    fit, means = jl.fit(ByGroup, times, covariates={"group": group}), times.reshape(20, 3).mean(0)
+    close(values(fit.params), 1 / means, 1e-8)
+    close(fit.estimate(lambda m: m.at(group=1).mean())[:2], means[1] / np.sqrt([1, 20]), 1e-7)
+
+
 def test_a_start_chooses_between_equal_optima():
     class Squared(jl.Model):
         root: float = jl.real()

@@ -1,15 +1,14 @@
 """A sample's rows from arrays that may be traced. A row that is not valid has NaN bounds."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlife._data.rows import Rows
+from jaxlife._types import Floats, Numbers
 
 
-def traced_upper(times: Any, event: Any, censored: Any) -> Array:
+def traced_upper(times: Numbers, event: Numbers | None, censored: Numbers | None) -> Array:
     """The upper bounds of units that failed or are running. NaN where a flag is not 0 or 1."""
     times, flag = jnp.asarray(times, float), censored if event is None else event
     if flag is None:
@@ -21,7 +20,13 @@ def traced_upper(times: Any, event: Any, censored: Any) -> Array:
 
 
 def traced_rows(
-    lower: Any, upper: Any, counts: Any, entry: Any, until: Any, weights: Any, signed: bool
+    lower: Floats,
+    upper: Floats,
+    counts: Floats,
+    entry: Floats,
+    until: Floats,
+    weights: Floats,
+    signed: bool,
 ) -> Rows:
     """What `checked_bounds` and the checks after it give, for columns whose values are not known.
 
@@ -34,7 +39,7 @@ def traced_rows(
             "jax.vmap for several."
         )
 
-    def filled(values: Any, name: str, usual: float | None = None) -> Any:
+    def filled(values: Numbers | None, name: str, usual: float | None = None) -> Floats:
         if values is None and usual is None:
             return None
         values = jnp.asarray(usual if values is None else values, float)

@@ -17,7 +17,7 @@ from jaxlife._families.parametric import Parametric
 from jaxlife._families.ranges import Range, Support, Vector
 from jaxlife._messages import unknown_name
 from jaxlife._programs.editions import running
-from jaxlife._types import Floats
+from jaxlife._types import Floats, Numbers, PyTree
 
 _METHODS = ("distribution", "loglik", "simulate")
 _ANY_VALUE = Support(-np.inf, np.inf)
@@ -62,7 +62,7 @@ class Model(Parametric):
                     "jl.real() or jl.between(lo, hi)."
                 )
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Numbers, **kwargs: Numbers) -> None:
         names = _declared(self.parameters)
         if len(args) > len(names) or kwargs.keys() & set(names[: len(args)]):
             raise ValueError(
@@ -81,7 +81,7 @@ class Model(Parametric):
             k: v if isinstance(v, str) else _as_numbers(v) for k, v in (given | named).items()
         }
 
-        def fetch(name: str) -> Any:
+        def fetch(name: str) -> Floats:
             if name not in columns:
                 raise ValueError(
                     f"{type(self).__name__}.distribution reads {name!r}: give at({name}=...)."
@@ -184,7 +184,7 @@ def distribution_at(model: Model, row: "Row") -> Family:
     return model._distribution_at(row)
 
 
-def call(model: Model, method: str, *arguments: Any) -> Any:
+def call(model: Model, method: str, *arguments: PyTree) -> PyTree:
     with running(type(model)):
         return getattr(model, method)(*arguments)
 
@@ -203,15 +203,15 @@ def each_distribution(value: Any, change: Callable[[Family], Family]) -> Any:
 class Row:
     """One unit's columns, as attributes or by name."""
 
-    def __init__(self, fetch: Callable[[str], Any]) -> None:
+    def __init__(self, fetch: Callable[[str], Floats]) -> None:
         self.__fetch = fetch
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Floats:
         if name.startswith("_"):
             raise AttributeError(name)
         return self.__fetch(name)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Floats:
         return self.__fetch(name)
 
 

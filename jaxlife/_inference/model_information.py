@@ -28,7 +28,7 @@ def bound_instance(
 ) -> tuple[RowLikelihood, np.ndarray]:
     """Its likelihood for these units, and its free values."""
     require_uncensored(model := type(instance), censoring)
-    fixed = {name: instance.params.get(name) for name in element_names(model, known)}
+    fixed = {name: instance.params.get(name, np.nan) for name in element_names(model, known)}
     table = {} if covariates is None else as_table(covariates, "covariates")
     rows = covariates_of(table, [], "covariates").length
     design = bound_to_units(model, model, fixed, table, rows)

@@ -3,6 +3,7 @@
 A fit or a regression is a batch of one. A study's replications are a batch of many.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +22,7 @@ from jaxlife._solve.objective import Objective
 from jaxlife._solve.starts import SharedStarts, Starts
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import FLAT, Solution
+from jaxlife._types import PyTree
 
 # With coordinates of an ordinary size, a direction with this share of the usual curvature has none.
 _NO_CURVATURE = 1e-7
@@ -172,7 +174,7 @@ class Optimum:
         errors = delta_method(gradients, self.covariance[samples])
         return np.where(self.is_unsettled(gradients), np.nan, errors) if self.loose.size else errors
 
-    def estimand(self, function: Any, at: Any = None) -> Estimand:
+    def estimand(self, function: Callable[..., PyTree], at: object = None) -> Estimand:
         return Estimand(UsersFunction(function), self.likelihood.predict(at), self.likelihood.fixed)
 
     @lazy
@@ -192,5 +194,5 @@ class Optimum:
         size = self.solution.unit[0] * ~self.likelihood.held
         return np.nan_to_num(square(self.solution.hessian[0]) * np.outer(size, size))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}

@@ -31,20 +31,26 @@ from jaxlife._solve.external import as_solver
 from jaxlife._solve.likelihood import Likelihood, Problem
 from jaxlife._solve.status import FitWarning
 from jaxlife._solve.workload import is_large
+from jaxlife._types import Named, Table
 
 
 class Data(NamedTuple):
     """One sample, as a user gives it."""
 
-    data: Any
-    covariates: Any = None
-    robust: Any = False
+    data: object
+    covariates: Table | None = None
+    robust: object = False
     cluster: Any = None
 
 
 @usual_settings()
 def bound(
-    family: Any, given: Data, method: Any, fixed: Any, start: Any = None, solver: Any = None
+    family: Any,
+    given: Data,
+    method: object,
+    fixed: Named | None,
+    start: Named | None = None,
+    solver: object = None,
 ) -> tuple[Problem, Sample | None, Batch]:
     """The problem, the lifetimes if there are any, and a batch of that one sample."""
     data, covariates, robust, cluster = given
@@ -92,7 +98,7 @@ def bound(
     return problem, sample, batch.robust(*errors, rows)
 
 
-def covariates_table(data: Any, covariates: Any) -> Any:
+def covariates_table(data: object, covariates: Table | None) -> Table:
     if covariates is not None:
         return as_table(covariates, "covariates")
     return (
@@ -146,7 +152,9 @@ def require_finite(problem: Problem, batch: Batch) -> None:
     )
 
 
-def model_problem(likelihood: Likelihood, method: Any, start: Any, solver: Any) -> Problem:
+def model_problem(
+    likelihood: Likelihood, method: object, start: Named | None, solver: object
+) -> Problem:
     family, estimator = likelihood.model.family, as_estimator(method)
     require_likelihood(estimator, family.__name__)
     warn_if_single_precision()
@@ -161,7 +169,9 @@ def require_likelihood(estimator: Estimator, subject: str) -> None:
         )
 
 
-def problem_of(family: Any, method: Any, fixed: Any, start: Any, solver: Any) -> Problem:
+def problem_of(
+    family: Any, method: object, fixed: Named | None, start: Named | None, solver: object
+) -> Problem:
     likelihood = FamilyLikelihood(*ParameterMap.of(family, fixed))
     start = checked_values(family, start, "start")
     warn_if_single_precision()

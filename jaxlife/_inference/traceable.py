@@ -1,8 +1,8 @@
 """`loglik` and `solve`, which work inside a user's own `jit`, `vmap` and `grad`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,9 @@ from jaxlife._messages import brief
 from jaxlife._numerics.linear import inverse_of
 from jaxlife._programs.memo import shared
 from jaxlife._programs.settings import usual_settings
-from jaxlife._samples.sample import is_traced
+from jaxlife._samples.sample import Sample, is_traced
 from jaxlife._solve.device import run_one
+from jaxlife._types import Named, Numbers, Table
 
 _STEPS = 200
 _LIKELIHOOD = MaximumLikelihood()
@@ -47,7 +48,11 @@ class Solution(NamedTuple):
 
 @usual_settings()
 def loglik(
-    dist: Family | Model, sample: Any, *, event: Any = None, covariates: Any = None
+    dist: Family | Model,
+    sample: Sample | Numbers | Table,
+    *,
+    event: Numbers | None = None,
+    covariates: Table | None = None,
 ) -> Array:
     """The log-likelihood of a distribution, or of a model's instance, as a fit reports it.
 
@@ -91,13 +96,13 @@ def _loglik_function(layout: Layout) -> Callable[[Inputs], Array]:
 @usual_settings()
 def solve(
     family: type[Family] | type[Model],
-    data: Any,
+    data: Sample | Numbers | Table,
     *,
-    event: Any = None,
-    method: Any = "mle",
-    start: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
-    covariates: Any = None,
+    event: Numbers | None = None,
+    method: object = "mle",
+    start: Named | None = None,
+    fixed: Named | None = None,
+    covariates: Table | None = None,
 ) -> Solution:
     """Fit one sample by one run of the solver, in a form that can be traced.
 
@@ -109,7 +114,7 @@ def solve(
         family: A family or a model.
         data: A `Sample`, or an array of times. For a model that has `loglik`, a dict of columns.
         event: With an array of times, 1 or True where the unit failed.
-        method: Any that minimises an objective. Those that rank the units need a row for each.
+        method: object that minimises an objective. Those that rank the units need a row for each.
         start: Starting values for some or all parameters. None are needed.
         fixed: Parameters to hold at known values.
         covariates: For a model that has `distribution`, a dict of columns.

@@ -10,9 +10,10 @@ from jaxlife._data.covariates import Covariates, as_table, located, missing_colu
 from jaxlife._reading.conversion import as_sample
 from jaxlife._reading.reader import read_sample
 from jaxlife._samples.sample import Sample, rows_of
+from jaxlife._types import Table
 
 
-def sample_beside(data: Any, used: Callable[[Any], Iterable[str]], signed: bool) -> Sample:
+def sample_beside(data: object, used: Callable[[Any], Iterable[str]], signed: bool) -> Sample:
     """The lifetimes in `data`. Of a frame, the columns that are `used` as covariates are none."""
     if not is_frame(data):
         return as_sample(data, signed)
@@ -41,7 +42,9 @@ def require_length(given: int, length: int, units: int, what: str = "covariates"
     )
 
 
-def checked_errors(robust: Any, cluster: Any, table: Any, counts: np.ndarray) -> tuple[bool, Any]:
+def checked_errors(
+    robust: object, cluster: Any, table: Table, counts: np.ndarray
+) -> tuple[bool, Any]:
     """Whether sandwich errors are asked for, and each row's cluster or None."""
     if not isinstance(robust, bool | np.bool_):
         raise ValueError(f"`robust` is {robust!r}. Give True or False; for clusters, use cluster=.")

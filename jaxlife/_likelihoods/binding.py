@@ -16,6 +16,7 @@ from jaxlife._likelihoods.user import DistributionLikelihood, LoglikLikelihood
 from jaxlife._messages import brief
 from jaxlife._programs.routines import canonical
 from jaxlife._programs.settings import usual_settings
+from jaxlife._types import Floats, Named, PyTree, Table
 
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -33,7 +34,9 @@ def gives_loglik(model: type) -> bool:
     return hasattr(model, "loglik")
 
 
-def bound_distribution(model: type, fixed: Any, table: Any, what: str) -> DistributionLikelihood:
+def bound_distribution(
+    model: type, fixed: Named | None, table: Table, what: str
+) -> DistributionLikelihood:
     found, values = UserMap.holding(model, fixed)
     covariates, dist = _traced(found, "distribution", distribution_at, table, what)
     for name, value in dist.params.items():
@@ -48,7 +51,9 @@ def bound_distribution(model: type, fixed: Any, table: Any, what: str) -> Distri
     )
 
 
-def bound_loglik(model: type, fixed: Any, table: Any, what: str = "data") -> LoglikLikelihood:
+def bound_loglik(
+    model: type, fixed: Named | None, table: Table, what: str = "data"
+) -> LoglikLikelihood:
     found, values = UserMap.holding(model, fixed)
     columns, result = _traced(found, "loglik", lambda m, row: call(m, "loglik", row), table, what)
     if (shape := getattr(result, "shape", None)) != ():
@@ -69,7 +74,9 @@ def bound_loglik(model: type, fixed: Any, table: Any, what: str = "data") -> Log
     return LoglikLikelihood(replace(found, levels=levels), values, columns, design)
 
 
-def bound_to_units(model: type, truth: type, fixed: Any, table: Any, n: int) -> RowLikelihood:
+def bound_to_units(
+    model: type, truth: type, fixed: Named | None, table: Table, n: int
+) -> RowLikelihood:
     """A model's likelihood for the data that `truth` gives to the n units of a table."""
     if not is_model(model) or gives_loglik(model) != gives_loglik(truth):
         raise ValueError(
@@ -90,7 +97,9 @@ def require_uncensored(model: type, censoring: object) -> None:
         )
 
 
-def _bound_to_design(model: type, truth: type, fixed: Any, table: Any, n: int) -> LoglikLikelihood:
+def _bound_to_design(
+    model: type, truth: type, fixed: Named | None, table: Table, n: int
+) -> LoglikLikelihood:
     """For a study of the n units in `table`, whose other columns the truth's `simulate` gives."""
     if not hasattr(truth, "simulate"):
         raise ValueError(
@@ -106,8 +115,8 @@ def _bound_to_design(model: type, truth: type, fixed: Any, table: Any, n: int) -
     return found
 
 
-def _simulated(model: UserMap, table: Any, what: str) -> tuple[Covariates, Mapping[str, Any]]:
-    def simulate(instance: Any, row: Row) -> Any:
+def _simulated(model: UserMap, table: Table, what: str) -> tuple[Covariates, Mapping[str, Any]]:
+    def simulate(instance: Any, row: Row) -> PyTree:
         return call(instance, "simulate", jax.random.key(0, impl="threefry2x32"), row)
 
     design, drawn = _traced(model, "simulate", simulate, table, what)
@@ -118,7 +127,7 @@ def _simulated(model: UserMap, table: Any, what: str) -> tuple[Covariates, Mappi
     return design, drawn
 
 
-def _design_of(model: UserMap, table: Any, what: str, columns: Covariates) -> Covariates:
+def _design_of(model: UserMap, table: Table, what: str, columns: Covariates) -> Covariates:
     design, drawn = _simulated(model, table, what)
     if not columns.columns.keys() & drawn.keys():
         raise ValueError(
@@ -132,19 +141,19 @@ def _design_of(model: UserMap, table: Any, what: str, columns: Covariates) -> Co
 
 @usual_settings()
 def _traced(
-    model: UserMap, method: str, run: Callable[[Any, Row], Any], table: Any, what: str
+    model: UserMap, method: str, run: Callable[[Any, Row], Any], table: Table, what: str
 ) -> tuple[Covariates, Any]:
     """The columns that a method reads, and the shapes of what it returns."""
     reader, read = f"{model.family.__name__}.{method}", {}
 
-    def fetch(name: str) -> Any:
+    def fetch(name: str) -> Floats:
         if name not in read:
             read[name] = covariates_of(table, [name], what, reader).columns[name]
         if isinstance(column := read[name], Factor):
             return Label(name, jnp.zeros((), int), column.levels)
         return jnp.zeros(column.shape[1:], canonical(column[:0]).dtype)
 
-    def trial(values: jax.Array, fixed: jax.Array) -> Any:
+    def trial(values: jax.Array, fixed: jax.Array) -> PyTree:
         return run(model.at(values, fixed), Row(fetch))
 
     try:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -77,7 +76,7 @@ class FamilyLikelihood(Likelihood):
         if objective.estimator != MaximumLikelihood() or not model.is_irregular:
             return None
 
-        def term_of(function: Callable[..., Any], x: np.ndarray, weight: np.ndarray) -> Term:
+        def term_of(function: Callable[..., PyTree], x: np.ndarray, weight: np.ndarray) -> Term:
             return Term(function, (x,), weight, local=model)
 
         x, weight, _, is_exact, is_outlived, _ = failures_of(batch).take(samples)
@@ -152,7 +151,7 @@ def _identified(model: ParameterMap, fixed: tuple[float, ...]) -> int:
 def _preparation(
     estimator: Estimator, model: ParameterMap, capacity: int, is_alike: bool
 ) -> Program:
-    def prepare(observations: Observations) -> Any:
+    def prepare(observations: Observations) -> PyTree:
         return estimator.prepare(Batch(observations, capacity, capacity, is_alike=is_alike), model)
 
     return Program(prepare, f"the ranks for {estimator}")
@@ -161,7 +160,7 @@ def _preparation(
 class PickledProblem(Problem):
     """A `Problem` as it was pickled when it held a family's model and fixed values itself."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
         likelihood = FamilyLikelihood(state.pop("model"), state.pop("fixed"))
         vars(self).update(state, likelihood=likelihood)
         object.__setattr__(self, "__class__", Problem)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -112,7 +111,7 @@ class LifetimeLikelihood(RowLikelihood):
         if not self.model.is_irregular:
             return None
 
-        def term_of(function: Callable[..., Any], x: np.ndarray, weight: np.ndarray) -> Term:
+        def term_of(function: Callable[..., PyTree], x: np.ndarray, weight: np.ndarray) -> Term:
             return self.placed(Term(function, (x,), weight))
 
         exact = batch.observations.exact or Block(np.ones((1, 1)), np.zeros((1, 1)))

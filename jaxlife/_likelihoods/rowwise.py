@@ -21,7 +21,7 @@ from jaxlife._solve.minimise import minimise
 from jaxlife._solve.objective import Objective
 from jaxlife._solve.starts import SharedStarts, StartingValues
 from jaxlife._solve.status import Status
-from jaxlife._types import PyTree
+from jaxlife._types import PyTree, Table
 
 MOST_ROWS_SEARCHED = 20_000
 """With more rows than this, other starts are tried only if the first run fails."""
@@ -36,7 +36,7 @@ class RowSource(Protocol):
 
     def batch(self, first: int, size: int, capacity: int, groups: int = 1) -> RowBatch: ...
 
-    def sample(self, index: int) -> Any:
+    def sample(self, index: int) -> Sample | Table:
         """As a user would pass it to a fit."""
 
     def redrawn(

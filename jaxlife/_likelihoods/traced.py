@@ -6,7 +6,7 @@ absent, and a sample that a fit would refuse is flagged and not raised.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ from jaxlife._likelihoods.user import DistributionLikelihood, LoglikLikelihood
 from jaxlife._reading.conversion import as_sample
 from jaxlife._samples.sample import Sample, absent_from, full_rows, is_traced, unchecked
 from jaxlife._solve.likelihood import Likelihood
-from jaxlife._types import Floats, PyTree
+from jaxlife._types import Floats, Numbers, PyTree, Table
 
 
 class Inputs(NamedTuple):
@@ -107,7 +107,11 @@ def _padded(block: PyTree, mass: Floats) -> PyTree:
 
 
 def laid_out(
-    family: type[Parametric], data: Any, event: Any, covariates: Any, fixed: Mapping[str, Any]
+    family: type[Parametric],
+    data: Floats,
+    event: Numbers | None,
+    covariates: Table | None,
+    fixed: Mapping[str, Floats],
 ) -> tuple[Layout, Inputs]:
     """`fixed` has some of the parameters by element, in declared order."""
     free = tuple(name for name in family.parameters if name not in fixed)
@@ -147,7 +151,7 @@ def _has_covariates(data: object) -> bool:
     return isinstance(data, Sample) and isinstance(full_rows(data).lower, np.ndarray)
 
 
-def _sample(data: Any, event: Any, signed: bool) -> Sample:
+def _sample(data: Floats, event: Floats, signed: bool) -> Sample:
     if isinstance(data, Array | np.ndarray | list | tuple) or event is not None:
         if isinstance(data, Sample):
             raise ValueError("A Sample already says which units failed. Leave event= out.")
@@ -156,7 +160,7 @@ def _sample(data: Any, event: Any, signed: bool) -> Sample:
     return as_sample(data, signed)
 
 
-def _allows_start(model: ParameterMap, fixed: Mapping[str, Any]) -> bool:
+def _allows_start(model: ParameterMap, fixed: Mapping[str, Floats]) -> bool:
     if isinstance(model, UserMap):
         model, fixed = model.inner or model, {}
     if is_traced(*fixed.values()) or any(map(np.ndim, fixed.values())):
@@ -165,7 +169,7 @@ def _allows_start(model: ParameterMap, fixed: Mapping[str, Any]) -> bool:
         return is_positive_at_start(model, tuple(map(float, fixed.values())))
 
 
-def _stand_ins(table: Any) -> Any:
+def _stand_ins(table: Table) -> Table:
     """The table with zeros for each array of numbers, which is enough to see what a model reads."""
     if not isinstance(table, Mapping):
         return table
@@ -176,7 +180,7 @@ def _is_numbers(column: object) -> bool:
     return isinstance(column, Array | np.ndarray) and column.dtype.kind in "biuf"
 
 
-def _columns(read: Covariates, table: Any) -> dict[str, Array]:
+def _columns(read: Covariates, table: Table) -> dict[str, Array]:
     return {
         name: jnp.broadcast_to(table[name] if _is_numbers(table[name]) else x[0], x.shape[1:])
         for name, x in read.arrays().items()

@@ -38,7 +38,7 @@ from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.objective import Objective
 from jaxlife._solve.starts import StartingValues
 from jaxlife._solve.workload import Workload
-from jaxlife._types import PyTree
+from jaxlife._types import PyTree, Table
 
 _SCANNED_ROWS, _FEWEST_SCANNED, _SCANS = 400, 80, 4
 _SCANNED_CELLS = 2000  # rows times parameters
@@ -163,9 +163,9 @@ class _AtRow:
     A formula may be finite where its parameters are out of range, so there the term is NaN.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
 
-    def __call__(self, model: ModelLaw, *row: Any) -> Any:
+    def __call__(self, model: ModelLaw, *row: PyTree) -> PyTree:
         law = model.at(row[-1])
         ranges = ParameterMap(type(law.dist), law.dist.parameters).ranges
         inside = [limits.contains(x) for limits, x in zip(ranges, law.dist.params.values())]
@@ -260,7 +260,7 @@ class ColumnSource:
         drawn = self.drawn(self.u[None], self.key[None], first, size)
         return self.likelihood.batch_of(drawn, size, BatchShape(capacity, self.is_large, groups))
 
-    def sample(self, index: int) -> Any:
+    def sample(self, index: int) -> Sample | Table:
         design, own = self.likelihood.design, self.likelihood.columns
         assert isinstance(design, Covariates)
         drawn = {k: x[0] for k, x in self.drawn(self.u[None], self.key[None], index, 1).items()}

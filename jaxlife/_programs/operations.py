@@ -154,6 +154,8 @@ def _rearrangement(node: Node) -> Operation | None:
             return partial(_dynamic_slice, shape)
         case "gather" if _looks_up_a_vector(node):
             return partial(_look_up, shape)
+        case "gather" if _is_one_slice(node):
+            return partial(_sliced_along, shape, params["dimension_numbers"].start_index_map[0])
     return None
 
 
@@ -197,6 +199,17 @@ def _dynamic_slice(shape: tuple[int, ...], x: np.ndarray, *starts: np.ndarray) -
         steps = np.arange(size).reshape([-1 if a == axis else 1 for a in range(x.ndim)])
         x = np.take_along_axis(x, np.clip(start, 0, x.shape[axis] - size) + steps, axis)
     return x
+
+
+def _is_one_slice(node: Node) -> bool:
+    """Whether this is a `dynamic_slice` along one axis, which is what `jacfwd` makes of one."""
+    keeps_axes = node.inputs[1].shape == (1,) and node.shape == tuple(node.params["slice_sizes"])
+    return keeps_axes and node.params["mode"].name != "FILL_OR_DROP"
+
+
+def _sliced_along(shape: tuple[int, ...], axis: int, x: np.ndarray, at: np.ndarray) -> np.ndarray:
+    starts = (at[0] if each == axis else np.zeros((1, 1), int) for each in range(len(shape)))
+    return _dynamic_slice(shape, x, *starts)
 
 
 def _looks_up_a_vector(node: Node) -> bool:

@@ -33,6 +33,7 @@ from jaxlife._simulation.row_design import (
     row_methods,
     row_tests,
 )
+from jaxlife._types import Table
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class ModelCell(RowCell):
         source.is_large = is_large
         return source
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
 
@@ -80,13 +81,13 @@ class ModelDesign(Design):
 
 def model_design_of(
     family: type[Model],
-    truth: Any,
-    n: Any,
-    methods: Any,
-    known: Any,
-    censoring: Any,
+    truth: object,
+    n: object,
+    methods: object,
+    known: object,
+    censoring: object,
     options: dict[str, Any],
-    covariates: Any,
+    covariates: Table | None,
 ) -> ModelDesign:
     known, estimators = (
         element_names(family, known_names(known)),
@@ -129,7 +130,7 @@ def _columns(likelihood: Any) -> list[str]:
     return [*likelihood.columns.columns, *getattr(likelihood.design, "columns", ())]
 
 
-def instances(family: type[Model], truth: Any) -> list[Model]:
+def instances(family: type[Model], truth: object) -> list[Model]:
     """A list for a number forms a grid, and so does a list of vectors for a vector."""
     found: list[Model] = []
     for given in listed(truth, "truth"):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,16 @@ from jaxlife._estimators.registry import labelled
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Support
 from jaxlife._inference.problems import require_likelihood
+from jaxlife._likelihoods.rowwise import RowSource
 from jaxlife._messages import brief
 from jaxlife._programs.memory import require_memory
+from jaxlife._samples.sample import Sample
 from jaxlife._schemes.scheme import Scheme, objection_to_unlike_units, rule_of
 from jaxlife._simulation.design import Cell, tests_of
 from jaxlife._simulation.inquiry import Inquiry
 from jaxlife._solve.chunks import BatchShape
 from jaxlife._solve.likelihood import Likelihood
+from jaxlife._types import Table
 
 _BYTES_PER_UNIT, _BYTES_PER_ENTRY = 200, 32  # an entry of the design has several copies
 
@@ -33,12 +35,12 @@ class RowCell(Cell):
     def working_bytes(self) -> int:
         return self.n * (_BYTES_PER_UNIT + _BYTES_PER_ENTRY * len(self.params))
 
-    def sample(self, seed: int, index: int) -> Any:
+    def sample(self, seed: int, index: int) -> Sample | Table:
         return self.source(seed).sample(index)
 
     def resampler(
         self,
-        source: Any,
+        source: RowSource,
         likelihood: Likelihood,
         u: np.ndarray,
         keys: np.ndarray,
@@ -48,14 +50,16 @@ class RowCell(Cell):
         return lambda some, shape: source.redrawn(likelihood, u[some], keys[some], each, shape)
 
 
-def row_methods(methods: Any, subject: str) -> dict[str, Estimator]:
+def row_methods(methods: object, subject: str) -> dict[str, Estimator]:
     estimators = labelled(methods)
     for estimator in estimators.values():
         require_likelihood(estimator, subject)
     return estimators
 
 
-def row_tests(n: Any, censoring: Any, rows: int | None, truths: int) -> list[tuple[int, Scheme]]:
+def row_tests(
+    n: object, censoring: object, rows: int | None, truths: int
+) -> list[tuple[int, Scheme]]:
     """As `tests_of`. If the covariates have so many rows, that is the default size."""
     is_implied = n is None and isinstance(censoring, Scheme) and rule_of(censoring).own_n
     tests = tests_of(rows if n is None and not is_implied else n, censoring, truths)

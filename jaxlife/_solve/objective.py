@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -196,7 +196,9 @@ class Objective:
         evaluator = HostEvaluator(terms, self._fixed, Workload())
         return evaluator.scores(samples, points, terms[0].weight.shape[1])
 
-    def evaluate(self, function: Callable[..., Any], samples: np.ndarray, u: np.ndarray) -> Any:
+    def evaluate(
+        self, function: Callable[..., PyTree], samples: np.ndarray, u: np.ndarray
+    ) -> PyTree:
         """`function(estimator, build, u, data)` for each sample; `build(u)` is a law."""
         model = self.likelihood.model
         mapped = Mapped(
@@ -241,7 +243,7 @@ class Objective:
         )
         return found.reshape(len(samples), -1)[:, :count]
 
-    def _bound(self, settings: Settings) -> Callable[..., Any]:
+    def _bound(self, settings: Settings) -> Callable[..., PyTree]:
         program, packed = self._on_device
         return partial(program, *map(canonical, (np.array(settings, float), self._fixed)), packed)
 
@@ -351,7 +353,7 @@ class _Turned(ParameterMap):
 
 
 @shared
-def _every_sample(shape: tuple[int, int], device: Any) -> tuple[Array, Array]:
+def _every_sample(shape: tuple[int, int], device: object) -> tuple[Array, Array]:
     """Their numbers, and a `held` that holds nothing."""
     return jax.device_put((np.arange(shape[0], dtype=np.int32), canonical(np.zeros(shape))))
 
@@ -372,8 +374,10 @@ def _sample_taker() -> Program:
 
 
 @shared
-def _evaluation(function: Any, model: ParameterMap, estimator: Estimator) -> Callable[..., Any]:
-    def evaluate(fixed: Array, data: PyTree, u: Array) -> Any:
+def _evaluation(
+    function: Callable[..., PyTree], model: ParameterMap, estimator: Estimator
+) -> Callable[..., PyTree]:
+    def evaluate(fixed: Array, data: PyTree, u: Array) -> PyTree:
         return function(estimator, lambda at: model.law(at, fixed), u, data)
 
     return evaluate
