@@ -22,7 +22,7 @@ def residence(method: str, censoring: str) -> dict[str, Any]:
     class OnDevice:
         def __init__(self, array: Any) -> None:
             self.array, self.shape, self.size = array, array.shape, array.size
-            self.was_read = False
+            self.dtype, self.ndim, self.was_read = array.dtype, array.ndim, False
 
         def __len__(self) -> int:
             return self.shape[0]

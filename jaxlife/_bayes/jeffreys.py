@@ -46,7 +46,7 @@ class Jeffreys:
 
             def moved(i: int, step: Array, part: Any = part) -> Array:
                 at = [*values[:i], values[i] + step * jnp.exp(log_slopes[i]), *values[i + 1 :]]
-                law = FamilyLaw(model.at(at, fixed, is_hasty=True))
+                law = FamilyLaw(model.at(at, fixed, is_unchecked=True))
                 return part.function(law, *part.times, *part.columns)
 
             terms, scores = zip(

@@ -66,7 +66,7 @@ def check_family(family: type[Family], params: Mapping[str, float] | None = None
     for dist, is_ordinary in _trials(family, given):
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
-            x = np.asarray(map_on_host(_at_logit, dist._hasty._law, _FAR_LOGITS))
+            x = np.asarray(map_on_host(_at_logit, dist._unchecked._law, _FAR_LOGITS))
             inside = _is_clear_of_the_ends(dist, x)
             x = np.where(inside, x, x[inside.argmax()])
             losses = sorted(filter(None, (formula.first_loss(dist, x) for formula in formulas)))
@@ -121,7 +121,7 @@ def _on_mass(dist: Family, total: float) -> str:
 
 def _gross_problems(dist: Family, x: np.ndarray) -> Iterator[str]:
     """At extreme parameters, only what is shown in spite of a quadrature's own error."""
-    total, error = map(float, _total_mass(settled(dist._hasty._law)))
+    total, error = map(float, _total_mass(settled(dist._unchecked._law)))
     total /= _failing_share(dist)
     if not error < _TOLERANCE / 100 or total == 0:
         return
@@ -129,7 +129,7 @@ def _gross_problems(dist: Family, x: np.ndarray) -> Iterator[str]:
         yield _on_mass(dist, total)
     elif dist._gives("logpdf") and dist._range.is_plain and abs(total - 1) < _TOLERANCE:
         x = x[np.abs(_FAR_LOGITS) < _BULK]
-        for name, implied in zip(("logcdf", "logsf"), _integrated_tails(dist._hasty._law, x)):
+        for name, implied in zip(("logcdf", "logsf"), _integrated_tails(dist._unchecked._law, x)):
             yield from _disagreement(
                 name, "the density's integral", x, getattr(dist, name)(x), implied
             )
@@ -145,7 +145,7 @@ def _problems(dist: Family) -> Iterator[str]:
     total = masses.sum() / _failing_share(dist)
     if not abs(total - 1) < _TOLERANCE:
         # One grid cannot resolve a jump, or modes that are far apart.
-        surveyed = float(_total_mass(settled(dist._hasty._law))[0])
+        surveyed = float(_total_mass(settled(dist._unchecked._law))[0])
         if abs(surveyed - 1) < _TOLERANCE and not underlying_cause(dist):
             yield from _gross_problems(
                 dist, np.asarray(dist.quantile(1 / (1 + np.exp(-_FAR_LOGITS))))
@@ -173,7 +173,7 @@ def _problems(dist: Family) -> Iterator[str]:
             at = arguments[0] if arguments else None
             yield from _disagreement(name, "the density", at, own, implied)
     for name, finite in zip(
-        ("logpdf", "logcdf", "logsf"), map_on_host(_finite_derivatives, dist._hasty, x).T
+        ("logpdf", "logcdf", "logsf"), map_on_host(_finite_derivatives, dist._unchecked, x).T
     ):
         if not finite.all():
             yield (
@@ -201,7 +201,7 @@ def _dense_integral(dist: Family) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     low, high = derived.line_limits(settled(dist._law).support)
     for _ in range(3):
         z = np.linspace(low, high, 40_001)
-        heights = np.asarray(diagnosis.heights(settled(dist._hasty._law), z))
+        heights = np.asarray(diagnosis.heights(settled(dist._unchecked._law), z))
         heights = np.where(np.isfinite(heights), heights, -np.inf)
         alive = np.flatnonzero(heights >= heights.max() - 30)
         low, high = z[max(alive[0] - 1, 0)], z[min(alive[-1] + 1, len(z) - 1)]
@@ -221,11 +221,11 @@ _integrated_tails = elementwise(integrated.checked_tails)
 
 def _finite_derivatives(dist: Family, x: Array) -> Array:
     def values(at: Array) -> Array:
-        moved = dist._of(list(at), is_hasty=True)
+        moved = dist._of(list(at), is_unchecked=True)
         return jnp.stack([moved._logpdf(x), *moved._tails(x)])
 
     at = jnp.array(list(dist.params.values()), dtype=float)
     # Reverse mode is the one that lets NaN out of an unused branch.
-    gradient = jax.grad(lambda moved: dist._of(list(moved), is_hasty=True)._logpdf(x))(at)
+    gradient = jax.grad(lambda moved: dist._of(list(moved), is_unchecked=True)._logpdf(x))(at)
     hessians = jax.jacfwd(jax.jacfwd(values))(at)
     return jnp.isfinite(hessians).all((1, 2)) & jnp.isfinite(gradient).all()

@@ -79,7 +79,7 @@ class Composite(Family):
     @property
     def _parts(self) -> list[Family]:
         values, pairs = list(self.params.values()), zip(self._part_families, self._places())
-        return [part._of(values[place], self._is_hasty) for part, place in pairs]
+        return [part._of(values[place], self._is_unchecked) for part, place in pairs]
 
     @property
     def _base(self) -> Family:

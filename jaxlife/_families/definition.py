@@ -20,7 +20,7 @@ FORMULAS = (*DEFINING, "quantile")
 # What holds only so long as the formulas that it came with do.
 _SHORTCUTS = (
     *("_tails", "_final_tails", "_invert", "_inverts_directly", "_power", "_shape_moments"),
-    *("_is_hasty", "_integrates_tails", "_integrates_anywhere", "_log_hazard", "_plain"),
+    *("_is_unchecked", "_integrates_tails", "_integrates_anywhere", "_log_hazard", "_plain"),
     *("_is_guessed", "_components", "_causes", "_central"),
 )
 

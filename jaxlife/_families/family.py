@@ -98,7 +98,7 @@ class Family(Properties, Structure):
         if self._range.is_discrete:
             return log_mass_between(self._law.tails(x - 1), self._law.tails(x))
         tails = [getattr(self, f"_{name}") if self._gives(name) else None for name in TAILS]
-        if None in tails and not self._is_hasty:
+        if None in tails and not self._is_unchecked:
             # The slope of the given tail underflows far out in the other.
             other = partial(other_tail, self._given_tail, self)
             tails[tails.index(None)] = None if other(x) is None else other
@@ -120,15 +120,17 @@ class Family(Properties, Structure):
         is_given = any(map(self._gives, TAILS))
         if self._range.is_discrete:
             if not is_given:
-                return counting.summed_tails(self._hasty._law, x)
+                return counting.summed_tails(self._unchecked._law, x)
             return self._given_tails(x, 0.0, lambda side, given: jnp.asarray(-jnp.inf))
-        law, at = settled(self._hasty._law), settled_time(self._law, x)
+        law, at = settled(self._unchecked._law), settled_time(self._law, x)
         if not is_given:
-            is_quick = self._is_hasty == SKETCH or self._is_hasty and not self._has_corners()
+            is_quick = (
+                self._is_unchecked == SKETCH or self._is_unchecked and not self._has_corners()
+            )
             return (integrated.quick_tails if is_quick else integrated.checked_tails)(law, at)
 
         def remainder(side: int, given: Array) -> Array:
-            if self._is_hasty:
+            if self._is_unchecked:
                 return integrated.quick_tails(law, at)[side]
             return integrated.checked_remainder(law, at, side, given)
 
@@ -159,8 +161,8 @@ class Family(Properties, Structure):
         return type(self)._logcdf if self._gives("logcdf") else type(self)._logsf
 
     @property
-    def _hasty(self) -> "Family":
-        return self._of(self.params.values(), is_hasty=True)
+    def _unchecked(self) -> "Family":
+        return self._of(self.params.values(), is_unchecked=True)
 
     @classmethod
     def _integrates_tails(cls) -> bool:
@@ -186,9 +188,9 @@ class Family(Properties, Structure):
         if self._range.is_discrete:
             return counting.quantile(law, log_p, log_q)
         rough = self._quantile(jnp.exp(log_p)) if self._gives("quantile") else None
-        if not (self._is_hasty or any(map(self._gives, (*TAILS, "tails")))):
+        if not (self._is_unchecked or any(map(self._gives, (*TAILS, "tails")))):
             # The checks cost more than the quadrature, so they are kept for the last step.
-            rough = jax.lax.stop_gradient(self._hasty._invert(log_p, log_q))
+            rough = jax.lax.stop_gradient(self._unchecked._invert(log_p, log_q))
         guess = None if rough is None else settled_time(law, rough)
         return unsettled(law, derived.quantile(settled(law), log_p, log_q, guess))
 

@@ -45,7 +45,7 @@ def logpdf(dist: Any, x: Array) -> Array:
 @jax.jit
 def tails(dist: Any, x: Array) -> Tails:
     hazard, x = _Hazard(dist), broadcast(dist, x)
-    if dist._is_hasty == SKETCH:
+    if dist._is_unchecked == SKETCH:
         where = settled(hazard), settled_time(hazard, x)
         total = integrated.log_integral_below(*where, nodes=_SKETCH_NODES)
     elif dist._has_corners():
@@ -56,7 +56,7 @@ def tails(dist: Any, x: Array) -> Tails:
     else:
         where = settled(hazard), settled_time(hazard, x)
         total = integrated.log_integral_below(*where)
-        if not dist._is_hasty:
+        if not dist._is_unchecked:
             finer = integrated.log_integral_below(*stop_gradient(where), is_finer=True)
             is_steady = (total == finer) | (jnp.abs(total - finer) < ACCURACY / 2)
             total += jnp.where(is_steady, 0.0, jnp.nan)

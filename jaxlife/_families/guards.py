@@ -55,7 +55,7 @@ def guarded_tails(law: Any, x: Array) -> Tails:
 def where_valid(formula: Formula, law: Any, x: Array, valid: Array, safe: Any) -> Array:
     """Evaluate a formula so that no invalid element can leak NaN into a gradient."""
     # A shield gives each point parameters of its own, and would give each its own survey.
-    if not law.integrates_anywhere or law.dist._is_hasty:
+    if not law.integrates_anywhere or law.dist._is_unchecked:
         law = jax.tree.map(lambda value: jnp.where(valid, value, stop_gradient(value)), law)
     return formula(law, broadcast(law, jnp.where(valid, x, safe)))
 

@@ -161,20 +161,20 @@ class ParameterMap:
         """Values for some of the parameters, each one valid number."""
         return checked_values(self.family, given, what)
 
-    def at(self, values: Any, fixed: Any, is_hasty: int = False) -> Family:
+    def at(self, values: Any, fixed: Any, is_unchecked: int = False) -> Family:
         """The distribution whose free parameters have these values."""
         named = {name: values[i] for i, name in enumerate(self.free)}
         named |= {name: fixed[i] for i, name in enumerate(self.known)}
-        return self.family._of([named[name] for name in self.family.parameters], is_hasty)
+        return self.family._of([named[name] for name in self.family.parameters], is_unchecked)
 
     def law(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
         """The law at an unconstrained point."""
         values = [limits.constrain(u[i]) for i, limits in enumerate(self.ranges)]
-        return FamilyLaw(self.at(values, fixed, is_hasty=True))
+        return FamilyLaw(self.at(values, fixed, is_unchecked=True))
 
     def within(self, outer: Family, values: Any) -> FamilyLaw:
         """The law with these values, as a part of `outer`, and with the same checks."""
-        return FamilyLaw(self.at(values, (), outer._is_hasty))
+        return FamilyLaw(self.at(values, (), outer._is_unchecked))
 
     def sketch(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
         """That law, to about four digits wherever more would take a long quadrature."""

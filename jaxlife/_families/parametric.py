@@ -13,7 +13,7 @@ from jaxlife._messages import unknown_name
 from jaxlife._programs.editions import edition
 
 SKETCH = 2
-"""A haste in which four digits will do, as they do for the choice of a start."""
+"""Unchecked and of low precision: four digits will do for the choice of a start."""
 
 
 class Parametric:
@@ -22,7 +22,7 @@ class Parametric:
     _ranges: ClassVar[dict[str, Range]] = {}
     parameters: ClassVar[tuple[str, ...]] = ()
     """The parameters' names, in declared order."""
-    _is_hasty: int = False
+    _is_unchecked: int = False
     """Whether a quadrature is spared its checks, as it is on the way to an optimum; or `SKETCH`."""
     _is_bare = False
     """Whether it is the `self` of a user's formula, which is being read."""
@@ -71,12 +71,12 @@ class Parametric:
         self.__dict__.update({name: self._checked(name, given[name]) for name in names})
 
     @classmethod
-    def _of(cls, values: Iterable[Any], is_hasty: int = False) -> Self:
+    def _of(cls, values: Iterable[Any], is_unchecked: int = False) -> Self:
         """An instance from values in declared order, unchecked."""
         instance = object.__new__(cls)
         instance.__dict__.update(zip(cls.parameters, values))
-        if is_hasty:
-            instance.__dict__["_is_hasty"] = is_hasty
+        if is_unchecked:
+            instance.__dict__["_is_unchecked"] = is_unchecked
         return instance
 
     @classmethod
@@ -148,4 +148,4 @@ class Parametric:
 def _flatten(instance: Parametric) -> tuple[list[tuple[Any, Any]], Any]:
     key = jax.tree_util.GetAttrKey
     leaves = [(key(name), value) for name, value in instance.params.items()]
-    return leaves, (instance._edition(), vars(instance).get("_is_hasty", False))
+    return leaves, (instance._edition(), vars(instance).get("_is_unchecked", False))

@@ -27,7 +27,7 @@ def mode(law: FamilyLaw) -> Checked:
     support, (low, high) = law.support, law.ends
     if support.has_atom and not support.is_discrete:
         return jnp.asarray(low, float), jnp.zeros(())
-    fixed = FamilyLaw(lax.stop_gradient(law.dist._hasty))
+    fixed = FamilyLaw(lax.stop_gradient(law.dist._unchecked))
     log_p, log_q = from_logit(jnp.asarray(_MODE_LOGITS))
     failing = fixed.final_tails
     grid = fixed.inverse(log_p + failing[0], jnp.logaddexp(log_q + failing[0], failing[1]))
@@ -64,7 +64,7 @@ def mode(law: FamilyLaw) -> Checked:
 
 
 def hazard_shape(dist: Any) -> str:
-    law = FamilyLaw(dist._hasty)
+    law = FamilyLaw(dist._unchecked)
     with np.errstate(all="ignore"):
         heights = map_on_host(_log_hazard_at, law, _HAZARD_LOGITS)
     heights = heights[np.isfinite(heights)]

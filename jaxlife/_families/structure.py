@@ -15,7 +15,7 @@ class Structure:
     _components: ClassVar[int] = 1
     """How many components share its failures: those of a mixture, or competing causes."""
     _is_guessed: ClassVar[bool] = False
-    """Whether its starts come from `_guesses`, and not from an atlas of the whole."""
+    """Whether its starts come from `_guesses`, and not from a table of starts of the whole."""
 
     def _log_shares(self, x: Array) -> list[Array]:
         raise NotImplementedError

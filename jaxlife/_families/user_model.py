@@ -97,7 +97,7 @@ class Model(Parametric):
                 f"{type(self).__name__}.distribution returned {type(dist).__name__}. Return one of "
                 "jaxlife's distributions, such as jl.Weibull(shape, scale)."
             )
-        return dist._of(dist.params.values(), self._is_hasty)
+        return dist._of(dist.params.values(), self._is_unchecked)
 
     @classmethod
     def _elements(cls, name: str, declared: Range | Vector) -> dict[str, Range]:

@@ -61,7 +61,7 @@ class _UsersG(Generated):
         return super()._edition(), cls._on_line._edition()
 
     def _reshaping(self, own: Any) -> Family:
-        return self._on_line._of(own, self._is_hasty)
+        return self._on_line._of(own, self._is_unchecked)
 
     def _map(self, *args: Array) -> Tails:
         *own, log_g, log_s = args

@@ -65,7 +65,7 @@ def _on_grid(
 ) -> np.ndarray:
     at = np.broadcast_to(at, (len(points), np.shape(at)[-1]))
     columns = np.repeat(np.asarray(points, float), at.shape[1], axis=0).T
-    law = FamilyLaw(ParameterMap(family, family.parameters).at(columns, (), is_hasty=True))
+    law = FamilyLaw(ParameterMap(family, family.parameters).at(columns, (), is_unchecked=True))
     with np.errstate(all="ignore"):
         return np.asarray(map_on_host(function, (), (law, at.ravel()))).reshape(at.shape)
 

@@ -12,11 +12,11 @@ from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.terms import Term
 from jaxlife._families.parameters import ParameterMap
-from jaxlife._likelihoods.atlas import atlas_of
 from jaxlife._likelihoods.failures import failures_of
 from jaxlife._likelihoods.family_resampling import replicates
 from jaxlife._likelihoods.family_starts import FamilyStarts
 from jaxlife._likelihoods.spikes import spike_times
+from jaxlife._likelihoods.start_table import start_table
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
 from jaxlife._samples.sample import Sample
@@ -142,7 +142,7 @@ def put_in_order(
 
 def _identified(model: ParameterMap, fixed: tuple[float, ...]) -> int:
     if not model.is_guessed:
-        return atlas_of(model, fixed).rank if model.free else 0
+        return start_table(model, fixed).rank if model.free else 0
     own = len(set(model.own) & set(model.free))
     return own + sum(_identified(*part) for part in model.parts(fixed))
 

@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxlife._data.batch import Batch
 from jaxlife._estimators.likelihood import MaximumLikelihood
-from jaxlife._likelihoods.atlas import Atlas, atlas_of
 from jaxlife._likelihoods.covering import covering
 from jaxlife._likelihoods.failures import failures_of
 from jaxlife._likelihoods.matching import several_starts, starts, starts_on_device
 from jaxlife._likelihoods.outline import Outline, outline
 from jaxlife._likelihoods.proposals import all_proposals, first_proposal, redundant
+from jaxlife._likelihoods.start_table import StartTable, start_table
 from jaxlife._programs.memo import lazy
 from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.objective import Objective
@@ -43,7 +43,7 @@ class FamilyStarts(Starts):
 
     def initial(self, samples: np.ndarray) -> np.ndarray:
         if self._is_on_device:
-            return starts(self._atlas, self._summaries(samples))[0][:, 0]
+            return starts(self._table, self._summaries(samples))[0][:, 0]
         return self._matched[1][samples]
 
     def unit(self, samples: np.ndarray) -> np.ndarray:
@@ -65,7 +65,7 @@ class FamilyStarts(Starts):
         if model.is_guessed:
             cloud = failures_of(self.batch).take(samples).cloud
             return self._covering(all_proposals(model, self.problem.fixed, cloud), samples)
-        return self._covering(several_starts(self._atlas, self._summaries(samples), model), samples)
+        return self._covering(several_starts(self._table, self._summaries(samples), model), samples)
 
     def others(self, objective: Objective, samples: np.ndarray) -> np.ndarray:
         found, initial = [self.several(samples)], self.initial(samples)
@@ -82,7 +82,7 @@ class FamilyStarts(Starts):
         if self.problem.model.is_guessed:
             return None
         vague = self._summaries(samples)._replace(log_spread=np.full(len(samples), np.nan))
-        return self._covering(several_starts(self._atlas, vague, self.problem.model), samples)
+        return self._covering(several_starts(self._table, vague, self.problem.model), samples)
 
     def suspects(self, objective: Objective, first: Runs) -> np.ndarray:
         if self.problem.model.is_guessed or not self._may_have_several_optima(objective):
@@ -99,8 +99,8 @@ class FamilyStarts(Starts):
         return not (is_simple or objective.estimator.solves_equations)
 
     @property
-    def _atlas(self) -> Atlas:
-        return atlas_of(self.problem.model, tuple(self.problem.fixed))
+    def _table(self) -> StartTable:
+        return start_table(self.problem.model, tuple(self.problem.fixed))
 
     @property
     def _is_on_device(self) -> bool:
@@ -114,9 +114,9 @@ class FamilyStarts(Starts):
         if model.is_guessed:
             return None, *first_proposal(model, self.problem.fixed, failures_of(batch).cloud)
         if self._is_on_device:
-            return starts_on_device(self._atlas, batch, model.support)
+            return starts_on_device(self._table, batch, model.support)
         summaries = outline(batch.on_host, model.support).take(slice(batch.size))
-        start, unit = starts(self._atlas, summaries)
+        start, unit = starts(self._table, summaries)
         return summaries, start[:, 0], unit[:, 0]
 
     def _summaries(self, samples: np.ndarray) -> Outline:

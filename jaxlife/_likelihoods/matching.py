@@ -1,4 +1,4 @@
-"""Starting points from the data alone: the atlas's nearest member, moved onto each sample.
+"""Starting points from the data alone: the table's nearest member, moved onto each sample.
 
 A member's cost adds three things: how far its spread is from the sample's, unless it can be
 stretched; how far it must be shifted, so far as that shift is inexact; and a little for being
@@ -19,13 +19,13 @@ from jaxlife._data.batch import Batch
 from jaxlife._data.observations import Observations
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Range
-from jaxlife._likelihoods.atlas import EXACT_FLOW, Atlas, Flow
 from jaxlife._likelihoods.outline import SHARE_STEPS, Outline, outline
+from jaxlife._likelihoods.start_table import EXACT_FLOW, Flow, StartTable
 from jaxlife._numerics.logspace import log
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
 
-# Outlines are rounded, so that many samples share one search of the atlas.
+# Outlines are rounded, so that many samples share one search of the table.
 _SPREAD_STEPS = 16  # to each unit of log-spread
 _CENTRE_STEPS = 8  # to each spread
 # Oddness only breaks ties, and less so among several starts. With no spread, it is all there is.
@@ -41,7 +41,7 @@ _FEWEST_STARTS, _WIDENINGS = 4, (0.0, 0.7, 2.0)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Guide:
-    """What is needed of an atlas, as a pytree."""
+    """What is needed of a table of starts, as a pytree."""
 
     members: Any
     oddness: Any
@@ -57,22 +57,22 @@ class Guide:
     shifts_freely: bool = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, atlas: Atlas, thinnings: Any) -> "Guide":
-        summaries = [atlas.summary(2 ** (-float(level) / SHARE_STEPS)) for level in thinnings]
+    def of(cls, table: StartTable, thinnings: Any) -> "Guide":
+        summaries = [table.summary(2 ** (-float(level) / SHARE_STEPS)) for level in thinnings]
         means, log_spreads = map(np.array, zip(*summaries))
         return cls(
-            *(atlas.members, atlas.oddness, atlas.shift, atlas.stretch, atlas.summary(1.0)[0]),
-            *(means, log_spreads, tuple(atlas.dimension), atlas.on_line, atlas.shifts_freely),
+            *(table.members, table.oddness, table.shift, table.stretch, table.summary(1.0)[0]),
+            *(means, log_spreads, tuple(table.dimension), table.on_line, table.shifts_freely),
         )
 
 
-def starts(atlas: Atlas, samples: Outline, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def starts(table: StartTable, samples: Outline, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """`count` starts for each sample, and the size of an ordinary change in each coordinate.
 
-    One start is the best match. Several come from separate parts of the atlas.
+    One start is the best match. Several come from separate parts of the table.
     """
     thinnings, level = np.unique(samples.thinning, return_inverse=True)
-    guide = Guide.of(atlas, thinnings)
+    guide = Guide.of(table, thinnings)
     with np.errstate(all="ignore"):
         spread, centre = _rounded(guide, samples, np)
         steps = np.nan_to_num(spread * _SPREAD_STEPS, posinf=1e9)
@@ -82,24 +82,24 @@ def starts(atlas: Atlas, samples: Outline, count: int = 1) -> tuple[np.ndarray, 
         return _moved(guide, level, samples, chosen, np)
 
 
-def several_starts(atlas: Atlas, samples: Outline, model: ParameterMap) -> np.ndarray:
+def several_starts(table: StartTable, samples: Outline, model: ParameterMap) -> np.ndarray:
     """For a search. If the support moves, most miss some failure, so more are tried, and wider."""
     count = max(_FEWEST_STARTS, len(model.free) ** 2 - 1)
     widenings = _WIDENINGS if model.support.moves else (0.0,)
     wider = (samples._replace(log_spread=samples.log_spread + more) for more in widenings)
-    return np.hstack([starts(atlas, wanted, count)[0] for wanted in wider])
+    return np.hstack([starts(table, wanted, count)[0] for wanted in wider])
 
 
-def starts_on_device(atlas: Atlas, batch: Batch, support: Range) -> tuple[Outline, Any, Any]:
+def starts_on_device(table: StartTable, batch: Batch, support: Range) -> tuple[Outline, Any, Any]:
     """The outlines, and each sample's start and unit, all left on the device."""
     assert batch.units is not None
-    guide = _device_guide(atlas, _levels(batch, batch.units), jax.default_device.value)
+    guide = _device_guide(table, _levels(batch, batch.units), jax.default_device.value)
     return _start_program(support, batch.capacity)(guide, batch.observations)
 
 
-def traced_starts(atlas: Atlas, batch: Batch, support: Range, units: int) -> tuple[Any, Any]:
+def traced_starts(table: StartTable, batch: Batch, support: Range, units: int) -> tuple[Any, Any]:
     """Each sample's start and unit, within a program that is being traced."""
-    guide = jax.tree.map(jnp.asarray, Guide.of(atlas, range(_levels(batch, units))))
+    guide = jax.tree.map(jnp.asarray, Guide.of(table, range(_levels(batch, units))))
     return _matched(guide, batch, support)[1:]
 
 
@@ -117,8 +117,8 @@ def _matched(guide: Guide, batch: Batch, support: Range) -> tuple[Outline, Any, 
 
 
 @shared
-def _device_guide(atlas: Atlas, levels: int, device: Any) -> Guide:
-    return jax.device_put(Guide.of(atlas, range(levels)))
+def _device_guide(table: StartTable, levels: int, device: Any) -> Guide:
+    return jax.device_put(Guide.of(table, range(levels)))
 
 
 @shared
@@ -141,7 +141,7 @@ def _rounded(guide: Guide, samples: Outline, xp: Any) -> tuple[Any, Any]:
 
 
 def _nearest(guide: Guide, level: Any, spread: Any, centre: Any, count: int, xp: Any) -> Any:
-    """The cheapest member in each of `count` interleaved parts of the atlas."""
+    """The cheapest member in each of `count` interleaved parts of the table."""
     rows = level if len(guide.means) > 1 else slice(None)
     means, log_spreads, unknown = (
         guide.means[rows],

@@ -1,4 +1,4 @@
-"""The three numbers by which a sample is matched to a member of the atlas."""
+"""The three numbers by which a sample is matched to a member of the table."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ _MANY = 1e6  # the failures that a cloud's weights are taken for
 
 
 class Outline(NamedTuple):
-    """Of each sample's failures, on the atlas's axis."""
+    """Of each sample's failures, on the table's axis."""
 
     thinning: Any
     """The share of the units that failed is 2^(-thinning / SHARE_STEPS)."""

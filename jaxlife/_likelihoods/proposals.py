@@ -1,6 +1,6 @@
-"""Starts for a family of parts: it shares the failures out, and each part has an atlas.
+"""Starts for a family of parts: it shares the failures out, and each part has a table of starts.
 
-Such a family has no atlas of its own, which could not place a threshold below the first failure,
+Such a family has no table of its own, which could not place a threshold below the first failure,
 or a component on a cluster of them.
 """
 
@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxlife._families.guesses import Cloud
 from jaxlife._families.parameters import ParameterMap
-from jaxlife._likelihoods.atlas import atlas_of
 from jaxlife._likelihoods.matching import several_starts, starts
 from jaxlife._likelihoods.outline import cloud_outline
+from jaxlife._likelihoods.start_table import start_table
 
 _MOST_PROPOSALS = 400
 
@@ -43,7 +43,7 @@ def redundant(model: ParameterMap, fixed: Any) -> np.ndarray:
     if not model.free:
         return np.zeros(0, bool)
     if not model.is_guessed:
-        return atlas_of(model, tuple(fixed)).redundant
+        return start_table(model, tuple(fixed)).redundant
     own = np.zeros(len(set(model.own) & set(model.free)), bool)
     return np.concatenate([own, *(redundant(*part) for part in model.parts(fixed))])
 
@@ -55,7 +55,7 @@ def _proposals(model: ParameterMap, fixed: tuple[float, ...], cloud: Cloud) -> I
         yield Proposal(np.empty((count, 0)), np.empty((count, 0)))
         return
     if not model.is_guessed:
-        yield from _from_atlas(model, fixed, cloud)
+        yield from _from_table(model, fixed, cloud)
         return
     parts, ranges = model.parts(fixed), dict(zip(model.free, model.ranges))
     for place, guess in enumerate(model.guesses(cloud, fixed)):
@@ -72,12 +72,12 @@ def _proposals(model: ParameterMap, fixed: tuple[float, ...], cloud: Cloud) -> I
             yield from (_joined(head, *best[:k], other, *best[k + 1 :]) for other in stream)
 
 
-def _from_atlas(model: ParameterMap, fixed: tuple[float, ...], cloud: Cloud) -> Iterator[Proposal]:
-    atlas, samples = atlas_of(model, fixed), cloud_outline(cloud, model.support)
-    u, unit = starts(atlas, samples)
+def _from_table(model: ParameterMap, fixed: tuple[float, ...], cloud: Cloud) -> Iterator[Proposal]:
+    table, samples = start_table(model, fixed), cloud_outline(cloud, model.support)
+    u, unit = starts(table, samples)
     yield Proposal(u[:, 0], unit[:, 0])
     if len(model.free) > 2 or model.support.moves:
-        for other in several_starts(atlas, samples, model).swapaxes(0, 1):
+        for other in several_starts(table, samples, model).swapaxes(0, 1):
             yield Proposal(other, unit[:, 0])
 
 

@@ -1,6 +1,6 @@
 """Starting values for a sample whose values are traced.
 
-A family's atlas is matched on the device. A family of parts and a user's model have their starts
+A family's start is matched on the device. A family of parts and a user's model have their starts
 found on the host, through a callback, unless the user gives them all.
 """
 
@@ -16,10 +16,10 @@ from jax import Array
 from jaxlife._data.batch import Batch, RowBatch
 from jaxlife._data.observations import Observations
 from jaxlife._estimators.likelihood import MaximumLikelihood
-from jaxlife._likelihoods.atlas import atlas_of
 from jaxlife._likelihoods.batches import batch_of_rows
 from jaxlife._likelihoods.lifetimes import row_batch
 from jaxlife._likelihoods.matching import traced_starts
+from jaxlife._likelihoods.start_table import start_table
 from jaxlife._likelihoods.traced import Inputs, Layout
 from jaxlife._solve.chunks import ALONE
 from jaxlife._solve.likelihood import Problem
@@ -51,11 +51,11 @@ def start_of(
 
 
 def _matched(layout: Layout, inputs: Inputs, held: tuple[float, ...] | None) -> tuple[Array, Array]:
-    """An atlas is made for known values, so traced ones are matched as if they were free."""
+    """A table is made for known values, so traced ones are matched as if they were free."""
     model, (batch, _) = layout.model, layout.batch(inputs, MaximumLikelihood())
     mapped = model.whole if held is None else model
-    atlas = atlas_of(mapped, held or ())
-    found = traced_starts(atlas, batch, model.support, batch.observations[0].weight.shape[1])  # type: ignore[union-attr]
+    table = start_table(mapped, held or ())
+    found = traced_starts(table, batch, model.support, batch.observations[0].weight.shape[1])  # type: ignore[union-attr]
     start, unit = (x[0, np.isin(mapped.free, model.free)] for x in found)
     return start, unit
 

@@ -105,7 +105,7 @@ class _Side(NamedTuple):
 
     def law(self, rows: np.ndarray) -> FamilyLaw:
         return FamilyLaw(
-            ParameterMap.of(type(self.dist), None)[0].at(rows.T, (), is_hasty=len(rows) > 1)
+            ParameterMap.of(type(self.dist), None)[0].at(rows.T, (), is_unchecked=len(rows) > 1)
         )
 
     def refits(self, reps: int, seed: int) -> np.ndarray:

@@ -30,9 +30,9 @@ class _Pair(ParameterMap):
     def known(self) -> tuple[str, ...]:
         return self.single.known
 
-    def at(self, values: Floats, fixed: Floats, is_hasty: int = False) -> Any:
+    def at(self, values: Floats, fixed: Floats, is_unchecked: int = False) -> Any:
         size = len(self.single.free)
-        return tuple(self.single.at(values[i : i + size], fixed, is_hasty) for i in (0, size))
+        return tuple(self.single.at(values[i : i + size], fixed, is_unchecked) for i in (0, size))
 
 
 @dataclass(frozen=True)

@@ -53,5 +53,5 @@ class Coefficients(ParameterMap):
             limits.check(values.get(name, []), f"The {what} for {name}")
         return values
 
-    def at(self, values: Any, fixed: Any, is_hasty: int = False) -> Any:
+    def at(self, values: Any, fixed: Any, is_unchecked: int = False) -> Any:
         return Values((name, values[i]) for i, name in enumerate(self.free))

@@ -117,7 +117,7 @@ def _knot(model: ParameterMap) -> Any:
         """A quantile on the line, and the log-density there."""
         values, logit = task
         # The knots are checked against the density, so the integrator can be spared its checks.
-        law = FamilyLaw(model.at(values, fixed, is_hasty=True))
+        law = FamilyLaw(model.at(values, fixed, is_unchecked=True))
         height = quantile_height(law, logit)
         x, slope = value_and_slope(partial(from_line, law.support), height)
         return height, law.log_density(x) + jnp.log(slope)

@@ -23,7 +23,7 @@ class InverseGaussian(Family):
     mu: Array = positive()
     shape: Array = positive()
 
-    _is_hasty = True  # its density is smooth and has one mode
+    _is_unchecked = True  # its density is smooth and has one mode
 
     def logpdf(self, x: Array) -> Array:
         exponent = self.shape * (x / self.mu - 1) * (1 / self.mu - 1 / x) / 2

@@ -113,7 +113,7 @@ class Components(Composite):
     @classmethod
     def _sorted(cls, values: np.ndarray, alike: list[int]) -> np.ndarray:
         family, places = cls._part_families[alike[0]], cls._places()
-        laws = (FamilyLaw(family._of(values[:, places[k]].T, is_hasty=True)) for k in alike)
+        laws = (FamilyLaw(family._of(values[:, places[k]].T, is_unchecked=True)) for k in alike)
         keys = np.column_stack([map_on_host(cls._rank, (), law) for law in laws])
         return keys.argsort(1, kind="stable")
 
@@ -132,7 +132,7 @@ class Components(Composite):
         Here the failures' weights are their counts.
         """
         is_seen = failures.weight[0] > 0
-        logs = np.array(map_on_host(_shares, FamilyLaw(self._hasty), failures.x[0, is_seen]))
+        logs = np.array(map_on_host(_shares, FamilyLaw(self._unchecked), failures.x[0, is_seen]))
         is_empty = np.exp(logs) @ failures.weight[0, is_seen] < EMPTY
         kept: list[int] = []
         for k in np.flatnonzero(~is_empty):

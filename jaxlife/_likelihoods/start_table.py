@@ -1,4 +1,4 @@
-"""An atlas of a model: where a spread of its members put their mass, and how to move them.
+"""A table of starts: where a spread of a family's members put their mass, and how to move them.
 
 It is built from the log-density alone, so no family needs starting values of its own. Each
 member's mass is found on a grid that zooms in on it. There, the *scores* say how the log-density
@@ -49,7 +49,7 @@ class Flow(NamedTuple):
     error: Any
 
 
-class Atlas:
+class StartTable:
     """Positions are on the data's axis: the log of a lifetime, or a signed value itself."""
 
     def __init__(self, model: ParameterMap, fixed: tuple[float, ...]) -> None:
@@ -163,8 +163,8 @@ def _identification(scores: np.ndarray) -> tuple[int, np.ndarray]:
 
 
 @shared
-def atlas_of(model: ParameterMap, fixed: tuple[float, ...]) -> Atlas:
-    return Atlas(model, fixed)
+def start_table(model: ParameterMap, fixed: tuple[float, ...]) -> StartTable:
+    return StartTable(model, fixed)
 
 
 @shared
