@@ -80,7 +80,7 @@ class Term:
     @lazy
     def leaves(self) -> list[Floats]:
         """The times, and then the arrays of the columns."""
-        return jax.tree.leaves((*self.times, *self.columns))
+        return [*self.times, *jax.tree.leaves(self.columns)] if self.columns else list(self.times)
 
     @lazy
     def form(self) -> Form:
@@ -94,7 +94,9 @@ class Term:
     def map(self, function: Callable[[Floats], Floats]) -> "Term":
         """The same term, with this function applied to each array."""
         times, weight, columns = jax.tree.map(function, (self.times, self.weight, self.columns))
-        return replace(self, times=times, weight=weight, columns=columns)
+        return Term(
+            self.function, times, weight, columns, self.local, self.design, self.is_accurate
+        )
 
     def take(self, rows: np.ndarray | slice) -> "Term":
         taken = self.map(lambda array: array[:, rows])

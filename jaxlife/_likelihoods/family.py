@@ -1,7 +1,7 @@
 """The likelihood of one family, whose distribution is the same for every unit of a sample."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -63,7 +63,7 @@ class FamilyLikelihood(Likelihood):
         if terms is None:
             row = jax.tree.map(lambda array: array[:, None], data)
             terms = [Term(WholeSample(estimator), (), np.ones((1, 1)), (row,))]
-        return [replace(term, local=self.model) for term in terms]
+        return [Term(t.function, t.times, t.weight, t.columns, self.model) for t in terms]
 
     def starts(self, problem: Problem, batch: Batch) -> FamilyStarts:
         return FamilyStarts(problem, batch)

@@ -71,15 +71,22 @@ def starts(table: StartTable, samples: Outline, count: int = 1) -> tuple[np.ndar
 
     One start is the best match. Several come from separate parts of the table.
     """
-    thinnings, level = np.unique(samples.thinning, return_inverse=True)
+    thinnings, _, level = _distinct(samples.thinning)
     guide = Guide.of(table, thinnings)
     with np.errstate(all="ignore"):
         spread, centre = _rounded(guide, samples, np)
         steps = np.nan_to_num(spread * _SPREAD_STEPS, posinf=1e9)
         keys = steps * len(thinnings) + level + 1j * centre
-        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+        _, first, index = _distinct(keys)
         chosen = _nearest(guide, level[first], spread[first], centre[first], count, np)[index]
         return _moved(guide, level, samples, chosen, np)
+
+
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`np.unique` with both indices, which is a noticeable part of a single small fit."""
+    if len(values) == 1:
+        return values, np.zeros(1, int), np.zeros(1, int)
+    return np.unique(values, return_index=True, return_inverse=True)
 
 
 def several_starts(table: StartTable, samples: Outline, model: ParameterMap) -> np.ndarray:

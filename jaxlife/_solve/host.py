@@ -52,7 +52,7 @@ class Arrays(Tuples):
     def step(self, at: Expansion, radius: Floats) -> Step:
         """`newton_step`, a column at a time."""
         size, right = len(at.gradient), np.negative(at.gradient)
-        matrix = np.take(at.hessian, places_in_triangle(size), 0)
+        matrix = at.hessian.take(places_in_triangle(size), 0)
         bound = 2 * self.largest(at.hessian) + tiny()
         raised = PIVOT_NOISE * epsilon() * np.abs(matrix.diagonal().T) + tiny()
         for j in range(size):
@@ -100,7 +100,7 @@ def _run(
     running, progress = np.arange(len(samples)), steps.beginning(np.zeros(start.shape))
     ended = None
     while True:
-        points, tolerance = np.transpose(steps.trial_point(task, progress)), None
+        points, tolerance = steps.trial_point(task, progress).T, None
         if steps.settings.rough:
             tolerance = steps.tail_tolerance(progress)
         derivatives: Floats = evaluator.derivatives(samples[running], points, tolerance)

@@ -39,7 +39,8 @@ class _Group:
     def __init__(self, pieces: list[Piece]) -> None:
         self.pieces = pieces
         self.is_quick = pieces[0].traced.is_quick
-        self._longest = max(len(piece.rows) for piece in pieces)
+        self._longest, term = max(len(piece.rows) for piece in pieces), pieces[0].term
+        self._is_shared = max(map(len, [term.weight, *term.leaves])) == 1
 
     def blocks(
         self, samples: np.ndarray, points: np.ndarray, tolerance: np.ndarray, is_value: bool
@@ -47,8 +48,10 @@ class _Group:
         (piece,) = self.pieces
         entries = 1 if is_value else len(piece.traced.circuit.outputs)
         together = min(CACHED_ELEMENTS, _MOST_ENTRIES // entries) // self._longest
-        is_shared = max(map(len, [piece.term.weight, *piece.term.leaves])) == 1
-        for lanes, chosen in _split(0 * samples if is_shared else samples, together):
+        if self._is_shared and len(samples) <= together:
+            yield piece, slice(None), piece.entries(slice(1), points, [tolerance], is_value)
+            return
+        for lanes, chosen in _split(0 * samples if self._is_shared else samples, together):
             yield piece, lanes, piece.entries(chosen, points[lanes], [tolerance[lanes]], is_value)
 
 
@@ -188,5 +191,6 @@ class HostEvaluator:
         is_value: bool = False,
     ) -> Iterator[Block]:
         tolerance = np.full(len(points), TAIL_TOLERANCE) if tolerance is None else tolerance
+        column = canonical(tolerance)[:, None]
         for group in groups if len(points) else ():
-            yield from group.blocks(samples, points, canonical(tolerance)[:, None], is_value)
+            yield from group.blocks(samples, points, column, is_value)

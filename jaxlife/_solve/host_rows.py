@@ -33,7 +33,8 @@ class Piece:
     """
 
     def __init__(self, whole: Term, rows: np.ndarray, fixed: np.ndarray, work: int) -> None:
-        self.rows, self.term, self._fixed = rows, whole.take(as_slice(rows)), fixed
+        self.rows, self._fixed = rows, fixed
+        self.term = whole if len(rows) == whole.weight.shape[1] else whole.take(as_slice(rows))
         self.traced, self._weight = traced_term(whole.form), np.asarray(self.term.weight, float)
         self._form, self._leaves = whole.form, list(map(canonical, self.term.leaves))
         with np.errstate(all="ignore"):

@@ -84,8 +84,9 @@ class Steps:
     def advance(self, task: Task, progress: OptStep, derivatives: Jet) -> tuple[OptStep, Floats]:
         """One update, given the derivatives at the trial point; and whether to go on."""
         is_rough, value = self._is_rough(progress), derivatives[0]
-        margin = _ROUGH_MARGIN * (abs(value) + self.settings.floor)
-        value = value + self.algebra.xp.where(is_rough, margin, 0.0)
+        if self.settings.rough is not False:
+            margin = _ROUGH_MARGIN * (abs(value) + self.settings.floor)
+            value = value + self.algebra.xp.where(is_rough, margin, 0.0)
         newton = self._newton(lambda _: self._in_offsets(task, value, derivatives[1:]))
         progress = newton.update(*progress)
         must_confirm = is_rough & (progress.state.error >= 0)
