@@ -53,13 +53,15 @@ def _with_quantile(quantile: Callable[[Family, Any], Array], dist: Family) -> Fa
 
 
 def unrounded(estimand: Estimand, u: np.ndarray, unit: Any) -> tuple[Estimand, np.ndarray]:
-    """A estimand that has slopes, and which of its values are to be rounded up."""
+    """An estimand that has slopes, and which of its values are to be rounded up."""
     if not (estimand.model.support.is_discrete and _asks_for_a_quantile(estimand)):
         return estimand, np.zeros(estimand.size, bool)
     smooth = replace(estimand, function=UsersFunction(_Unrounded(estimand.function.function)))
     given, found = estimand.nearby(u, unit), smooth.nearby(u, unit)
     is_stepped = ~np.isclose(given, found, _ROUNDING, 0.0, equal_nan=True).all(0)
-    is_quantile = np.isclose(given, rounded_up(found), _ROUNDING, 0.0, equal_nan=True).all(0)
+    # Where the hazard leaps, the continuous quantile is within rounding of the whole number before.
+    wholes = np.array([rounded_up(found), found + 1])
+    is_quantile = np.isclose(given, wholes, _ROUNDING, 0.0, equal_nan=True).any(0).all(0)
     if (is_stepped & ~is_quantile).any():
         raise NoSlope(
             "The function does arithmetic on a quantile of a discrete family, which moves in steps "
