@@ -25,7 +25,9 @@ TYPED = [
     member
     for module in (typed_families, more_typed_families)
     for member in vars(module).values()
-    if isinstance(member, type) and member is not typed_families.DiscreteWeibull
+    if isinstance(member, type)
+    # The first is tested below, and the second is only a base class, with no formula.
+    and member not in (typed_families.DiscreteWeibull, more_typed_families.OverWeibull)
 ]
 EVERY = [*FAMILIES, jl.PiecewiseExponential(1, 30), *TYPED]
 QUICK = ("Weibull", "Gamma", "PowerLindley", "WeibullMixture", "GeneralizedLindley")
