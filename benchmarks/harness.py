@@ -1,5 +1,6 @@
 """Run a measurement in a fresh process, and print figures as Markdown."""
 
+import argparse
 import importlib.util
 import json
 import os
@@ -49,6 +50,26 @@ def measure(*arguments: Any, **options: Any) -> dict[str, Any]:
     """The figures of a function in `measure.py`, with the process's whole time as `wait`."""
     wait, line = python(HERE / "measure.py", *arguments, **options)
     return json.loads(line) | {"wait": wait}
+
+
+def in_fresh_process(name: str, size: int) -> dict[str, Any]:
+    """The same for a function of the running script, which has called `is_quick`."""
+    wait, line = python(Path(sys.argv[0]).resolve(), "--measure", name, size)
+    return json.loads(line) | {"wait": wait}
+
+
+def is_quick(description: str, *tasks: Callable[[int], dict[str, Any]]) -> bool:
+    """Read a script's flags. A process started by `in_fresh_process` does its task and ends."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a tenth of the size, to try it")
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        (name, size), began = arguments.measure, time.perf_counter()
+        found = next(task for task in tasks if task.__name__ == name)(int(size))
+        print(json.dumps({"seconds": time.perf_counter() - began} | found))
+        sys.exit()
+    return arguments.quick
 
 
 def timed(run: Callable[[], Any], repeats: int = 7, patience: float = 4.0) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 python benchmarks/regression.py [--quick]
 """
 
-import argparse
 import json
 import resource
 import shutil
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import HERE, has, header, in_turns, new_folder, python, row, timed
+from harness import HERE, has, header, in_fresh_process, in_turns, is_quick, new_folder, row, timed
 
 LUNG = HERE.parent.parent / "shared" / "data" / "models" / "lung.csv"
 COVARIATES, UNITS = 20, 200
@@ -91,10 +90,6 @@ def study(reps: int) -> dict[str, Any]:
     return found | {"coverage": summary["coverage"].tolist(), "failed": summary["failed"].max()}
 
 
-def in_fresh_process(name: str, size: int) -> dict[str, Any]:
-    return json.loads(python(__file__, "--measure", name, size)[1])
-
-
 def by_survreg(task: str, table: np.ndarray, *more: int) -> dict[str, Any] | None:
     if not shutil.which("Rscript"):
         return None
@@ -111,15 +106,8 @@ def compared(task: str, ours: float, peer: str, theirs: float | None, note: str 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a tenth of the size, to try it")
-    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.measure:
-        name, size = arguments.measure
-        print(json.dumps({"lung": lung, "rows": rows, "study": study}[name](int(size))))
-        return
-    count, reps = (100_000, 1000) if arguments.quick else (1_000_000, 10_000)
+    quick = is_quick(__doc__, lung, rows, study)
+    count, reps = (100_000, 1000) if quick else (1_000_000, 10_000)
     header("Task", "jaxlife", "Peer", "Its time", "Ratio", "Note")
     if LUNG.exists() and has("lifelines"):
         small = in_fresh_process("lung", 0)

@@ -3,14 +3,11 @@
 python benchmarks/user_model.py [--quick]
 """
 
-import argparse
-import json
 import os
-import time
 from typing import Any
 
 import numpy as np
-from harness import header, python, row, timed
+from harness import header, in_fresh_process, is_quick, row, timed
 
 KELVIN = np.repeat([373.0, 398.0, 423.0], 20)
 SHAPE, B, END = 2.0, (-13.0, 8000.0), 3000.0
@@ -73,22 +70,9 @@ def repeated(reps: int) -> dict[str, Any]:
     return found | {"gap": max(gaps)}
 
 
-def in_fresh_process(name: str, reps: int) -> dict[str, Any]:
-    wait, line = python(__file__, "--measure", name, reps)
-    return json.loads(line) | {"wait": wait}
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a tenth of the size, to try it")
-    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.measure:
-        name, reps = arguments.measure
-        began, found = time.perf_counter(), globals()[name](int(reps))
-        print(json.dumps({"seconds": time.perf_counter() - began} | found))
-        return
-    reps = 1000 if arguments.quick else 10_000
+    quick = is_quick(__doc__, cold, repeated, loop)
+    reps = 1000 if quick else 10_000
     first, again = in_fresh_process("cold", reps), in_fresh_process("repeated", reps)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # more threads only slow the loop's tiny products
     peer = in_fresh_process("loop", reps)

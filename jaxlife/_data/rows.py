@@ -72,74 +72,93 @@ def checked_bounds(
     """The first four columns of `Rows`, as one matrix."""
     length, origin = len(lower), -np.inf if signed else 0.0
     rows = np.empty((4, length))
-    rows[0], rows[1] = lower, upper
     rows[2] = 1.0 if counts is None else tallies(counts, "counts", length)
-    rows[3] = origin if entry is None else column(entry, "entry", length)
+    entry = None if entry is None else column(entry, "entry", length)
     if rows[2].sum() == 0:
         raise ValueError("The sample is empty. Give at least one unit.")
-    refuse(
+    for refusal in bound_refusals(lower, upper, entry, origin):
+        refuse(*refusal)
+    rows[0], rows[3] = lower_and_entry(lower, upper, entry, origin)
+    rows[1] = upper
+    rows.flags.writeable = False
+    return rows
+
+
+def bound_refusals(
+    lower: np.ndarray, upper: np.ndarray, entry: np.ndarray | None, origin: float
+) -> Iterator[Refusal]:
+    """The rows whose bounds or entry times are impossible. They may be traced."""
+    yield (
         (lower < origin) & (lower > -np.inf) | (upper < origin),
         lambda i: f"The time {min(lower[i], upper[i]):g} is negative",
         "A lifetime is positive; for a family on the real line, pass signed=True.",
     )
-    refuse(
+    yield (
         lower > upper,
         lambda i: f"The lower bound {lower[i]:g} is above the upper bound {upper[i]:g}",
         "Swap them, or use upper=inf for a unit that is still running.",
     )
-    refuse(
+    yield (
         (upper == -np.inf) | (lower == np.inf),
         lambda i: f"There is an exact failure at {upper[i]:g}",
         "Record a failure before the first check as left-censored (lower=0, upper=that time), "
         "and a survivor as right-censored (lower=last seen, upper=inf).",
     )
-    if entry is not None:
-        _check_entries(rows, origin)
-        # A unit seen alive at entry cannot have failed before it.
-        rows[0] = np.maximum(lower, rows[3])
-    ends = rows[::3]
-    ends[ends <= origin] = -np.inf
-    rows[0, upper == origin] = origin
-    rows.flags.writeable = False
-    return rows
-
-
-def _check_entries(rows: np.ndarray, origin: float) -> None:
-    lower, upper, _, entered = rows
-    refuse(
-        (entered < origin) | (entered == np.inf),
-        lambda i: f"`entry` is {entered[i]:g}",
+    if entry is None:
+        return
+    yield (
+        (entry < origin) | (entry == np.inf),
+        lambda i: f"`entry` is {entry[i]:g}",
         "Use 0 for a unit that was observed from new.",
     )
-    left = (lower <= origin) & np.isfinite(upper) & (upper > origin)
-    refuse(
-        np.where(left, entered >= upper, entered > lower),
-        lambda i: f"Entry at {entered[i]:g} is after exit at {rows[int(left[i]), i]:g}",
+    left, xp = (lower <= origin) & (upper < np.inf) & (upper > origin), array_module(lower)
+    yield (
+        xp.where(left, entry >= upper, entry > xp.maximum(lower, origin)),
+        lambda i: f"Entry at {entry[i]:g} is after exit at {(upper if left[i] else lower)[i]:g}",
         "A unit must come under observation before it fails or is censored.",
     )
+
+
+def lower_and_entry(
+    lower: np.ndarray, upper: np.ndarray, entry: np.ndarray | None, origin: float
+) -> tuple[np.ndarray, np.ndarray | float]:
+    """The two columns as `Rows` holds them, with minus infinity for one that says nothing."""
+    xp = array_module(lower)
+    if entry is not None:  # a unit seen alive at entry cannot have failed before it
+        lower = xp.where(entry > lower, entry, lower)
+    lower = xp.where(upper == origin, origin, xp.where(lower <= origin, -np.inf, lower))
+    return lower, -np.inf if entry is None else xp.where(entry > origin, entry, -np.inf)
 
 
 def checked_until(until: Any, bounds: np.ndarray, signed: bool) -> np.ndarray | None:
     if until is None:
         return None
-    lower, upper, _, entry = bounds
-    until, origin = column(until, "until", len(lower)), -np.inf if signed else 0.0
-    lower, entry = np.maximum(lower, origin), np.maximum(entry, origin)
+    until = column(until, "until", bounds.shape[1])
+    for refusal in until_refusals(Rows(*bounds[:4], until), -np.inf if signed else 0.0):
+        refuse(*refusal)
+    return _frozen(until) if np.isfinite(until).any() else None
+
+
+def until_refusals(rows: Rows, origin: float) -> Iterator[Refusal]:
+    """The rows that right truncation would have hidden. They may be traced."""
+    if (until := rows.until) is None:
+        return
+    xp = array_module(rows.lower)
+    lower, entry = xp.maximum(rows.lower, origin), xp.maximum(rows.entry, origin)
     remedy = (
         "A right-truncated unit is in the sample only because it failed by `until`. Use inf for "
         "one that would have been seen at any age."
     )
-    refuse(
-        np.where(lower == upper, lower > until, lower >= until),
+    yield (
+        xp.where(lower == rows.upper, lower > until, lower >= until),
         lambda i: f"`until` is {until[i]:g}, but the unit lasted to {lower[i]:g},",
         remedy,
     )
-    refuse(
+    yield (
         until <= entry,
         lambda i: f"`until` is {until[i]:g}, which leaves no time after entry at {entry[i]:g},",
         remedy,
     )
-    return _frozen(until) if np.isfinite(until).any() else None
 
 
 def checked_weights(weights: Any, counts: np.ndarray) -> np.ndarray | None:

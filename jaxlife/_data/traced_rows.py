@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife._data.rows import Rows
+from jaxlife._data.rows import Rows, bound_refusals, lower_and_entry, until_refusals
 from jaxlife._types import Floats, Numbers
 
 
@@ -49,16 +49,13 @@ def traced_rows(
 
     upper, counts = filled(upper, "upper"), filled(counts, "counts", 1.0)
     entry, until = filled(entry, "entry", origin), filled(until, "until")
-    is_left = (lower <= origin) & jnp.isfinite(upper) & (upper > origin)
-    is_sound = ((lower >= origin) | (lower == -np.inf)) & (lower <= upper) & (upper >= origin)
-    is_sound &= (lower < np.inf) & (upper > -np.inf) & (counts >= 0) & (counts % 1 == 0)
-    is_sound &= (entry >= origin) & jnp.where(is_left, entry < upper, entry <= lower.clip(origin))
-    lower = jnp.where(entry > lower, entry, lower)
-    if until is not None:
-        is_sound &= jnp.where(lower == upper, lower <= until, lower < until) & (until > entry)
-    if (weights := filled(weights, "weights")) is not None:
+    faults = [bad for bad, _, _ in bound_refusals(lower, upper, entry, origin)]
+    faults += [jnp.isnan(x) for x in (lower, upper, entry, until) if x is not None]
+    lower, entry = lower_and_entry(lower, upper, entry, origin)
+    rows = Rows(lower, upper, counts, entry, until, weights := filled(weights, "weights"))
+    faults += [bad for bad, _, _ in until_refusals(rows, origin)]
+    is_sound = ~jnp.array(faults).any(0) & (counts >= 0) & (counts % 1 == 0)
+    if weights is not None:
         is_sound &= (weights >= 0) & (weights < np.inf)
-    lower = jnp.where((lower <= origin) & (upper != origin), -np.inf, lower)
     lower, upper = (jnp.where(is_sound, bound, np.nan) for bound in (lower, upper))
-    entry = jnp.where(entry > origin, entry, -np.inf)
-    return Rows(lower, upper, counts, entry, until, weights)
+    return rows._replace(lower=lower, upper=upper)

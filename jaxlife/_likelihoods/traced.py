@@ -59,11 +59,15 @@ class Layout:
             return LoglikLikelihood(model, fixed, columns, "its data are traced")
         return DistributionLikelihood(model, fixed, columns)
 
+    def units_alone(self, inputs: Inputs) -> Batch:
+        """The batch of a model that reads its own columns, and so has no lifetimes."""
+        return RowBatch(Observations(), 1, 1, mass=np.ones((1, _length(inputs))))
+
     def batch(self, inputs: Inputs, estimator: Estimator) -> tuple[Batch, Array]:
         """A batch of one, and whether the estimator can take it."""
         is_sound = ~jnp.array([jnp.isnan(x).any() for x in inputs.columns.values()]).any()
         if (rows := inputs.rows) is None:
-            return RowBatch(Observations(), 1, 1, mass=np.ones((1, _length(inputs)))), is_sound
+            return self.units_alone(inputs), is_sound
         support, causes = self.model.support, len(self.model.causes)
         faults = [bad for bad, _, _ in refusals(rows, support, causes, self.allows_start)]
         is_sound &= ~jnp.array([*faults, jnp.isnan(rows.lower)]).any()

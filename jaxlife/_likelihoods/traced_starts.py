@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife._data.batch import Batch, RowBatch
-from jaxlife._data.observations import Observations
+from jaxlife._data.batch import Batch
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._likelihoods.batches import batch_of_rows
 from jaxlife._likelihoods.lifetimes import row_batch
@@ -78,8 +77,7 @@ def _on_host(layout: Layout, names: tuple[str, ...], inputs: Inputs, chosen: Arr
 def _batch(layout: Layout, inputs: Inputs) -> Batch:
     model, rows = layout.model, inputs.rows
     if rows is None:
-        length = len(next(iter(inputs.columns.values())))
-        return RowBatch(Observations(), 1, 1, mass=np.ones((1, length)))
+        return layout.units_alone(inputs)
     if np.isnan(rows.lower).any():
         raise ValueError("A row is not valid.")
     if model.has_covariates:
