@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife._families import corners
 from jaxlife._families.algebra import Algebra
 from jaxlife._families.ranges import UNIT, Range
 from jaxlife._families.rewriting import Reading
@@ -44,15 +45,9 @@ def bare(family: Any, values: Any) -> Any:
 
 def has_corners(formula: Formula, family: Any) -> bool:
     """Whether it compares x with something, and so may have a jump or a kink."""
-    found = []
-
-    def note(reading: Reading) -> float:
-        found.append(reading.has_corners)
-        return 0.0
-
-    trial = family._of([0.5] * len(family.parameters))
-    jax.eval_shape(lambda dist: through_terms(note, formula, dist, 0.5, family._range), trial)
-    return found[0]
+    with running(family), traceable(formula.__qualname__):
+        traced = jax.make_jaxpr(lambda x, *values: formula(bare(family, values), x))
+        return corners.has_corners(traced(*[0.5] * (1 + len(family.parameters))).jaxpr)
 
 
 def other_tail(tail: Formula, dist: Any, x: Array) -> Array | None:

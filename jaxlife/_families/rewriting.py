@@ -14,10 +14,6 @@ from jaxlife._families.ranges import Range
 from jaxlife._families.terms import Term
 
 _PLAIN = ("mul", "sqrt", "exp", "log")
-_CORNERS = (
-    *("lt", "le", "gt", "ge", "max", "min", "abs", "sign", "floor", "ceil", "round"),
-    *("clip", "select", "heaviside", "_interp", "searchsorted"),
-)
 _DEEPEST = 40  # terms are evaluated by recursion, so a longer chain is cut
 
 
@@ -36,7 +32,7 @@ class Reading:
         ranges: Sequence[Range],
         algebra: Algebra | None = None,
     ) -> None:
-        self.algebra, self.has_corners = algebra or Algebra(), False
+        self.algebra = algebra or Algebra()
         leaves = [
             Term("leaf", payload=value, bounds=(limits.low, limits.high), is_x=place == 0)
             for place, (value, limits) in enumerate(zip(args, ranges, strict=True))
@@ -79,7 +75,6 @@ class Reading:
         values = [term.value for term in inputs]
         answer = primitive.bind(*values, **primitive.get_bind_params(params))
         varies = any(term.varies for term in inputs)
-        self.has_corners |= varies and params.get("name", primitive.name) in _CORNERS
         return [
             Term("leaf", payload=value, is_given=False, is_x=varies)
             for value in (answer if primitive.multiple_results else [answer])

@@ -1,0 +1,77 @@
+"""Whether a traced formula may jump or kink as x moves, which only an adaptive rule resolves.
+
+A false alarm costs time, and a missed corner costs digits. So every call is opened, and any
+operation on x that is not known to be smooth counts as a corner.
+"""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+
+from jaxlife import _numerics
+
+# An equality holds at isolated points, which no integral sees. A selection is as smooth as its
+# condition, whose comparison is judged where it is made.
+_SMOOTH = (
+    "add add_any sub mul div neg square integer_pow pow sqrt rsqrt cbrt exp exp2 expm1 log log1p "
+    "logistic sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma "
+    "digamma polygamma zeta igamma igammac regularized_incomplete_beta bessel_i0e bessel_i1e "
+    "eq ne is_finite and or not select_n copy stop_gradient broadcast_in_dim reshape squeeze slice "
+    "concatenate stack unstack split pad rev transpose gather dynamic_slice reduce_sum reduce_prod "
+    "cumsum cumprod dot_general"
+)
+# These compare x only to choose between two forms of one smooth function.
+_SMOOTH_CALLS = ("logaddexp", "logaddexp2", "softplus", "log_sigmoid", "hypot", "sinc")
+_JAX = Path(jax.__file__).parent / "_src"
+_SMOOTH_SOURCES = (
+    *(str(_JAX / part / "special.py") for part in ("scipy", "ops")),
+    str(Path(_numerics.__file__).parent),
+)
+
+
+def has_corners(program: Jaxpr, varying: set[Var] | None = None) -> bool:
+    """`varying` are the program's inputs that depend on x: by default, its first."""
+    varying = {program.invars[0]} if varying is None else varying
+    for equation in program.eqns:
+        varies = [isinstance(source, Var) and source in varying for source in equation.invars]
+        if any(varies):
+            if _makes_corner(equation, varies):
+                return True
+            varying.update(equation.outvars)
+    return False
+
+
+def _makes_corner(equation: JaxprEqn, varies: list[bool]) -> bool:
+    name, parts = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    if name == "convert_element_type":
+        given, made = equation.invars[0].aval, equation.outvars[0].aval
+        return jnp.issubdtype(given.dtype, jnp.floating) and jnp.issubdtype(made.dtype, jnp.integer)
+    if name in _SMOOTH.split() or _is_in_smooth_function(equation):
+        return False
+    for part in parts:
+        # A loop feeds its results back, so there any input may come to depend on x.
+        is_call = name not in ("while", "scan", "cond") and len(part.invars) == len(varies)
+        inputs = {v for i, v in enumerate(part.invars) if not is_call or varies[i]}
+        if has_corners(part, inputs):
+            return True
+    return not parts
+
+
+def _is_in_smooth_function(equation: JaxprEqn) -> bool:
+    for part in jaxprs_in_params(equation.params):
+        name, _, source = part.debug_info.func_src_info.partition(" at ")
+        if (
+            source.startswith(_SMOOTH_SOURCES)
+            or source.startswith(str(_JAX))
+            and (name in _SMOOTH_CALLS)
+        ):
+            return True
+    traceback = equation.source_info.traceback
+    for frame in traceback.frames if traceback else ():
+        if frame.file_name.startswith(_SMOOTH_SOURCES):
+            return True
+        if not frame.file_name.startswith(str(_JAX)):
+            break
+    return False
