@@ -13,7 +13,7 @@ from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import labelled
 from jaxlife._families.parameters import support_of
 from jaxlife._families.user_model import by_element, is_model
-from jaxlife._inference.likelihood_ratio import explained_by, require_same_data
+from jaxlife._inference.likelihood_ratio import require_same_data
 from jaxlife._inference.problems import named_families
 from jaxlife._messages import unknown_name
 from jaxlife._programs.notice import waiting
@@ -110,7 +110,7 @@ def compare(
         raise ValueError(entries[0].message)
     if has_models:
         require_same_data(fits, "These models read different data. Give them one jl.Sample.")
-    warn_if_unlike(map(explained_by, fits))
+    warn_if_unlike(fits)
     for each in entries if full else ():
         with waiting(f"testing the fit of {each.label}"):
             each.examine(reps, seed)

@@ -1,13 +1,16 @@
 """One row of a comparison: a model's fit, its criteria, and its tests of fit."""
 
+import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from jaxlife._families.parameters import support_of
 from jaxlife._inference.fit import Fit, fit_of
+from jaxlife._inference.likelihood_ratio import explained_by
 from jaxlife._inference.problems import Data, bound
+from jaxlife._inference.result import concerns, has_no_distribution
 from jaxlife._solve.status import FitWarning
 
 CRITERIA = ("loglik", "aic", "aicc", "bic", "hqic")
@@ -40,11 +43,18 @@ class Entry:
     ) -> "Entry":
         label, family, fixed = candidate
         try:
-            fit = fit_of(*bound(family, Data(sample, covariates), method, fixed))
-            criteria = {name: getattr(fit, name) for name in CRITERIA}
+            return cls.of_result(
+                label, fit_of(*bound(family, Data(sample, covariates), method, fixed))
+            )
         except Exception as error:  # a user's formula can raise anything
             return cls(label, message=str(error))
-        return cls(label, fit, "" if fit.converged else fit.message, criteria)
+
+    @classmethod
+    def of_result(cls, label: str, result: Any) -> "Entry":
+        """Of a fit or a regression. What is not a distribution has no criteria."""
+        is_ranked = not has_no_distribution(result)
+        criteria = {name: getattr(result, name) if is_ranked else math.nan for name in CRITERIA}
+        return cls(label, result, concerns(result), criteria)
 
     @property
     def status(self) -> str:
@@ -59,7 +69,8 @@ class Entry:
     @property
     def place(self) -> tuple[bool, bool, float]:
         """The key to sort by: estimates first, and then the lowest AIC."""
-        return not self.estimates, self.fit is None, self.criteria.get("aic", 0.0)
+        aic = self.criteria.get("aic", 0.0)
+        return not self.estimates, self.fit is None, math.inf if math.isnan(aic) else aic
 
     def examine(self, reps: int, seed: int) -> None:
         """Add the standard errors, and the tests of fit with their bootstrap p-values."""
@@ -95,9 +106,12 @@ class Entry:
         return row | size | self.criteria | self.tests | {"message": self.message}
 
 
-def warn_if_unlike(explained: Iterable[object]) -> None:
+def warn_if_unlike(results: Sequence[Any]) -> None:
     """Likelihoods can be ranked only if they are chances, or densities, of the same things."""
-    if len(set(explained) - {None}) > 1:
+    for result in filter(has_no_distribution, results):
+        text = f"{result.family.__name__} has no rank. {result.message}"
+        warnings.warn(text, FitWarning, stacklevel=3)
+    if len(set(map(explained_by, results)) - {None}) > 1:
         warnings.warn(
             "Some of these families explain the causes of failure, or give probabilities where "
             "others give densities, so their criteria cannot be compared. Compare like with like.",

@@ -7,7 +7,7 @@ from typing import Any
 from jaxlife._comparison.entries import CRITERIA, Entry, warn_if_unlike
 from jaxlife._display import display
 from jaxlife._inference.fit import Fit
-from jaxlife._inference.likelihood_ratio import explained_by, require_same_data
+from jaxlife._inference.likelihood_ratio import require_same_data
 from jaxlife._inference.problems import named_families
 from jaxlife._messages import unknown_name
 from jaxlife._regression.effects import EFFECTS
@@ -32,8 +32,8 @@ def compare_results(results: Any) -> Any:
         "Results 0 and {} are for different data, so their likelihoods cannot be compared. Fit "
         "every model to one sample.",
     )
-    warn_if_unlike(map(explained_by, results))
-    rows = [(_entry(_title(result), result), _model_of(result)) for result in results]
+    warn_if_unlike(results)
+    rows = [(Entry.of_result(_title(result), result), _model_of(result)) for result in results]
     if labels is None:
         return _ranked(rows, _COLUMNS)
     labelled = [(entry, model | {"label": x}) for (entry, model), x in zip(rows, labels)]
@@ -61,10 +61,10 @@ def compare_formulas(
             except Exception as error:  # a user's formula can raise anything
                 rows.append((Entry(label, message=str(error)), _model(model, formula)))
             else:
-                rows.append((_entry(label, found), _model(model, formula)))
+                rows.append((Entry.of_result(label, found), _model(model, formula)))
     if not (fits := [entry.fit for entry, _ in rows if entry.fit]):
         raise ValueError(rows[0][0].message)
-    warn_if_unlike(map(explained_by, fits))
+    warn_if_unlike(fits)
     return _ranked(rows, _COLUMNS)
 
 
@@ -84,11 +84,6 @@ def _model(model: str | None, formula: Any) -> dict[str, Any]:
 
 def _model_of(result: Fit | Regression) -> dict[str, Any]:
     return _model(None, "1") if isinstance(result, Fit) else _model(result.model, result.formula)
-
-
-def _entry(label: str, result: Any) -> Entry:
-    criteria = {name: getattr(result, name) for name in CRITERIA}
-    return Entry(label, result, "" if result.converged else result.message, criteria)
 
 
 def _ranked(rows: list[tuple[Entry, dict[str, Any]]], columns: list[str]) -> Any:

@@ -29,6 +29,7 @@ from jaxlife._inference.request import two_sided_level
 from jaxlife._inference.resampling import pvalue
 from jaxlife._inference.result import (
     Result,
+    concerns,
     optimum_of,
     require_estimate,
     shaped,
@@ -59,7 +60,7 @@ class Fit(Result):
         """The fitted distribution, or instance of the model. A failed fit's is its best point."""
         self.params: dict[str, float] = self.dist.params
         """Every parameter's value by name, the fixed ones included."""
-        self.message: str = self._verdict()
+        self.message: str = self._with_findings(self._verdict)
         """The verdict in words, with what to try."""
 
     @property
@@ -321,8 +322,8 @@ def fit(
     """
     given = Data(data, covariates, robust, cluster)
     result = fit_of(*bound(family, given, method, fixed, start, solver))
-    if not result.converged:
-        warnings.warn(f"{family.__name__}: {result.message}", FitWarning, stacklevel=2)
+    if words := concerns(result):
+        warnings.warn(f"{family.__name__}: {words}", FitWarning, stacklevel=2)
     return result
 
 

@@ -14,7 +14,7 @@ from jaxlife._families.parameters import ParameterMap
 from jaxlife._inference.fit import Fit
 from jaxlife._inference.fits import Fits
 from jaxlife._inference.resampling import pvalue
-from jaxlife._inference.result import Result, optimum_of, require_estimate
+from jaxlife._inference.result import Result, is_unfinished, optimum_of, require_estimate
 from jaxlife._inference.standing import Standing, standing
 from jaxlife._likelihoods.lifetimes import LifetimeLikelihood
 from jaxlife._likelihoods.rowwise import RowLikelihood
@@ -155,7 +155,7 @@ def _standing(result: Any, role: str) -> Standing:
         raise ValueError(
             f'The {role} model must be the result of jl.fit with method="mle", or of jl.regress.'
         )
-    if result.status in _UNFINISHED:
+    if is_unfinished(result):
         raise ValueError(f"The {role} fit did not reach its maximum. {result.message}")
     return found
 

@@ -1,6 +1,7 @@
 """What a fit and a regression share: their errors, intervals, criteria and exports."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -9,11 +10,13 @@ import numpy as np
 
 from jaxlife._display import display
 from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._families.validity import Finding
 from jaxlife._inference import covariance, intervals, resampling
 from jaxlife._inference.criteria import penalty
 from jaxlife._inference.estimands import Estimand
 from jaxlife._inference.estimates import Asked
 from jaxlife._inference.fits import Fits
+from jaxlife._inference.inspection import findings_at
 from jaxlife._inference.optimum import Optimum
 from jaxlife._inference.profile import Profile
 from jaxlife._inference.profile_intervals import parameter_profile
@@ -26,7 +29,7 @@ from jaxlife._samples.sample import Sample
 from jaxlife._solve.chunks import Chunk
 from jaxlife._solve.likelihood import Likelihood, Problem, Resampling
 from jaxlife._solve.status import FitWarning, Status
-from jaxlife._solve.verdict import CORNER
+from jaxlife._solve.verdict import CORNER, NO_DISTRIBUTION
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -40,8 +43,17 @@ class Result:
     message: str
     _last_bootstrap: tuple[Resampling, Fits] | None = None
     """With its options. Several intervals in a row share it."""
+    _findings: Sequence[Finding] = ()
 
     def _hold(self, optimum: Optimum, sample: Sample | None) -> None:
+        solution = optimum.solution
+        if solution.status[0] == Status.CONVERGED or NO_DISTRIBUTION in solution.divergence:
+            self._findings = findings_at(optimum)
+        if has_no_distribution(self):
+            optimum.solution = solution._replace(
+                status=np.full_like(solution.status, Status.BOUNDARY),
+                divergence=np.full_like(solution.divergence, NO_DISTRIBUTION),
+            )
         self._optimum, self._sample, problem = optimum, sample, optimum.problem
         self.family: Any = problem.model.family
         """The class that was fitted."""
@@ -55,6 +67,10 @@ class Result:
         """Whether it is an estimate."""
         self.cov_method: str = covariance.covariance_method(problem, optimum.batch)
         """How `cov` and `stderr` are obtained."""
+
+    def _with_findings(self, verdict: Callable[[], str]) -> str:
+        texts = [finding.text for finding in self._findings]
+        return " ".join(texts if has_no_distribution(self) else [verdict(), *texts])
 
     @property
     def sample(self) -> Any:
@@ -205,7 +221,7 @@ class Result:
                 f'A profile likelihood belongs to a fit by "mle", not by {self.method!r}. '
                 'Use "wald" or "bootstrap".'
             )
-        if self.status in (Status.STEP_LIMIT, Status.NOT_FINITE):
+        if is_unfinished(self):
             raise ValueError(f"This fit did not reach the top of the likelihood. {self.message}")
 
     def _parameter_ends(self, asked: Asked) -> np.ndarray:
@@ -295,6 +311,20 @@ class Result:
 def require_estimate(result: Result, purpose: str) -> None:
     if not result.converged:
         raise ValueError(f"There is no estimate to {purpose}. {result.message}")
+
+
+def has_no_distribution(result: Result) -> bool:
+    return any(finding.is_fatal for finding in result._findings)
+
+
+def is_unfinished(result: Result) -> bool:
+    """Whether its log-likelihood is neither a maximum nor a supremum."""
+    return result.status in (Status.STEP_LIMIT, Status.NOT_FINITE) or has_no_distribution(result)
+
+
+def concerns(result: Result) -> str:
+    """What its user must be warned of, or an empty string."""
+    return " ".join(x.text for x in result._findings) if result.converged else result.message
 
 
 def data_shown(likelihood: Likelihood, sample: Sample | None) -> Any:

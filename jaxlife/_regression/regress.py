@@ -8,6 +8,7 @@ from typing import Any
 from jaxlife._families.family import Family
 from jaxlife._inference.optimum import Optimum
 from jaxlife._inference.problems import Data
+from jaxlife._inference.result import concerns
 from jaxlife._programs.notice import waiting
 from jaxlife._programs.settings import usual_settings
 from jaxlife._regression.arguments import bound_regression
@@ -52,7 +53,7 @@ def regress(
     0.8553
     """
     result = regression_of(family, data, formula, covariates, model, fixed, start, robust, cluster)
-    if words := propped_up(fitted_of(result)) if result.converged else result.message:
+    if words := concerns(result) or propped_up(fitted_of(result)):
         warnings.warn(f"{family.__name__}: {words}", FitWarning, stacklevel=2)
     return result
 

@@ -47,7 +47,7 @@ class Regression(Result):
         """As it was given: one formula, or a dict of them by parameter."""
         self.model: str | None = next((n for n, k in EFFECTS.items() if k is layout.kind), None)
         """One of "aft", "ph" and "po"; or None if the formulas are on parameters."""
-        self.message: str = message(fitted)
+        self.message: str = self._with_findings(lambda: message(fitted))
         """The verdict in words, with what to try."""
 
     def at(self, covariates: Any) -> Family:

@@ -51,6 +51,8 @@ CORNER = 3
 """A parameter that puts an end of the support on a failure, at an optimum."""
 BESIDE_A_SPIKE, NO_MAXIMUM = 4, 5
 """For all the parameters: the likelihood is unbounded, and has a regular maximum, or has none."""
+NO_DISTRIBUTION = 6
+"""For all the parameters: at the optimum, a user's formula is not a distribution."""
 
 
 class Solution(NamedTuple):

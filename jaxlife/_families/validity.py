@@ -1,0 +1,227 @@
+"""Check that a user's formula is a distribution at one set of parameter values.
+
+One pass over a coarse grid clears nearly every fit. A formula is accused only after a fine grid
+and the adaptive integrator have agreed, so an awkward density costs time, and never a false alarm.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._families import integrated
+from jaxlife._families.adoption import bare
+from jaxlife._families.derived import line_limits, to_line
+from jaxlife._families.family import Family
+from jaxlife._families.moving import settled
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._families.ranges import Range
+from jaxlife._programs.memo import shared
+from jaxlife._programs.routines import map_on_host
+from jaxlife._types import PyTree
+
+_COARSE, _FINE = 256, 4096  # points in a grid
+_MASS = 1e-3  # the error that an integral may have: a constant rounded to four digits has less
+_FALL, _MISMATCH = 1e-6, 1e-2  # in a CDF: from its highest value; from the density's integral
+# Distances beyond the data, along a line that is the log of a lifetime. Far from the data a
+# formula may lose its digits, so there a CDF must fall by more than `_MASS`.
+_NEAR, _FAR, _REACH = 3.0, 7.0, 40.0
+_LARGEST_COUNT = 1e9  # beyond it, a difference of log-gammas has too few digits
+_LONG_TAIL = 20.0  # a sum may yet gain this many times what the last half of its terms added
+
+
+class Finding(NamedTuple):
+    """Something that the user of a fit must be told."""
+
+    text: str
+    is_fatal: bool = False
+    """Whether it leaves the fit with no estimate."""
+
+
+@shared
+def is_typed(model: ParameterMap) -> bool:
+    """Whether a user wrote any of its formulas."""
+    return _is_typed(model.family)
+
+
+def _is_typed(family: type[Family]) -> bool:
+    is_own = family._typed_formulas() or family._plain or hasattr(family, "_on_line")
+    return bool(is_own) or any(map(_is_typed, family._part_families))
+
+
+def why_no_distribution(
+    model: ParameterMap, fixed: np.ndarray, u: np.ndarray, times: np.ndarray
+) -> Finding | None:
+    """For the law at an unconstrained point, which was fitted to data at these times."""
+    ends: Range = model.support
+    if model.support.moves:
+        ends = Range(*(float(end[0]) for end in map_on_host(_ends(model), (fixed, u))))
+    with np.errstate(all="ignore"):
+        z = to_line(ends, times, np)
+        z = z[np.isfinite(z)]
+        span = (z.min(), z.max()) if len(z) else (0.0, 0.0)
+        if not _Survey(model, (fixed, u), ends, span, _COARSE).is_suspect:
+            return None
+        return next(_Survey(model, (fixed, u), ends, span, _FINE).findings(), None)
+
+
+class _Survey:
+    """A law on a grid that is even across the data, and widens beyond them."""
+
+    def __init__(
+        self, model: ParameterMap, point: PyTree, ends: Range, span: tuple[float, float], size: int
+    ) -> None:
+        self.model, self.point, self.ends = model, point, ends
+        self.x, self.beyond, width = _grid(ends, span, size, model.support.is_discrete)
+        self.log_density, self.cdf, expected = map_on_host(_reading(model), point, self.x)
+        masses = np.exp(self.log_density) * width
+        self.is_undefined, self.expected = np.isnan(masses), float(expected[0])
+        self.masses = np.where(self.is_undefined, 0.0, masses)
+        self.total = float(self.masses.sum())
+
+    @property
+    def is_suspect(self) -> bool:
+        is_undefined = (self.is_undefined & (self.beyond < _NEAR)).any()
+        is_off = not abs(self.total - self.expected) < _MASS / 2
+        return bool(is_off or is_undefined or self._falls().any() or self._mismatch() > _MISMATCH)
+
+    def findings(self) -> Iterator[Finding]:
+        """The first is the one to report."""
+        x, cdf = self.x, self.cdf
+        if (falls := self._falls()).any():
+            low = int(falls.argmax())
+            top = int(np.nanargmax(np.where(self.beyond < _FAR, cdf, np.nan)[:low]))
+            yield _fatal(
+                f"its CDF falls from {cdf[top]:.6g} at {x[top]:.6g} to {cdf[low]:.6g} at "
+                f"{x[low]:.6g}, so its density is negative there"
+            )
+        if (is_undefined := self.is_undefined & (self.beyond < _NEAR)).any():
+            yield from self._negative(is_undefined)
+        if not abs(self.total - self.expected) < _MASS:
+            yield from self._on_mass()
+        elif self._mismatch() > _MISMATCH:
+            yield _fatal(
+                f"its CDF differs from the integral of its density by {self._mismatch():.2g}"
+            )
+
+    def _falls(self) -> np.ndarray:
+        """How far the CDF lies below an earlier value, wherever that is more than rounding."""
+        cdf = np.where(self.beyond < _FAR, self.cdf, np.nan)
+        falls = np.fmax.accumulate(cdf) - cdf
+        is_near = self.beyond < _NEAR
+        near = np.where(is_near, cdf, np.nan)
+        return np.where((falls > _MASS) | (np.fmax.accumulate(near) - near > _FALL), falls, 0.0)
+
+    def _mismatch(self) -> float:
+        reached = self.masses.cumsum() - self.masses / 2 * (not self.model.support.is_discrete)
+        gaps = np.where(self.beyond < _NEAR, self.cdf - reached, np.nan)
+        return float(np.fmax.reduce(gaps) - np.fmin.reduce(gaps))
+
+    def _negative(self, is_undefined: np.ndarray) -> Iterator[Finding]:
+        """Past an end that was not declared a formula may be NaN, and yet be a distribution."""
+        x = self.x[is_undefined]
+        for name in sorted(self.model.family._plain.keys() & {"pdf", "hazard"}):
+            values = map_on_host(_as_typed(self.model, name), self.point, x)
+            lowest = np.fmin.reduce(values)
+            if lowest < -_FALL * np.exp(np.nanmax(self.log_density[self.beyond == 0], initial=-99)):
+                yield _fatal(f"its {name} is {lowest:.3g} at {x[np.nanargmin(values)]:.6g}")
+        alive = np.flatnonzero(self.masses > _FALL / len(self.x))
+        if len(alive) and len(gap := x[(x > self.x[alive[0]]) & (x < self.x[alive[-1]])]) > 1:
+            yield _fatal(f"its density is negative or undefined at {gap[len(gap) // 2]:.6g}")
+
+    def _on_mass(self) -> Iterator[Finding]:
+        total, error, family = self.total, 0.0, self.model.family
+        if not self.model.support.is_discrete:
+            total, error = (float(x[0]) for x in map_on_host(_mass(self.model), self.point))
+            if not math.isfinite(total + error):  # it diverges, or the integrator gave up
+                total, error = max(self.total, self.expected), 0.0
+        elif total < self.expected:
+            error = _LONG_TAIL * self.masses[self.x > self.x[-1] / 2].sum()
+            error *= self.x[-1] + 1 < self.ends.high
+        if abs(total - self.expected) < _MASS + error:
+            return
+        first = np.fmin.reduce(self.cdf[self.beyond < _FAR])
+        is_from_tail = not (family._gives("logpdf") and family._log_hazard is None)
+        is_from_tail |= "hazard" in family._plain
+        if total < self.expected and is_from_tail and not first > _MASS:
+            yield Finding(
+                f"The fitted survival function levels off at {1 - total:.4g}, so that share never "
+                "fails. The likelihood is valid, but moments and late quantiles are not. To "
+                "declare such a share, use jl.Cure."
+            )
+        else:
+            what = "probabilities add up" if family._range.is_discrete else "density integrates"
+            whole = total + 1 - self.expected
+            yield _fatal(f"its {what} to {whole:.5g}, not 1")
+
+
+def _fatal(symptom: str) -> Finding:
+    return Finding(
+        f"At the best point the formula is not a distribution: {symptom}. So there is no estimate, "
+        "and the log-likelihood compares with no other. Check the formula, its support and its "
+        "parameters' ranges, as jl.check_family does.",
+        is_fatal=True,
+    )
+
+
+def _grid(
+    ends: Range, span: tuple[float, float], size: int, is_discrete: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points, their distances beyond the data, and their weights in the trapezoidal rule."""
+    (first, last), limits = span, line_limits(ends)
+    centre, scale = (first + last) / 2, (last - first) / 2 or 1.0
+    low, high = max(first - _REACH, limits[0]), min(last + _REACH, limits[1])
+    start, stop = math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
+    t = start + (stop - start) * _steps(size)
+    z = centre + scale * np.sinh(t)
+    x = np.sinh(z) if ends.is_line else ends.constrain(z, np)
+    if is_discrete:
+        x = np.union1d(np.round(x), ends.low + np.arange(1, size))
+        x = x[ends.contains(x) & (x <= max(_LARGEST_COUNT, 2 * ends.constrain(last, np)))]
+        z, width = to_line(ends, x, np), np.gradient(np.r_[x[0] - 1, x, x[-1] + 1])[1:-1]
+    else:
+        speed = np.cosh(z) if ends.is_line else np.exp(ends.log_slope(z, np))
+        width = speed * scale * np.cosh(t) * (t[1] - t[0])
+    return x, np.maximum(np.abs(z - centre) - (last - first) / 2, 0.0), width
+
+
+@cache
+def _steps(size: int) -> np.ndarray:
+    return np.linspace(0.0, 1.0, size)
+
+
+@shared
+def _reading(model: ParameterMap) -> Callable[..., tuple[Array, Array, Array]]:
+    def read(point: PyTree, x: Array) -> tuple[Array, Array, Array]:
+        """The log-density, the CDF if it has a closed form, and the mass to be expected."""
+        law = model.law(point[1], point[0])
+        expected = jnp.exp(law.final_tails[0])
+        if law.support.has_atom:
+            expected -= jnp.exp(law.log_density(jnp.asarray(law.support.low)))
+        cdf = jnp.nan * x if law.integrates_anywhere else law.cdf(x)
+        return law.log_density(x), cdf, expected
+
+    return read
+
+
+@shared
+def _ends(model: ParameterMap) -> Callable[..., list[Array]]:
+    return lambda point, _: [jnp.asarray(x, float) for x in model.law(point[1], point[0]).ends]
+
+
+@shared
+def _mass(model: ParameterMap) -> Callable[..., tuple[Array, Array]]:
+    return lambda point, _: integrated.total_mass(settled(model.law(point[1], point[0])))
+
+
+@shared
+def _as_typed(model: ParameterMap, name: str) -> Callable[..., Array]:
+    def formula(point: PyTree, x: Array) -> Array:
+        values = model.law(point[1], point[0]).dist.params.values()
+        return model.family._plain[name](bare(model.family, values), x)
+
+    return formula

@@ -1,0 +1,44 @@
+"""The checks of a user's formulas that every single fit gets at its optimum."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxlife._families.validity import Finding, is_typed, why_no_distribution
+from jaxlife._inference.optimum import Optimum
+from jaxlife._likelihoods.family import FamilyLikelihood
+from jaxlife._likelihoods.lifetimes import LifetimeLikelihood
+from jaxlife._schemes.row_distributions import RowDistributions
+
+_MOST_ROWS = 8
+
+
+def findings_at(optimum: Optimum) -> list[Finding]:
+    """What is wrong with the formulas at one sample's estimate. Built-in ones are not checked."""
+    if (laws := _typed_laws(optimum)) is None:
+        return []
+    model, fixed, times = laws.model, laws.fixed, _times(optimum)
+    checks = (why_no_distribution(model, fixed, u, times) for u in _extreme_rows(laws))
+    return sorted(filter(None, checks), key=lambda finding: not finding.is_fatal)[:1]
+
+
+def _typed_laws(optimum: Optimum) -> RowDistributions | None:
+    """The fitted distributions, if there are any and a user wrote part of their family."""
+    likelihood, u = optimum.likelihood, optimum.solution.u[0]
+    if isinstance(likelihood, FamilyLikelihood) and is_typed(likelihood.model):
+        return RowDistributions(likelihood.model, list(u[:, None]), likelihood.fixed)
+    if isinstance(likelihood, LifetimeLikelihood) and is_typed(likelihood.pooled.model):
+        return likelihood.distributions(u)
+    return None
+
+
+def _extreme_rows(laws: RowDistributions) -> Iterator[np.ndarray]:
+    """The unconstrained parameters of the rows in which each one is lowest or highest."""
+    u = np.array(np.broadcast_arrays(*laws.u))
+    return iter(u.T[list(dict.fromkeys([*u.argmin(1), *u.argmax(1)]))[:_MOST_ROWS]])
+
+
+def _times(optimum: Optimum) -> np.ndarray:
+    """Every time at which the sample's likelihood reads the formulas."""
+    blocks = filter(None, optimum.batch.on_host.observations[:7])
+    return np.concatenate([x[0][b.weight[0] != 0] for b in blocks for x in b[:-1]])
