@@ -31,8 +31,7 @@ class Atoms(NamedTuple):
         return cls(x[:, None], log_mass[:, None], weight[:, None] * _WEIGHTS / 2)
 
     def log_distance(self, centre: Any) -> Array:
-        gap = jnp.abs(self.x - centre)
-        return jnp.where(gap == 0, -jnp.inf, jnp.log(jnp.where(gap == 0, 1.0, gap)))
+        return jnp.log(jnp.abs(self.x - centre))
 
     def tails(self, law: FamilyLaw) -> Tails:
         before = law.tails_anywhere(jnp.where(self.x > law.support.low, self.x - 1, -jnp.inf))[0]

@@ -14,6 +14,7 @@ from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.line import STEP, Continued, Line, Point
 from jaxlife._numerics import adaptive
+from jaxlife._numerics.derivatives import with_finite_slopes
 from jaxlife._numerics.logspace import log_mass_between
 
 _NEGLIGIBLE = 1e-11  # of a total
@@ -82,11 +83,15 @@ def _times_mass(log: Array, log_mass: Array) -> Array:
 def _total(terms: Value) -> Value:
     """Their sum. A doubtful term is forgiven if it is far too small to matter."""
     log, factor, doubt = terms
-    counts = (log != -jnp.inf) & (factor != 0)
-    top = stop_gradient(jnp.where(counts & jnp.isfinite(log), log, jnp.finfo(float).min).max())
+    counts = (log != -jnp.inf) & (jnp.isfinite(log) | (factor != 0))
+    magnitude = jnp.where(jnp.isfinite(factor), adaptive.magnitude_of(factor), 1.0)
+    log += jnp.log(magnitude)
+    top = stop_gradient(jnp.where(jnp.isfinite(log), log, jnp.finfo(float).min).max())
     sizes = jnp.where(jnp.isinf(factor), 1.0, jnp.exp(log - top))
-    values = jnp.where(counts, factor * sizes, 0.0)
-    matters = counts & ~(jnp.abs(values) < _NEGLIGIBLE * jnp.abs(values).sum())
+    values = jnp.where(
+        counts, with_finite_slopes(factor / magnitude * sizes, sizes < _NEGLIGIBLE), 0.0
+    )
+    matters = (values != 0) & ~(jnp.abs(values) < _NEGLIGIBLE * jnp.abs(values).sum())
     return Value(jnp.where(counts.any(), top, 0.0), values.sum(), (doubt * matters).max())
 
 
@@ -119,9 +124,10 @@ def _along(
     totals, errors = panels.value.sum(1), panels.relative_error
     is_whole = (jnp.abs(panels.log_mass - log_mass) < LEAST_MASS) & (errors[0] < ACCURACY)
     unit, whole = (panels.scale[0], totals[0]) if is_mean else (0.0, 1.0)
+    is_empty = panels.scale == jnp.finfo(float).min
     return [
         Value(
-            jnp.where((totals[k] == 0) | (part != 0), 0.0, panels.scale[k] - unit),
+            jnp.where(is_empty[k] | (part != 0), 0.0, panels.scale[k] - unit),
             jnp.where(part == 0, totals[k] / whole, part),
             1.0 * ~((is_whole | (not is_mean)) & (errors[k] < ACCURACY)),
         )

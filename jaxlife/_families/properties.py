@@ -145,8 +145,12 @@ class Properties(Parametric):
         if not callable(function):
             raise ValueError(f"Give expect a function of x, such as jnp.log, not {function!r}.")
         with traceable("The function to average"):
-            known = Static(function), Static(edition(function))
-            return self._summary("An expectation", summaries.expectation, *known, lower, upper)
+            formula, numbers = summaries.opened(function)
+            known = Static(formula), Static(edition(function)), numbers
+            ends = (end if end is None else as_floats(end) for end in (lower, upper))
+            return reported(
+                self, "An expectation", *summaries.expectation(self._law, *known, *ends)
+            )
 
     def incomplete_moment(self, order: float, t: Any) -> Array:
         """The integral of x^order dF(x), up to t."""

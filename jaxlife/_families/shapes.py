@@ -55,9 +55,11 @@ def mode(law: FamilyLaw) -> Checked:
     peak, doubt = state[1][1], 1.0 * ~is_read.any()
     if support.is_discrete:
         return jnp.floor(peak), doubt
-    # A Newton step of length 0 carries the derivatives in the parameters.
-    slope, bend = rise(law, peak), value_and_slope(lambda x: rise(fixed, x), peak)[1]
-    peak -= jnp.where(bend < 0, (slope - lax.stop_gradient(slope)) / bend, 0.0)
+    # Each Newton step of length 0 carries one more order of derivatives in the parameters.
+    bend = value_and_slope(lambda x: rise(fixed, x), peak)[1]
+    for _ in range(2):
+        slope = rise(law, peak)
+        peak -= jnp.where(bend < 0, (slope - lax.stop_gradient(slope)) / bend, 0.0)
     at_low = jnp.isinf(before) & (rise(fixed, top) <= 0)
     at_high = jnp.isinf(after) & (rise(fixed, top) > 0)
     return jnp.where(at_low, low, jnp.where(at_high, high, peak)), doubt

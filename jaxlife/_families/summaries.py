@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
+from jax.flatten_util import ravel_pytree
 
 from jaxlife._families.atoms import Atoms
 from jaxlife._families.averages import Value, averages, log_probability
@@ -15,6 +17,7 @@ from jaxlife._families.law import FamilyLaw
 from jaxlife._families.line import Point
 from jaxlife._numerics.derivatives import for_each
 from jaxlife._numerics.logspace import expm1_ratio, log1p_ratio, polynomial
+from jaxlife._programs.jets import number
 from jaxlife._programs.routines import elementwise
 
 Checked = tuple[Any, Array]
@@ -57,8 +60,14 @@ def shifted_legendre(degree: int, p: Array) -> Array:
 def power(point: Point, order: Any, centre: Any = 0.0, side: float = 1.0) -> Value:
     """(side (x - centre))^order."""
     sign = jax.lax.stop_gradient((-1.0) ** order)
-    is_negative = side * (point.x - centre) < 0
-    return Value(order * point.log_distance(centre), jnp.where(is_negative, sign, 1.0))
+    gap = side * (point.x - centre)
+    log, factor = order * point.log_distance(centre), jnp.where(gap < 0, sign, 1.0)
+    if isinstance(point, Atoms):
+        # An atom at the centre has no log, but its low powers have derivatives.
+        orders = [order < 0, order == 0, order == 1, order == 2]
+        at_centre = jnp.select(orders, [jnp.inf, 1.0, gap, gap * gap], 0.0)
+        return Value(jnp.where(gap == 0, 0.0, log), jnp.where(gap == 0, at_centre, factor))
+    return Value(log, factor)
 
 
 def mean_of(law: FamilyLaw, function: Callable[[Point], Value], *ends: Any) -> Checked:
@@ -165,14 +174,34 @@ def of_time(function: Callable[[Array], Array], point: Point) -> Value:
     return Value(factor=value, doubt=doubt)
 
 
-@summary
-def expectation(law: FamilyLaw, function: Any, edition: int, lower: Any, upper: Any) -> Checked:
-    def scalar(x: Array) -> Array:
-        if jnp.ndim(value := function(x)):
-            raise ValueError("The function to average must return one number for each x.")
-        return jnp.asarray(value, float)
+def opened(function: Callable[[Array], Array]) -> tuple[Callable[..., Array], tuple[Array, ...]]:
+    """The function, taking after x the traced numbers that it reads; and those numbers.
 
-    return _integral(law, partial(of_time, jnp.vectorize(scalar)), lower, upper)
+    They may be the distribution's own parameters, and get their derivatives only as arguments.
+    """
+    program = jax.make_jaxpr(lambda x: jnp.asarray(function(x), float))(number())
+    if program.out_avals[0].shape:
+        raise ValueError("The function to average must return one number for each x.")
+    read = {i: value for i, value in enumerate(program.consts) if isinstance(value, Tracer)}
+    if not read:
+        return function, ()
+    numbers, unravel = ravel_pytree(read)
+    jaxpr, consts = program.jaxpr, [None if i in read else c for i, c in enumerate(program.consts)]
+    dtype = numbers.dtype
+
+    def formula(x: Array, *known: Array) -> Array:
+        given = unravel(jnp.array(known, dtype))
+        return jax.core.eval_jaxpr(jaxpr, [given.get(*each) for each in enumerate(consts)], x)[0]
+
+    return formula, tuple(numbers)
+
+
+@summary
+def expectation(
+    law: FamilyLaw, function: Any, edition: int, known: tuple[Array, ...], lower: Any, upper: Any
+) -> Checked:
+    of_x = jnp.vectorize(lambda x: jnp.asarray(function(x, *known), float))
+    return _integral(law, partial(of_time, of_x), lower, upper)
 
 
 @summary

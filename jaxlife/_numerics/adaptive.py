@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.lax import stop_gradient
 
+from jaxlife._numerics.derivatives import with_finite_slopes
 from jaxlife._numerics.quadrature import clenshaw_curtis
 
 _DEGREE, _PIECES, _ROUNDS = 20, 8, 48
@@ -28,6 +29,7 @@ _GOAL = 1e-11
 """The relative error at which refining stops."""
 _SHORTFALL = 1e-9  # of the mass: more than this is searched for
 _SHARP = 8.0  # a peak whose log falls this far by the next node may be any height
+_FAINT = 1e-17  # of the highest node
 _BLIND = 1e-3  # the suspicion of a panel for its mass alone, beside 1 for a sharp peak
 
 
@@ -89,7 +91,8 @@ def integrate(
             is_kept = (panels.low != low) | (panels.high != high)
             return jnp.where(is_new, tiled.reshape(old.shape), jnp.where(is_kept, old, 0.0))
 
-        sums = [merged(old * shrink, pieces) for old, pieces in zip(panels[:3], new[:3])]
+        earlier = (with_finite_slopes(old * shrink, shrink < _FAINT) for old in panels[:3])
+        sums = list(map(merged, earlier, new[:3]))
         panels = Panels._make([*sums, new.scale, *map(merged, panels[4:], new[4:])])
         shortfall = -jnp.expm1(panels.log_mass - log_mass)
         shortfall = jnp.where(shortfall > _SHORTFALL, shortfall, 0.0)
@@ -114,6 +117,11 @@ def log_mass_within(log_density: Callable[[Array], Array], low: Array, high: Arr
     return top + jnp.log((high - low) * (weights * values).sum(0))
 
 
+def magnitude_of(factor: Array) -> Array:
+    """A unit for the factor. One that is exactly 0 gets a tiny unit, as it may have a slope."""
+    return stop_gradient(jnp.where(factor == 0, jnp.finfo(float).tiny ** 0.6, jnp.abs(factor)))
+
+
 def _edges(low: Array, high: Array) -> Array:
     """Even in asinh, so that a few rounds lead from the whole line to any place on it."""
     steps = jnp.arange(_PIECES + 1.0) / _PIECES
@@ -133,11 +141,13 @@ def _pieces(
     places, weights, last = _rule()
     low, width = edges[:-1], edges[1:] - edges[:-1]
     log, factor, doubt = integrands(low[:, None] + width[:, None] * places)
-    is_node = (weights > 0) & (log > -jnp.inf) & (factor != 0)
-    magnitude = stop_gradient(jnp.where(is_node, jnp.abs(factor), 1.0))
+    is_node = (weights > 0) & (log > -jnp.inf)
+    magnitude = magnitude_of(factor)
     logs = jnp.where(is_node, log + jnp.log(magnitude), -jnp.inf)
     scale = jnp.maximum(scale, stop_gradient(logs).max((1, 2)))
-    values = jnp.where(is_node, jnp.exp(logs - scale[:, None, None]) * (factor / magnitude), 0.0)
+    heights = jnp.exp(logs - scale[:, None, None])
+    values = jnp.where(is_node, heights * (factor / magnitude), 0.0)
+    values = with_finite_slopes(values, heights < _FAINT)
 
     plain = stop_gradient(values)
     size = width * (weights * jnp.abs(plain)).sum(-1)

@@ -19,6 +19,20 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Ar
     return value, jacobian
 
 
+@jax.custom_jvp
+def with_finite_slopes(value: Array, is_negligible: Array) -> Array:
+    """The value. Where it is negligible, a derivative of it that has overflowed is taken for 0."""
+    return value
+
+
+@with_finite_slopes.defjvp
+def _with_finite_slopes_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    slope = jnp.where(primals[1] & ~jnp.isfinite(tangents[0]), 0.0, tangents[0])
+    return with_finite_slopes(*primals), with_finite_slopes(slope, primals[1])
+
+
 def for_each(function: Callable[..., Any], *args: Any) -> Any:
     """Broadcast a function of pytrees of single numbers. A result's own axes come last.
 

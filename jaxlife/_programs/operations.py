@@ -1,7 +1,8 @@
 """JAX's primitives in NumPy.
 
 An array here has a node's own axes, then two batch axes. Any of them may have length 1, and
-stand for a broadcast. One number for the whole batch may have no axes at all.
+stand for a broadcast. As in NumPy, leading axes of length 1 may be left out, so one number for
+the whole batch may have no axes at all.
 """
 
 import operator
@@ -29,7 +30,6 @@ _ELEMENTWISE: dict[str, Operation] = {
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
-    "rem": np.fmod,
     "max": np.maximum,
     "min": np.minimum,
     "shift_left": np.left_shift,
@@ -40,9 +40,8 @@ _ELEMENTWISE: dict[str, Operation] = {
     "fmuladd": lambda a, b, c: a * b + c,
     "polynomial": lambda x, *terms: reduce(lambda sum_, term: sum_ * x + term, terms[::-1]),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
-    # Sorting and searching compare this way, with NaN above everything.
-    "lt_to": lambda a, b: (a < b) | (a == a) & (b != b),
-    "le_to": lambda a, b: (a <= b) | (b != b),
+    "lt_to": lambda a, b: _total_order(a) < _total_order(b),
+    "le_to": lambda a, b: _total_order(a) <= _total_order(b),
 }
 _SPECIAL = {
     "lgamma": "gammaln",
@@ -56,8 +55,14 @@ _SPECIAL = {
     "bessel_i0e": "i0e",
     "bessel_i1e": "i1e",
 }
-_REDUCTIONS = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
-_REDUCTIONS |= {"or": np.logical_or, "and": np.logical_and}  # type: ignore[dict-item]
+_REDUCTIONS: dict[str, np.ufunc] = {
+    "reduce_sum": np.add,
+    "reduce_prod": np.multiply,
+    "reduce_max": np.maximum,
+    "reduce_min": np.minimum,
+    "reduce_or": np.bitwise_or,
+    "reduce_and": np.bitwise_and,
+}
 
 
 def operation(node: Node) -> Operation | None:
@@ -89,7 +94,11 @@ def _elementwise(node: Node) -> Operation | None:
         case "div" if dtype.kind == "f":
             return operator.truediv
         case "div":
-            return lambda a, b: (a - np.fmod(a, b)) // b
+            return lambda a, b: np.where(b == 0, ~dtype.type(0), (a - np.fmod(a, b)) // b)
+        case "rem" if dtype.kind == "f":
+            return np.fmod
+        case "rem":
+            return lambda a, b: np.where(b == 0, a, np.fmod(a, b))
         case "integer_pow":
             return partial(_integer_power, params["y"])
         case "select_n" if node.inputs[0].dtype == bool:
@@ -97,7 +106,7 @@ def _elementwise(node: Node) -> Operation | None:
         case "select_n":
             return lambda which, *cases: np.choose(which, cases, mode="clip")
         case "convert_element_type":
-            return lambda x: x.astype(dtype)
+            return partial(converted, dtype)
         case "bitcast_convert_type" if dtype.itemsize == node.inputs[0].dtype.itemsize:
             return lambda x: x.view(dtype)
         case "shift_right_logical" if dtype.kind == "u":
@@ -106,6 +115,8 @@ def _elementwise(node: Node) -> Operation | None:
             return np.right_shift
         case "round" if params["rounding_method"] == 1:  # to even
             return np.rint
+        case "item" if node.inputs[0].dtype is not None:
+            return lambda vector: in_full(vector, node.inputs[0].shape)[node.value]
         case "item":
             return lambda results: results[node.value]
     return _ELEMENTWISE.get(name)
@@ -113,13 +124,14 @@ def _elementwise(node: Node) -> Operation | None:
 
 def _rearrangement(node: Node) -> Operation | None:
     name, params, shape = node.name, node.params, node.shape
-    if name.startswith("reduce_") and name[7:] in _REDUCTIONS:
-        return partial(_REDUCTIONS[name[7:]].reduce, axis=tuple(params["axes"]), dtype=node.dtype)
+    if name in _REDUCTIONS:
+        return partial(_REDUCTIONS[name].reduce, axis=tuple(params["axes"]), dtype=node.dtype)
     match name:
         case "broadcast_in_dim":
             added = [a for a in range(len(shape)) if a not in params["broadcast_dimensions"]]
             index = tuple(None if axis in added else slice(None) for axis in range(len(shape)))
-            return lambda x: x[index] if x.ndim else x
+            rank = len(node.inputs[0].shape) + 2
+            return lambda x: x[(None,) * (rank - x.ndim)][index] if x.ndim else x
         case "reshape" | "squeeze" if name == "squeeze" or params["dimensions"] is None:
             return lambda x: x.reshape(shape + x.shape[-2:])
         case "transpose":
@@ -157,6 +169,24 @@ def _rearrangement(node: Node) -> Operation | None:
         case "gather" if _is_one_slice(node):
             return partial(_sliced_along, shape, params["dimension_numbers"].start_index_map[0])
     return None
+
+
+def converted(dtype: np.dtype, x: np.ndarray) -> np.ndarray:
+    """As in XLA, a float beyond the integers' range becomes the nearest of them, and NaN is 0."""
+    if x.dtype.kind != "f" or dtype.kind not in "iu":
+        return x.astype(dtype)
+    limits = np.iinfo(dtype)
+    is_above = x >= limits.max
+    within = np.where(is_above | np.isnan(x), 0, np.maximum(x, limits.min)).astype(dtype)
+    return np.where(is_above, dtype.type(limits.max), within)
+
+
+def _total_order(x: np.ndarray) -> np.ndarray:
+    """Integers in the order of IEEE 754, which sorting and searching use: NaN is above inf."""
+    if x.dtype.kind != "f":
+        return x
+    bits = x.view(f"i{x.itemsize}")
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
 def _select(condition: Any, otherwise: Any, then: Any) -> Any:
