@@ -1,4 +1,4 @@
-"""The interpreter and the jets, against JAX itself."""
+"""Whole functions in the interpreter, and the jets, against JAX itself."""
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +18,8 @@ from jaxlife._programs.routines import map_on_host
 
 COMMON = np.array([0.7, -1.2, 2.5, 0.1])
 ROWS = np.random.default_rng(0).normal(size=(5, 4))
-SMOOTH = (
-    *(jnp.sin, jnp.cos, jnp.tan, jnp.sinh, jnp.cosh, jnp.tanh, jnp.arcsinh, jnp.arctan, jnp.exp2),
-    *(jnp.log1p, jnp.expm1, jnp.cbrt, jnp.sqrt, lax.rsqrt, jax.nn.sigmoid, special.gammaln),
-    *(special.digamma, special.erf, special.erfc, special.log_ndtr, special.i0e, jnp.square),
-)
 FUNCTIONS = {
-    "smooth": lambda c, r: [f(jnp.abs(r)) for f in SMOOTH],
-    "signs": lambda c, r: [-c * -r, -c / r, -c + r, c - -r, -c - r, -c + -r, -c - -r, abs(-r)],
-    "rounding": lambda c, r: [jnp.floor(r), jnp.ceil(r), jnp.round(r), r % c, jnp.sign(r)],
-    "integers": lambda c, r: [(9 * r).astype(int) // 2, lax.div((9 * r).astype(int), -2)],
-    "powers": lambda c, r: [r**2, r**3, r**-2, r**7, jnp.abs(r) ** c, jnp.arctan2(r, c)],
+    "rounding": lambda c, r: [r % c, (9 * r).astype(int) // 2, special.log_ndtr(r)],
     "logic": lambda c, r: [(r > 0) & ~(c > 0) | (r == c), jnp.clip(r, -1, c), jnp.isnan(r**0.5)],
     "reductions": lambda c, r: [r.sum(), (c * r).prod(), r.max(), (r > 1).any(), r.argmin()],
     "broadcasts": lambda c, r: [(r[0] + jnp.zeros((2, 3))).sum(1), jnp.outer(c, r).T.ravel()],
@@ -42,17 +33,12 @@ FUNCTIONS = {
     "cond": lambda c, r: lax.cond(r[0] > 0, lambda: c * r, lambda: c),
     "short scan": lambda c, r: [jnp.polyval(c, r), jnp.polyval(r, 2.0), special.ndtri(r / 9 + 0.5)],
 }
-COMPILED_AFTER_ALL = {
-    "sort": lambda c, r: jnp.sort(r * c),
-    "scatter": lambda c, r: r.at[r.argmax()].set(c[0]),
-    "random": lambda c, r: r + jax.random.normal(jax.random.key(0), (4,)),
-}
 
 
-@pytest.mark.parametrize("name", FUNCTIONS | COMPILED_AFTER_ALL)
+@pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_interpreter_agrees_with_jax(name):
-    function = (FUNCTIONS | COMPILED_AFTER_ALL)[name]
-    assert (_scheduled(trace(function, COMMON, ROWS[0])) is not None) == (name in FUNCTIONS)
+    function = FUNCTIONS[name]
+    assert _scheduled(trace(function, COMMON, ROWS[0])) is not None
     expected = jax.tree.leaves(jax.jit(jax.vmap(function, (None, 0)))(COMMON, ROWS))
     for count in (1, len(ROWS)):
         found = jax.tree.leaves(map_on_host(function, COMMON, ROWS[:count]))

@@ -1,6 +1,8 @@
 """The identities by which a circuit is shortened as it is built. None changes any rounding.
 
-As in JAX's own derivatives, 0 times anything is 0.
+They differ from JAX in two ways. The sign of a zero may change. And a constant 0, times or over
+anything, is 0 even where JAX gives NaN: as in JAX's own derivatives, an exact 0 outweighs a
+factor that has overflowed. No other identity that fails at inf or NaN, such as x - x = 0, is used.
 """
 
 from collections.abc import Callable
@@ -10,6 +12,7 @@ from typing import Any
 from jax import lax
 
 from jaxlife._programs.node import Node
+from jaxlife._programs.operations import converted
 
 Add = Callable[[Node], Node]
 Constant = Callable[[Any, tuple[int, ...], Any], Node]
@@ -30,7 +33,7 @@ def simplified(node: Node, add: Add, constant: Constant) -> Node | None:
         if (source.shape, source.dtype) == (node.shape, node.dtype):
             return source
         if source.name == "constant" and source.value.ndim == 0:
-            return constant(source.value.astype(node.dtype), node.shape, node.dtype)
+            return constant(converted(node.dtype, source.value), node.shape, node.dtype)
     if node.name == "squeeze" and (element := _stacked_element(node.inputs[0])):
         return element if element.shape == node.shape else None
     return _one_of_its_inputs(node) or _with_its_sign_outside(node, add)
@@ -57,14 +60,14 @@ def _one_of_its_inputs(node: Node) -> Node | None:
     if name in ("add", "sub", "mul", "div"):
         neutral = 0 if name in ("add", "sub") else 1
         for kept, other in (inputs, inputs[::-1])[: 2 if name in ("add", "mul") else 1]:
-            if other.is_all(neutral) and kept.shape == node.shape:
+            if other.is_all(neutral) and (kept.shape, kept.dtype) == (node.shape, node.dtype):
                 return kept
     if name == "select_n":
         which, first, *others = inputs
         if all(case is first for case in others):
             return first
         if which.name == "constant" and which.value.ndim == 0:
-            return inputs[1 + int(which.value)]
+            return inputs[1 + min(max(int(which.value), 0), len(others))]
     return None
 
 

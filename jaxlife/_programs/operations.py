@@ -43,6 +43,7 @@ _ELEMENTWISE: dict[str, Operation] = {
     "lt_to": lambda a, b: _total_order(a) < _total_order(b),
     "le_to": lambda a, b: _total_order(a) <= _total_order(b),
 }
+# At a pole, or an infinite order, SciPy gives a limit where JAX may give NaN.
 _SPECIAL = {
     "lgamma": "gammaln",
     "digamma": "digamma",
@@ -50,6 +51,7 @@ _SPECIAL = {
     "erfc": "erfc",
     "erf_inv": "erfinv",
     "polygamma": "polygamma",
+    "zeta": "zeta",
     "igamma": "gammainc",
     "igammac": "gammaincc",
     "bessel_i0e": "i0e",
@@ -155,13 +157,13 @@ def _rearrangement(node: Node) -> Operation | None:
         case "iota":
             counting = np.indices(shape, node.dtype, sparse=True)[params["dimension"]]
             return lambda: counting[..., None, None]
-        case "cumsum":
+        case "cumsum" | "cumprod":
             flip = partial(np.flip, axis=params["axis"]) if params["reverse"] else np.asarray
-            return lambda x: flip(np.cumsum(flip(x), params["axis"], node.dtype))
+            return lambda x: flip(getattr(np, name)(flip(x), params["axis"], node.dtype))
         case "argmin" | "argmax":
             return lambda x: getattr(x, name)(params["axes"][0]).astype(node.dtype)
         case "dot_general":
-            return partial(np.einsum, _contraction(node))
+            return partial(np.einsum, _contraction(node), dtype=node.dtype, casting="unsafe")
         case "dynamic_slice":
             return partial(_dynamic_slice, shape)
         case "gather" if _looks_up_a_vector(node):
@@ -227,7 +229,7 @@ def _contraction(node: Node) -> str:
 def _dynamic_slice(shape: tuple[int, ...], x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     for axis, (start, size) in enumerate(zip(starts, shape)):
         steps = np.arange(size).reshape([-1 if a == axis else 1 for a in range(x.ndim)])
-        x = np.take_along_axis(x, np.clip(start, 0, x.shape[axis] - size) + steps, axis)
+        x = np.take_along_axis(x, np.clip(start, 0, x.shape[axis] - size).astype(int) + steps, axis)
     return x
 
 
