@@ -179,6 +179,11 @@ class Batch:
         )
 
     @lazy
+    def has_counted_failures(self) -> bool:
+        """Whether a column stands for several failures, which only the host can rank."""
+        return bool(np.asarray(self._exact.weight).max() > 1)
+
+    @lazy
     def ordered(self) -> Ordered:
         return in_order(self._exact)
 

@@ -54,6 +54,8 @@ class FamilyLikelihood(Likelihood):
                 yield cut, samples[lengths == length]
         elif batch.xp is np or type(estimator).prepare is Estimator.prepare:
             yield estimator.prepare(batch, self.model), samples
+        elif batch.has_counted_failures:
+            yield estimator.prepare(batch.on_host, self.model), samples
         else:
             program = _preparation(estimator, self.model, batch.capacity, batch.is_alike)
             yield program(batch.observations), samples

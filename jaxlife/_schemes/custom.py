@@ -77,7 +77,7 @@ class CustomScheme(Scheme):
     def _pattern(self, n: int) -> Pattern:
         given = jax.eval_shape(partial(self._recorded, key=seed_key(0)), np.ones(n))
         return Pattern(
-            Pattern.INTERVAL * ("lower" in given or "counts" in given)
+            Pattern.INTERVAL * ("lower" in given)
             + Pattern.WITHDRAWN * ("event" in given)
             + Pattern.TRUNCATED * ("entry" in given)
             + Pattern.RIGHT_TRUNCATED * ("until" in given)
@@ -169,7 +169,7 @@ def _blocks(given: dict[str, Array], support: Support) -> Observations:
     kinds["window"] = kinds["entry"] and kinds["until"]
     rows = _rows_of(given, support, jnp)
     blocks = blocks_of(rows, support, tuple(kind for kind in kinds if kinds[kind]))
-    if not given.keys() <= {"times", "event"}:
+    if not given.keys() <= {"times", "event", "counts"}:
         return blocks
     # The estimators that rank the failures take them in order.
     return blocks._replace(exact=Block(*lax.sort(tuple(blocks.exact or ()), num_keys=1)))

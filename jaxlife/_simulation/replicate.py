@@ -132,9 +132,16 @@ class Replicator:
         self.design, self._plan = design, shared(self._make_plan)
 
     def __call__(self, span: Span) -> Outcome:
-        design, cell = self.design, self.design.cells[span.cell]
-        (source, problems, estimands, ranges), groups = self._plan(span.cell), _groups(design, cell)
-        capacity, inquiry = groups * _group_size(design, cell), design.inquiry
+        # The span may have been cut on a machine whose batches are larger than this one's.
+        cell = self.design.cells[span.cell]
+        groups = _groups(self.design, cell)
+        capacity = groups * _group_size(self.design, cell)
+        outcomes = [self._batch(piece, capacity, groups) for piece in _cut(span, capacity)]
+        return Outcome(*(np.concatenate(parts, axis=1) for parts in zip(*outcomes)))
+
+    def _batch(self, span: Span, capacity: int, groups: int) -> Outcome:
+        design, cell, inquiry = self.design, self.design.cells[span.cell], self.design.inquiry
+        source, problems, estimands, ranges = self._plan(span.cell)
         batch = source.batch(span.first, span.size, capacity, groups)
         bayesian = {k: p for k, p in problems.items() if isinstance(p.estimator, BayesRule)}
         found, likeliest = lines_of_posteriors(design, bayesian, batch), None
