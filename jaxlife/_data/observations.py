@@ -139,6 +139,8 @@ def placed(
     `causes` is the model's number of them. `allows_start` is whether its density at the start of
     its support is finite and positive, so that a unit may fail there.
     """
+    if support.is_discrete:
+        rows = rows.on_whole_numbers()
     for refusal in refusals(rows, support, causes, allows_start):
         refuse(*refusal)
     blocks, low = blocks_of(rows, support, causes), support.low

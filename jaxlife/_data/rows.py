@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife._data.columns import column, refuse, tallies
+from jaxlife._data.rounding import snapped, tied
 from jaxlife._families.ranges import Support
 
 Refusal = tuple[np.ndarray, Callable[[Any], str], str]
@@ -39,6 +40,21 @@ class Rows(NamedTuple):
 
     def take(self, index: Any) -> "Rows":
         return Rows(*(None if values is None else values[index] for values in self))  # type: ignore[arg-type]
+
+    def with_ties(self) -> "Rows":
+        """With one value for all the times that differ only by rounding, in whichever column."""
+        times = self._times
+        return self._replace(**dict(zip(times, tied(np.stack(list(times.values()))))))
+
+    def on_whole_numbers(self) -> "Rows":
+        """With each time that rounding has moved off a whole number put back on it."""
+        moved: dict[str, Any] = {name: snapped(x, np.round(x)) for name, x in self._times.items()}
+        return self._replace(**moved)
+
+    @property
+    def _times(self) -> dict[str, np.ndarray]:
+        names = ("lower", "upper", "entry", "until")
+        return {name: x for name in names if (x := getattr(self, name)) is not None}
 
     def distinct(self) -> "Rows":
         """In order, with the counts of equal rows added up, and without those of no units."""
@@ -73,7 +89,8 @@ def checked_bounds(
     length, origin = len(lower), -np.inf if signed else 0.0
     rows = np.empty((4, length))
     rows[2] = 1.0 if counts is None else tallies(counts, "counts", length)
-    entry = None if entry is None else column(entry, "entry", length)
+    lower = lower if lower is upper else snapped(lower, upper)
+    entry = None if entry is None else snapped(column(entry, "entry", length), lower)
     if rows[2].sum() == 0:
         raise ValueError("The sample is empty. Give at least one unit.")
     for refusal in bound_refusals(lower, upper, entry, origin):
@@ -133,7 +150,7 @@ def lower_and_entry(
 def checked_until(until: Any, bounds: np.ndarray, signed: bool) -> np.ndarray | None:
     if until is None:
         return None
-    until = column(until, "until", bounds.shape[1])
+    until = snapped(column(until, "until", bounds.shape[1]), bounds[1])
     for refusal in until_refusals(Rows(*bounds[:4], until), -np.inf if signed else 0.0):
         refuse(*refusal)
     return _frozen(until) if np.isfinite(until).any() else None

@@ -1,6 +1,6 @@
 """Estimates of the survival function that assume no family."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
@@ -10,12 +10,15 @@ from jaxlife._data.columns import numbers
 from jaxlife._data.double_truncation import maximise_in_windows
 from jaxlife._data.interval_likelihood import Units, maximise
 from jaxlife._data.product_limit import Lives, product_limit
+from jaxlife._data.rounding import snapped, to_digits
 from jaxlife._data.rows import Rows
 from jaxlife._families.ranges import UNIT
 from jaxlife._reading.conversion import as_sample
-from jaxlife._samples.sample import Sample, from_zero, full_rows
+from jaxlife._samples.sample import Sample, from_zero, tied_rows
 
-_NO_MASS = 1e-12
+# How far a survival probability may be out: by rounding, and where an iteration found it.
+_ROUNDING, _ITERATED = 1e-12, 1e-8
+_TYPED_DIGITS = 8
 
 
 @dataclass(frozen=True)
@@ -28,10 +31,14 @@ class SurvivalCurve:
     """The standard error of each `survival`."""
     starts: np.ndarray
     """Each step falls somewhere between its start and its time; for a failure they are equal."""
+    _error: float = field(default=_ROUNDING, repr=False, compare=False)
 
     def sf(self, x: Any) -> np.ndarray:
         """The estimated survival at x."""
-        steps = np.append(1.0, self.survival)[np.searchsorted(self.times, x, side="right")]
+        # A step at 0.1 + 0.2 has been taken by 0.3.
+        times = np.asarray(self.times, float)
+        times = np.minimum(times, snapped(times, to_digits(times, _TYPED_DIGITS)))
+        steps = np.append(1.0, self.survival)[np.searchsorted(times, x, side="right")]
         return np.where(np.isnan(np.asarray(x, float)), np.nan, steps)[()]
 
     def cdf(self, x: Any) -> np.ndarray:
@@ -64,7 +71,7 @@ class SurvivalCurve:
     def _first_time(self, survival: np.ndarray, p: Any) -> np.ndarray:
         UNIT.check(p := numbers(p, "p"), "`p`")
         lowest = np.minimum.accumulate(np.nan_to_num(survival))
-        index = np.searchsorted(-lowest, p - 1 - _NO_MASS)
+        index = np.searchsorted(-lowest, p - 1 - self._error)
         return np.append(np.where(np.isnan(survival), np.nan, self.times), np.inf)[index][()]
 
 
@@ -121,16 +128,19 @@ def turnbull(data: Any) -> SurvivalCurve:
     units = Units(np.searchsorted(starts, entry), first, stop, rows.mass, squares)
     survival, stderr = _maximum(units, np.searchsorted(ends, until, side="right"), len(ends))
 
-    kept = -np.diff(survival, prepend=1.0) > _NO_MASS
+    # The iteration leaves a trace of mass where there is none. One unit's share is never a trace.
+    error = float(np.clip(0.01 * (rows.mass / rows.counts).min() / sample.n, _ROUNDING, _ITERATED))
+    before = np.append(1.0, survival[:-1])
+    kept = before - survival > np.maximum(error * before, _ROUNDING)
     survival, stderr = survival[kept], stderr[kept]
     starts, ends = from_zero(sample, starts[kept]), ends[kept]
     starts = np.where(np.nextafter(starts, np.inf) == ends, ends, starts)
     finite = np.isfinite(ends)
-    return SurvivalCurve(ends[finite], survival[finite], stderr[finite], starts[finite])
+    return SurvivalCurve(ends[finite], survival[finite], stderr[finite], starts[finite], error)
 
 
 def _counted_rows(sample: Sample) -> Rows:
-    rows = full_rows(sample, ()).distinct()
+    rows = tied_rows(sample).distinct()
     if rows.weights is None:
         return rows
     rows = rows.take(rows.weights > 0)

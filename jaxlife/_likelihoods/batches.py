@@ -36,6 +36,8 @@ def batch_of(
         return "this sample" if labels is None else f"sample {labels[index]}"
 
     rows = _joined_rows(samples, problem.model.causes, name)
+    if estimator.takes != Pattern.ANY and (rows.lower < rows.upper).any():
+        rows = rows.with_ties()  # it ranks the failures among the censored units
     is_weighted = None
     if rows.weights is not None:
         is_weighted = np.array([sample.weights is not None for sample in samples])

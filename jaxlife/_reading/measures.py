@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxlife._data.rounding import decimal_difference
 from jaxlife._reading import cells, dates, evidence, names
 from jaxlife._reading.account import Account, option, quoted
 from jaxlife._reading.cast import Cast
@@ -93,7 +94,9 @@ class Measures:
         return self._since_origin(dates.as_of_seconds(given, self._request.date_order))
 
     def _since_origin(self, values: np.ndarray | float) -> np.ndarray:
-        return np.asarray(values - self._origin) / (SECONDS[self._unit] if self._are_dates else 1)
+        if self._are_dates:  # which are known to a microsecond
+            return np.round(values - self._origin, 6) / SECONDS[self._unit]
+        return decimal_difference(np.asarray(values), np.asarray(self._origin))
 
     def _readings(self, column: Column, may_be_blank: bool) -> Numbers:
         if not self._are_dates:

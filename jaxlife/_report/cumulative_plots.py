@@ -8,7 +8,7 @@ import numpy as np
 from jaxlife._report import rate_plots
 from jaxlife._report.canvas import DATA_COLOUR, POINTS, finish, literal
 from jaxlife._report.overlay import BAND_POINTS, Overlay, caution
-from jaxlife._samples.sample import full_rows
+from jaxlife._samples.sample import tied_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,7 +97,7 @@ def _observed_shares(overlay: Overlay) -> tuple[np.ndarray | None, str]:
     """Each cause's share of each nonparametric step, if the data tell; and words for that."""
     times = overlay.curve.times
     fitted_shares = rate_plots.cause_shares(overlay, times)
-    rows = full_rows(overlay.sample, tuple(fitted_shares))
+    rows = tied_rows(overlay.sample, tuple(fitted_shares))
     rows = rows.take(np.isfinite(rows.last_possible) & (rows.mass > 0))
     if rows.cause is None or (rows.lower < rows.upper).any():
         return None, ""

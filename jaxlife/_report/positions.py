@@ -7,7 +7,7 @@ import numpy as np
 from jaxlife._data.rows import Rows
 from jaxlife._estimators.median_rank import BENARD
 from jaxlife._inference.nonparametric import SurvivalCurve
-from jaxlife._samples.sample import Sample, full_rows
+from jaxlife._samples.sample import Sample, tied_rows
 
 _MOST_POINTS = 3000  # more would only be drawn over each other
 
@@ -24,7 +24,7 @@ def step_middles(sample: Sample, curve: SurvivalCurve) -> Positions:
 
     A step that falls within an interval has one point, at its end and its top.
     """
-    failures = _failures(full_rows(sample, ()))
+    failures = _failures(tied_rows(sample))
     is_failure = np.isin(curve.times, failures.upper) & (curve.starts == curve.times)
     ties = np.ones(len(curve.times))
     ties[is_failure] = failures.counts[np.searchsorted(failures.upper, curve.times[is_failure])]
@@ -40,14 +40,14 @@ def step_tops(curve: SurvivalCurve) -> Positions:
 
 
 def has_median_ranks(sample: Sample) -> bool:
-    rows = full_rows(sample, ())
+    rows = tied_rows(sample)
     is_plain = rows.until is None and rows.weights is None and np.isinf(rows.entry).all()
     return bool(is_plain and ((rows.lower == rows.upper) | np.isinf(rows.upper)).all())
 
 
 def median_ranks(sample: Sample) -> Positions:
     """Those of median-rank regression. Within a tie, Johnson's product telescopes."""
-    rows, n = full_rows(sample, ()).distinct(), sample.n
+    rows, n = tied_rows(sample).distinct(), sample.n
     failures = _failures(rows)
     at_risk = np.cumsum(rows.counts[::-1])[::-1][np.searchsorted(rows.lower, failures.upper)]
     logs = np.log1p(-failures.counts / (at_risk + 1))

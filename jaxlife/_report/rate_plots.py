@@ -10,7 +10,7 @@ from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._report.canvas import DATA_COLOUR, finish, literal
 from jaxlife._report.overlay import BAND_POINTS, Overlay
-from jaxlife._samples.sample import full_rows, is_complete
+from jaxlife._samples.sample import is_complete, tied_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,7 +113,7 @@ def _first_edge(overlay: Overlay) -> float:
 
 
 def _failure_count(overlay: Overlay) -> float:
-    rows = full_rows(overlay.sample, ())
+    rows = tied_rows(overlay.sample)
     return max(rows.counts[np.isfinite(rows.last_possible)].sum(), 1.0)
 
 
@@ -139,7 +139,7 @@ def _density_bins(overlay: Overlay) -> np.ndarray:
 
 def _hazard_bins(overlay: Overlay) -> np.ndarray:
     """With about the same number of failures in each, and the last reaching to the last unit."""
-    times, rows = overlay.curve.times, full_rows(overlay.sample, ())
+    times, rows = overlay.curve.times, tied_rows(overlay.sample)
     count = int(np.clip(round(np.sqrt(_failure_count(overlay))), 1, _MOST_HAZARD_BINS))
     failed = np.isfinite(rows.last_possible) & (rows.last_possible > overlay.support.low)
     ends, order = rows.last_possible[failed], np.argsort(rows.last_possible[failed])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife._families.family import Family
-from jaxlife._samples.sample import Sample, full_rows, is_signed, reports_of
+from jaxlife._samples.sample import Sample, from_zero, is_signed, reports_of, tied_rows
 
 # Too few at risk is fewer than this number, and than this share of the most that ever are.
 _FEW, _FEW_OF_MOST = 20, 0.25
@@ -26,7 +26,7 @@ class Window:
 
     @classmethod
     def of(cls, sample: Sample) -> "Window":
-        rows = full_rows(sample, ())
+        rows = tied_rows(sample)
         present = rows.mass > 0
         return cls(float(rows.entry[present].min()), float(sample.until[present].max()))
 
@@ -73,7 +73,7 @@ def steadied(sample: Sample) -> Sample:
     and would make a good fit look bad. So the curve is begun after it (Klein and Moeschberger,
     2003). Under right truncation the same holds with time reversed.
     """
-    rows, start, end = full_rows(sample, ()), -np.inf, np.inf
+    rows, start, end = tied_rows(sample), -np.inf, np.inf
     failed = (rows.lower == rows.upper) & (rows.mass > 0)
     if not (failed | np.isinf(rows.last_possible) | (rows.mass == 0)).all():
         return sample
@@ -86,10 +86,10 @@ def steadied(sample: Sample) -> Sample:
     if start == -np.inf and end == np.inf or not (kept & failed).any():
         return sample
     return Sample.from_bounds(
-        sample.lower[kept],
-        sample.upper[kept],
+        from_zero(sample, rows.lower[kept]),
+        rows.upper[kept],
         sample.counts[kept],
-        np.maximum(sample.entry[kept], start),
+        np.maximum(from_zero(sample, rows.entry[kept]), start),
         until=np.minimum(sample.until[kept], end),
         weights=None if sample.weights is None else sample.weights[kept],
         cause=sample.cause[kept] if reports_of(sample) else None,

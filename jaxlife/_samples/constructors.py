@@ -14,6 +14,7 @@ from jaxlife._data.columns import (
     tallies,
     whole,
 )
+from jaxlife._data.rounding import snapped, tied
 from jaxlife._families.ranges import LINE
 from jaxlife._schemes.checks import given_n
 from jaxlife._schemes.grouped import ProgressiveInterval
@@ -43,7 +44,7 @@ class Constructors:
     def type1(cls, failures: Any, n: int, time: float) -> Self:
         """The failures among `n` units in a test that was stopped at `time`."""
         time, failures = number_in(time, "time", LINE), column(failures, "failures")
-        scheme = Plan("TypeI", {"time": time})
+        scheme, failures = Plan("TypeI", {"time": time}), snapped(failures, time)
         refuse(
             failures > time,
             lambda i: f"The failure time {failures[i]:g} is after the test's end, {time:g},",
@@ -77,7 +78,7 @@ class Constructors:
         failures, removals = aligned(failures=failures, removals=removals)
         failures = _some(failures, "failures")
         removals = tallies(removals, "removals", len(failures))
-        require_in_order(failures, "List the failures in order, each with its own removals.")
+        require_in_order(tied(failures), "List the failures in order, each with its own removals.")
         endless = np.full(len(failures), np.inf)
         scheme = Plan("Progressive", {"removals": removals.copy()})
         return cls._from_test(scheme, failures, failures, endless, removals)
@@ -101,6 +102,7 @@ class Constructors:
         stopping = rule.stopping(n)
         earliest = stopping.earliest.time if stopping.earliest else -np.inf
         latest = stopping.latest.time if stopping.latest else np.inf
+        x = snapped(snapped(x, earliest), latest)
         rank, aim, withdrawals = (
             np.arange(1, len(x) + 1),
             len(stopping.removals),
@@ -152,6 +154,7 @@ class Constructors:
             raise ValueError(
                 f"There are {len(planned)} removals for {len(x)} failures. Give one each."
             )
+        x = snapped(x, scheme.time)
         made = np.where(x <= scheme.time, planned, 0)
         made[-1] += planned.sum() - made.sum()
         return cls._from_test(scheme, x, x, x + np.inf, made)
@@ -227,5 +230,5 @@ def _survivors(failures: np.ndarray, n: int) -> int:
 
 def _in_order(failures: Any) -> np.ndarray:
     x = column(failures, "failures")
-    require_in_order(x, "List the failures in order.")
+    require_in_order(tied(x), "List the failures in order.")
     return x

@@ -16,7 +16,7 @@ from jaxlife._families.ranges import Support
 from jaxlife._programs.memory import require_memory
 from jaxlife._programs.routines import call_on_host
 from jaxlife._samples.constructors import Plan
-from jaxlife._samples.sample import Sample, distinct_rows, full_rows, stated_scheme
+from jaxlife._samples.sample import Sample, distinct_rows, full_rows, stated_scheme, tied_rows
 from jaxlife._schemes.by_rank import Doubly, TypeII
 from jaxlife._schemes.causes import KnownCauses, causes_of, without_causes
 from jaxlife._schemes.independent import Inspections, ObservedCensoring
@@ -116,7 +116,7 @@ def _shares(law: FamilyLaw, x: Array) -> Array:
 
 
 def _own_windows(sample: Sample, must_end: bool) -> Scheme | None:
-    rows = full_rows(sample, ()).distinct()
+    rows = tied_rows(sample).distinct()
     censored = np.isinf(rows.upper)
     if rows.weights is not None or not (censored | (rows.lower == rows.upper)).all():
         return None

@@ -319,9 +319,14 @@ def reports_of(sample: Sample) -> tuple[tuple[str, ...], ...]:
     return () if sample._causes is None else sample._causes.reports
 
 
+def tied_rows(sample: Sample, causes: Sequence[str] = ()) -> Rows:
+    """`full_rows`, for whatever depends on the order of the times and on their ties."""
+    return full_rows(sample, causes).with_ties()
+
+
 def distinct_rows(sample: Sample) -> np.ndarray:
-    """`rows_of`, in order, with the counts of equal rows added up."""
-    return np.stack(Rows(*sample._rows).distinct()[:4])
+    """`rows_of`, in order, with the counts of tied rows added up."""
+    return np.stack(Rows(*sample._rows).with_ties().distinct()[:4])
 
 
 def tally(sample: Sample) -> dict[str, int]:

@@ -1,0 +1,57 @@
+"""Tell times that differ from times that only rounding has set apart.
+
+A lifetime is often a difference, and 1990.4 - 1990.1 is not 1991.6 - 1991.3 in floating point.
+Two times count as equal if they agree to ten digits, unless both are whole or are short decimals:
+those were written down as different, and no arithmetic has touched them.
+"""
+
+import numpy as np
+
+_AGREEMENT, _SHORT_DIGITS = 1e-10, 12
+
+
+def to_digits(values: np.ndarray, digits: int, size: np.ndarray | None = None) -> np.ndarray:
+    """Round at the decimal place that leaves `size` this many significant digits."""
+    with np.errstate(all="ignore"):
+        places = digits - 1 - np.floor(np.log10(np.abs(values if size is None else size)))
+        # Only a positive power of ten is exact.
+        up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
+        rounded = np.round(values * up / down) / up * down
+    return np.where(np.isfinite(rounded), rounded, values)
+
+
+def differ_by_rounding(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        gap = np.abs(first - second)
+        near = (gap > 0) & (gap < _AGREEMENT * np.abs(first))
+    if not near.any():
+        return near
+    pair = np.array(np.broadcast_arrays(first, second))
+    is_written = (pair == np.round(pair)) | (pair == to_digits(pair, _SHORT_DIGITS))
+    return near & ~is_written.all(0)
+
+
+def snapped(values: np.ndarray, targets: np.ndarray | float) -> np.ndarray:
+    """The values, with its target in place of each that differs from it only by rounding."""
+    near = differ_by_rounding(values, targets)
+    return np.where(near, targets, values) if near.any() else values
+
+
+def tied(times: np.ndarray) -> np.ndarray:
+    """The times, with each group that differs only by rounding replaced by its earliest."""
+    distinct = np.unique(times)
+    follows = differ_by_rounding(distinct[1:], distinct[:-1])
+    if not follows.any():
+        return times
+    opens = np.append(True, ~follows)
+    group, firsts, lasts = np.cumsum(opens) - 1, distinct[opens], distinct[np.roll(opens, -1)]
+    # A long chain of small gaps is a dense sample, and not a tie.
+    is_tie = differ_by_rounding(firsts, lasts)[group]
+    return np.where(is_tie, firsts[group], distinct)[np.searchsorted(distinct, times)]
+
+
+def decimal_difference(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Subtract as on paper, where both are decimals of no more digits than a float holds."""
+    are_decimals = (later == to_digits(later, 15)) & (earlier == to_digits(earlier, 15))
+    size, difference = np.maximum(np.abs(later), np.abs(earlier)), later - earlier
+    return np.where(are_decimals, to_digits(difference, 15, size), difference)
