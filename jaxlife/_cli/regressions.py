@@ -1,6 +1,5 @@
 """The words of a regression on the command line: formulas, conditions and predictions."""
 
-import inspect
 import re
 import warnings
 from argparse import Namespace
@@ -38,7 +37,7 @@ def formula(words: list[str], family: Any = None) -> str | dict[str, str]:
 
 
 def requested(arguments: Namespace, family: Any = None) -> str | dict[str, str] | None:
-    """The formula, if there is one. The reader is then told to leave its columns alone."""
+    """The formula, if there is one. The reader is then told which columns it names."""
     if not arguments.formula:
         if given := [name for name in _OWN_FLAGS if getattr(arguments, name, None)]:
             raise ValueError(f"--{given[0].replace('_', '-')} is for a regression. Give --formula.")
@@ -139,11 +138,10 @@ def design_table(path: Path) -> dict[str, Any]:
     """Every column of a file, read as a sample's covariates are."""
     if not path.is_file():
         raise ValueError(f"There is no file {str(path)!r}.")
-    usual = {name: p.default for name, p in inspect.signature(jl.read_sample).parameters.items()}
     if (column := _only_column(path)) is not None:
         return covariates.kept([column], slice(None), None)
     try:
-        table = loading.table_of(path, Request.of(usual), Account())
+        table = loading.table_of(path, Request.of({}), Account())
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return covariates.kept(table.columns, slice(None), None)

@@ -14,6 +14,8 @@ from jaxlife._bayes.losses import GeneralEntropy, Linex
 from jaxlife._cli.expressions import UsersFiles, call, require_shallow
 from jaxlife._cli.flags import READER_OPTIONS
 from jaxlife._families.lookup import family_named, family_or_model_named
+from jaxlife._reading import reader
+from jaxlife._reading.request import Request
 from jaxlife._samples.sample import described_columns
 from jaxlife._schemes.removals import Removals
 from jaxlife._schemes.scheme import SCHEMES
@@ -60,13 +62,12 @@ def sample(arguments: Namespace, signed: bool, by: str | None = None) -> jl.Samp
         bundled = ", ".join(jl.datasets.__all__)
         raise ValueError(f"There is no file {name!r}. The bundled data sets are {bundled}.")
     options = {option: getattr(arguments, option) for option in READER_OPTIONS}
-    covariates = getattr(arguments, "covariates_used", ())
-    ignore = [*(arguments.ignore or ()), *covariates, *([] if by is None else [by])]
+    options |= {"signed": signed, "ignore": [*(arguments.ignore or ()), *filter(None, [by])]}
+    request = Request.of(options, getattr(arguments, "covariates_used", ()))
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", jl.ReadWarning)
-        read = jl.read_sample(name, ignore=ignore, signed=signed, **options)
-    used = {f"{name!r} ignored": f"{name!r} as covariate" for name in covariates}
-    columns = [used.get(words, words) for words in described_columns(read)]
+        read = reader.read(name, request)
+    columns = described_columns(read)
     if len(columns) > _MOST_COLUMNS_SHOWN:
         columns = [*(words for words in columns if "' as " in words), "..."][:_MOST_COLUMNS_SHOWN]
     print(f"Read {read} ({', '.join(columns)}).", file=sys.stderr)

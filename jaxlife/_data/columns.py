@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife._families.ranges import Range
+from jaxlife._types import Table
 
 
 class RowError(ValueError):
@@ -43,6 +44,11 @@ def is_frame(data: Any) -> bool:
     """Whether it is a table from pandas, polars or Arrow. None of them need be imported."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(data).__mro__}
     return bool(libraries & {"pandas", "polars", "pyarrow"}) and hasattr(type(data), "columns")
+
+
+def collected(data: Table) -> Table:
+    """A lazy frame's rows. Collect it only once, since their order may change each time."""
+    return data.collect() if is_frame(data) and hasattr(type(data), "collect") else data
 
 
 def aligned(**arguments: Any) -> list[Any]:

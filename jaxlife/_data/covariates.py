@@ -1,12 +1,15 @@
 """Turn what a user passes as covariates, or as a likelihood's data, into checked columns."""
 
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife._data.columns import RowError, aligned, is_frame, refuse
+from jaxlife._data.columns import RowError, aligned, collected, is_frame, refuse
 from jaxlife._messages import unknown_name
+from jaxlife._types import Table
 
 # So many different numbers, written as text, are a measurement and not the levels of a factor.
 _MOST_NUMBERED_LEVELS = 10
@@ -89,6 +92,7 @@ def as_table(given: Any, what: str) -> Any:
     if isinstance(given, Mapping) or is_frame(given) and hasattr(given, "iloc"):
         return given
     if is_frame(given):
+        given = collected(given)
         names = getattr(given, "column_names", given.columns)
         return {name: given[name] for name in names}
     if hasattr(given, "reindex_like"):
@@ -190,6 +194,7 @@ def _model_column(name: str, values: Any, length: int) -> Any:
 def column_of(name: str, values: Any, length: int, allows_infinity: bool = False) -> Any:
     """A copy of one column, as numbers or a `Factor`."""
     remedy = "Fill it in, or remove that row from both the sample and the covariates."
+    values = _as_pandas_would_hold(values)
     dtype: Any = getattr(values, "dtype", None)
     if hasattr(dtype, "categories"):
         labels = getattr(values, "array", values)
@@ -210,12 +215,25 @@ def column_of(name: str, values: Any, length: int, allows_infinity: bool = False
 
         codes, found = pd.factorize(array)
         refuse_rows(_is_missing(codes, found), f"{name} is missing", remedy)
-        if not all(isinstance(level, int | float | np.number | np.bool_) for level in found):
+        if not all(isinstance(level, Real | Decimal | np.bool_) for level in found):
             return _factor(name, codes, found.tolist())
-        array = np.array(found.tolist())[codes]
+        array = np.array(found.tolist())
+        array = (array.astype(float) if array.dtype == object else array)[codes]
     refuse_rows(np.isnan(array), f"{name} is missing", remedy)
     refuse_rows(np.isinf(array) & (not allows_infinity), f"{name} is infinite", remedy)
     return np.array(array)
+
+
+def _as_pandas_would_hold(values: Table) -> Table:
+    """A polars Enum or an Arrow dictionary as a Categorical, which keeps its order of levels."""
+    dtype = getattr(values, "dtype", None)
+    if type(values).__module__.startswith("polars") and hasattr(dtype, "categories"):
+        return values.to_pandas()
+    if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
+        import pyarrow as pa
+
+        values = pa.array(values)
+    return values.to_pandas() if hasattr(getattr(values, "type", None), "index_type") else values
 
 
 def _is_missing(codes: np.ndarray, levels: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxlife._data.batch import Batch
-from jaxlife._data.columns import is_frame
+from jaxlife._data.columns import collected, is_frame
 from jaxlife._data.covariates import as_table
 from jaxlife._data.rows import Rows
 from jaxlife._estimators.base import Estimator
@@ -53,7 +53,7 @@ def bound(
     solver: object = None,
 ) -> tuple[Problem, Sample | None, Batch]:
     """The problem, the lifetimes if there are any, and a batch of that one sample."""
-    data, covariates, robust, cluster = given
+    data, covariates, robust, cluster = map(collected, given)
     also = [cluster] if isinstance(cluster, str) else []
     sample: Sample | None = None
     if not is_model(family):

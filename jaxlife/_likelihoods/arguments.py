@@ -8,17 +8,17 @@ import numpy as np
 from jaxlife._data.columns import RowError, is_frame
 from jaxlife._data.covariates import Covariates, as_table, located, missing_column, refuse_rows
 from jaxlife._reading.conversion import as_sample
-from jaxlife._reading.reader import read_sample
+from jaxlife._reading.reader import read_frame
 from jaxlife._samples.sample import Sample, rows_of
 from jaxlife._types import Table
 
 
 def sample_beside(data: object, used: Callable[[Any], Iterable[str]], signed: bool) -> Sample:
-    """The lifetimes in `data`. Of a frame, the columns that are `used` as covariates are none."""
+    """The lifetimes in `data`. Of a frame, some columns may be `used` as covariates."""
     if not is_frame(data):
         return as_sample(data, signed)
     columns = as_table(data, "data")
-    return read_sample(data, ignore=[n for n in used(columns) if n in columns], signed=signed)
+    return read_frame(data, signed, [name for name in used(columns) if name in columns])
 
 
 def for_each_row(found: Covariates, sample: Sample, are_given: bool) -> Covariates:

@@ -14,7 +14,7 @@ class Cast:
     """Each column has a role, is ignored at the user's wish, or is still free."""
 
     def __init__(self, table: Table, request: Request) -> None:
-        columns = list(map(dates.written_out, table.columns))
+        columns = [dates.written_out(column, table.epoch) for column in table.columns]
         self.table, self.request = table._replace(columns=columns), request
         self.roles = {role: find(columns, key) for role, key in request.named.items()}
         if any(names.same_name(request.as_of, column.name) for column in columns):
@@ -24,6 +24,7 @@ class Cast:
             for key in request.ignored
             if not names_lines(key) or any(names.same_name(key, c.name) for c in columns)
         ]
+        self.covariates = [c for c in columns if c.name in map(str.strip, request.covariates)]
         taken = {*self.roles.values(), *self.ignored}
         self.free = [c for c in columns if c not in taken and (c.filled or c.role)]
 

@@ -48,6 +48,10 @@ class UnsavedFormula(str):
     """The address of a workbook's cell whose formula has no stored value."""
 
 
+class MergedNumber(float):
+    """A workbook's number, in one of the further cells that it is merged over."""
+
+
 def is_missing(cell: Any) -> bool:
     return isinstance(cell, str) and cell.strip().lower() in MISSING
 

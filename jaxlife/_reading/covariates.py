@@ -1,5 +1,6 @@
 """Keep a table's unused columns, with a value for each row of its sample."""
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -13,6 +14,7 @@ from jaxlife._reading.table import Column
 _EXACT_WHOLE = 2.0**53
 # In text, "none" and "-" may be levels of a factor.
 _BLANKS = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null"}
+_REGIONS = {"eu", "emea", "apac", "latam", "asia", "europe"}
 
 
 def kept(columns: Iterable[Column], source: Any, decimal: str | None) -> dict[str, Any]:
@@ -34,7 +36,7 @@ def _values(column: Column, decimal: str | None) -> np.ndarray:
         isinstance(c, str) and c.strip()[:1] == "0" and c.strip()[1:2].isdigit()
         for c in column.filled
     )
-    if all(map(cells.is_number, column.filled)) and not is_padded:
+    if all(map(cells.is_number, column.filled)) and not (is_padded or _are_labels(column)):
         with suppress(ValueError):
             values, marks = plain_numbers(column, decimal or "."), None
             if values is None:
@@ -50,12 +52,28 @@ def _values(column: Column, decimal: str | None) -> np.ndarray:
     return _texts(column)
 
 
+def _are_labels(column: Column) -> bool:
+    """Whether numbers that are written differently, such as lots 1.1 and 1.10, would be merged."""
+    if column.hints("measurement") or not (column.has_few_values or column.hints("label")):
+        return False
+    written = {re.sub(r"[.,]0*$", "", str(cell).strip()) for cell in column.filled}
+    return len(set(map(cells.rough_value, written))) < len(written)
+
+
+def _has_level_na(column: Column) -> bool:
+    """Among the codes of places, NA is North America or Namibia, and not a missing value."""
+    others = [str(cell).strip() for cell in column.filled]
+    are_codes = all(re.fullmatch("[A-Z]{2,5}", text) for text in others)
+    return are_codes and column.hints("place") or not _REGIONS.isdisjoint(map(str.lower, others))
+
+
 def _texts(column: Column) -> np.ndarray:
-    if len(column.distinct) > len(column.glimpse) / 2:  # too varied to be worth a table
-        is_tidy = _are_tidy(column.cells)
-        return np.array(column.cells if is_tidy else list(map(_text, column.cells)), dtype=object)
+    if len(column.distinct) > len(column.glimpse) / 2 and _are_tidy(column.cells):
+        return np.array(column.cells, dtype=object)  # too varied to be worth a table
     distinct = column.distinct if column.has_few_values else set(column.cells)
     texts = {cell: _text(cell) for cell in distinct}
+    if _has_level_na(column):
+        texts |= {cell: "NA" for cell in distinct if str(cell).strip() == "NA"}
     return np.array(list(map(texts.__getitem__, column.cells)), dtype=object)
 
 

@@ -14,12 +14,11 @@ from jaxlife._reading.table import Column
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _FIRST_TWO_DIGIT_YEAR = 69  # as in POSIX: 68 is 2068, and 69 is 1969
-_SERIAL_ZERO = datetime(1899, 12, 30)
 _SERIALS = (10_000, 80_000)  # 1927 to 2119
 _ORDERS = ("dmy", "mdy", "ymd")
 
 
-def written_out(column: Column) -> Column:
+def written_out(column: Column, epoch: datetime) -> Column:
     """The column, with dates in place of numbers such as 20210110 or a spreadsheet's 44206."""
     if not column.hints("date") or column.hints("time") or not column.filled:
         return column
@@ -33,7 +32,7 @@ def written_out(column: Column) -> Column:
         if are_digits and value > 1e7:
             return re.sub(r"(\d{4})(\d\d)", r"\1-\2-", f"{value:.0f}", count=1)
         if _SERIALS[0] < value < _SERIALS[1]:
-            return str(_SERIAL_ZERO + timedelta(days=value)).removesuffix(" 00:00:00")
+            return str(epoch + timedelta(days=value)).removesuffix(" 00:00:00")
         return cell
 
     return replace(column, cells=list(map(date, column.cells)))

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -55,11 +56,7 @@ def tidied(text: str, request: Request, account: Account) -> str:
 def table_of(text: str, request: Request, account: Account) -> Table | None:
     """The table, if the text has several named columns."""
     head, best = text[:_HEAD_CHARACTERS], None
-    for delimiter in [request.delimiter] if request.delimiter else _DELIMITERS:
-        try:
-            rows = list(islice(split(head, delimiter), HEAD))
-        except ValueError:
-            continue
+    for delimiter, rows in splittings(text, request):
         if len(text) == len(head) and (columns := transposed(rows, request)):
             return Table(columns, delimiter)
         if (header := find_header(rows, request)) is None:
@@ -74,6 +71,13 @@ def table_of(text: str, request: Request, account: Account) -> Table | None:
     note_titles(header, rows, account)
     columns = regular_columns(text, delimiter, header)
     return Table(columns or columns_under(header, _rows(text, delimiter, header)), delimiter)
+
+
+def splittings(text: str, request: Request) -> Iterator[tuple[str, list[Row]]]:
+    """The first rows, by each delimiter that the text may have."""
+    for delimiter in [request.delimiter] if request.delimiter else _DELIMITERS:
+        with suppress(ValueError):
+            yield delimiter, list(islice(split(text[:_HEAD_CHARACTERS], delimiter), HEAD))
 
 
 def split(text: str, delimiter: str) -> Iterator[Row]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlife._reading import cells, evidence, statuses
 from jaxlife._reading.account import option
 from jaxlife._reading.header import HEAD
+from jaxlife._reading.request import Request
 from jaxlife._reading.table import Row
 
 _SPLIT_DECIMAL = re.compile(r"(?:^0|(?<=,) ?\d+)(?:\. | \.)\d+(?=,|\.?$)")
@@ -39,6 +40,58 @@ def refuse_slips(lines: list[tuple[int, str]]) -> None:
                 f"Line {number} has {line!r}, whose brackets may mark a survivor. If so, write + "
                 f"after each such time. If it is a failure, give {option('layout', 'list')}."
             )
+
+
+def refuse_chart(rows: list[Row], request: Request, is_spaced: bool = False) -> None:
+    """Refuse a table whose header holds numbers or dates, as a warranty chart's holds months."""
+    for index, (line, row) in enumerate(rows[:-1]):
+        are_values = list(map(cells.is_value, row))
+        is_title = request.numbers_columns and 2 * sum(are_values) <= len(row)
+        if not any(are_values) or is_title and not are_values[0]:
+            continue
+        below = [cells_below for _, cells_below in rows[index + 1 :]]
+        if _labels_columns(row, below) or not is_spaced and _names_columns(row, below):
+            raise ValueError(
+                f"Line {line} looks like a header with numbers among its names, as in a chart of "
+                "returns by month, which is not a list of lifetimes. Give a table with a row for "
+                "each time, and a word above each column, such as time, status and count. If "
+                f"every number is a time, give {option('layout', 'list')}."
+            )
+        if all(cells.is_value(cell) or cells.is_missing(cell) for cell in row):
+            if not request.numbers_columns and _has_gaps([row, *below]):
+                raise no_header(line)
+            return
+
+
+def _labels_columns(row: list[Any], below: list[list[Any]]) -> bool:
+    """Whether its numbers rise in equal steps, and the numbers below do not carry on from them."""
+    own, rest = (
+        np.array([cells.rough_value(c) for r in part for c in r if cells.is_duration(c)])
+        for part in ([row], below)
+    )
+    steps, has_corner = np.diff(own), not cells.is_value(row[0])
+    if len(own) < (3 if has_corner else 5) or not (steps[0] > 0 and np.allclose(steps, steps[0])):
+        return False
+    grid = np.append(own, rest)
+    is_sorted = len(grid) % len(own) == 0 and evidence.run_on(grid.reshape(-1, len(own)))
+    return len(below[0]) >= len(own) and not is_sorted and bool((rest < own[-1]).any())
+
+
+def _names_columns(row: list[Any], below: list[list[Any]]) -> bool:
+    """Whether it spans the rows below, and has a word above one of their numbers."""
+    words = {i: c for i, c in enumerate(row) if not (cells.is_value(c) or cells.is_missing(c))}
+    # Neither a sentence that runs into its list, nor a damaged number, is a name.
+    if any(re.search(r":$|^\W*\d|\W\d[\d.]*\W*$|^#\w", word) for word in words.values()):
+        return False
+    is_over_numbers = any(cells.is_value(cell) for i, cell in enumerate(below[0]) if i in words)
+    return is_over_numbers and len(below[0]) > 1 and len(row) >= max(map(len, below))
+
+
+def _has_gaps(rows: list[list[Any]]) -> bool:
+    """Whether blanks keep numbers in their columns. A list has no need of that."""
+    filled = [{i for i, cell in enumerate(row) if cell != ""} for row in rows]
+    columns = set().union(*filled)
+    return sum(any(min(own) < i < max(own) for i in columns - own) for own in filled if own) > 1
 
 
 def require_list(rows: list[Row], runs_on: bool) -> None:

@@ -6,7 +6,7 @@ from jaxlife._reading import evidence
 from jaxlife._reading.account import option
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.doubts import has_no_fates, naming, refusal
-from jaxlife._reading.table import Column
+from jaxlife._reading.table import Column, labels
 
 
 def is_more_times(column: Column, cast: Cast) -> bool:
@@ -36,6 +36,12 @@ def doubt_times(columns: list[Column], cast: Cast) -> None:
             raise refusal([column], "hold the times of survivors", remedy)
     if cast.was_given("time"):
         return
+    if time.role != "time" and (stairs := _staircase(columns)):
+        raise ValueError(
+            f"Columns {labels(stairs)} form a triangle, as in a chart of returns by month, which "
+            "is not a list of lifetimes. Give a table with a row for each time, under names such "
+            f"as time, status and count. If each row is a unit, give {option('time', time.key)}."
+        )
     alike = [column for column in columns if is_more_times(column, cast)]
     if not alike and all(evidence.holds_times(c) and not c.hints("covariate") for c in columns):
         grid = np.array([c.rough for c in sorted([time, *columns], key=lambda c: c.number)]).T
@@ -47,6 +53,16 @@ def doubt_times(columns: list[Column], cast: Cast) -> None:
     if alike:
         remedy = f"If every value is a time, give {option('layout', 'list')}."
         raise refusal(alike, f"hold more times, beside {time.label}", remedy)
+
+
+def _staircase(columns: list[Column]) -> list[Column]:
+    """Three adjacent columns of counts, each filled to one row more, or less, than the last."""
+    counted = list(filter(evidence.holds_tallies, columns))
+    for three in zip(counted, counted[1:], counted[2:]):
+        steps = np.diff([np.isfinite(column.rough).sum() for column in three])
+        if abs(steps[0]) == 1 and steps[0] == steps[1]:
+            return list(three)
+    return []
 
 
 def doubt_until(columns: list[Column], cast: Cast) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife._data.columns import collected
 from jaxlife._messages import shortlist
 from jaxlife._reading.account import Account, quoted
 from jaxlife._reading.names import role_of
@@ -21,8 +22,7 @@ def from_frame(frame: Any) -> Table:
     """From pandas, polars or Arrow."""
     import pandas as pd
 
-    if hasattr(frame, "collect"):
-        frame = frame.collect()
+    frame = collected(frame)
     if not isinstance(frame, pd.DataFrame | pd.Series):
         frame = frame.to_pandas()
     if isinstance(frame, pd.Series):
@@ -121,8 +121,11 @@ def _column(name: Any, series: Any, rows: np.ndarray, number: int) -> Column:
     import pandas as pd
 
     name = " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    kind = pd.api.types.infer_dtype(series) if series.dtype.kind == "O" else None
+    if kind == "decimal":
+        series = series.astype(float)
     original, unit = series.array.copy(), None
-    if series.dtype == object and pd.api.types.infer_dtype(series) == "timedelta":
+    if kind == "timedelta":
         series = pd.to_timedelta(series)
     if series.dtype.kind == "m":
         series, unit = series / pd.Timedelta(days=1), "days"

@@ -17,6 +17,7 @@ from jaxlife._reading.workbook import unsaved_error
 
 HEAD = 200
 """The rows that are searched for a header."""
+_NO_VALUE = {"n/a", "N/A", "#N/A", "NA", "<NA>", "nan", "NaN", "null", "NULL", "?"}
 _OTHER_UNITS = {"pcs", "pieces", "units", "count", "#", "%", "kg", "mm", "mpa", "bar", "v", "kv"}
 
 
@@ -41,6 +42,9 @@ def find_header(rows: Iterable[Row], request: Request) -> Header | None:
             line, following = next_line, head[index + 2][1]
         header = Header(line, titles, sum(map(request.knows, titles)))
         before_data = any(map(is_value, following)) or all(map(is_missing, following))
+        before_data |= len(following) == len(titles) > 1 and _has_gap(following)
+        if _has_gap(cells) and not header.recognised:
+            continue
         # A later row of words is a damaged row of data, unless it has more of our names.
         better = best is None or header.recognised > best.recognised - is_tentative
         if better and (before_data or header.recognised > 1):
@@ -107,6 +111,11 @@ def transposed(rows: list[Row], request: Request) -> list[Column] | None:
     ]
 
 
+def _has_gap(cells: list[float | str]) -> bool:
+    """Whether a row of words says that a value is missing, as only a row of data would."""
+    return any(str(cell).strip() in _NO_VALUE for cell in cells)
+
+
 def _is_listed_value(cell: Any) -> bool:
     """A value, even if the punctuation of a list clings to it."""
     return is_value(cell) or is_number(cell.strip().rstrip(",;."))
@@ -131,7 +140,8 @@ def _are_units(cells: list[Any], titles: list[str]) -> bool:
         return False
     if not all(title or is_missing(unit) for title, unit in zip(titles, cells)):
         return False
-    words = [cell.strip() for cell in cells if not is_missing(cell)]
+    # A name comes again where its cell is merged over both rows.
+    words = [c.strip() for c, title in zip(cells, titles) if not is_missing(c) and c != title]
     units = [word for word in words if unit_named(word.strip("()[]"))]
     return bool(units) and all(
         word in units or word[0] in "([°" or word.lower().rstrip(".") in _OTHER_UNITS
@@ -140,4 +150,4 @@ def _are_units(cells: list[Any], titles: list[str]) -> bool:
 
 
 def _with_unit(title: str, unit: str) -> str:
-    return title if is_missing(unit) else f"{title} ({unit.strip().strip('()[]')})"
+    return title if is_missing(unit) or unit == title else f"{title} ({unit.strip().strip('()[]')})"

@@ -16,8 +16,8 @@ from jaxlife._reading.table import Column
 
 
 def judge(cast: Cast, account: Account) -> dict[Column, str]:
-    """What became of each unused column: "identifier", "ignored" or "not used"."""
-    outcomes = dict.fromkeys(cast.ignored, "ignored")
+    """What became of each unused column: "identifier", "ignored", "covariate" or "not used"."""
+    outcomes = dict.fromkeys(cast.ignored, "ignored") | dict.fromkeys(cast.covariates, "covariate")
     unexplained = []
     for column in (column for column in cast.free if column.filled):
         doubt_runs_of_units(column, cast)

@@ -6,6 +6,7 @@ from jaxlife._data.columns import is_frame
 from jaxlife._reading import delimited, frames, header, pasted, source, workbook
 from jaxlife._reading.account import Account
 from jaxlife._reading.cells import is_missing, is_value
+from jaxlife._reading.doubted_lists import refuse_chart
 from jaxlife._reading.request import Request, names_lines
 from jaxlife._reading.table import Row, Table, find
 
@@ -17,14 +18,17 @@ def table_of(file: Any, request: Request, account: Account) -> Table:
     if source.is_parquet(data):
         return _list_if_asked(frames.from_parquet(data), request, account)
     if source.is_workbook(data):
-        rows = workbook.rows_of(data, request.sheet, account)
-        return _sheet(rows, request, account)._replace(is_sheet=True)
+        rows, epoch = workbook.rows_of(data, request.sheet, account)
+        return _sheet(rows, request, account)._replace(is_sheet=True, epoch=epoch)
     text = source.decoded(data, request.encoding)
     del data
     if frames.is_json(text):
         return _list_if_asked(frames.from_json(text, account), request, account)
     text = delimited.tidied(text, request, account)
     table = None if request.is_list else delimited.table_of(text, request, account)
+    if not request.is_list and _lacks_names(table):
+        for delimiter, rows in delimited.splittings(text, request):
+            refuse_chart(rows, request, is_spaced=delimiter == " ")
     if table is None or _is_grid(table):
         return pasted.from_text(text, request, account)
     return table
@@ -45,12 +49,19 @@ def _sheet(rows: list[Row], request: Request, account: Account) -> Table:
     if not request.is_list:
         if columns := header.transposed(rows, request):
             return Table(columns)
-        if found := header.find_header(rows, request):
-            table = Table(header.columns_under(found, rows))
-            if not _is_grid(table):
-                header.note_titles(found, rows[: header.HEAD], account)
-                return table
+        found = header.find_header(rows, request)
+        table = Table(header.columns_under(found, rows)) if found else None
+        if _lacks_names(table):
+            refuse_chart(rows[: header.HEAD], request)
+        if found and table and not _is_grid(table):
+            header.note_titles(found, rows[: header.HEAD], account)
+            return table
     return pasted.from_rows(rows, request, account)
+
+
+def _lacks_names(table: Table | None) -> bool:
+    """Whether its true header may not have been found."""
+    return table is None or sum(bool(c.filled) and not c.name for c in table.columns) > 1
 
 
 def _is_grid(table: Table) -> bool:

@@ -24,6 +24,7 @@ class Measures:
 
     def __init__(self, cast: Cast, account: Account) -> None:
         self.columns, self._request = dict(cast.roles), cast.request
+        self._is_sheet = cast.table.is_sheet
         if "unit" in self.columns:
             self._append_units(self.columns.pop("unit"))
         if "time" in self.columns and "lower" not in self.columns:
@@ -76,7 +77,14 @@ class Measures:
         return np.where(np.isnan(values), blank, values)
 
     def counts(self, role: str, blank: float | None = None) -> np.ndarray:
-        values, marks = numbers(self.columns[role], self.decimal, may_be_blank=blank is not None)
+        column = self.columns[role]
+        if self._is_sheet and cells.MergedNumber in (kinds := list(map(type, column.cells))):
+            raise column.error(
+                kinds.index(cells.MergedNumber),
+                "is in merged cells, so it may be for each of them or for all together. Unmerge "
+                "them, and give each its own number.",
+            )
+        values, marks = numbers(column, self.decimal, may_be_blank=blank is not None)
         self._require_unmarked(role, marks)
         return values if blank is None else np.where(np.isnan(values), blank, values)
 

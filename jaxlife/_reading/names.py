@@ -55,11 +55,14 @@ _IDENTIFIER = _set(
     "id serial sn index idx row rownames unnamed name unit item part specimen sample device "
     "component subject patient case obs observation rank order i vin tag asset"
 )
-_COVARIATE = _set(
-    "group sex gender batch lot treatment trt arm dose temperature temp celsius voltage volts kv "
-    "stress load pressure humidity speed site location plant line supplier vendor manufacturer "
-    "model design material stage grade level operator shift machine rig position cost price side "
-    "region country kg lb lbs mm mpa score"
+_MEASUREMENT = _set(
+    "dose temperature temp celsius voltage volts kv stress load pressure humidity speed cost price "
+    "kg lb lbs mm mpa score"
+)
+_COVARIATE = _MEASUREMENT | _set(
+    "group sex gender batch lot treatment trt arm site location plant line supplier vendor "
+    "manufacturer model design material stage grade level operator shift machine rig position side "
+    "region country"
 )
 _OTHER_TIMES = _set("repair down downtime ttr dwell cure curing wait lead soak per setup hold")
 # Things that are counted for each unit, and are not units.
@@ -87,7 +90,10 @@ _HINTS = {
     | _STATUS
     | _set("outcome result condition disposition mode cause reason ok pass passed c ergebnis"),
     "censoring": _CENSORING | _ENTRY | _set("censored exclude excluded omit valid invalid"),
-    "count": _COUNT | _THINGS | _set("many multiples tested inspected repeats replicates"),
+    "count": _COUNT
+    | _THINGS
+    | _set("many multiples tested inspected repeats replicates")
+    | _set("shipped sold"),
     "failed": _FAILED | _set("returns returned claims"),
     "withdrawn": _SURVIVED | _CENSORING | _set("remaining r ri"),
     "start": _ENTRY
@@ -102,6 +108,12 @@ _HINTS = {
     "mode": _set("mode cause mechanism"),
     "identifier": _IDENTIFIER | _NUMBER,
     "covariate": _COVARIATE,
+    "measurement": _MEASUREMENT | _CLOCK | _set("age weight wt height bmi length size"),
+    "label": _IDENTIFIER | _set("lot batch version revision rev code model"),
+    "place": _set("region country market continent territory geo geography zone area"),
+    "age": _set("age"),
+    # The names that clinical trials give to their times.
+    "endpoint": _set("aval tte ttp ttd os pfs dfs efs rfs dss"),
     "date": _set("date datum fecha"),
 }
 
@@ -167,7 +179,7 @@ def hints(name: str, kind: str) -> bool:
         return hints(name, "time") or bool(words & (_HINTS[kind] | _SIGHTINGS))
     if kind == "count" and (_NUMBER.intersection(words_of(name)[:1]) or words in _COUNT_PHRASES):
         return True
-    if kind == "covariate":  # its unit may tell, as in "Weight (kg)"
+    if kind in ("covariate", "measurement"):  # its unit may tell, as in "Weight (kg)"
         words |= set(re.findall(r"\w+", name[:200].lower()))
     if kind == "time":
         joined = any(word.endswith(("time", "hours", "days", "zeit")) for word in words)

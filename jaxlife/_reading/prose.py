@@ -149,6 +149,8 @@ def _is_damaged_number(row: list[Any]) -> bool:
     if re.fullmatch(r"#[A-Z/0]+[!?]", first) or first and all(map(cells.is_missing, row)):
         return True
     before, run, _ = _longest_run(row)
+    if run and before and all(cells.is_missing(cell) and cell[:1].isalpha() for cell in before):
+        return True
     leads_list = len(before) == 1 < len(run) and re.fullmatch(r"\d[\w.]*[^\W\d]\d*", first)
     return first[:1].isdigit() and len(row) < 3 or bool(leads_list)
 

@@ -14,13 +14,13 @@ from jaxlife._reading import (
     lines,
     loading,
     names,
-    roles,
     statuses,
     workbook,
 )
 from jaxlife._reading.account import Account, ignoring, option, places, quoted
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.cells import UnsavedFormula
+from jaxlife._reading.covariate_roles import assign_beside_covariates
 from jaxlife._reading.layouts import Layout
 from jaxlife._reading.request import Request, names_lines
 from jaxlife._samples.sample import Sample, tally, with_covariates, with_name_of_times, with_reading
@@ -99,7 +99,11 @@ def read_sample(
     >>> read_sample(io.StringIO("17.9, 28.9, 33+, <5"))
     Sample(4 units: 2 failures, 1 right-censored, 1 left-censored)
     """
-    request, account = Request.of(locals()), Account()
+    return read(file, Request.of(locals()))
+
+
+def read(file: Any, request: Request) -> Sample:
+    account = Account()
     is_path = isinstance(file, str | os.PathLike) and file != "-"
     name = f"{os.fspath(file)}: " if is_path else ""
     try:
@@ -120,20 +124,24 @@ def read_sample(
     return with_reading(sample, columns, [*account.notes, *account.cautions])
 
 
-def read_frame(frame: Any, signed: bool) -> Sample:
-    """A DataFrame that was given in place of a sample, where there are no options."""
+def read_frame(frame: Any, signed: bool, used: Sequence[str] = ()) -> Sample:
+    """A DataFrame in place of a sample, where there are no options. Some columns may be `used` as
+    covariates."""
     try:
-        if frames.is_only_times(frame):
+        if not used and frames.is_only_times(frame):
             return Sample(frame, signed=signed)
-        return read_sample(frame, signed=signed)
+        return read(frame, Request.of({"signed": signed}, used))
     except ValueError as error:
-        raise ValueError(f"{error} To give options, use jl.read_sample(frame, ...).") from None
+        beside = ", and pass covariates=frame beside that sample" * bool(used)
+        raise ValueError(
+            f"{error} To give options, use jl.read_sample(frame, ...){beside}."
+        ) from None
 
 
 def _sample(cast: Cast, account: Account) -> tuple[Sample, list[tuple[str, str]]]:
     """The sample, and what became of each column."""
     _require_saved_formulas(cast)
-    roles.assign(cast, account)
+    assign_beside_covariates(cast, account)
     outcomes = leftovers.judge(cast, account)
     layout = Layout(cast, account)
     rows, first = layout.rows(), cast.table.columns[0]
@@ -175,7 +183,7 @@ def _sample(cast: Cast, account: Account) -> tuple[Sample, list[tuple[str, str]]
     columns = [column for column in cast.table.columns if column in outcomes]
     # Causes stay among the covariates, so that the sample can be grouped by them.
     used = [column for role, column in cast.roles.items() if role != "cause"]
-    unused = [column for column in columns if column not in used]
+    unused = [column for column in columns if column not in used or column in cast.covariates]
     decimal = "," if layout.measures.decimal == "," else cast.request.decimal
     with_name_of_times(sample, layout.measures.time_name)
     with_covariates(sample, covariates.kept(unused, rows.source, decimal))

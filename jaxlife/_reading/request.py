@@ -1,11 +1,13 @@
 """The options of `read_sample`, checked."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
 from jaxlife._messages import unknown_name
 from jaxlife._reading import names
+from jaxlife._reading.cells import is_missing
 from jaxlife._reading.units import SECONDS, unit_named
 
 ROLES = (
@@ -16,6 +18,10 @@ ROLES = (
 """The options that name a column. A new one also needs its words in `names`, and a use in
 `layouts`."""
 CODES = ("failure_code", "survivor_code", "left_code")
+_SETTINGS = (
+    *("ignore", "as_of", "date_order", "unit", "decimal", "delimiter", "encoding", "sheet"),
+    *("layout", "signed"),
+)
 _LINES = re.compile(r"(?:line|row)s? *(\d+(?:-\d+)?(?:, *\d+(?:-\d+)?)*)", re.IGNORECASE)
 
 
@@ -37,9 +43,12 @@ class Request:
     is_list: bool
     has_blocks: bool
     signed: bool
+    covariates: tuple[str, ...] = ()
+    """The columns that a formula or a model reads, or that divide the units into groups."""
 
     @classmethod
-    def of(cls, options: dict[str, Any]) -> Self:
+    def of(cls, options: dict[str, Any], covariates: Iterable[str] = ()) -> Self:
+        options = dict.fromkeys((*ROLES, *CODES, *_SETTINGS)) | options
         choices = {
             "decimal": (".", ","),
             "layout": ("list", "blocks"),
@@ -56,7 +65,7 @@ class Request:
         if delimiter is not None and len(delimiter) != 1:
             raise ValueError(f"The delimiter must be one character, or 'tab', not {delimiter!r}.")
         ignored, lines = [], []
-        for key in _several(options["ignore"]):
+        for key in _several(options["ignore"]) if options["ignore"] is not None else ():
             if match := _LINES.fullmatch(str(key).strip()):
                 spans = (span.split("-") for span in match[1].split(","))
                 lines += [range(int(span[0]), int(span[-1]) + 1) for span in spans]
@@ -71,13 +80,14 @@ class Request:
             delimiter=delimiter,
             is_list=options["layout"] == "list",
             has_blocks=options["layout"] == "blocks",
+            covariates=tuple(covariates),
             **{name: options[name] for name in as_given},
         )
 
     def knows(self, name: str) -> bool:
         """Whether a word could head a column that matters."""
         given = any(names.same_name(key, name) for key in self.named.values())
-        return given or names.role_of(name) is not None
+        return given or names.role_of(name) is not None and not is_missing(name)
 
     def ignores_line(self, line: int) -> bool:
         return any(line in span for span in self.ignored_lines)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -137,6 +138,8 @@ class Table(NamedTuple):
     is_list: bool = False
     """Whether its one column was gathered from a bare list of numbers."""
     is_sheet: bool = False
+    epoch: datetime = datetime(1899, 12, 30)
+    """Day 0 of a spreadsheet's date serials. Some workbooks count from 1904."""
 
 
 def labels(columns: Sequence[Column]) -> str:

@@ -155,11 +155,18 @@ def _time_candidates(cast: Cast) -> tuple[list[Column], bool]:
     hinted = [
         column
         for column in unnamed
-        if column.hints("time") or evidence.has_marks(column) or evidence.has_units(column)
+        if column.hints("time")
+        or column.hints("endpoint")
+        or evidence.has_marks(column)
+        or evidence.has_units(column)
     ]
-    if weak or hinted:
-        return weak + hinted, not weak
     rest = [column for column in unnamed if not evidence.is_identifier(column)]
+    if likely := weak + hinted:
+        if all(column.hints("age") for column in likely) and not cast.named("entry", "start"):
+            # An age is so often a covariate that any number of unknown meaning is its rival.
+            known = ("covariate", "measurement", "identifier", "status", "start", "end")
+            likely += [c for c in rest if c not in likely and not any(map(c.hints, known))]
+        return likely, not weak
     if len(rest) > 1 or not cast.has("n_failed") and cast.status is None:
         rest = [c for c in rest if not (c.hints("identifier") and evidence.holds_tallies(c))]
     return rest or [c for c in unnamed if c.name and not c.hints("identifier")], False

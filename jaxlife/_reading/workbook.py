@@ -5,13 +5,15 @@ import io
 import re
 import warnings
 import zipfile
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 from typing import Any
 
 from jaxlife._messages import shortlist
 from jaxlife._reading.account import Account, option, places, quoted
-from jaxlife._reading.cells import UnsavedFormula, is_value
+from jaxlife._reading.cells import MergedNumber, UnsavedFormula, is_value
 from jaxlife._reading.source import require_small
 from jaxlife._reading.table import Row, require_few_cells
 
@@ -19,9 +21,11 @@ _MOST_ROWS = 1_048_576  # as in Excel
 _MOST_CELLS = 20_000_000
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 _HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row (?=[^>]*hidden="(?:1|true)")[^>]*?\br="(\d+)"')
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell [^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
-def rows_of(data: Any, sheet: str | None, account: Account) -> list[Row]:
+def rows_of(data: Any, sheet: str | None, account: Account) -> tuple[list[Row], datetime.datetime]:
+    """The rows, and the day from which the workbook counts its dates."""
     with _damage_refused():
         archive = zipfile.ZipFile(io.BytesIO(data))
     require_small(sum(item.file_size for item in archive.infolist()))
@@ -44,14 +48,15 @@ def rows_of(data: Any, sheet: str | None, account: Account) -> list[Row]:
         values = {place: _cell(cell.value) for place, cell in stored.items()}
         if _FORMULA.search(markup):
             values |= _unsaved(_opened(data, formulas=True).wb[title], stored, recalculates)
-        sheets[title] = _as_rows(values)
+        values = {place: value for place, value in values.items() if value != ""}
+        sheets[title] = _as_rows(values | _merged(values, _MERGED.findall(markup)))
 
     title = _chosen(sheets, account)
     if len(titles) > 1:
         account.notes.append(f"The sheet is {quoted(title)}, of {shortlist(map(quoted, titles))}.")
     if unseen := [line for line, _ in sheets[title] if line in hidden[title]]:
         account.cautions.append(f"The sheet hides {places(unseen)}, which were read all the same.")
-    return sheets[title]
+    return sheets[title], book.epoch
 
 
 def unsaved_error(cell: UnsavedFormula) -> ValueError:
@@ -119,8 +124,32 @@ def _unsaved(page: Any, stored: dict[Any, Any], recalculates: bool) -> dict[Any,
     }
 
 
-def _as_rows(values: dict[tuple[int, int], Any]) -> list[Row]:
-    filled = {place: value for place, value in values.items() if value != ""}
+def _merged(filled: dict[tuple[int, int], Any], ranges: list[bytes]) -> dict[tuple[int, int], Any]:
+    """A merged cell's value, for each further row that it covers, and for a number each column.
+
+    A row or column with nothing of its own is only there to make the cell larger.
+    """
+    from openpyxl.utils import range_boundaries
+
+    def within(places: list[int], start: int, stop: int) -> list[int]:
+        return places[bisect_left(places, start) : bisect_left(places, stop)]
+
+    lines, columns = (sorted({place[axis] for place in filled}) for axis in (0, 1))
+    require_few_cells(len(lines) * len(columns))
+    further = {}
+    for text in ranges:
+        with _damage_refused():
+            left, top, right, bottom = range_boundaries(text.decode())
+        if (value := filled.get((top, left - 1))) is None:
+            continue
+        across = within(columns, left - 1, right if is_value(value) else left)
+        is_number = isinstance(value, float) or re.fullmatch(r"[1-9][0-9]{0,8}", value)
+        for place in list(product(within(lines, top, bottom + 1), across))[1:]:
+            further[place] = MergedNumber(value) if is_number else value
+    return further
+
+
+def _as_rows(filled: dict[tuple[int, int], Any]) -> list[Row]:
     width = max((column + 1 for _, column in filled), default=0)
     lines = sorted({line for line, _ in filled})
     require_few_cells(width * len(lines))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.batch import RowBatch
-from jaxlife._data.columns import RowError
+from jaxlife._data.columns import RowError, collected
 from jaxlife._data.covariates import covariates_of, located
 from jaxlife._inference.problems import Data, covariates_table, problem_of
 from jaxlife._likelihoods.arguments import checked_errors, for_each_row, sample_beside
@@ -31,7 +31,8 @@ def bound_regression(
     family: Any, given: Data, formula: Any, model: str = "aft", fixed: Any = None
 ) -> tuple[Problem, Sample, RowBatch]:
     """From the arguments of `regress`: the problem, the lifetimes, and a batch of that sample."""
-    (data, covariates, robust, cluster), plain = given, problem_of(family, "mle", fixed, None, None)
+    data, covariates, robust, cluster = map(collected, given)
+    plain = problem_of(family, "mle", fixed, None, None)
     base, also = plain.model, [cluster] if isinstance(cluster, str) else []
     formula = checked_formulas(base, formula, model)
     sample = sample_beside(
@@ -44,7 +45,9 @@ def bound_regression(
     if not pooled.failed.any():
         raise no_failure(sample)
     try:
-        layout, matrices = layout_of(base, plain.fixed, formula, model, found, rows.mass)
+        layout, matrices = layout_of(
+            base, plain.fixed, formula, model, found, rows.mass, rows.counts
+        )
     except RowError as error:
         raise located(error, table, "covariates") from None
     if layout.flow is not None:

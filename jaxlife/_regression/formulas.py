@@ -7,14 +7,22 @@ spares the second which it takes to load, and calls that take longer than a smal
 import keyword
 import re
 import warnings
-from collections.abc import Container, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Container, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxlife._data.columns import RowError
 from jaxlife._data.covariates import Covariates, Factor, refuse_rows
+from jaxlife._families.accuracy import warn
+from jaxlife._regression.sizes import require_modest
+from jaxlife._solve.status import FitWarning
+
+if TYPE_CHECKING:
+    from formulaic import ModelSpec
 
 KELVIN_PER_ELECTRONVOLT, ZERO_CELSIUS = 11604.518, 273.15
 
@@ -26,6 +34,7 @@ _WORDS = re.compile(
 _CATEGORICAL = re.compile(r"\bC\((?:`[^`]*`|[^()`]|\((?:[^()]|\([^()]*\))*\))*\)")
 _MODULES = ("np", "contr")
 _MOST_LEVELS_SHOWN = 12
+_MOST_REPEATED = 2_000_000  # units, from which a transform learns its centre or its knots
 
 
 def arrhenius(celsius: Any) -> Any:
@@ -38,7 +47,10 @@ def _as_numbers(values: Any) -> np.ndarray:
     return np.asarray(values, float)
 
 
-_CONTEXT = {"arrhenius": arrhenius, "eyring": arrhenius, "offset": _as_numbers, "sqrt": np.sqrt}
+_CONTEXT = {
+    **{"arrhenius": arrhenius, "eyring": arrhenius, "offset": _as_numbers, "sqrt": np.sqrt},
+    "exp10": lambda x: 10.0**x,  # formulaic's own is x**10
+}
 
 
 class Matrix(NamedTuple):
@@ -61,6 +73,8 @@ class Encoding:
     """Of each covariate that it uses; None for one of numbers."""
     spec: Any = None
     """formulaic's, if it is more than a sum of names."""
+    first_rows: Covariates | None = field(default=None, compare=False, repr=False)
+    """Those that `spec` learnt from."""
 
     @property
     def states_intercept(self) -> bool:
@@ -72,6 +86,45 @@ class Encoding:
         if self.spec is None:
             return _side_by_side(covariates)
         return _by_formulaic(self.formula, self.spec, covariates)[2]
+
+    @cached_property
+    def reads_other_rows(self) -> str | None:
+        """A term whose value in one row depends on the others, as that of `x - x.mean()` does.
+
+        It is found by working out the rows at each covariate's extremes, each by itself.
+        """
+        if (rows := self.first_rows) is None:
+            return None
+        together = _table(self.matrix(rows))
+        tolerance, names = 1e-9 * np.abs(together).max(1), (*self.names, "Its offset")
+        columns = [c.codes if isinstance(c, Factor) else c for c in rows.columns.values()]
+        for row in sorted({int(end(c)) for c in columns for end in (np.argmin, np.argmax)}):
+            try:
+                alone = _table(self.matrix(rows.take([row])))[:, 0]
+            except ValueError:  # as when it divides by the spread of that one row
+                return f"A term of {self.formula!r}"
+            if (differs := np.abs(alone - together[:, row]) > tolerance).any():
+                return names[differs.argmax()]
+        return None
+
+    def require_meaning_at(self, rows: Covariates) -> None:
+        first = self.first_rows
+        if first is None or not self.reads_other_rows:
+            return
+        if not all(np.array_equal(first.values(n), rows.values(n)) for n in first.columns):
+            raise _forgetful(self.reads_other_rows, "it would mean something else at new rows")
+
+
+def _table(matrix: Matrix) -> np.ndarray:
+    return matrix.columns if matrix.offset is None else np.vstack([matrix.columns, matrix.offset])
+
+
+def _forgetful(term: str, consequence: str) -> ValueError:
+    return ValueError(
+        f"{term} depends on the other rows, so {consequence}. Use center(), scale(), poly() or "
+        "bs(), which remember the data that they were fitted on; or write the number itself, as "
+        "in I(age - 60); or add the term to the data as a column."
+    )
 
 
 def checked_formula(formula: Any) -> str:
@@ -103,19 +156,46 @@ def variables(formula: str, columns: Container[str] = ()) -> list[str]:
     return [name for name in dict.fromkeys(found) if name]
 
 
-def encoded(formula: str, covariates: Covariates) -> tuple[Encoding, Matrix]:
+def encoded(
+    formula: str, covariates: Covariates, counts: np.ndarray | None = None
+) -> tuple[Encoding, Matrix]:
+    """A row with a count is encoded as that many rows would be."""
+    units = covariates.length if counts is None else counts.sum()
     used = {name: covariates.columns[name] for name in variables(formula, covariates.columns)}
     levels = {name: c.levels if isinstance(c, Factor) else None for name, c in used.items()}
     covariates = Covariates(used, covariates.length)
     if _SUM_OF_NAMES.fullmatch(formula) and set(re.findall(_NAME, formula)) == set(used):
+        factors = ({name: len(own)} for name, own in levels.items() if own)
+        require_modest(factors, covariates.length, units)
         names = [
             label
             for name, own in levels.items()
             for label in ([name] if own is None else [f"{name}[T.{level}]" for level in own[1:]])
         ]
         return Encoding(formula, tuple(names), True, levels), _side_by_side(covariates)
-    spec, names, matrix = _by_formulaic(formula, None, covariates)
-    return Encoding(formula, tuple(names), "Intercept" in spec.column_names, levels, spec), matrix
+    with _explained(formula):
+        spec = _parsed(formula)
+        terms = _levels_by_term(spec, covariates)
+    require_modest(terms, covariates.length, units)
+    learnt, names, matrix = _by_formulaic(formula, spec, covariates)
+    if counts is not None and (counts == 1).all():
+        counts = None
+    if counts is not None and any(learnt.transform_state.values()):
+        with _explained(formula):
+            spec = _learnt_from_units(learnt, covariates, counts)
+        learnt, names, matrix = _by_formulaic(formula, spec, covariates)
+        if units > _MOST_REPEATED:
+            warn(
+                f"The centres, scales and knots in {formula!r} were taken from "
+                f"{_MOST_REPEATED:,} of the {units:,.0f} units, in proportion to the counts. To "
+                "choose them exactly, write them as numbers.",
+                FitWarning,
+            )
+    has_intercept = "Intercept" in learnt.column_names
+    encoding = Encoding(formula, tuple(names), has_intercept, levels, learnt, covariates)
+    if counts is not None and encoding.reads_other_rows:
+        raise _forgetful(encoding.reads_other_rows, "it would ignore their counts")
+    return encoding, matrix
 
 
 def _side_by_side(covariates: Covariates) -> Matrix:
@@ -166,22 +246,52 @@ def _widened(formula: str, covariates: Covariates) -> Covariates:
     return covariates._replace(columns={n: widened(n, c) for n, c in covariates.columns.items()})
 
 
-def _by_formulaic(formula: str, spec: Any, covariates: Covariates) -> tuple[Any, list[str], Matrix]:
+def _parsed(formula: str) -> "ModelSpec":
     from formulaic import Formula, ModelSpec, SimpleFormula
 
+    if not isinstance(parsed := Formula(formula), SimpleFormula):
+        raise ValueError("it has several parts. For several parameters, give a dict")
+    return ModelSpec(parsed, output="numpy", na_action="ignore")
+
+
+def _levels_by_term(spec: "ModelSpec", covariates: Covariates) -> list[dict[str, int]]:
+    """For each term, how many levels each of its factors has."""
+    import pandas as pd
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    levels = {n: len(c.levels) for n, c in covariates.columns.items() if isinstance(c, Factor)}
+    terms = [[factor.expr for factor in term.factors] for term in spec.formula]
+    if calls := {code for term in terms for code in term if code.startswith("C(")}:
+        names = spec.get_materializer(covariates.frame(), _CONTEXT).layered_context
+        for code in calls:
+            labels = stateful_eval(code, names, None, None, spec).__wrapped__
+            levels[code] = pd.Series(labels).nunique()
+    return [{code: levels[code] for code in term if code in levels} for term in terms]
+
+
+def _learnt_from_units(
+    learnt: "ModelSpec", covariates: Covariates, counts: np.ndarray
+) -> "ModelSpec":
+    """A fresh specification, whose transforms have seen each row as often as it is counted."""
+    from formulaic import ModelSpec, SimpleFormula
+    from formulaic.parser.types import Term
+
+    repeats = np.ceil(counts * min(1.0, _MOST_REPEATED / counts.sum())).astype(int)
+    # A factor would take much memory, and learns nothing from the counts.
+    factors = {f for term in learnt.formula for f in term.factors if "(" in f.expr}
+    terms = [Term([f]) for f in factors if not f.expr.startswith("C(")]
+    spec = ModelSpec(SimpleFormula(terms), output="numpy", na_action="ignore")
+    units = _widened("", covariates).take(np.repeat(np.arange(len(counts)), repeats))
+    state = spec.get_model_matrix(units.frame(), _CONTEXT).model_spec.transform_state
+    return ModelSpec(learnt.formula, output="numpy", na_action="ignore", transform_state=state)
+
+
+@contextmanager
+def _explained(formula: str) -> Iterator[None]:
     try:
-        if spec is None:
-            if not isinstance(parsed := Formula(formula), SimpleFormula):
-                raise ValueError("it has several parts. For several parameters, give a dict")
-            spec = ModelSpec(parsed, output="numpy", na_action="ignore")
-        maker = spec.get_materializer(_widened(formula, covariates).frame(), _CONTEXT)
-        # What these would warn of is refused below, with its row.
+        # What these would warn of is refused afterwards, with its row.
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            built = maker.get_model_matrix(spec)
-        spec, columns = built.model_spec, np.asarray(built, float).T
-        for factor, (_, state) in spec.encoder_state.items():
-            if "categories" in state:
-                _places(factor, maker.factor_cache[factor].values.__wrapped__, state["categories"])
+            yield
     except RowError:
         raise
     except Exception as error:  # a formula is code, and can raise anything
@@ -194,6 +304,16 @@ def _by_formulaic(formula: str, spec: Any, covariates: Covariates) -> tuple[Any,
                 f"log and others), {', '.join(_CONTEXT)} and np. For anything else, add a column"
             )
         raise ValueError(f"The formula {formula!r} cannot be worked out: {reason}.") from error
+
+
+def _by_formulaic(formula: str, spec: Any, covariates: Covariates) -> tuple[Any, list[str], Matrix]:
+    with _explained(formula):
+        maker = spec.get_materializer(_widened(formula, covariates).frame(), _CONTEXT)
+        built = maker.get_model_matrix(spec)
+        spec, columns = built.model_spec, np.asarray(built, float).T
+        for factor, (_, state) in spec.encoder_state.items():
+            if "categories" in state:
+                _places(factor, maker.factor_cache[factor].values.__wrapped__, state["categories"])
     if len(columns) and columns.shape[1] != covariates.length:
         raise ValueError(f"The formula {formula!r} changes the number of rows. Keep every one.")
     for name, column in zip(spec.column_names, columns):

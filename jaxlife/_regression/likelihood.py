@@ -215,6 +215,9 @@ def place_at(layout: Layout, at: Any, what: str = "at") -> tuple[Place, Covariat
     """New rows, encoded as the first ones were."""
     table = as_table(at, what)
     rows = covariates_of(table, layout.variables, what)
+    for axis in layout.axes:
+        if axis.encoding:
+            axis.encoding.require_meaning_at(rows)
     try:
         return layout.place(layout.matrices(rows)), rows
     except RowError as error:

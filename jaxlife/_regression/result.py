@@ -21,6 +21,7 @@ from jaxlife._regression.effects import EFFECTS
 from jaxlife._regression.likelihood import one_row, place_at
 from jaxlife._regression.optimum import Fitted
 from jaxlife._regression.residuals import distributions, residuals
+from jaxlife._regression.row_by_row import require_row_by_row
 from jaxlife._regression.wording import message
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import NO_MAXIMUM
@@ -76,9 +77,10 @@ class Regression(Result):
         seed: int = 0,
         resample: str | None = None,
     ) -> tuple[Any, Any]:
-        """An interval (low, high) for `function(self.at(at))`, with the options of `confint`.
+        """An interval (low, high) for a function of the distribution, with `confint`'s options.
 
-        The function sees one row's distribution. With several rows, they are the first axis.
+        The function is given the distribution at one row of `at` at a time, so it cannot compare
+        rows. With several rows, they are the first axis of the result.
         """
         asked = self._asked(level, method, side, scale, reps, seed, resample)
         estimand, rows = self._estimand(function, at)
@@ -98,8 +100,9 @@ class Regression(Result):
         seed: int = 0,
         resample: str | None = None,
     ) -> Estimate:
-        """The value of `function(self.at(at))`, its standard error, and its `interval`.
+        """The function's value at each row of `at`, its standard error, and its `interval`.
 
+        The function is given one row's distribution at a time, so it cannot compare rows.
         A failed regression has none, and raises `ValueError`. By `method="profile"` it may still
         have an interval, which is returned with a NaN value.
 
@@ -224,7 +227,13 @@ class Regression(Result):
 
     def _estimand(self, function: Callable[[Any], Any], at: Any) -> tuple[Estimand, Covariates]:
         place, rows = place_at(self._fitted.layout, at)
-        return self._fitted.estimand(function, place), rows
+        estimand, u = self._fitted.estimand(function, place), self._fitted.solution.u
+        if rows.length > 1:
+            layout = self._fitted.layout
+            require_row_by_row(
+                estimand, u, lambda: distributions(layout, layout.local(place, u)[0][0], False)
+            )
+        return estimand, rows
 
     def _parameter_ends(self, asked: Asked) -> np.ndarray:
         if asked.request.is_wald and asked.request.wald_scale not in (None, LINEAR):

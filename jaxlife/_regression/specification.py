@@ -49,6 +49,7 @@ def layout_of(
     model: str,
     covariates: Covariates,
     mass: np.ndarray,
+    counts: np.ndarray | None = None,
 ) -> tuple[Layout, list[Matrix]]:
     """The layout that suits these rows, and their matrices."""
     axes = [Axis()] * len(base.free)
@@ -56,12 +57,12 @@ def layout_of(
     if isinstance(formula, dict):
         for name, text in formula.items():
             j = base.free.index(name)
-            encoding, matrices[j] = encoded(text, covariates)
+            encoding, matrices[j] = encoded(text, covariates, counts)
             is_cold = matrices[j].log_coldness is not None
             axis = Axis(encoding, encoding.has_intercept, 1.0, is_cold and _life(base, fixed, j))
             axes[j] = axis.balanced(matrices[j], mass, axis.has_intercept)
     else:
-        kind, (encoding, matrix) = EFFECTS[model], encoded(formula, covariates)
+        kind, (encoding, matrix) = EFFECTS[model], encoded(formula, covariates, counts)
         flow = flow_of(AffectedModel.around(base, kind), tuple(fixed))
         if (mover := _sole_mover(flow)) is not None:
             (j, gain), flow = mover, None
