@@ -10,6 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+_SCRATCH = ".partial"
+
 
 def is_url(path: Any) -> bool:
     return isinstance(path, str) and re.match(r"[A-Za-z][\w+.:-]+://", path) is not None
@@ -30,15 +32,24 @@ def atomically(path: Path, *, replace: bool = True) -> Iterator[Path]:
 
     Without `replace`, one writer of several succeeds, and the others get `FileExistsError`.
     """
+    try:
+        with _scratch(path, replace) as scratch:
+            yield scratch
+    except OSError as error:
+        if error.errno is None or error.filename and _SCRATCH not in str(error.filename):
+            raise
+        # A full disk names no file, and other errors name the scratch file.
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+@contextmanager
+def _scratch(path: Path, replace: bool) -> Iterator[Path]:
     if replace and _must_be_written_in_place(path):
         yield path
         return
     target = Path(os.path.realpath(path))  # a link stays a link
-    folder = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        folder.mkdir()
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+    folder = target.with_name(f".{uuid.uuid4().hex}{_SCRATCH}")
+    folder.mkdir()
     try:
         yield (scratch := folder / path.name)
         with scratch.open("rb+") as file:

@@ -13,8 +13,10 @@ from jax import Array, lax
 from jaxlife._numerics.derivatives import value_and_jacobian
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
+from jaxlife._programs.memory import require_memory
 
 _WARM_UP, _ACCEPTANCE = 800, 0.9
+_BYTES_PER_DRAW_AND_PARAMETER = 100  # with the ranks and the transforms of the diagnostics
 
 
 class Differentiable(NamedTuple):
@@ -53,6 +55,8 @@ def sample(
 ) -> Draws:
     """The chains begin beside the start, and move in the units of `root`'s columns."""
     extra("blackjax", "NUTS")
+    size = sampling.draws * sampling.chains * _BYTES_PER_DRAW_AND_PARAMETER * (len(root) + 1)
+    require_memory(size, f"{sampling.chains} chains of {sampling.draws:,} draws", "Lower draws")
     program = _program(density.function, density.is_reversible, sampling.draws)
     generator, chains = np.random.default_rng(sampling.seed), []
     for _ in range(sampling.chains):

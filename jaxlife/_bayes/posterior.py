@@ -21,7 +21,7 @@ from jaxlife._regression.arguments import bound_regression
 from jaxlife._samples.sample import Sample
 from jaxlife._solve.status import FitWarning, Status
 
-_FEWEST_DRAWS = 100
+_FEWEST_DRAWS, _MOST_DRAWS, _MOST_CHAINS = 100, 100_000_000, 10_000
 
 
 def posterior(
@@ -64,6 +64,11 @@ def posterior(
         raise unknown_name("method", method, METHODS)
     counts = whole(draws, "draws", _FEWEST_DRAWS), whole(chains, "chains", 2)
     sampling = Sampling(*counts, whole(seed, "seed", 0))
+    if sampling.draws * sampling.chains > _MOST_DRAWS or sampling.chains > _MOST_CHAINS:
+        raise ValueError(
+            f"`draws` is {sampling.draws:,} in each of {sampling.chains:,} `chains`. NUTS takes at "
+            f"most {_MOST_DRAWS:,} draws in all, and {_MOST_CHAINS:,} chains. Lower them."
+        )
     sample: Sample | None
     if formula is not None:
         problem, sample, batch = bound_regression(

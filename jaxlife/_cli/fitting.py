@@ -5,7 +5,8 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import jaxlife as jl
 from jaxlife._cli import fit_parser, life, outputs, regressions, values
@@ -22,10 +23,14 @@ from jaxlife._cli.printing import (
     write,
 )
 from jaxlife._families.parameters import support_of
+from jaxlife._files import atomically
 from jaxlife._inference.zero_failures import bounded_lives
 from jaxlife._regression.regress import regression_of
 from jaxlife._regression.result import Regression
 from jaxlife._report import regression_report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PLOT_DPI = 150
 
@@ -107,7 +112,7 @@ def _groups(arguments: Namespace, fits: GroupFits, request: life.LifeRequest) ->
         tables = fits.stacked({value: s.table.frame for value, s in shown.items() if s.table})
         write(arguments.life_out, tables, document("lives", rows=rows_of_table(tables)), WRITERS)
     if arguments.plot:
-        fits.figure(partial(_draw, arguments)).savefig(arguments.plot, dpi=_PLOT_DPI)
+        _save_figure(arguments.plot, fits.figure(partial(_draw, arguments)))
     return 0 if fits.converged else NO_ESTIMATE
 
 
@@ -152,4 +157,9 @@ def _save_plot(path: str, draw: Callable[[Any], Any]) -> None:
 
     figure = Figure(layout="constrained")
     draw(figure.subplots())
-    figure.savefig(path, dpi=_PLOT_DPI)
+    _save_figure(path, figure)
+
+
+def _save_figure(path: str, figure: "Figure") -> None:
+    with atomically(Path(outputs.plot_file(path))) as scratch:
+        figure.savefig(scratch, dpi=_PLOT_DPI)

@@ -1,6 +1,7 @@
 """The command line's entry point."""
 
 import gc
+import io
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,10 @@ _LONGEST_MESSAGE = 1800
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        # A name that the stream's encoding lacks is escaped, so that the result is not lost.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")
     arguments = parser.parse(sys.argv[1:] if argv is None else argv)
     try:
         # Called from Python, it leaves the caller's collector alone.

@@ -23,7 +23,7 @@ def check_files(
     for flag, name in tables.items():
         if name is not None and Path(name).suffix.lower() not in endings:
             raise ValueError(f"{flag} {name} must end in one of {', '.join(endings)}.")
-    outputs = tables | {"--plot": plot and _plot_file(plot)}
+    outputs = tables | {"--plot": plot and plot_file(plot)}
     taken = {f"the input {path}": path for path in inputs}
     for flag, name in outputs.items():
         if name is None:
@@ -60,7 +60,7 @@ def check_folder(name: str | None) -> None:
         _require_writable("--out", folder / "report.tex")
 
 
-def _plot_file(name: str) -> str:
+def plot_file(name: str) -> str:
     """The file that Matplotlib will write, which adds an ending if there is none."""
     from matplotlib import rcParams
     from matplotlib.backend_bases import FigureCanvasBase

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxlife._report.render import Grid, plain
+from jaxlife._report.render import Grid, deliver, plain
 
 NO_ESTIMATE = 3
 WRITERS = {".csv": "to_csv", ".md": "to_markdown", ".tex": "to_latex", ".json": None}
@@ -36,7 +36,7 @@ def write(path: str | None, result: Any, record: Any, writers: dict[str, Any]) -
     if path and (writer := writers[Path(path).suffix.lower()]):
         getattr(result, writer)(path)
     elif path:
-        Path(path).write_text(as_json(record) + "\n", encoding="utf-8")
+        deliver(as_json(record) + "\n", path)
 
 
 def document(kind: str, **content: Any) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from jaxlife._families.parameters import support_of
 from jaxlife._families.user_model import by_element, is_model
 from jaxlife._inference.likelihood_ratio import require_same_data
 from jaxlife._inference.problems import named_families
+from jaxlife._inference.resampling import checked_refits
 from jaxlife._messages import unknown_name
 from jaxlife._programs.notice import waiting
 from jaxlife._reading.conversion import as_sample
@@ -68,7 +69,7 @@ def compare(
         families = usual_families(as_sample(data))
     if full and (data is None or formula is not None):
         raise ValueError("full=True is for families and their data, with no formula.")
-    reps, seed = whole(reps, "reps", 0), whole(seed, "seed", 0)
+    reps, seed = checked_refits(reps, "reps", 0, 1), whole(seed, "seed", 0)
     named = [] if data is None else named_families(families)
     has_models = any(is_model(family) for _, family in named)
     if formula is None and (covariates is not None and not has_models or model != "aft"):

@@ -15,6 +15,7 @@ from jaxlife._data.columns import whole
 from jaxlife._estimators.registry import labelled
 from jaxlife._families.parameters import ParameterMap, checked_values
 from jaxlife._inference.problems import named_families
+from jaxlife._inference.resampling import checked_refits
 from jaxlife._messages import unknown_name
 from jaxlife._reading.conversion import as_sample
 from jaxlife._simulation.design import tests_of, truth_grids, truth_points
@@ -55,9 +56,10 @@ class Request:
 def checked_request(family: Any, data: Any, options: dict[str, Any]) -> Request:
     model, values = ParameterMap.of(family, options["fixed"])
     fixed = dict(zip(model.known, values.tolist()))
-    for name, least in (("bootstrap", 0), ("reps", 2), ("seed", 0)):
-        if options[name] is not None or name == "seed":
-            whole(options[name], name, least)
+    whole(options["seed"], "seed", 0)
+    for name, least in (("bootstrap", 0), ("reps", 2)):
+        if options[name] is not None:
+            checked_refits(options[name], name, least, len(model.free))
     if options["methods"] is not None:
         labelled(options["methods"])
     is_unsized = options["n"] is None and not isinstance(options["censoring"], jl.Progressive)

@@ -5,22 +5,29 @@ import numpy as np
 from jaxlife._data.columns import whole
 from jaxlife._messages import unknown_name
 from jaxlife._programs.memory import require_memory
-from jaxlife._schemes.draw import MOST_SAMPLES
 from jaxlife._solve.likelihood import Resampling
 
 _KINDS = ("parametric", "nonparametric")
-_BYTES_PER_FIT_AND_PARAMETER = 150
+_MOST_REFITS, _BYTES_PER_FIT_AND_PARAMETER = 100_000_000, 150
 
 
 def checked(how: Resampling, parameters: int) -> Resampling:
     if how.kind not in (None, *_KINDS):
         raise unknown_name("resample", how.kind, _KINDS)
-    reps, seed = whole(how.reps, "reps", 1), whole(how.seed, "seed", 0)
-    if reps > MOST_SAMPLES:
-        raise ValueError(f"`reps` is {reps:,}, and can be at most {MOST_SAMPLES:,}. Lower it.")
-    size = reps * _BYTES_PER_FIT_AND_PARAMETER * parameters
-    require_memory(size, f"A bootstrap of {reps:,} samples", "Lower reps")
-    return Resampling(reps, seed, how.kind)
+    reps = checked_refits(how.reps, "reps", 1, parameters)
+    return Resampling(reps, whole(how.seed, "seed", 0), how.kind)
+
+
+def checked_refits(given: object, name: str, least: int, parameters: int) -> int:
+    """A number of simulated samples, whose fits are all kept. `name` is its argument."""
+    refits = whole(given, name, least)
+    if refits > _MOST_REFITS:
+        raise ValueError(
+            f"`{name}` is {refits:,}, and can be at most {_MOST_REFITS:,}. Lower {name}."
+        )
+    size = refits * _BYTES_PER_FIT_AND_PARAMETER * parameters
+    require_memory(size, f"Refitting {refits:,} samples", f"Lower {name}")
+    return refits
 
 
 def percentiles(drawn: np.ndarray, level: float) -> np.ndarray:

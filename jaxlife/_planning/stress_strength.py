@@ -15,7 +15,7 @@ from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap, support_of
 from jaxlife._inference.estimands import critical_value
 from jaxlife._inference.fit import Fit
-from jaxlife._inference.resampling import percentiles
+from jaxlife._inference.resampling import checked_refits, percentiles
 from jaxlife._messages import unknown_name
 from jaxlife._numerics.quadrature import Rule, restrict
 from jaxlife._planning.assumed import require_distribution
@@ -70,6 +70,7 @@ def stress_strength(
         spread = np.sqrt(sum(_variance(way, sides, index) for index in range(2)))
         ends = _chance(logit + np.array([-z, z]) * spread)
         return StressStrength(estimate, float(spread * estimate * _chance(-logit)), *ends.tolist())
+    reps = checked_refits(reps, "reps", 1, sum(side.values.size for side in sides))
     drawn = [side.refits(reps, 2 * seed + index) for index, side in enumerate(sides)]
     usable = np.isfinite(drawn[0]).all(1) & np.isfinite(drawn[1]).all(1)
     if not usable.all():

@@ -145,7 +145,6 @@ class Report:
         outline = self._outline()
         tables = {b.name: b for b in outline.blocks if isinstance(b, CaptionedTable)}
         try:
-            folder.make_way("report.tex")
             # The studies first, since they took longest to make.
             for name, study in new("study", self.studies):
                 with folder.writing(f"{name}.parquet") as scratch:
@@ -161,8 +160,10 @@ class Report:
                 folder.write(f"{name}.pdf", _rendered(figure, "pdf", {"CreationDate": None}))
             folder.write("report.tex", latex_page.document(outline))
             folder.write("report.html", html_page.page(outline, self._picture))
+            if not self._is_unfinished:
+                folder.finish()
         finally:
-            folder.settle()
+            folder.say_what_was_renamed()
 
     def _picture(self, name: str) -> bytes:
         if name not in self._pictures:

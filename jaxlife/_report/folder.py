@@ -2,11 +2,15 @@
 
 A record in the folder lists what the report wrote, with each file's digest. Only a file that still
 has its digest is replaced. Any other that is in the way, the user's own or one that they have since
-edited, is renamed.
+edited, is renamed. A digest is recorded before its file is put in place, so the record holds
+wherever a run is stopped.
+
+A finished report is left whole until its rerun has finished too, in a folder inside.
 """
 
 import hashlib
 import json
+import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,7 +20,7 @@ from tempfile import TemporaryFile
 
 from jaxlife._files import atomically
 
-RECORD = ".jaxlife-report.json"
+RECORD, RERUN = ".jaxlife-report.json", "unfinished-rerun"
 _FORMAT = {"format": "jaxlife-report-files", "version": 1}
 _MOST_NAMED = 3
 
@@ -27,31 +31,33 @@ class Folder:
     def __init__(self, path: Path, title: str) -> None:
         path.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=path).close()
-        self.path, self._head = path, _FORMAT | {"title": title}
+        self.path, self._title = path, title
         self._digests: dict[str, str] = {}
+        self._pending: dict[str, str] = {}
         self._moved: list[str] = []
+        self._written: list[str] = []
+        self._rerun: Folder | None = None
+        self._is_finished = False
         with suppress(OSError, ValueError, TypeError, KeyError):  # then nothing is known to be ours
             record = json.loads((path / RECORD).read_bytes())
-            if all(record[key] == value for key, value in self._head.items()):
+            if all(record[key] == value for key, value in (_FORMAT | {"title": title}).items()):
+                arrived = dict(record.get("pending", {})).items()
                 self._digests = dict(record["files"])
-
-    def is_foreign(self, name: str) -> bool:
-        """Whether there is a file of this name that the report did not leave as it is."""
-        path = self.path / name
-        return path.is_file() and _digest(path) != self._digests.get(name)
-
-    def make_way(self, name: str) -> None:
-        if self.is_foreign(name):
-            path = self.path / name
-            spare = (path.with_stem(f"{path.stem}-old{k}") for k in count(1))
-            self._moved.append(path.rename(next(new for new in spare if not new.exists())).name)
+                self._digests |= {name: new for name, new in arrived if _digest(path / name) == new}
+                self._is_finished = record.get("finished", True)
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:
-        self.make_way(name)
+        if self._is_finished:
+            self._rerun = self._rerun or Folder(self.path / RERUN, self._title)
+            with self._rerun.writing(name) as scratch:
+                yield scratch
+            return
         with atomically(self.path / name) as scratch:
             yield scratch
-        self._digests[name] = _digest(self.path / name)
+            self._expect({name: _digest(scratch)})
+        self._digests |= self._pending
+        self._written.append(name)
 
     def write(self, name: str, content: str | bytes) -> None:
         with self.writing(name) as scratch:
@@ -59,12 +65,19 @@ class Folder:
                 content.encode(errors="replace") if isinstance(content, str) else content
             )
 
-    def settle(self) -> None:
-        """Store the record, and say what was renamed."""
-        with atomically(self.path / RECORD) as scratch:
-            record = self._head | {"files": self._digests}
-            scratch.write_text(json.dumps(record, indent=1, sort_keys=True))
-        moved, self._moved = self._moved, []
+    def finish(self) -> None:
+        """Put a rerun's files in place, which takes no more room on the disk."""
+        if rerun := self._rerun:
+            self._expect({name: rerun._digests[name] for name in rerun._written})
+            for name in self._pending:
+                shutil.move(rerun.path / name, (self.path / name).resolve())
+            self._digests |= self._pending
+            rerun._remove()
+        self._is_finished, self._rerun, self._pending = True, None, {}
+        self._store()
+
+    def say_what_was_renamed(self) -> None:
+        moved, self._moved = sorted(self._moved), []
         if moved:
             warnings.warn(
                 f"{self.path} held files of the same names as this report's. They are kept as "
@@ -72,7 +85,36 @@ class Folder:
                 stacklevel=4,
             )
 
+    def _expect(self, digests: dict[str, str]) -> None:
+        """Record the files that are about to be put in place, and make way for them."""
+        self._pending = digests
+        self._store()
+        for path in (self.path / name for name in digests if self._is_foreign(name)):
+            spare = (path.with_stem(f"{path.stem}-old{k}") for k in count(1))
+            self._moved.append(path.rename(next(new for new in spare if not new.exists())).name)
+
+    def _is_foreign(self, name: str) -> bool:
+        """Whether there is a file of this name that the report did not leave as it is."""
+        return _digest(self.path / name) not in ("", self._digests.get(name))
+
+    def _store(self) -> None:
+        state = {"files": self._digests, "pending": self._pending, "finished": self._is_finished}
+        with atomically(self.path / RECORD) as scratch:
+            record = _FORMAT | {"title": self._title} | state
+            scratch.write_text(json.dumps(record, indent=1, sort_keys=True))
+
+    def _remove(self) -> None:
+        """Take away what the report wrote, and the folder too unless it holds something else."""
+        for path in list(self.path.iterdir()):
+            if path.name == RECORD or path.is_file() and not self._is_foreign(path.name):
+                path.unlink()
+        with suppress(OSError):
+            self.path.rmdir()
+
 
 def _digest(path: Path) -> str:
+    """It is empty if there is no such file."""
+    if not path.is_file():
+        return ""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from jaxlife._bayes.estimator import BayesRule
 from jaxlife._data.batch import Pattern
-from jaxlife._data.columns import whole
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.family import Family, require_family
@@ -16,6 +15,7 @@ from jaxlife._families.user_model import Model, is_model
 from jaxlife._inference.estimands import critical_value
 from jaxlife._inference.goodness import NAMES
 from jaxlife._inference.problems import named_families
+from jaxlife._inference.resampling import checked_refits
 from jaxlife._messages import brief, unknown_name
 from jaxlife._schemes.scheme import Scheme, rule_of
 from jaxlife._simulation.lines import BOOTSTRAPS, CRITERIA, FITTED, WALD, kept_fields
@@ -122,7 +122,7 @@ def inquiry_of(
         level=level,
         kinds=_kinds(methods, intervals if names_kinds else None),
         names_kinds=names_kinds,
-        refits=whole(options["bootstrap"], "bootstrap", 2),
+        refits=checked_refits(options["bootstrap"], "bootstrap", 2, len(model.free)),
         tests=_tests(options["tests"], model),
         alpha=float(alpha),
         candidates=_candidates(options["candidates"]),

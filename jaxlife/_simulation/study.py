@@ -29,6 +29,8 @@ from jaxlife._simulation.result import Study
 from jaxlife._solve.executors import STOPPAGES, in_executor, require_executor
 from jaxlife._solve.parallel import in_callers_precision, in_threads
 
+_SHARE_STORED = 0.04  # of the memory that a sample takes while it is fitted: its times and weights
+
 
 def study(
     family: Any,
@@ -211,6 +213,10 @@ def _require_room(design: Design, kept: int) -> None:
     require_memory(
         kept + working, "Keeping every estimate", "Pass keep_estimates=False, or lower reps"
     )
+    if design.inquiry.resamples:
+        refits = design.inquiry.refits
+        size = refits * working * _SHARE_STORED
+        require_memory(size, f"The {refits:,} resamples of one replication", "Lower bootstrap")
     if design.reps > MOST_SAMPLES:
         raise ValueError(f"`reps` can be at most {MOST_SAMPLES:,}. Run several seeds instead.")
 
