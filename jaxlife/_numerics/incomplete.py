@@ -11,22 +11,22 @@ from jaxlife._numerics.logspace import Tails, from_logit, log_complement
 
 def log_gammainc(a: ArrayLike, x: ArrayLike) -> Array:
     """log P(a, x), the lower regularized incomplete gamma function."""
-    return _gamma(*special.floats(a, x))[0]
+    return gamma_tails(*special.floats(a, x))[0]
 
 
 def log_gammaincc(a: ArrayLike, x: ArrayLike) -> Array:
     """log Q(a, x) = log(1 - P(a, x))."""
-    return _gamma(*special.floats(a, x))[1]
+    return gamma_tails(*special.floats(a, x))[1]
 
 
 def log_betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """log I(x; a, b), the regularized incomplete beta function."""
-    return _beta(*special.floats(a, b, x))[0]
+    return beta_tails(*special.floats(a, b, x))[0]
 
 
 def log_betaincc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """log(1 - I(x; a, b))."""
-    return _beta(*special.floats(a, b, x))[1]
+    return beta_tails(*special.floats(a, b, x))[1]
 
 
 def gammaincinv_log(a: ArrayLike, log_p: ArrayLike) -> Array:
@@ -50,14 +50,14 @@ def betainccinv_log(a: ArrayLike, b: ArrayLike, log_q: ArrayLike) -> Array:
 
 
 @jax.jit
-def _gamma(a: Array, x: Array) -> Tails:
+def gamma_tails(a: Array, x: Array) -> Tails:
     inside = (x > 0) & (x < jnp.inf)
     tails = special.gamma_tails(a, jnp.log(jnp.where(inside, x, a)))
     return _with_ends(tails, inside, x == 0, x == jnp.inf, a > 0)
 
 
 @jax.jit
-def _beta(a: Array, b: Array, x: Array) -> Tails:
+def beta_tails(a: Array, b: Array, x: Array) -> Tails:
     inside = (x > 0) & (x < 1)
     safe = jnp.where(inside, x, 0.5)
     tails = special.beta_tails(a, b, jnp.log(safe) - jnp.log1p(-safe))

@@ -1,7 +1,7 @@
 """Logarithms that XLA can vectorise: for a float64, its own call libm once for each element.
 
 Each is a primitive, so that it is one operation to trace and to interpret, and becomes plain
-arithmetic only in compiling. They have no derivatives of their own: see `logspace.log`.
+arithmetic only in compiling. For derivatives that do not overflow, see `logspace.log`.
 """
 
 import math
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH_SERIES = [2 / k for k in range(1, 21, 2)]
@@ -52,6 +52,7 @@ def _primitive(plain: Callable[[Array], Array], vectorised: Callable[[Array], Ar
     primitive.def_impl(plain)
     primitive.def_abstract_eval(shaped_like)
     batching.defvectorized(primitive)
+    ad.defjvp(primitive, lambda tangent, x: jax.jvp(plain, (x,), (tangent,))[1])
     mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
     mlir.register_lowering(primitive, mlir.lower_fun(on_a_cpu, multiple_results=False), "cpu")
     return primitive

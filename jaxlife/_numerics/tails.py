@@ -50,6 +50,27 @@ def log_tails(
     return jnp.where(upward, far, near), jnp.where(upward, near, far)
 
 
+def log_integral_around(log_f: LogDensity, turn: Array, unit: Array, nodes: int) -> Array:
+    """The log of the integral of f over (0, inf), where f has a peak or a cliff at `turn`.
+
+    Three rules share the work: from 0 toward `turn`, and from `turn` in each direction. f changes
+    over no less than about 1e-9 `unit`.
+    """
+    turn, unit = stop_gradient((turn, unit))
+    start, direction = jnp.stack([0 * turn, turn, turn]), _leading(np.array([1.0, -1, 1]), turn)
+    room = jnp.stack([turn / 2, turn / 2, jnp.full_like(turn, jnp.inf)])
+    heights = log_f(start)
+    # A derivative has a weight that grows along the line, so it needs the rule to reach further.
+    reach = unit * _reach(
+        lambda s: stop_gradient(log_f(start + direction * unit * s) - heights) / 2, room / unit
+    )
+    # As in `log_tails`, the sum is relative to a height that has its own derivatives.
+    top = jnp.where(heights[0] > heights[1], heights[0], heights[1])
+    offsets, weights = (_leading(column, start) for column in _rule(nodes))
+    values = jnp.exp(log_f(start + direction * reach * offsets) - top)
+    return top + log((reach * weights * values).sum((0, 1)))
+
+
 def _reach(drop: LogDensity, room: Array) -> Array:
     """How far to integrate: to where the density is negligible, or its formula breaks down."""
 

@@ -22,6 +22,7 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
 }
 _IDENTITIES = ("stop_gradient", "copy")
 _SYNONYMS = {

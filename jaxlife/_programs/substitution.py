@@ -1,0 +1,131 @@
+"""Put our own special functions into a traced formula, where those of JAX would fail it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.source_info_util import user_context
+
+from jaxlife._numerics.replacements import CALLED, INLINED, REFUSED
+from jaxlife._numerics.special import floats
+from jaxlife._programs.jets import number
+
+_FIRST_STEPS = ("min", "eq", "abs", "lt")  # of the inlined functions: tracebacks are slow to read
+_PROMOTIONS = ("convert_element_type", "broadcast_in_dim")
+
+
+def substituted(program: ClosedJaxpr) -> ClosedJaxpr:
+    """The program with our functions in it, at any depth. One that needs none is left as it is."""
+    if not _needs_ours(program.jaxpr):
+        return program
+    return jax.make_jaxpr(partial(_run, program.jaxpr, program.consts))(*program.in_avals)
+
+
+def _needs_ours(program: Jaxpr) -> bool:
+    return any(_name(step) or _holds_any(step) for step in program.eqns) or any(_inlined(program))
+
+
+def _holds_any(equation: JaxprEqn) -> bool:
+    return any(map(_needs_ours, jaxprs_in_params(equation.params)))
+
+
+def _name(equation: JaxprEqn) -> str | None:
+    """That of the primitive or the jitted function, if it is one to replace."""
+    name = equation.primitive.name
+    if name == "jit":
+        name, _, source = equation.params["jaxpr"].jaxpr.debug_info.func_src_info.partition(" at ")
+        name = name if _is_in_jax(source) else None
+    return name if name in CALLED or name in REFUSED else None
+
+
+def _is_in_jax(path: str) -> bool:
+    return "jax/_src/scipy/special.py" in path.replace("\\", "/")
+
+
+def _inlined(program: Jaxpr) -> Iterator[tuple[JaxprEqn, str, list[Var | Literal]]]:
+    """Of each call that JAX has traced inline: its last equation, its name and its arguments.
+
+    The traceback names it, and a trace of the function alone shows where it ends.
+    """
+    steps = _unpromoted(program)
+    for start, first in enumerate(steps):
+        if first.primitive.name in _FIRST_STEPS and (name := _inlined_caller(first)):
+            pattern, places = _pattern(name)
+            call = steps[start : start + len(pattern)]
+            if [step.primitive for step in call] == pattern:
+                yield call[-1], name, [call[i].invars[j] for i, j in places]
+
+
+def _unpromoted(program: Jaxpr) -> list[JaxprEqn]:
+    return [step for step in program.eqns if step.primitive.name not in _PROMOTIONS]
+
+
+def _inlined_caller(equation: JaxprEqn) -> str | None:
+    traceback = equation.source_info.traceback
+    codes = (
+        (code for code in traceback.raw_frames()[0] if code.co_name in INLINED) if traceback else ()
+    )
+    return next((code.co_name for code in codes if _is_in_jax(code.co_filename)), None)
+
+
+@cache
+def _pattern(name: str) -> tuple[list[object], list[tuple[int, int]]]:
+    """The primitives of JAX's function, and the place at which each argument is first read."""
+    function = getattr(jax.scipy.special, name)
+    program = jax.make_jaxpr(function)(*[number()] * function.__code__.co_argcount).jaxpr
+    steps = _unpromoted(program)
+    reads = [
+        (source, (i, j)) for i, step in enumerate(steps) for j, source in enumerate(step.invars)
+    ]
+    places = [next(place for source, place in reads if source is own) for own in program.invars]
+    return [step.primitive for step in steps], places
+
+
+def _run(program: Jaxpr, consts: Sequence[Array], *inputs: Array) -> list[Array]:
+    values = dict(zip([*program.constvars, *program.invars], [*consts, *inputs], strict=True))
+    ends = {last.outvars[0]: call for last, *call in _inlined(program)}
+
+    def read(variable: Var | Literal) -> Array:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for equation, following in zip(program.eqns, [*program.eqns[1:], None]):
+        with user_context(equation.source_info.traceback):
+            results = _results(equation, following, list(map(read, equation.invars)))
+            values.update(zip(equation.outvars, results))
+            for variable in ends.keys() & equation.outvars:
+                name, sources = ends[variable]
+                ours = partial(INLINED[name], values[variable])
+                values[variable] = _in_place_of(variable, ours, list(map(read, sources)))
+    return list(map(read, program.outvars))
+
+
+def _in_place_of(variable: Var, function: Callable[..., Array], sources: list[Array]) -> Array:
+    return function(*floats(*sources)).astype(variable.aval.dtype)
+
+
+def _results(equation: JaxprEqn, following: JaxprEqn | None, sources: list[Array]) -> list[Array]:
+    name, primitive, params = _name(equation), equation.primitive, equation.params
+    if name in REFUSED:
+        raise ValueError(f"jax.scipy.special.{name} cannot be used in a formula. {REFUSED[name]}")
+    if name:
+        return [_in_place_of(equation.outvars[0], CALLED[name], sources)]
+    if primitive.name == "stop_gradient" and following and _wraps(following) == "expn":
+        return sources  # it is how JAX goes without a derivative in the order
+    if _holds_any(equation):
+        if primitive.name in ("jit", "remat2", "checkpoint") or _wraps(equation):
+            (part,) = jaxprs_in_params(params)
+            return _run(part, getattr(params.get("jaxpr"), "consts", ()), *sources)
+        params = jax.tree.map(lambda p: substituted(p) if isinstance(p, ClosedJaxpr) else p, params)
+    results = primitive.bind(*sources, **primitive.get_bind_params(params))
+    return results if primitive.multiple_results else [results]
+
+
+def _wraps(equation: JaxprEqn) -> str | None:
+    """The function to which this gives JAX's own derivatives, if it is one to replace."""
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    inner = equation.params["call_jaxpr"].jaxpr
+    name = inner.debug_info.func_name
+    return name if any(_name(step) == name for step in inner.eqns) else None
