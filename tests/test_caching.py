@@ -1,15 +1,12 @@
-"""The disk cache, and code that changes after it was traced."""
+"""The disk cache, the notice of a long wait, and lazy loading."""
 
-import functools
 import os
 import pickle
 import subprocess
 import sys
 import time
-import types
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import close
@@ -18,7 +15,6 @@ from test_compiling import compilations
 import jaxlife as jl
 from jaxlife._programs import disk, notice
 from jaxlife._programs.compiled import Program
-from jaxlife._programs.editions import edition
 
 X = np.arange(3.0)
 
@@ -95,72 +91,6 @@ def test_a_sum_of_matrix_products_is_compiled_correctly():
     rows, matrix = np.arange(3.0 * 20_000).reshape(-1, 3), np.diag([1.0, 2.0, 3.0])
     lengths = Program(jax.vmap(lambda row: ((matrix @ row) ** 2).sum()), "a test")
     close(lengths(rows), ((rows @ matrix) ** 2).sum(1), 1e-14)
-
-
-FACTOR, TABLE, ARRAY, SETTINGS = 1.0, {"k": 1.0}, np.ones(1), types.SimpleNamespace(k=1.0)
-
-
-def helper(x):
-    return FACTOR * x
-
-
-READS = {
-    "a global": (lambda: FACTOR, lambda k: globals().update(FACTOR=k)),
-    "through a helper": (lambda: helper(1.0), lambda k: globals().update(FACTOR=k)),
-    "through a partial": (functools.partial(helper, 1.0), lambda k: globals().update(FACTOR=k)),
-    "a dict": (lambda: TABLE["k"], lambda k: TABLE.update(k=k)),
-    "an array": (lambda: ARRAY[0], ARRAY.fill),
-    "an attribute": (lambda: SETTINGS.k, lambda k: setattr(SETTINGS, "k", k)),
-}
-
-
-@pytest.mark.parametrize("read, write", READS.values(), ids=READS)
-def test_a_changed_value_meets_no_stale_program(read, write):
-    class Scaled(jl.Family):
-        rate: float = jl.positive()
-
-        def logsf(self, x):
-            return -read() * self.rate * x
-
-    for k in (1.0, 4.0):
-        write(k)
-        close(Scaled(1.0).logsf(1.0), -k, 1e-15)
-        close(jax.grad(lambda rate: Scaled(rate).logsf(1.0))(1.0), -k, 1e-15)
-        close(jl.fit(Scaled, [1.0, 3.0]).params["rate"], 0.5 / k, 1e-8)
-        close(jl.Exponentiated(Scaled)(1.0, 1.0).logsf(1.0), -k, 1e-14)
-
-
-def test_a_changed_global_reaches_studies_targets_and_objectives():
-    def target(d):
-        return FACTOR * d.rate
-
-    def objective(d, failures):
-        return (jnp.log(d.rate) - jnp.log(FACTOR)) ** 2
-
-    fit = jl.fit(jl.Exponential, [1.0, 3.0])
-    for k in (1.0, 4.0):
-        globals().update(FACTOR=k)
-        close(fit.interval(target), k * np.array(fit.confint()["rate"]), 1e-12)
-        close(jl.fit(jl.Exponential, [1.0, 3.0], objective).params["rate"], k, 1e-8)
-        means = jl.study(jl.Exponential, {"rate": 1}, 5, reps=9, targets={"t": target}).summary()
-        close(means["mean"][1], k * means["mean"][0], 1e-12)
-
-
-def test_what_a_formula_does_not_read_is_no_new_edition(monkeypatch):
-    calls = []
-
-    class Counted(jl.Family):
-        rate: float = jl.positive()
-
-        def logsf(self, x):
-            calls.append(x)
-            return -self.rate * x
-
-    jl.fit(Counted, [1.0, 3.0])
-    before = len(calls), edition(Counted)
-    monkeypatch.setitem(globals(), "rate", 2.0)
-    jl.fit(Counted, [2.0, 5.0])
-    assert (len(calls), edition(Counted)) == before
 
 
 def test_a_long_wait_is_named_and_then_wiped(capsys, monkeypatch):

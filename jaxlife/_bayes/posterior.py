@@ -7,7 +7,6 @@ from typing import Any
 from jaxlife._bayes.estimator import Bayes
 from jaxlife._bayes.integration import METHODS
 from jaxlife._bayes.nuts import Sampling
-from jaxlife._bayes.priors import stated
 from jaxlife._bayes.quadrature import MOST_PARAMETERS
 from jaxlife._bayes.result import Posterior, Request
 from jaxlife._data.columns import whole
@@ -85,7 +84,8 @@ def posterior(
         raise ValueError(
             f'The quadrature takes at most {MOST_PARAMETERS} free parameters. Use method="nuts".'
         )
-    result = Posterior(Request(problem, sample, stated(prior), method, sampling, batch))
+    rule: Any = as_estimator(Bayes(prior)).applied_to(problem.model)
+    result = Posterior(Request(problem, sample, rule.prior, method, sampling, batch))
     if result.status == Status.NOT_FINITE:
         require_finite(problem, batch)
     if not result.converged:

@@ -14,12 +14,17 @@ from jax import Array
 from jaxlife._bayes.jeffreys import Jeffreys
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.parameters import ParameterMap, is_one_distribution, support_of
+from jaxlife._families.parameters import (
+    ParameterMap,
+    cache_key_of,
+    is_one_distribution,
+    support_of,
+    with_kept_formulas,
+)
 from jaxlife._families.ranges import LINE, Range
 from jaxlife._families.user_model import element_names
 from jaxlife._messages import brief, unknown_name
 from jaxlife._numerics.logspace import log
-from jaxlife._programs.editions import edition
 from jaxlife._programs.memo import lazy, shared
 from jaxlife._programs.routines import call_on_host
 
@@ -63,7 +68,7 @@ class _Reciprocal(Factor):
 @dataclass(frozen=True)
 class _OurDistribution(Factor):
     dist: Any
-    edition: int
+    cache_key: object = None
 
     @property
     def support(self) -> Range:
@@ -165,7 +170,7 @@ def _factor(prior: Any, whose: str) -> Factor:
         traits = support_of(prior)
         if traits.has_atom or traits.is_discrete or traits.is_defective:
             raise ValueError(f"The prior{whose} is {prior}, which has no density. Choose another.")
-        return _OurDistribution(prior, edition(type(prior)))
+        return _OurDistribution(with_kept_formulas(prior), cache_key_of(prior))
     if type(prior).__name__ == "rv_continuous_frozen":
         name = prior.dist.name
         if not hasattr(_jax_namesake(name), "logpdf"):

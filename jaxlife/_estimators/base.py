@@ -1,7 +1,7 @@
 """What every estimator provides."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -12,8 +12,7 @@ from jaxlife._data.batch import Batch, Pattern
 from jaxlife._estimators.terms import Term
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap
-from jaxlife._programs.editions import edition, running
-from jaxlife._programs.pickling import picklable
+from jaxlife._families.users_function import UsersFunction
 
 Build = Callable[[Array], FamilyLaw]
 """The law at an unconstrained point."""
@@ -47,6 +46,11 @@ class Estimator:
     def minimised(self) -> "Estimator":
         """The estimator whose optimum `adjust` then moves."""
         return self
+
+    def applied_to(self, model: ParameterMap) -> "Estimator":
+        """The same, with any function of the user's traced for this model alone."""
+        own: dict[str, Any] = {k: v for k, v in vars(self).items() if isinstance(v, UsersFunction)}
+        return replace(self, **{k: v.applied_to(model) for k, v in own.items()}) if own else self
 
     def objection(self, model: ParameterMap) -> str | None:
         """Why the estimator has no meaning for this model, if it has none."""
@@ -82,28 +86,6 @@ class Estimator:
 
     def __repr__(self) -> str:
         return self.name
-
-
-@dataclass(frozen=True)
-class UsersFunction:
-    """A function that is not equal to itself as it was before a global that it reads changed."""
-
-    function: Callable[..., Any]
-    edition: int = field(init=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "edition", edition(self.function))
-
-    def __call__(self, *args: Any) -> Any:
-        with running(self.function):
-            return self.function(*args)
-
-    def __repr__(self) -> str:
-        return repr(self.function)
-
-    def __reduce__(self) -> Any:
-        """Loaded elsewhere, it takes an edition of that process."""
-        return UsersFunction, (picklable(self.function),)
 
 
 def objection_to_ranks(model: ParameterMap) -> str | None:

@@ -196,14 +196,18 @@ class Objective(Options):
 
 
 def _watched(transform: Transform | None) -> UsersFunction | None:
-    return None if transform is None else UsersFunction(transform)
+    if transform is None:
+        return None
+    watched = UsersFunction(transform, "times")
+    watched.trace_at(1.0)  # which serves arrays of any shape after an edit
+    return watched
 
 
 def _check_transform(transform: Any) -> None:
     if transform is None:
         return
     try:
-        jax.eval_shape(UsersFunction(transform), np.ones(2))
+        jax.eval_shape(lambda x: transform(x), np.ones(2))
     except TypeError as error:
         raise ValueError(
             "`transform` must be a function written with jax.numpy, such as jnp.square or "

@@ -15,7 +15,6 @@ from jaxlife._families.algebra import Algebra
 from jaxlife._families.ranges import UNIT, Range
 from jaxlife._families.rewriting import Reading
 from jaxlife._families.terms import Term, log_one_minus_exp
-from jaxlife._programs.editions import running
 
 Formula = Callable[[Any, Array], Array]
 
@@ -37,7 +36,7 @@ def probability_at(z: Array) -> Array:
 
 
 def bare(family: Any, values: Any) -> Any:
-    """The `self` that a user's formula is given."""
+    """The `self` that a user's formula is given: of a family, or like one of its distributions."""
     dist = family._of(values)
     vars(dist)["_is_bare"] = True
     return dist
@@ -45,7 +44,7 @@ def bare(family: Any, values: Any) -> Any:
 
 def has_corners(formula: Formula, family: Any) -> bool:
     """Whether it compares x with something, and so may have a jump or a kink."""
-    with running(family), traceable(formula.__qualname__):
+    with traceable(formula.__qualname__):
         traced = jax.make_jaxpr(lambda x, *values: formula(bare(family, values), x))
         return corners.has_corners(traced(*[0.5] * (1 + len(family.parameters))).jaxpr)
 
@@ -91,7 +90,7 @@ def through_terms(
     algebra: Algebra | None = None,
 ) -> Array:
     """`use` of the formula's terms, for each x and each set of parameters."""
-    family = type(dist)
+    family = dist._kept
     ranges = [domain, *family._ranges.values()]
 
     def scalar(x: Array, *values: Array) -> Array:
@@ -103,7 +102,7 @@ def through_terms(
     def rearranged(*args: Array) -> Array:
         return jnp.asarray(use(Reading(scalar, args, ranges, algebra)), dtype=float)
 
-    with running(family), traceable(formula.__qualname__):
+    with traceable(formula.__qualname__):
         return jnp.vectorize(rearranged)(x, *dist.params.values())
 
 

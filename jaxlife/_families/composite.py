@@ -12,6 +12,7 @@ from jaxlife._families.guesses import Cloud, Guess
 from jaxlife._families.ranges import Range, Support
 from jaxlife._families.recipes import Recipe, composed
 from jaxlife._numerics.logspace import Tails
+from jaxlife._programs.traces import Traces
 
 
 class Composite(Family):
@@ -59,8 +60,11 @@ class Composite(Family):
             cls._refuse("it takes continuous families. Apply Discrete or ZeroInflated last.")
 
     @classmethod
-    def _edition(cls) -> Any:
-        return super()._edition(), *(part._edition() for part in cls._part_families)
+    def _prepare(cls, traces: Traces) -> None:
+        if traces.parts and "_part_families" in vars(cls):  # a subclass may declare its own
+            kept = zip(cls._part_families, traces.parts)
+            cls._range = cls._support_from(*(f._of((), traces=own)._range for f, own in kept))
+        super()._prepare(traces)
 
     @classmethod
     def _integrates_anywhere(cls) -> bool:
@@ -79,7 +83,7 @@ class Composite(Family):
     @property
     def _parts(self) -> list[Family]:
         values, pairs = list(self.params.values()), zip(self._part_families, self._places())
-        return [part._of(values[place], self._is_unchecked) for part, place in pairs]
+        return [self._part(part, values[place]) for part, place in pairs]
 
     @property
     def _base(self) -> Family:

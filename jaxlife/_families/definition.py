@@ -4,18 +4,26 @@ Inside the library, `_logpdf` is the bare formula; the public `logpdf` adds limi
 """
 
 import inspect
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from jaxlife._families import forms, from_hazard, from_quantile
 from jaxlife._families.adoption import adopted
 from jaxlife._families.guards import public
+from jaxlife._families.keeping import inherited, kept, kept_closed_form
 from jaxlife._families.moving import OwnEnds, hull
-from jaxlife._families.properties import YIELDING
+from jaxlife._families.properties import YIELDING, Properties
 from jaxlife._families.ranges import Support, between
 
 TAILS = ("logcdf", "logsf")
 DEFINING = ("logpdf", *TAILS)
 FORMULAS = (*DEFINING, "quantile")
+_CLOSED_FORMS = {
+    *(name for name, own in vars(Properties).items() if name[0] != "_" and inspect.isfunction(own)),
+    *forms.PLAIN,
+    "reversed_hazard",
+} - {"expect", "hazard_shape"}
 
 # What holds only so long as the formulas that it came with do.
 _SHORTCUTS = (
@@ -41,34 +49,61 @@ def check_names(cls: Any, root: Any) -> None:
 
 
 def settle_support(cls: Any, root: Any) -> None:
-    declared = inspect.getattr_static(cls, "support")
+    declared, cls._written = inspect.getattr_static(cls, "support"), inherited(cls)
+    cls._holds_code = False  # until its formulas are in, there is nothing to trace
+    as_declared = vars(root)["_current_support"]
     if isinstance(declared, property):
         ends: Any = declared.fget
-        cls._range, cls.support = hull(cls, ends), OwnEnds()
-        cls._ends = ends if cls._range.moves else root._ends
+        _derive_support(cls, root, partial(hull, ends=ends), kept(cls, "support", ends, ()))
     elif isinstance(declared, Support):
-        cls._range, cls.support = declared, OwnEnds()
+        cls._range, cls.support, cls._current_support = declared, OwnEnds(), as_declared
     elif not isinstance(declared, OwnEnds):
         if callable(declared):
             raise ValueError(f"Put @property on the line above {cls.__name__}'s `def support`.")
         limits = between(*declared)
         cls._range = Support(limits.low, limits.high)
         if "support" in vars(cls):
-            cls._ends = root._ends
+            cls._ends, cls._current_support = root._ends, as_declared
+
+
+def _derive_support(cls: Any, root: Any, derive: Callable[[Any], Support], ends: Any) -> None:
+    def current_support(family: Any) -> Support:
+        found = derive(family)
+        if found.moves and family._ends is root._ends:
+            family._ends = ends
+        return found
+
+    cls._ends, cls._current_support = root._ends, classmethod(current_support)
+    cls._range, cls.support = current_support(cls), OwnEnds()
 
 
 def install_formulas(cls: Any, root: Any) -> None:
+    _take_in_formulas(cls, root)
+    for name in _CLOSED_FORMS - cls._plain.keys():
+        own = inspect.getattr_static(cls, name)
+        if inspect.isfunction(own) and not (_is_ours(own) or hasattr(own, "is_kept")):
+            setattr(cls, name, kept_closed_form(cls, name, own, getattr(root, name)))
+    cls._holds_code = bool(cls._written) or any(part._holds_code for part in cls._made_from())
+
+
+def _is_ours(code: Any) -> bool:
+    return str(code.__module__).startswith("jaxlife.")
+
+
+def _take_in_formulas(cls: Any, root: Any) -> None:
     typed = {name: vars(cls)[name] for name in FORMULAS if name in vars(cls)}
     if _is_built_in(cls):
         for name, formula in typed.items():
             _install(cls, name, formula)
         return
     plain = {name: vars(cls)[name] for name in forms.PLAIN if callable(vars(cls).get(name))}
+    typed = {name: kept(cls, name, formula, (0.5,)) for name, formula in typed.items()}
     inherits_logs = any(map(cls._gives, (*DEFINING, "tails"))) and not cls._plain
     if typed.keys() & set(DEFINING):
         _forget_inherited(cls, root)
     elif not inherits_logs and (plain or typed):
         # Beside a log form, a plain one only replaces the method of its name.
+        plain = {name: kept(cls, name, formula, (0.5,)) for name, formula in plain.items()}
         for name, formula in plain.items():
             setattr(cls, name, forms.two_faced(name, formula, getattr(root, name)))
         plain = cls._plain | plain | typed
@@ -95,8 +130,7 @@ def _derive_from_quantile(cls: Any, root: Any) -> None:
     cls._inverts_directly = True
     _install(cls, "logpdf", from_quantile.logpdf)
     if cls.parameters and inspect.getattr_static(cls, "support") is root.support:
-        cls._range, cls.support = from_quantile.support(cls), OwnEnds()
-        cls._ends = from_quantile.ends if cls._range.moves else root._ends
+        _derive_support(cls, root, from_quantile.support, from_quantile.ends)
 
 
 def _install(cls: Any, name: str, formula: Any) -> None:

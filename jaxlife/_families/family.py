@@ -15,7 +15,7 @@ from jaxlife._families.definition import DEFINING, FORMULAS, TAILS
 from jaxlife._families.guards import as_floats, public
 from jaxlife._families.law import broadcast
 from jaxlife._families.moving import settled, settled_time, unsettled
-from jaxlife._families.parametric import SKETCH, Parametric
+from jaxlife._families.parametric import SKETCH, Parametric, class_or_instance_method
 from jaxlife._families.properties import Properties
 from jaxlife._families.ranges import Support
 from jaxlife._families.structure import Structure
@@ -26,6 +26,7 @@ from jaxlife._numerics.logspace import (
     log_complement,
     log_mass_between,
 )
+from jaxlife._programs.traces import Traces, in_force
 
 
 class Family(Properties, Structure):
@@ -65,6 +66,20 @@ class Family(Properties, Structure):
         definition.settle_support(cls, Family)
         definition.install_formulas(cls, Family)
 
+    @classmethod
+    def _made_from(cls) -> tuple[type[Parametric], ...]:
+        return *cls._part_families, *cls._inner_families
+
+    @classmethod
+    def _prepare(cls, traces: Traces) -> None:
+        traces.facts["_range"] = cls._range = cls._current_support()
+        super()._prepare(traces)
+
+    @classmethod
+    def _current_support(cls) -> Support:
+        """It changes with an edit if it is worked out from a formula."""
+        return cls._range
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         require_family(type(self))
         super().__init__(*args, **kwargs)
@@ -81,11 +96,11 @@ class Family(Properties, Structure):
         formulas = {name: getattr(cls, f"_{name}") for name in DEFINING}
         return {name: f.__wrapped__ for name, f in formulas.items() if hasattr(f, "__wrapped__")}
 
-    @classmethod
-    def _has_corners(cls) -> bool:
+    @class_or_instance_method
+    def _has_corners(self) -> bool:
         """Whether what it integrates may jump or kink, which only an adaptive rule resolves."""
-        integrand = getattr(cls._log_hazard or cls._logpdf, "__wrapped__", None)
-        return integrand is not None and has_corners(integrand, cls)
+        integrand = getattr(self._log_hazard or self._logpdf, "__wrapped__", None)
+        return integrand is not None and has_corners(integrand, self)
 
     def _ends(self) -> tuple[Any, Any]:
         return self._range.low, self._range.high
@@ -239,7 +254,9 @@ class Family(Properties, Structure):
         """The distribution of the k-th smallest of n draws."""
         if not 1 <= k <= n:
             raise ValueError(f"An order statistic needs 1 <= k <= n, but k is {k} and n is {n}.")
-        return Family._beta_generator(type(self))(k, n - k + 1, *self.params.values())
+        with in_force(self._traces):
+            found = Family._beta_generator(type(self))(k, n - k + 1, *self.params.values())
+            return found._kept if self._traces else found
 
 
 def require_family(family: Any) -> type[Family]:

@@ -43,7 +43,7 @@ def inverse(dist: Any, log_p: Array, log_q: Array) -> Array:
 
 def ends(dist: Any) -> tuple[Any, Any]:
     """The quantiles at 0 and 1. One that the formula cannot give is left where it was."""
-    own = jnp.vectorize(lambda p, *values: _formula(dist)(bare(type(dist), values), p))
+    own = jnp.vectorize(lambda p, *values: _formula(dist)(bare(dist, values), p))
     low, high = (own(p, *dist.params.values()) for p in (0.0, 1.0))
     return (
         jnp.where(jnp.isnan(low), dist._range.low, low),

@@ -21,7 +21,7 @@ class OwnEnds:
     """`support`: of a distribution, its own ends; of a family, ends that hold all of those."""
 
     def __get__(self, dist: Any, family: Any) -> tuple[Any, Any]:
-        return (family._range.low, family._range.high) if dist is None else dist._ends()
+        return (family._range.low, family._range.high) if dist is None else dist._kept._ends()
 
 
 def hull(family: Any, ends: Callable[[Any], Any]) -> Support:

@@ -1,7 +1,9 @@
 """A family with some parameters held fixed, as a function of an unconstrained vector."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,6 +15,7 @@ from jaxlife._families.guesses import Cloud, Guess
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parametric import SKETCH
 from jaxlife._families.ranges import Range, Support
+from jaxlife._programs.traces import Traces, in_force
 
 
 @dataclass(frozen=True)
@@ -23,9 +26,11 @@ class ParameterMap:
     """
 
     family: Any
-    """A `Family`, or another class that declares parameters."""
+    """A `Family`, or another class that declares parameters. One of its instances or another
+    map may be given in its place, and then their formulas are kept."""
     free: tuple[str, ...]
-    edition: Any = field(init=False)
+    traces: Traces | None = field(default=None, kw_only=True)
+    """The user's formulas as they were when it was made, and so the key of all that is cached."""
     limits: tuple[Range, ...] | None = field(default=None, kw_only=True)
     """Narrower ranges than the declared ones, such as those of a prior."""
 
@@ -35,12 +40,27 @@ class ParameterMap:
     """Whether reverse mode may be used for it, which is quicker for many parameters."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "edition", self.family._edition())
+        if isinstance(source := self.family, ParameterMap):
+            vars(self).update(family=source.family, traces=source.traces)
+        else:
+            family = source if isinstance(source, type) else type(source)
+            vars(self).update(family=family, traces=self.traces or source._cache_key())
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if "traces" not in state:  # it was pickled before results kept their formulas
+            vars(self).update(traces=self.family._cache_key())
 
     @classmethod
     def of(cls, family: Any, fixed: Mapping[str, Any] | None) -> tuple["ParameterMap", np.ndarray]:
         """The model, and its fixed values in declared order."""
         return cls.holding(require_family(family), fixed)
+
+    @classmethod
+    def like(cls, dist: Any, known: Iterable[str] = ()) -> tuple[Self, np.ndarray]:
+        """The same for a distribution's own formulas, with these parameters held at its values."""
+        with formulas_of(dist):
+            return cls.holding(type(dist), {name: float(dist.params[name]) for name in known})
 
     @classmethod
     def holding(cls, family: Any, fixed: Mapping[str, Any] | None) -> tuple[Self, np.ndarray]:
@@ -60,7 +80,7 @@ class ParameterMap:
     @property
     def whole(self) -> "ParameterMap":
         """The plain map with every parameter free."""
-        return ParameterMap(self.family, self.family.parameters)
+        return ParameterMap(self, self.family.parameters)
 
     @property
     def ranges(self) -> list[Range]:
@@ -68,7 +88,7 @@ class ParameterMap:
 
     @property
     def support(self) -> Support:
-        return self.family._range
+        return self.family._of((), traces=self.traces)._range if self.traces else self.family._range
 
     @property
     def causes(self) -> tuple[str, ...]:
@@ -104,11 +124,11 @@ class ParameterMap:
         known, parts = dict(zip(self.known, fixed)), self.family._part_families
         names = list(self.family.parameters[len(self.own) :])
         found = []
-        for part in parts:
+        for part, traces in zip(parts, self.traces.parts if self.traces else repeat(None)):
             outer = {own: names.pop(0) for own in part.parameters}
             free = tuple(own for own, name in outer.items() if name not in known)
             values = tuple(known[name] for name in outer.values() if name in known)
-            found.append((ParameterMap(part, free), values))
+            found.append((ParameterMap(part, free, traces=traces), values))
         return found
 
     @property
@@ -128,7 +148,8 @@ class ParameterMap:
             if like is not None and type(like) is self.family
             else None
         )
-        moved = self.family._in_order(rows, is_free, pattern)[:, is_free]
+        with in_force(self.traces):
+            moved = self.family._in_order(rows, is_free, pattern)[:, is_free]
         return np.where((moved == values).all(1, keepdims=True), u, self.unconstrained(moved))
 
     def limiting_family(
@@ -165,7 +186,8 @@ class ParameterMap:
         """The distribution whose free parameters have these values."""
         named = {name: values[i] for i, name in enumerate(self.free)}
         named |= {name: fixed[i] for i, name in enumerate(self.known)}
-        return self.family._of([named[name] for name in self.family.parameters], is_unchecked)
+        ordered = [named[name] for name in self.family.parameters]
+        return self.family._of(ordered, is_unchecked, self.traces)
 
     def law(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
         """The law at an unconstrained point."""
@@ -174,7 +196,7 @@ class ParameterMap:
 
     def within(self, outer: Family, values: Any) -> FamilyLaw:
         """The law with these values, as a part of `outer`, and with the same checks."""
-        return FamilyLaw(self.at(values, (), outer._is_unchecked))
+        return FamilyLaw(outer._part(self.family, values))
 
     def sketch(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
         """That law, to about four digits wherever more would take a long quadrature."""
@@ -208,6 +230,20 @@ class ParameterMap:
 def support_of(family: Any) -> Support:
     """Of a family, or of one of its distributions."""
     return family._range
+
+
+def with_kept_formulas(dist: Any) -> Any:
+    """The same distribution or model, which no later edit changes. It is never traced again."""
+    return dist._kept
+
+
+def formulas_of(dist: Any) -> AbstractContextManager[None]:
+    """Within this block, its class has the formulas that it keeps."""
+    return in_force(dist._traces)
+
+
+def cache_key_of(dist: Any) -> Traces | None:
+    return dist._cache_key()
 
 
 def is_one_distribution(value: Any) -> bool:

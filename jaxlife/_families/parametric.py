@@ -1,8 +1,10 @@
 """Named, constrained parameters that make a class an immutable pytree."""
 
 import inspect
-from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from types import MethodType
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +12,43 @@ import numpy as np
 
 from jaxlife._families.ranges import Range, Vector
 from jaxlife._messages import unknown_name
-from jaxlife._programs.editions import edition
+from jaxlife._programs.memo import count_new_code
+from jaxlife._programs.routines import Static
+from jaxlife._programs.traces import Traces, current, forced
+from jaxlife._types import PyTree
 
 SKETCH = 2
 """Unchecked and of low precision: four digits will do for the choice of a start."""
+
+
+class Written(NamedTuple):
+    """A method that a user wrote."""
+
+    method: Callable[..., PyTree]
+    trial: tuple[float, ...] | None
+    """Arguments at which it can be traced in advance."""
+
+
+@dataclass(frozen=True)
+class _ClassCode:
+    owner: Any
+
+    def __call__(self, traces: Traces, name: str, *args: PyTree) -> PyTree:
+        return self.owner._as_written(traces, name, *args)
+
+    def prepare(self, traces: Traces) -> None:
+        count_new_code()
+        self.owner._prepare(traces)
+
+
+class class_or_instance_method:
+    """A method that receives the instance if it is called on one, and otherwise the class."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __get__(self, instance: object, owner: type) -> Callable[..., Any]:
+        return MethodType(self._function, owner if instance is None else instance)
 
 
 class Parametric:
@@ -26,6 +61,12 @@ class Parametric:
     """Whether a quadrature is spared its checks, as it is on the way to an optimum; or `SKETCH`."""
     _is_bare = False
     """Whether it is the `self` of a user's formula, which is being read."""
+    _written: ClassVar[Mapping[str, Written]] = {}
+    _holds_code: ClassVar[bool] = False
+    """Whether a user wrote any of it, or of what it is made from."""
+    _traces: Traces | None = None
+    """The version of that code which an instance keeps to. With none, it follows every edit."""
+    _is_being_traced = False
 
     def __init_subclass__(cls) -> None:
         declared: dict[str, Range] = {}
@@ -34,7 +75,7 @@ class Parametric:
                 declared |= cls._elements(name, value)
         cls._declare({**cls._ranges, **declared})
         jax.tree_util.register_pytree_with_keys(
-            cls, _flatten, lambda static, values: cls._of(values, static[1])
+            cls, _flatten, lambda static, values: cls._of(values, static[1], static[0])
         )
 
     @classmethod
@@ -70,19 +111,67 @@ class Parametric:
             )
         self.__dict__.update({name: self._checked(name, given[name]) for name in names})
 
-    @classmethod
-    def _of(cls, values: Iterable[Any], is_unchecked: int = False) -> Self:
-        """An instance from values in declared order, unchecked."""
-        instance = object.__new__(cls)
-        instance.__dict__.update(zip(cls.parameters, values))
+    @class_or_instance_method
+    def _of(
+        self, values: Iterable[Any], is_unchecked: int = False, traces: Traces | None = None
+    ) -> Self:
+        """An instance from values in declared order, unchecked. One that is made from another
+        keeps the same formulas."""
+        instance = object.__new__(self if isinstance(self, type) else type(self))
+        instance.__dict__.update(zip(self.parameters, values))
+        if traces := traces or self._traces:
+            instance.__dict__.update(traces.facts, _traces=traces)
         if is_unchecked:
             instance.__dict__["_is_unchecked"] = is_unchecked
         return instance
 
+    @class_or_instance_method
+    def _cache_key(self) -> Traces | None:
+        """The traces that it keeps to, or else the current ones, which takes tracing it again.
+
+        They go into the pytree's structure, so JAX's own caches see them too.
+        """
+        if self._traces or not self._holds_code:
+            return self._traces
+        code = _ClassCode(self if isinstance(self, type) else type(self))
+        if found := forced(code):
+            return found
+        keys = {part: part._cache_key() for part in set(self._made_from())}
+        return current(code, tuple(map(keys.get, self._made_from())))
+
+    @property
+    def _kept(self) -> Self:
+        """The same, with its formulas kept as they are now."""
+        if self._traces or not self._holds_code:
+            return self
+        return self._of(self.params.values(), self._is_unchecked, self._cache_key())
+
     @classmethod
-    def _edition(cls) -> Any:
-        """It goes into the pytree's structure, so JAX's own caches see it too."""
-        return edition(cls)
+    def _made_from(cls) -> "tuple[type[Parametric], ...]":
+        return ()
+
+    def _part(self, family: Any, values: Iterable[Any]) -> Any:
+        """A distribution of one of those, with the same checks and the same version."""
+        traces = self._traces and self._traces.parts[self._made_from().index(family)]
+        return family._of(values, self._is_unchecked, traces)
+
+    @classmethod
+    def _prepare(cls, traces: Traces) -> None:
+        values = [0.5] * len(cls.parameters)
+        for label, (_, trial) in cls._written.items():
+            if trial is not None:  # a formula, which alone takes an x, is given a bare `self`
+                traces.record(label, Static(bool(trial)), values, trial, {})
+
+    @classmethod
+    def _as_written(cls, traces: Traces, label: str, *call: PyTree) -> PyTree:
+        is_bare, values, args, options = jax.tree.map(
+            lambda part: part.value if isinstance(part, Static) else part,
+            call,
+            is_leaf=lambda part: isinstance(part, Static),
+        )
+        instance = cls._of(values, traces=traces)
+        vars(instance).update(_is_bare=is_bare, _is_being_traced=True)
+        return cls._written[label].method(instance, *args, **options)
 
     @classmethod
     def _check_names(cls, names: Iterable[str]) -> None:
@@ -134,7 +223,7 @@ class Parametric:
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and all(
-            map(np.array_equal, jax.tree.leaves(self), jax.tree.leaves(other))
+            map(np.array_equal, self.params.values(), other.params.values())  # type: ignore[attr-defined]
         )
 
     def __hash__(self) -> int:
@@ -148,4 +237,4 @@ class Parametric:
 def _flatten(instance: Parametric) -> tuple[list[tuple[Any, Any]], Any]:
     key = jax.tree_util.GetAttrKey
     leaves = [(key(name), value) for name, value in instance.params.items()]
-    return leaves, (instance._edition(), vars(instance).get("_is_unchecked", False))
+    return leaves, (instance._cache_key(), vars(instance).get("_is_unchecked", False))

@@ -3,8 +3,10 @@
 import copyreg
 import threading
 from abc import ABCMeta
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
+
+from jaxlife._programs.memo import count_new_code
 
 DEEPEST = 16
 """How many generators may be nested. Each one multiplies the time that derivatives take."""
@@ -33,7 +35,9 @@ _made: dict[Recipe, Any] = {}
 _lock = threading.RLock()
 
 
-def composed(kind: Any, title: str, recipe: Recipe, **settings: Any) -> Any:
+def composed(
+    kind: Any, title: str, recipe: Recipe, body: Mapping[str, Any] | None = None, **settings: Any
+) -> Any:
     """A subclass of `kind`: the same one each time, so that its programs are found again."""
     if recipe.depth > DEEPEST:
         raise ValueError(
@@ -43,7 +47,8 @@ def composed(kind: Any, title: str, recipe: Recipe, **settings: Any) -> Any:
     with _lock:
         if recipe not in _made:
             namespace = {"__doc__": kind.__doc__, "__module__": kind.__module__, "_recipe": recipe}
-            _made[recipe] = _Composed(title, (kind,), namespace, **settings)
+            _made[recipe] = _Composed(title, (kind,), {**namespace, **(body or {})}, **settings)
+            count_new_code()
         return _made[recipe]
 
 

@@ -11,6 +11,8 @@ from jaxlife._families.guesses import Cloud, Guess
 
 class Structure:
     _part_families: ClassVar[tuple[Any, ...]] = ()
+    _inner_families: ClassVar[tuple[type, ...]] = ()
+    """Others that it is made from, which the solver need not know of."""
     _causes: ClassVar[tuple[str, ...]] = ()
     _components: ClassVar[int] = 1
     """How many components share its failures: those of a mixture, or competing causes."""

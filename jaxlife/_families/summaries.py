@@ -198,7 +198,7 @@ def opened(function: Callable[[Array], Array]) -> tuple[Callable[..., Array], tu
 
 @summary
 def expectation(
-    law: FamilyLaw, function: Any, edition: int, known: tuple[Array, ...], lower: Any, upper: Any
+    law: FamilyLaw, function: Any, known: tuple[Array, ...], lower: Any, upper: Any
 ) -> Checked:
     of_x = jnp.vectorize(lambda x: jnp.asarray(function(x, *known), float))
     return _integral(law, partial(of_time, of_x), lower, upper)

@@ -1,11 +1,14 @@
 """`Model`: parameters, with a distribution or a log-likelihood for each row of some data."""
 
 import inspect
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +19,8 @@ from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.parametric import Parametric
 from jaxlife._families.ranges import Range, Support, Vector
 from jaxlife._messages import unknown_name
-from jaxlife._programs.editions import running
+from jaxlife._programs.routines import Static
+from jaxlife._programs.traces import Edited, Traces
 from jaxlife._types import Floats, Numbers, PyTree
 
 _METHODS = ("distribution", "loglik", "simulate")
@@ -52,6 +56,7 @@ class Model(Parametric):
     """
 
     _vectors: ClassVar[dict[str, int]] = {}
+    _holds_code = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -98,6 +103,12 @@ class Model(Parametric):
                 "jaxlife's distributions, such as jl.Weibull(shape, scale)."
             )
         return dist._of(dist.params.values(), self._is_unchecked)
+
+    @classmethod
+    def _as_written(cls, traces: Traces, label: str, *call: PyTree) -> PyTree:
+        values, *key, columns = call
+        row = Row(lambda name: x.value if isinstance(x := columns[name], Static) else x)
+        return _run(cls._of(values, traces=traces), label.rpartition(".")[2], *key, row)
 
     @classmethod
     def _elements(cls, name: str, declared: Range | Vector) -> dict[str, Range]:
@@ -185,7 +196,35 @@ def distribution_at(model: Model, row: "Row") -> Family:
 
 
 def call(model: Model, method: str, *arguments: PyTree) -> PyTree:
-    with running(type(model)):
+    """A method of the user's, whose last argument is a row, as the model's traces have it."""
+    (*key, row), model = arguments, model._kept
+    traces, label, columns = model._traces, f"{type(model).__name__}.{method}", OrderedDict()
+    assert traces is not None
+
+    def fetch(name: str) -> Floats:
+        value = row[name]
+        columns[name] = Static(value) if isinstance(value, str) else value
+        return value
+
+    if known := traces.arguments(label):
+        for name in known[-1]:
+            fetch(name)
+    else:  # only running it shows which columns it reads
+        _run(model, method, *key, Row(fetch))
+    values = list(model.params.values())
+    try:
+        return traces.run(label, (values, *key, columns))
+    except Edited:
+        if not known:
+            raise
+    for name, own in known[-1].items():
+        if isinstance(own, Label):
+            columns[name] = own.recoded(columns[name])
+    return traces.run(label, (values, *key, columns))
+
+
+def _run(model: Model, method: str, *arguments: PyTree) -> PyTree:
+    with jax.threefry_partitionable(True):  # a user's own setting must not change a sample
         return getattr(model, method)(*arguments)
 
 
@@ -215,6 +254,7 @@ class Row:
         return self.__fetch(name)
 
 
+@partial(jax.tree_util.register_dataclass, data_fields=["code"], meta_fields=["name", "levels"])
 @dataclass(frozen=True, eq=False)
 class Label:
     """One row's value in a column of labels. It can only be compared with one of them."""
@@ -230,6 +270,14 @@ class Label:
 
     def __ne__(self, label: object) -> Array:  # type: ignore[override]
         return ~(self == label)
+
+    def recoded(self, given: "Label | Static") -> "Label":
+        """A label from elsewhere, among these levels. One that is not there equals none of them."""
+        code, levels = (
+            (given.code, given.levels) if isinstance(given, Label) else (0, [given.value])
+        )
+        places = [self.levels.index(level) if level in self.levels else -1 for level in levels]
+        return Label(self.name, jnp.asarray(places)[code], self.levels)
 
 
 def row_of(arrays: Mapping[str, Array], levels: Levels) -> Row:

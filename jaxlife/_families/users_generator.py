@@ -1,7 +1,7 @@
 """`Generator`: a user's own G-family, from one formula."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -48,20 +48,14 @@ class _UsersG(Generated):
     There its formula is rearranged, differentiated and inverted as any other is.
     """
 
-    _on_line: ClassVar[type[Family]]
-
     def __init_subclass__(cls, base: type[Family] | None = None, generator: Any = None) -> None:
         if generator is not None:
-            cls._on_line, cls._added = _family_on_line(generator), generator._ranges
+            cls._inner_families, cls._added = (_family_on_line(generator),), generator._ranges
             cls.__doc__ = generator.__doc__
         super().__init_subclass__(base)
 
-    @classmethod
-    def _edition(cls) -> Any:
-        return super()._edition(), cls._on_line._edition()
-
     def _reshaping(self, own: Any) -> Family:
-        return self._on_line._of(own, self._is_unchecked)
+        return self._part(self._inner_families[0], own)
 
     def _map(self, *args: Array) -> Tails:
         *own, log_g, log_s = args
@@ -95,4 +89,5 @@ def _family_on_line(generator: type[Generator]) -> type[Family]:
     if not forms:
         raise ValueError(f"{generator.__name__} must define cdf(self, G), or sf(self, G).")
     body = {"__module__": "a generator", "support": (-math.inf, math.inf)}
-    return type(f"{generator.__name__}'s formula", (Family,), body | generator._ranges | forms)
+    title, recipe = f"{generator.__name__}'s formula", Recipe(_family_on_line, (generator,))
+    return composed(Family, title, recipe, body | generator._ranges | forms)

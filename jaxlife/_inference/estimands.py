@@ -46,6 +46,9 @@ class Estimand:
     fixed: np.ndarray
     is_large: bool = False
 
+    def __post_init__(self) -> None:
+        vars(self).update(function=self.function.applied_to(self.model))
+
     @property
     def model(self) -> ParameterMap:
         return self.prediction.model

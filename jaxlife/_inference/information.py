@@ -11,7 +11,12 @@ from jaxlife._data.columns import whole
 from jaxlife._estimators.information import Expectations
 from jaxlife._families.accuracy import ACCURACY, warn
 from jaxlife._families.family import Family
-from jaxlife._families.parameters import ParameterMap, check_names, is_one_distribution
+from jaxlife._families.parameters import (
+    ParameterMap,
+    check_names,
+    is_one_distribution,
+    with_kept_formulas,
+)
 from jaxlife._families.user_model import Model
 from jaxlife._inference.covariance import inverse
 from jaxlife._inference.model_information import bound_instance, row_information
@@ -68,7 +73,7 @@ def information(
     if not is_one_distribution(dist):
         raise ValueError(f"Give one distribution, such as jl.Weibull(2.0, 1.0), not {dist!r}.")
     check_names(dist, known)
-    model, fixed = ParameterMap.of(type(dist), {name: float(dist.params[name]) for name in known})
+    model, fixed = ParameterMap.like(dist := with_kept_formulas(dist), known)
     scheme = as_scheme(censoring)
     rule = rule_of(scheme)
     require_runnable(scheme, dist)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxlife._data.covariates import as_table, covariates_of
 from jaxlife._families.accuracy import warn
 from jaxlife._families.family import Family
+from jaxlife._families.parameters import formulas_of
 from jaxlife._families.user_model import Model, element_names
 from jaxlife._likelihoods.binding import bound_to_units, require_uncensored
 from jaxlife._likelihoods.rowwise import RowLikelihood
@@ -31,7 +32,8 @@ def bound_instance(
     fixed = {name: instance.params.get(name, np.nan) for name in element_names(model, known)}
     table = {} if covariates is None else as_table(covariates, "covariates")
     rows = covariates_of(table, [], "covariates").length
-    design = bound_to_units(model, model, fixed, table, rows)
+    with formulas_of(instance):
+        design = bound_to_units(model, model, fixed, table, rows)
     return design, np.array([instance.params[name] for name in design.model.free])
 
 
@@ -78,7 +80,7 @@ def _integrated(
     """The mean of J' I J, where J holds the slopes of a row's parameters, and I is its own."""
     values, slopes = design.row_parameters(u)
     distinct, index = np.unique(values, axis=0, return_inverse=True)
-    own = np.array([of_one(design.pooled.model.family(*row)) for row in distinct])
+    own = np.array([of_one(design.pooled.model.at(row.tolist(), ())) for row in distinct])
     return (slopes.mT @ own[index.ravel()] @ slopes).mean(0)
 
 

@@ -155,7 +155,7 @@ def require_finite(problem: Problem, batch: Batch) -> None:
 def model_problem(
     likelihood: Likelihood, method: object, start: Named | None, solver: object
 ) -> Problem:
-    family, estimator = likelihood.model.family, as_estimator(method)
+    family, estimator = likelihood.model.family, as_estimator(method).applied_to(likelihood.model)
     require_likelihood(estimator, family.__name__)
     warn_if_single_precision()
     return Problem(likelihood, estimator, as_solver(solver), checked_values(family, start, "start"))
@@ -175,7 +175,8 @@ def problem_of(
     likelihood = FamilyLikelihood(*ParameterMap.of(family, fixed))
     start = checked_values(family, start, "start")
     warn_if_single_precision()
-    return Problem(likelihood, as_estimator(method), as_solver(solver), start)
+    estimator = as_estimator(method).applied_to(likelihood.model)
+    return Problem(likelihood, estimator, as_solver(solver), start)
 
 
 def warn_if_single_precision() -> None:

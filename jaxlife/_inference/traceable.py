@@ -14,7 +14,7 @@ from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._estimators.registry import as_estimator, require_meaning
 from jaxlife._estimators.terms import Term, by_row_at, gated, total_at
 from jaxlife._families.family import Family, require_family
-from jaxlife._families.parameters import traceable_values
+from jaxlife._families.parameters import formulas_of, traceable_values, with_kept_formulas
 from jaxlife._families.user_model import Model, is_model
 from jaxlife._inference.covariance import uses_hessian
 from jaxlife._inference.optimum import Summarising
@@ -70,7 +70,8 @@ def loglik(
     """
     if not isinstance(dist, Family | Model):
         raise ValueError(f"Give a distribution, such as jl.Weibull(2.0, 1.0), not {brief(dist)}.")
-    layout, inputs = laid_out(type(dist), sample, event, covariates, dist.params)
+    with formulas_of(with_kept_formulas(dist)):
+        layout, inputs = laid_out(type(dist), sample, event, covariates, dist.params)
     return _loglik_function(layout)(inputs)
 
 

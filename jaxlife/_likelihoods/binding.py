@@ -1,6 +1,7 @@
 """Bind a `Model` to its data: find the columns that it reads, and check what it returns."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -45,7 +46,9 @@ def bound_distribution(
                 f"{model.__name__}.distribution gave a {type(dist).__name__} whose {name} has the "
                 f"shape {shape}. It sees one row, and must return one distribution."
             )
-    inner = ParameterMap(type(dist), dist.parameters)
+    inner = ParameterMap(dist, dist.parameters)
+    if any(getattr(column, "dtype", float) != np.float64 for column in covariates.columns.values()):
+        _trace_for_real_covariates(found, covariates)
     return DistributionLikelihood(
         replace(found, levels=_levels(covariates), inner=inner), values, covariates
     )
@@ -70,6 +73,8 @@ def bound_loglik(
             design = _design_of(found, table, what, columns)
         except ValueError as error:  # which only matters to a bootstrap, and is raised there
             design = str(error).rstrip(".")
+    if hasattr(model, "distribution"):
+        _trace_for_real_covariates(found, columns)
     levels = _levels(columns) + (() if isinstance(design, str) else _levels(design))
     return LoglikLikelihood(replace(found, levels=levels), values, columns, design)
 
@@ -174,6 +179,21 @@ def _traced(
     if not read:
         return Covariates({}, 1, is_single=True), result
     return covariates_of(table, read, what, reader), result
+
+
+@usual_settings()
+def _trace_for_real_covariates(model: UserMap, seen: Covariates) -> None:
+    """After an edit, `at` has only the traces that were made before it, and may be asked for a
+    value between those of a column of whole numbers."""
+
+    def fetch(name: str) -> Floats:
+        if isinstance(column := seen.columns.get(name, np.zeros(1)), Factor):
+            return Label(name, jnp.zeros((), int), column.levels)
+        return jnp.zeros(column.shape[1:])
+
+    instance = model.at(np.ones(len(model.free)), np.ones(len(model.known)))
+    with suppress(Exception):  # as it may, if it takes a column as an index
+        jax.eval_shape(lambda traced: distribution_at(traced, Row(fetch)), instance)
 
 
 def _levels(covariates: Covariates) -> tuple[tuple[str, tuple[object, ...]], ...]:

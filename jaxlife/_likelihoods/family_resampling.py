@@ -27,7 +27,7 @@ from jaxlife._solve.workload import is_large
 def replicates(dist: Family, sample: Sample, batch: Batch, how: Resampling) -> list[Chunk]:
     """Parametric wherever the sample's scheme is known, unless it is asked otherwise."""
     places, seed, resample = np.arange(how.reps), how.seed, how.kind
-    model = ParameterMap.of(type(dist), None)[0]
+    model = ParameterMap.like(dist)[0]
     clusters = batch.weighting and batch.weighting.clusters
     if clusters is not None and resample != "parametric":
         rows = full_rows(sample, model.causes)

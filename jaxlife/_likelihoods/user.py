@@ -167,7 +167,7 @@ class _AtRow:
 
     def __call__(self, model: ModelLaw, *row: PyTree) -> PyTree:
         law = model.at(row[-1])
-        ranges = ParameterMap(type(law.dist), law.dist.parameters).ranges
+        ranges = ParameterMap(law.dist, law.dist.parameters).ranges
         inside = [limits.contains(x) for limits, x in zip(ranges, law.dist.params.values())]
         doubt = jnp.where(reduce(jnp.logical_and, inside), 0.0, jnp.nan)
         return jax.tree.map(lambda value: value + doubt, self.function(law, *row[:-1]))
@@ -187,7 +187,7 @@ class _Value:
 
 def _distance(law: FamilyLaw, *wanted: Array) -> Array:
     """From the wanted unconstrained parameters, which are followed by their scales."""
-    ranges = ParameterMap(type(law.dist), law.dist.parameters).ranges
+    ranges = ParameterMap(law.dist, law.dist.parameters).ranges
     gaps = zip(ranges, _values(law), wanted, wanted[len(ranges) :])
     return sum(((r.unconstrain(x) - goal) / unit) ** 2 for r, x, goal, unit in gaps)  # type: ignore[return-value]
 

@@ -7,7 +7,12 @@ import numpy as np
 
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.family import Family
-from jaxlife._families.parameters import ParameterMap, check_names, is_one_distribution
+from jaxlife._families.parameters import (
+    ParameterMap,
+    check_names,
+    is_one_distribution,
+    with_kept_formulas,
+)
 from jaxlife._inference.estimands import Estimand, delta_method
 from jaxlife._messages import brief, unknown_name
 from jaxlife._solve.likelihood import Prediction
@@ -19,7 +24,7 @@ def require_distribution(dist: Any) -> Family:
             f"Give one distribution, such as jl.Weibull(2.0, 1.0) or a fit's .dist, "
             f"not {brief(dist)}."
         )
-    return dist
+    return with_kept_formulas(dist)
 
 
 def require_known(cov: np.ndarray) -> np.ndarray:
@@ -40,9 +45,7 @@ class Assumed(NamedTuple):
     def of(cls, dist: Any, known: Iterable[str]) -> "Assumed":
         known = [known] if isinstance(known, str) else list(known)
         check_names(require_distribution(dist), known)
-        model, fixed = ParameterMap.of(
-            type(dist), {name: float(dist.params[name]) for name in known}
-        )
+        model, fixed = ParameterMap.like(dist, known)
         return cls(model, np.array([dist.params[name] for name in model.free], float), fixed)
 
     def target(self, target: Any) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:

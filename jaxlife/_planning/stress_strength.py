@@ -105,9 +105,7 @@ class _Side(NamedTuple):
         return np.array([list(self.dist.params.values())], float)
 
     def law(self, rows: np.ndarray) -> FamilyLaw:
-        return FamilyLaw(
-            ParameterMap.of(type(self.dist), None)[0].at(rows.T, (), is_unchecked=len(rows) > 1)
-        )
+        return FamilyLaw(ParameterMap.like(self.dist)[0].at(rows.T, (), is_unchecked=len(rows) > 1))
 
     def refits(self, reps: int, seed: int) -> np.ndarray:
         if self.fit is None:

@@ -1,4 +1,4 @@
-"""Two ways of computing something once, and the freeing of what redefined families leave."""
+"""Two ways of computing something once, and the freeing of what is no longer used."""
 
 import gc
 import threading
@@ -9,19 +9,18 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from jaxlife._programs.editions import redefinitions
 from jaxlife._programs.settings import usual_settings
 
 Result = TypeVar("Result")
 
 _MOST_KEPT = 256
-_REDEFINITIONS_IN_A_GENERATION = 4
+_NEW_CODE_IN_A_GENERATION = 12
 
 
 class _Store:
     """Results by their arguments, with the latest used last, and the generation of that use."""
 
-    generation = 0
+    generation = new_code = 0
     everywhere: "weakref.WeakSet[_Store]" = weakref.WeakSet()
     listing = threading.Lock()
 
@@ -49,7 +48,7 @@ def shared(build: Callable[..., Result]) -> Callable[..., Result]:
             if (entry := store.entries.pop(key, None)) is not None:
                 result = entry[0]
             else:
-                _free_after_redefinitions()
+                _free_unused()
                 with usual_settings():
                     result = build(*args)
             store.entries[key] = result, _Store.generation
@@ -60,13 +59,18 @@ def shared(build: Callable[..., Result]) -> Callable[..., Result]:
     return get
 
 
-def _free_after_redefinitions() -> None:
+def count_new_code() -> None:
+    """Note a new family or model, or a new version of one."""
+    _Store.new_code += 1
+
+
+def _free_unused() -> None:
     """JAX never lets go of a family's class, so nothing traced from it is freed by itself.
 
-    After every few redefinitions, what has not been used since the last time is dropped. Whatever
+    After every few new families, what has not been used since the last time is dropped. Whatever
     is wanted again is only traced again.
     """
-    generation = redefinitions() // _REDEFINITIONS_IN_A_GENERATION
+    generation = _Store.new_code // _NEW_CODE_IN_A_GENERATION
     if generation == _Store.generation:
         return
     with _Store.listing:

@@ -19,6 +19,7 @@ from jaxlife._programs.circuit import Circuit, trace
 from jaxlife._programs.interpreter import TAKING_TURNS, cost_of, interpret
 from jaxlife._programs.memo import shared
 from jaxlife._programs.notice import waiting
+from jaxlife._programs.settings import with_cached_traces
 
 WORTH_COMPILING = 4_000_000
 """Elements."""
@@ -70,10 +71,13 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def run(*args: Any) -> Any:
+        structure: Any
         leaves, structure = jax.tree.flatten(args)
-        if has_accelerator() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return jitted(*args)
-        return evaluate(args, leaves, structure)
+        args = structure.unflatten(leaves)  # a distribution now holds its traces
+        with with_cached_traces():
+            if has_accelerator() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+                return jitted(*args)
+            return evaluate(args, leaves, structure)
 
     return run
 

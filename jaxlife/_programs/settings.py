@@ -5,7 +5,8 @@ and as the sign of a failed step. JAX's stricter modes would stop at each.
 """
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import count
 from typing import Any
 
 import jax
@@ -17,6 +18,31 @@ _USUAL: tuple[tuple[Any, Any], ...] = (
     (jax.debug_infs, False),
     (jax.check_tracer_leaks, False),
 )
+
+_TRACING_CONTEXT = jax.make_user_context(None)
+_FRESH_CONTEXTS = count(1)
+_CONTEXTS_BETWEEN_CLEARINGS = 200
+
+
+def afresh() -> AbstractContextManager[None]:
+    """Within this block, JAX traces every jitted helper, branch and loop body again.
+
+    It otherwise knows them by identity, and would not see that a global of theirs has changed.
+    """
+    number = next(_FRESH_CONTEXTS)
+    if number % _CONTEXTS_BETWEEN_CLEARINGS == 0:  # JAX keeps each context's traces for ever
+        try:
+            from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+            trace_to_jaxpr.cache_clear()
+        except (ImportError, AttributeError):
+            jax.clear_caches()
+    return _TRACING_CONTEXT(number)
+
+
+def with_cached_traces() -> AbstractContextManager[None]:
+    """Undo `afresh`, for a function whose arguments hold their own cache keys."""
+    return _TRACING_CONTEXT(None)
 
 
 @contextmanager

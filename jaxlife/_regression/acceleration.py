@@ -50,7 +50,7 @@ def log_life_ratio(likelihood: RegressionLikelihood, p: float, use: Place, at: P
         both = zip(layout.local(use, u), layout.local(at.take(rows), u))
         return Image(*(np.concatenate(np.broadcast_arrays(*pair), 2) for pair in both))
 
-    pair = _Pair(single.family, single.free * 2, single, limits=tuple(single.ranges * 2))
+    pair = _Pair(single, single.free * 2, single, limits=tuple(single.ranges * 2))
     return Estimand(
         UsersFunction(_LogRatio(p)), Prediction(pair, locate, len(at.offsets)), layout.fixed
     )

@@ -11,6 +11,7 @@ from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap, support_of
 from jaxlife._families.ranges import real
 from jaxlife._families.recipes import Recipe, composed
+from jaxlife._programs.traces import Traces, in_force
 from jaxlife._regression.effects import Affected
 
 
@@ -22,6 +23,7 @@ class Adjusted(Family):
 
     def __init_subclass__(cls, base: Any, effect: type[Affected]) -> None:
         cls._whole, cls._kind = ParameterMap(base, base.parameters), effect
+        cls._inner_families = (base,)
         spare = chain(["effect"], (f"effect_{k}" for k in count(2)))
         own = next(name for name in spare if name not in base.parameters)
         for name, limits in zip((*base.parameters, own), (*cls._whole.ranges, real())):
@@ -33,8 +35,9 @@ class Adjusted(Family):
         super().__init_subclass__()
 
     @classmethod
-    def _edition(cls) -> Any:
-        return ParameterMap(cls._whole.family, ()).edition
+    def _prepare(cls, traces: Traces) -> None:
+        cls._range = ParameterMap(cls._whole.family, (), traces=traces.parts[0]).support
+        super()._prepare(traces)
 
     @property
     def _affected(self) -> Affected:
@@ -65,4 +68,5 @@ def adjusted(base: type[Family], effect: type[Affected]) -> type[Family]:
 
 def adjusted_model(base: ParameterMap, effect: type[Affected]) -> ParameterMap:
     family = adjusted(base.family, effect)
-    return ParameterMap(family, (*base.free, family.parameters[-1]))
+    with in_force(base.traces):
+        return ParameterMap(family, (*base.free, family.parameters[-1]))

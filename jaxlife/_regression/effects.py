@@ -198,11 +198,11 @@ class AffectedModel(ParameterMap):
 
     @classmethod
     def around(cls, base: ParameterMap, kind: type[Affected]) -> "AffectedModel":
-        return cls(base.family, (*base.free, kind.ratio), kind)
+        return cls(base, (*base.free, kind.ratio), kind)
 
     @property
     def base(self) -> ParameterMap:
-        return ParameterMap(self.family, self.free[:-1])
+        return ParameterMap(self, self.free[:-1])
 
     @property
     def ranges(self) -> list[Any]:

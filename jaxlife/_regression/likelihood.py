@@ -58,7 +58,7 @@ class RegressionLikelihood(LifetimeLikelihood):
     @lazy
     def parameters(self) -> ParameterMap:  # type: ignore[override]
         base, limits = self.layout.base, self.limits or tuple(self.layout.ranges)
-        return Coefficients(base.family, self.layout.names, base.known, limits=limits)
+        return Coefficients(base, self.layout.names, base.known, limits=limits)
 
     @lazy
     def ranges(self) -> list[Range]:  # type: ignore[override]

@@ -43,7 +43,7 @@ class Overlay:
         ]
         """Each with its label."""
         self.first: Fit = listed[0]
-        self.sample, self.support = steadied(self.first.sample), support_of(self.first.family)
+        self.sample, self.support = steadied(self.first.sample), support_of(self.first.dist)
         self.window = Window.of(self.sample)
         is_timed = self.support.moves or not (self.support.is_line or self.support.is_bounded)
         self.time_name = name_of_times(self.first.sample) or ("time" if is_timed else "value")

@@ -133,11 +133,11 @@ def is_regular(dist: Family) -> bool:
     """Whether it has one component, and a CDF that rises from 0 to 1 with no step."""
     support = support_of(dist)
     has_steps = support.has_atom or support.is_discrete or support.is_defective
-    return not has_steps and ParameterMap(type(dist), dist.parameters).components == 1
+    return not has_steps and ParameterMap(dist, dist.parameters).components == 1
 
 
 def paper_for(dist: Family) -> Paper:
-    support, model = support_of(dist), ParameterMap(type(dist), dist.parameters)
+    support, model = support_of(dist), ParameterMap(dist, dist.parameters)
     if not is_regular(dist):
         return _paper_of_first_part(model, support.low >= -1 or float(dist.support[0]) >= 0)
     if model.parts(()) and support.moves and np.isfinite(origin := float(dist.support[0])):

@@ -129,7 +129,7 @@ def without_causes(scheme: Any) -> Any:
 
 
 def causes_of(dist: Family) -> tuple[str, ...]:
-    return ParameterMap(type(dist), ()).causes
+    return ParameterMap(dist, ()).causes
 
 
 def _masks(given: Any) -> Masks | None:

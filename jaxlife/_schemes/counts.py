@@ -33,7 +33,7 @@ class _Counts:
 
 def tabulated_counts(law: FamilyLaw) -> Any:
     """The table; or the law, if that can reach further into a long tail."""
-    support, family = law.support, type(law.dist)
+    support = law.support
     if support.is_defective or support.has_atom:
         return law
     for length in _LENGTHS:
@@ -42,5 +42,5 @@ def tabulated_counts(law: FamilyLaw) -> Any:
         cdf = np.nancumsum(np.exp(logs))
         if abs(1 - cdf[-1]) < _UNSEEN or cdf[-1] == cdf[length // 2] > 0.5:
             return _Counts(cdf / cdf[-1], support)
-    is_summed = law.integrates_anywhere and not ParameterMap(family, family.parameters).parts(())
+    is_summed = law.integrates_anywhere and not ParameterMap(law.dist, ()).parts(())
     return _Counts(cdf, support) if is_summed else law

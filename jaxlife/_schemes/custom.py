@@ -1,11 +1,12 @@
 """A user's own scheme, from one function of the lifetimes."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, fields
 from functools import partial
 from itertools import count
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,8 @@ from jaxlife._data.rows import Rows
 from jaxlife._families.family import Family
 from jaxlife._families.law import Law
 from jaxlife._families.ranges import Support
+from jaxlife._families.users_function import UsersFunction
 from jaxlife._messages import brief
-from jaxlife._programs.editions import edition, running
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
 from jaxlife._schemes.bounds import blocks_of
@@ -71,6 +72,16 @@ class CustomScheme(Scheme):
         """
         raise ValueError(f"{type(self).__name__} must define observe(self, lifetimes, uniform).")
 
+    @property
+    def _observing(self) -> UsersFunction:
+        return vars(self).get("_kept_code") or UsersFunction(_Observing(self))
+
+    @property
+    def _kept(self) -> Self:
+        kept = copy(self)
+        vars(kept)["_kept_code"] = self._observing
+        return kept
+
     def _objection(self, support: Support) -> str | None:
         return None
 
@@ -84,9 +95,7 @@ class CustomScheme(Scheme):
         )
 
     def _recorded(self, lives: Array, key: Key) -> dict[str, Array]:
-        calls = count(1)
-        with running(type(self)):
-            given = self.observe(lives, lambda size: uniform(fold_in(key, next(calls)), size))
+        given = self._observing(lives, key)
         names = set(given) if isinstance(given, Mapping) else set()
         if not (
             "times" in names and names <= _FORMS[0] or {"lower", "upper"} <= names <= _FORMS[1]
@@ -107,16 +116,16 @@ class CustomScheme(Scheme):
 
     @property
     def _observe(self) -> Callable[..., Observations]:  # type: ignore[override]
-        return _functions(self, edition(type(self)))[0]
+        return _functions(self._kept, self._observing)[0]
 
     @property
     def _population(self) -> Callable[..., Observations]:  # type: ignore[override]
-        return _functions(self, edition(type(self)))[1]
+        return _functions(self._kept, self._observing)[1]
 
     def _censor(self, test: LifeTest) -> Rows:
         """A row is matched to its unit by its place: as given, or in the order of the lifetimes."""
         indices = np.arange(test.first, test.first + test.size, dtype=np.uint32)
-        record = _functions(self, edition(type(self)))[2]
+        record = _functions(self._kept, self._observing)[2]
         given = map_on_host(record, test.key, (test.lives, indices))
         lower = given.get("times", given.get("lower"))
         for order in (None, test.lives.argsort(1).argsort(1)) * (lower.shape[1] == test.n):
@@ -133,8 +142,18 @@ class CustomScheme(Scheme):
         )
 
 
+@dataclass(frozen=True)
+class _Observing:
+    scheme: CustomScheme
+
+    def __call__(self, lives: Array, key: Key) -> object:
+        calls = count(1)
+        given = self.scheme.observe(lives, lambda size: uniform(fold_in(key, next(calls)), size))
+        return dict(given) if isinstance(given, Mapping) else given
+
+
 @shared
-def _functions(scheme: CustomScheme, _: int) -> tuple[Any, Any, Any]:
+def _functions(scheme: CustomScheme, cache_key: UsersFunction) -> tuple[Any, Any, Any]:
     def observe(law: Law, plan: Any, key: Key) -> Observations:
         return _blocks(scheme._recorded(lifetimes(law, len(plan), key), key), law.support)
 

@@ -12,6 +12,7 @@ from jaxlife._data.batch import Batch
 from jaxlife._data.observations import Observations
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
+from jaxlife._families.parameters import with_kept_formulas
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
@@ -51,6 +52,7 @@ class Source:
         is_large: bool = False,
         length: int = 0,
     ) -> None:
+        dist, scheme = with_kept_formulas(dist), scheme._kept
         law: Any = FamilyLaw(dist)
         self._scheme, self._rule, self._n, self._is_large = scheme, rule_of(scheme), n, is_large
         law = law if law.inverts_directly else quickest(dist, jax.tree.structure(dist))

@@ -212,7 +212,7 @@ def as_scheme(censoring: Any) -> Scheme:
             f"`censoring` is {brief(censoring)}; give a scheme such as jl.TypeII(fraction=0.8), "
             "or None."
         )
-    return censoring
+    return censoring._kept
 
 
 def _most_failures_by_the_end(scheme: TypeI | Hybrid, dist: Family, n: int) -> int:

@@ -30,7 +30,7 @@ class RowDistributions(NamedTuple):
 
     @classmethod
     def alike(cls, dist: Family) -> "RowDistributions":
-        model = ParameterMap(type(dist), dist.parameters)
+        model = ParameterMap(dist, dist.parameters)
         u = model.unconstrained(np.array(list(dist.params.values())))
         return cls(model, list(u.reshape(-1, 1)))
 

@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from jaxlife._data.batch import Pattern
 from jaxlife._data.observations import Observations
@@ -95,6 +96,15 @@ class Scheme:
         is_taken = name in SCHEMES and SCHEMES[name].__module__.startswith("jaxlife.")
         if vars(cls).get("_is_named", name[0] != "_") and not is_taken:
             SCHEMES[name] = cls
+
+    @property
+    def _kept(self) -> Self:
+        """The same, with any code of the user's kept as it is now."""
+        if not self._may_hold_code:
+            return self
+        kept, inner = copy(self), vars(self).items()
+        vars(kept).update({name: own._kept for name, own in inner if isinstance(own, Scheme)})
+        return kept
 
     @property
     def _step(self) -> int:

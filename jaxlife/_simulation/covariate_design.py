@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlife._data.covariates import Covariates
 from jaxlife._families.family import Family
-from jaxlife._families.parameters import ParameterMap
+from jaxlife._families.parameters import ParameterMap, with_kept_formulas
 from jaxlife._programs.memo import lazy
 from jaxlife._regression.effects import EFFECTS, AffectedModel
 from jaxlife._regression.formulas import Matrix
@@ -82,7 +82,8 @@ class CovariateDesign:
     def baseline(self, truth: Mapping[str, float]) -> Family:
         """The distribution at covariates 0. A parameter with no intercept is at its middle."""
         middles = self.model.values(np.zeros(len(self.model.free))).tolist()
-        return self.family(*(truth.get(n, x) for n, x in zip(self.family.parameters, middles)))
+        values = (truth.get(n, x) for n, x in zip(self.family.parameters, middles))
+        return with_kept_formulas(self.family(*values))
 
     def units(self, truth: Mapping[str, float], n: int) -> RowDistributions:
         """The rows, repeated in turn until there are n."""

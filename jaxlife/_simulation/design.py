@@ -16,12 +16,19 @@ from jaxlife._estimators.base import Estimator, UsersFunction
 from jaxlife._estimators.registry import labelled, require_meaning
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.parameters import ParameterMap, check_names, is_one_distribution
+from jaxlife._families.parameters import (
+    ParameterMap,
+    cache_key_of,
+    check_names,
+    is_one_distribution,
+    with_kept_formulas,
+)
 from jaxlife._inference.estimands import Estimand
 from jaxlife._likelihoods.family import FamilyLikelihood
 from jaxlife._messages import brief
 from jaxlife._programs.mapping import take_rows
 from jaxlife._programs.memo import lazy
+from jaxlife._programs.traces import in_force
 from jaxlife._samples.drawn import drawn_sample
 from jaxlife._schemes.draw import Source, bytes_to_simulate
 from jaxlife._schemes.life_tests import as_scheme
@@ -133,7 +140,8 @@ class Design:
         return Prediction(self.model)
 
     def is_misspecified(self, cell: Cell) -> bool:
-        return type(cell.dist) is not self.model.family
+        is_same = type(cell.dist) is self.model.family
+        return not is_same or cache_key_of(cell.dist) is not self.model.traces
 
     def member(self, cell: Cell) -> Family:
         """One of the fitted family's distributions: the truth, if that is one."""
@@ -282,7 +290,9 @@ def distributions(family: type[Family], truth: Any) -> list[Family]:
         kind = type(given) if is_one_distribution(given) else family
         (grid,) = truth_grids(given, kind)
         check_names(kind, grid)
-        dists += [kind(*p.values()) for p in truth_points(grid, kind.parameters, len(dists))]
+        points = truth_points(grid, kind.parameters, len(dists))
+        with in_force(cache_key_of(given if is_one_distribution(given) else kind)):
+            dists += [with_kept_formulas(kind(*point.values())) for point in points]
     return dists
 
 

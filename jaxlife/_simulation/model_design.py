@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife._data.covariates import Covariates, as_table, covariates_of
-from jaxlife._families.parameters import check_names
+from jaxlife._families.parameters import check_names, formulas_of, with_kept_formulas
 from jaxlife._families.user_model import Model, by_element, element_names
 from jaxlife._likelihoods.binding import (
     bound_to_units,
@@ -18,6 +18,7 @@ from jaxlife._likelihoods.rowwise import RowLikelihood, RowSource
 from jaxlife._likelihoods.user import LoglikLikelihood
 from jaxlife._messages import brief
 from jaxlife._programs.memo import lazy
+from jaxlife._programs.traces import in_force
 from jaxlife._simulation.design import (
     Design,
     checked_options,
@@ -53,7 +54,8 @@ class ModelCell(RowCell):
     @lazy
     def truth(self) -> tuple[RowLikelihood, np.ndarray]:
         """The likelihood that its samples have, and its true point."""
-        likelihood = self.bound(type(self.dist), None)
+        with formulas_of(self.dist):
+            likelihood = self.bound(type(self.dist), None)
         return likelihood, likelihood.model.unconstrained(np.array(list(self.params.values())))
 
     def source(self, seed: int, is_large: bool = False, length: int = 0) -> RowSource:
@@ -69,7 +71,8 @@ class ModelCell(RowCell):
 @dataclass(frozen=True)
 class ModelDesign(Design):
     def likelihood(self, cell: Any) -> RowLikelihood:
-        return cell.bound(self.model.family, dict(zip(self.model.known, self.fixed(cell))))
+        with in_force(self.model.traces):
+            return cell.bound(self.model.family, dict(zip(self.model.known, self.fixed(cell))))
 
     def rival(self, cell: Any, family: Any, values: dict[str, float]) -> RowLikelihood:
         return cell.bound(family, values)
@@ -117,7 +120,9 @@ def model_design_of(
     if read := [name for name in dict.fromkeys(read) if name in table]:
         rows = covariates_of(table, read, "covariates", family.__name__)
     tests = row_tests(n, censoring, None if rows.is_single else rows.length, len(truths))
-    cells = tuple(ModelCell(each, *test, rows) for each, test in product(truths, tests))
+    cells = tuple(
+        ModelCell(with_kept_formulas(each), *test, rows) for each, test in product(truths, tests)
+    )
     require_distinct(cells)
     for cell in cells:
         require_runnable(cell, model.support, f"study of {family.__name__}")

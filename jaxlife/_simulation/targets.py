@@ -35,7 +35,7 @@ def checked_targets(targets: Any, model: ParameterMap, taken: Iterable[str]) -> 
                     f"and its true value, as in {_PAIR}."
                 )
             function, truths[str(label)] = function
-        functions[str(label)] = UsersFunction(function)
+        functions[str(label)] = UsersFunction(function, model)
         if np.prod(Estimand(functions[str(label)], Prediction(model), np.empty(0)).shape) != 1:
             raise ValueError(f"The target {label!r} must return one number; use a target for each.")
     return {"targets": functions, "stated_truths": truths}

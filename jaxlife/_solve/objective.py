@@ -332,7 +332,7 @@ class _Turned(ParameterMap):
     inner: ParameterMap
 
     def __post_init__(self) -> None:
-        vars(self).update(free=self.inner.free, edition=self.inner.edition)
+        vars(self).update(free=self.inner.free, traces=self.inner.traces)
 
     has_covariates = property(lambda self: self.inner.has_covariates)  # type: ignore[assignment]
     integrates_tails = property(lambda self: self.inner.integrates_tails)

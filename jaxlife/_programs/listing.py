@@ -1,0 +1,254 @@
+"""A traced program as plain values, which can be compared, pickled and run again.
+
+JAX's own form, the jaxpr, allows only the last. It also shares its arrays with the user, who may
+overwrite them, and it reads a custom derivative rule only when the rule is first needed.
+"""
+
+import gc
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.source_info_util import user_context
+
+from jaxlife._programs.memo import lazy
+
+_LIBRARIES = tuple(
+    os.path.join(folder, "")
+    for folder in (os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__)))
+)
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_RULE_DEPTH = 3  # a Hessian of a density that is itself the slope of a CDF
+
+
+class _Constant(NamedTuple):
+    content: bytes
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def value(self) -> np.ndarray:
+        return np.frombuffer(self.content, self.dtype).reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class _Opaque:
+    """A callback, a random key or a tracer. It is compared only by its `mark`."""
+
+    value: object = field(compare=False)
+    mark: object
+
+
+class _Step(NamedTuple):
+    """One operation. An input is a constant, or the place of an earlier value."""
+
+    primitive: str
+    params: dict[str, Any]
+    inputs: list[int | _Constant | _Opaque]
+
+
+class Listing:
+    """A jaxpr with its constants, its inner programs and the user's derivative rules.
+
+    A function of JAX's or jaxlife's own cannot have been edited, so it is read only on demand.
+    """
+
+    def __init__(self, program: ClosedJaxpr | Jaxpr, depth: int = _RULE_DEPTH) -> None:
+        self._original: Any = program
+        self._depth, self._is_closed = depth, isinstance(program, ClosedJaxpr)
+        self._kinds = [(v.aval.shape, v.aval.dtype) for v in self._original.invars]
+
+    @lazy
+    def _content(self) -> tuple[list[_Step], list[Any]]:
+        program, steps = self._original, []
+        sources: dict[Any, Any] = {v: place for place, v in enumerate(program.invars)}
+        count = len(sources)
+        for variable, value in zip(program.constvars, getattr(program, "consts", ())):
+            sources[variable] = _constant(value, variable.aval.dtype)
+
+        def source(v: Any) -> Any:
+            return _constant(v.val, v.aval.dtype) if isinstance(v, Literal) else sources[v]  # type: ignore[attr-defined]
+
+        for equation in program.eqns:
+            name, params = equation.primitive.name, self._params(equation)
+            steps.append(_Step(name, params, list(map(source, equation.invars))))
+            sources.update({v: count + i for i, v in enumerate(equation.outvars)})
+            count += len(equation.outvars)
+        return steps, list(map(source, program.outvars))
+
+    def _params(self, equation: JaxprEqn) -> dict[str, Any]:
+        params, name = equation.params, equation.primitive.name
+        if name not in _CALLS:
+            return {key: _mapped(self._listed, value) for key, value in params.items()}
+        body = params[_CALLS[name]]
+        found = {"name": body.debug_info.func_name, "body": Listing(body, self._depth)}
+        if name == "jit":
+            found["name"] = params["name"]
+        elif not _is_librarys(equation):
+            found["rule"] = self._rule(equation)
+        return found
+
+    def _listed(self, value: object) -> object:
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            return Listing(value, self._depth)
+        if isinstance(value, np.ndarray):
+            return _constant(value, value.dtype)
+        if callable(value):
+            function = getattr(value, "callback_func", value)
+            return _Opaque(value, getattr(function, "__qualname__", type(function).__name__))
+        return value
+
+    def _rule(self, equation: JaxprEqn) -> "Listing | None":
+        """The program of a custom derivative. It takes the inputs, and then their tangents or, in
+        reverse mode, the outputs' cotangents."""
+        is_forward = equation.primitive.name == "custom_jvp_call"
+        inputs, outputs = (
+            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]  # type: ignore[attr-defined]
+            for variables in (equation.invars, equation.outvars)
+        )
+
+        def derivative(values: list[Array], changes: list[Array]) -> Any:
+            function = partial(_bind, equation.primitive, equation.params)
+            if is_forward:
+                return jax.jvp(function, values, changes)
+            return jax.vjp(function, *values)[1](changes)
+
+        changes = [
+            kind if kind.dtype.kind == "f" else kind.update(dtype=jax.dtypes.float0)
+            for kind in (inputs if is_forward else outputs)
+        ]
+        with suppress(Exception):  # then JAX cannot differentiate it in every input either
+            if self._depth:
+                return Listing(jax.make_jaxpr(derivative)(inputs, changes), self._depth - 1)
+        return None
+
+    def users_steps(self) -> Iterator[str]:
+        """The names of the operations that hold a user's function, at any depth.
+
+        Going through them copies every constant that the user can reach.
+        """
+        for step, equation in zip(self._content[0], self._original.eqns):
+            if not _is_librarys(equation):
+                inner: list[object] = []
+                _mapped(inner.append, tuple(step.params.values()))
+                for listing in inner:
+                    if isinstance(listing, Listing):
+                        yield step.primitive
+                        yield from listing.users_steps()
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Listing):
+            return False
+        is_same = self._original is not None and self._original is other._original
+        return is_same or (self._kinds, self._content) == (other._kinds, other._content)
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        (steps, outputs), values = self._content, list(inputs)
+
+        def read(source: Any) -> Any:
+            return values[source] if isinstance(source, int) else source.value
+
+        for place, step in enumerate(steps):
+            equation = self._original and self._original.eqns[place]
+            with user_context(equation and equation.source_info.traceback):
+                values += self._operation(place, equation)(*map(read, step.inputs))
+        return list(map(read, outputs))
+
+    def _operation(self, place: int, equation: JaxprEqn | None) -> Callable[..., Sequence[Any]]:
+        name, params, _ = self._content[0][place]
+        if equation is not None and name in _CALLS and _has_nothing_to_keep(equation, params):
+            return partial(_bind, equation.primitive, equation.params)
+        if name in _CALLS:
+            return _call(name, **({"rule": vars(self).get("_rules", {}).get(place)} | params))
+        primitive = equation.primitive if equation else _primitives()[name]
+        return partial(_bind, primitive, {k: _mapped(_unlisted, v) for k, v in params.items()})
+
+    @lazy
+    def program(self) -> ClosedJaxpr | Jaxpr:
+        """A jaxpr that shares nothing with the user."""
+        examples = (jax.ShapeDtypeStruct(*kind) for kind in self._kinds)
+        closed = jax.make_jaxpr(lambda *inputs: self(*inputs))(*examples)
+        return closed if self._is_closed else closed.jaxpr
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With no jaxpr to go back to, it needs the libraries' derivative rules as well."""
+        state = {"_content": self._content, **vars(self), "_original": None}
+        state.pop("program", None)
+        for place, equation in enumerate(self._original.eqns if self._original else ()):
+            if equation.primitive.name.startswith("custom_") and _is_librarys(equation):
+                state.setdefault("_rules", {})[place] = self._rule(equation)
+        return state
+
+
+def _is_librarys(equation: JaxprEqn) -> bool:
+    """Whether it calls a function of JAX's or jaxlife's, which was given none of the user's."""
+    if (key := _CALLS.get(equation.primitive.name)) is None:
+        return False
+    about = equation.params[key].debug_info
+    return (about.func_filename or "").startswith(_LIBRARIES) and about.func_name != "_piecewise"
+
+
+def _has_nothing_to_keep(equation: JaxprEqn, params: dict[str, Any]) -> bool:
+    return _is_librarys(equation) or params.get("rule", True) is None
+
+
+def _constant(value: Any, dtype: Any) -> _Constant | _Opaque:
+    if isinstance(value, jax.core.Tracer) or not isinstance(dtype, np.dtype):
+        return _Opaque(value, id(value))
+    array = np.asarray(value, dtype)
+    return _Constant(array.tobytes(), array.shape, dtype)
+
+
+def _mapped(function: Callable[[Any], Any], value: Any) -> Any:
+    """The function of a value, or of each item within nested tuples."""
+    if not isinstance(value, tuple) or isinstance(value, _Constant):
+        return function(value)
+    items = [_mapped(function, item) for item in value]
+    return getattr(value, "_make", tuple)(items)
+
+
+def _unlisted(value: object) -> object:
+    if isinstance(value, Listing):
+        return value.program
+    return value.value if isinstance(value, _Constant | _Opaque) else value
+
+
+def _bind(primitive: Primitive, params: dict[str, Any], *inputs: Any) -> list[Any]:
+    result = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def _call(kind: str, name: str, body: Listing, rule: Listing | None) -> Callable[..., Any]:
+    """A jitted function, or one with a custom derivative, made again from its programs."""
+
+    def function(*inputs: Any) -> list[Any]:
+        return body(*inputs)
+
+    function.__name__ = function.__qualname__ = name
+    if kind == "jit" or rule is None:
+        return jax.jit(function) if kind == "jit" else function
+    if kind == "custom_vjp_call":
+        backward = jax.custom_vjp(function)
+        backward.defvjp(lambda *xs: (body(*xs), xs), lambda xs, ys: tuple(rule(*xs, *ys)))
+        return backward
+
+    def with_tangents(inputs: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        both = rule(*inputs, *tangents)
+        return both[: len(both) // 2], both[len(both) // 2 :]
+
+    forward = jax.custom_jvp(function)
+    forward.defjvp(with_tangents)
+    return forward
+
+
+@cache
+def _primitives() -> dict[str, Primitive]:
+    """JAX has no list of them by name."""
+    return {found.name: found for found in gc.get_objects() if issubclass(type(found), Primitive)}

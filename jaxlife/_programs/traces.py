@@ -1,0 +1,250 @@
+"""Keep a user's code as it was traced, and notice when tracing it again gives something else.
+
+A trace holds the value of every global, attribute and helper that the code read. So a `Traces` is
+the cache key of all that is built on that code, and a result that holds one keeps its formula.
+"""
+
+import math
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
+from typing import Any, NamedTuple, Protocol
+from weakref import WeakValueDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife._programs.listing import Listing
+from jaxlife._programs.settings import afresh, usual_settings
+from jaxlife._types import PyTree
+
+Kind = tuple[tuple[int, ...], np.dtype]
+"""An array's shape and type."""
+
+_MOST_CALLS = 64  # every one is traced again at each check
+_FORMAT = 1, jax.__version__
+_IN_FORCE: ContextVar[tuple["Traces", ...]] = ContextVar("in force", default=())
+_BEING_TRACED: ContextVar[tuple["Traces", ...]] = ContextVar("being traced", default=())
+_LATEST: "WeakValueDictionary[object, Traces]" = WeakValueDictionary()
+
+
+class Code(Protocol):
+    """Some of a user's Python. It is hashable, and can be pickled."""
+
+    def __call__(self, traces: "Traces", name: str, /, *args: PyTree) -> PyTree:
+        """Run the part of this name as it now stands."""
+
+    def prepare(self, traces: "Traces") -> None:
+        """Fill a new version with what a result may need after the code has changed."""
+
+
+class Edited(ValueError):
+    """The code has changed, and no trace of what it was can take these arguments."""
+
+
+class _Call(NamedTuple):
+    """All that a trace depends on, besides the code."""
+
+    name: str
+    tree: Any
+    kinds: tuple[Kind, ...]
+    is_x64: bool
+
+
+class _Trace(NamedTuple):
+    listing: Listing
+    tree: Any
+    plain: dict[int, object]
+    """The leaves of the result that are not arrays, such as an infinite end, by their places."""
+    has_cached_parts: bool
+    """Whether it has a jitted helper, a branch or a loop, whose trace JAX would use again."""
+
+    def is_same(self, other: "_Trace") -> bool:
+        return self[:2] == other[:2] and repr(self.plain) == repr(other.plain)
+
+    def result(self, arrays: Iterable[Any]) -> PyTree:
+        rest, places = iter(arrays), range(self.tree.num_leaves)
+        return self.tree.unflatten(self.plain[i] if i in self.plain else next(rest) for i in places)
+
+
+class Traces:
+    """One version of a user's code: a trace of each call that anything has been built on."""
+
+    def __init__(self, code: Code, parts: tuple["Traces | None", ...] = ()) -> None:
+        self.code, self.parts = code, parts
+        """The parts are those of the families that a family is made from."""
+        self.facts: dict[str, object] = {}
+        """What has been worked out from this version, such as a family's support."""
+        self._traces: dict[_Call, _Trace | None] = {}
+        """None for a call that cannot be traced."""
+
+    def run(
+        self, name: str, args: tuple[PyTree, ...], typed: Callable[[], PyTree] | None = None
+    ) -> PyTree:
+        """What this version gives. While it is current, `typed` is called in place of a trace."""
+        call, leaves = _call_of(name, args)
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        known = self._traces.get(call) if is_traced else None
+        if known and not typed:
+            return known.result(known.listing(*leaves))
+        if self not in _BEING_TRACED.get() and not self.is_current([call] if known else None):
+            return self._adapted(call, leaves)
+        if is_traced and not known and (known := self._record(call)) and not typed:
+            return known.result(known.listing(*leaves))
+        has_cached_parts = any(t and t.has_cached_parts for t in list(self._traces.values()))
+        with afresh() if has_cached_parts else nullcontext():
+            return typed() if typed else self.code(self, name, *args)
+
+    def record(self, name: str, *args: PyTree) -> None:
+        """Trace a call now, which a result may need after the code has changed."""
+        if (call := _call_of(name, args)[0]) not in self._traces:
+            with suppress(RecursionError):
+                self._record(call)
+
+    def arguments(self, name: str) -> tuple[PyTree, ...] | None:
+        """Those of the first call of this name that was traced, with 0 for each array."""
+        calls = (call for call, trace in list(self._traces.items()) if trace and call.name == name)
+        return next((_skeleton(call.tree) for call in calls), None)
+
+    def is_current(self, calls: Iterable[_Call] | None = None) -> bool:
+        """Whether the code still gives these traces."""
+        for call in calls or list(self._traces):
+            old = self._traces[call]
+            new = self._trace(call, bool(old and old.has_cached_parts))
+            if not (old.is_same(new) if old and new else old is new):
+                return False
+            # The next comparison is quicker with the inner programs that JAX now has in its cache.
+            self._traces[call] = new
+        return True
+
+    def _record(self, call: _Call) -> _Trace | None:
+        return self._traces.setdefault(call, self._trace(call))
+
+    def _trace(self, call: _Call, is_afresh: bool = False) -> _Trace | None:
+        found: list[Any] = []
+
+        def flat(*leaves: jax.Array) -> list[Any]:
+            result = self.code(self, call.name, *call.tree.unflatten(leaves))
+            results, tree = jax.tree.flatten(result)
+            plain = {i: x for i, x in enumerate(results) if not hasattr(x, "shape")}
+            found.extend((tree, plain))
+            return [x for i, x in enumerate(results) if i not in plain]
+
+        try:
+            with (
+                _adding(_BEING_TRACED, [self]),
+                in_force(self),
+                usual_settings(),
+                jax.enable_x64(call.is_x64),
+                afresh() if is_afresh else nullcontext(),
+            ):
+                examples = (jax.ShapeDtypeStruct(*kind) for kind in call.kinds)
+                listing = Listing(jax.make_jaxpr(flat)(*examples))
+                steps = set(listing.users_steps()) - {"custom_jvp_call", "custom_vjp_call"}
+        except RecursionError:
+            raise
+        except Exception:  # the code is then run as it stands, and raises this where it is used
+            return None
+        if steps and not is_afresh:
+            return self._trace(call, is_afresh=True)
+        return _Trace(listing, found[0], found[1], bool(steps))
+
+    def _adapted(self, call: _Call, leaves: Sequence[Any]) -> PyTree:
+        """Run a trace that was made for narrower arguments, once for each element of these."""
+        for known, trace in list(self._traces.items()):
+            if trace and known[:2] == call[:2] and all(map(_extends, call.kinds, known.kinds)):
+                break
+        else:
+            raise Edited(
+                f"{call.name}, or something that it reads, has been edited since this result was "
+                "made, and what was kept of it cannot take these arguments. Fit again."
+            )
+        pairs = [(jnp.asarray(x, dtype), own) for x, (own, dtype) in zip(leaves, known.kinds)]
+        outer = np.broadcast_shapes(*(x.shape[: x.ndim - len(own)] for x, own in pairs))
+        if not outer:
+            return trace.result(trace.listing(*(x for x, _ in pairs)))
+        size = math.prod(outer)
+        rows = (jnp.broadcast_to(x, outer + own).reshape(size, *own) for x, own in pairs)
+        results = jax.vmap(lambda *row: trace.listing(*row))(*rows)
+        return trace.result(x.reshape(outer + x.shape[1:]) for x in results)
+
+    def __deepcopy__(self, memo: object) -> "Traces":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        entries = []
+        for call, trace in list(self._traces.items()):
+            with suppress(pickle.PicklingError, AttributeError, TypeError):  # as for a callback
+                if trace:
+                    trees = _skeleton(call.tree), _skeleton(trace.tree)
+                    rest = call._replace(tree=None), trace._replace(tree=None)
+                    entries.append((trees, pickle.dumps(rest)))
+        return _unpickled, (_FORMAT, self.code, self.parts, self.facts, entries)
+
+
+def _unpickled(
+    written_by: object, code: Code, parts: Any, facts: dict[str, object], entries: list[Any]
+) -> Traces:
+    """Another release of JAX has other operations, so there the code is taken as it now stands."""
+    loaded = Traces(code, parts)
+    for (arguments, result), rest in entries if written_by == _FORMAT else ():
+        call, trace = pickle.loads(rest)
+        call = call._replace(tree=jax.tree.structure(arguments))
+        loaded._traces[call] = trace._replace(tree=jax.tree.structure(result))
+    if not loaded.is_current():
+        loaded.facts = facts
+        return loaded
+    latest = current(code, parts)
+    latest._traces = loaded._traces | latest._traces
+    return latest
+
+
+def current(code: Code, parts: tuple[Traces | None, ...] = ()) -> Traces:
+    """The version that the code has now. It is the same object for as long as nothing changes."""
+    found = _LATEST.get((code, parts))
+    if found is None or len(found._traces) > _MOST_CALLS or not found.is_current():
+        with in_force(found := Traces(code, parts)):
+            code.prepare(found)
+        _LATEST[code, parts] = found
+    return found
+
+
+def forced(code: Code) -> Traces | None:
+    """The version that `in_force` has put in the place of the current one."""
+    return next((found for found in reversed(_IN_FORCE.get()) if found.code == code), None)
+
+
+def in_force(*versions: Traces | None) -> AbstractContextManager[None]:
+    """Within this block, these versions and their parts stand for their code."""
+
+    def with_parts(some: Iterable[Traces | None]) -> list[Traces]:
+        return [each for found in some if found for each in (*with_parts(found.parts), found)]
+
+    return _adding(_IN_FORCE, with_parts(versions))
+
+
+@contextmanager
+def _adding(variable: ContextVar[tuple[Traces, ...]], more: list[Traces]) -> Iterator[None]:
+    token = variable.set((*variable.get(), *more))
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def _call_of(name: str, args: tuple[PyTree, ...]) -> tuple[_Call, list[Any]]:
+    leaves, tree = jax.tree.flatten(args)
+    kinds = tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
+    return _Call(name, tree, kinds, jax.enable_x64.value), leaves
+
+
+def _skeleton(tree: Any) -> PyTree:
+    return tree.unflatten([0] * tree.num_leaves)
+
+
+def _extends(given: Kind, own: Kind) -> bool:
+    """Whether an array is made of elements of a trace's own shape and type."""
+    has_shape = not own[0] or given[0][-len(own[0]) :] == own[0]
+    return has_shape and (given[1] == own[1] or np.can_cast(given[1], own[1], "same_kind"))
