@@ -33,6 +33,8 @@ class Estimator:
     floor: ClassVar[float] = 1e-4
     """A size of objective that counts as ordinary, however near 0 its value comes."""
     solves_equations: ClassVar[bool] = False
+    may_have_kinks: ClassVar[bool] = False
+    """Whether its objective may, even for a smooth family."""
     reads_padding: ClassVar[bool] = True
     reads_tails: ClassVar[bool] = False
     """Whether it is likely to want tails even of a complete sample."""

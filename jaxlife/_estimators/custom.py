@@ -38,7 +38,7 @@ class OwnObjective(Distance):
     """Minimises a user's function of the distribution and the failures."""
 
     function: UsersFunction
-    floor = 1e-12
+    floor, may_have_kinks = 1e-12, True
     reads_padding = reads_tails = False
 
     def terms(self, data: Any) -> None:

@@ -9,17 +9,20 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlife._families import integrated
 from jaxlife._families.adoption import bare
+from jaxlife._families.corners import has_corners
 from jaxlife._families.derived import line_limits, to_line
 from jaxlife._families.family import Family
 from jaxlife._families.moving import settled
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Range
+from jaxlife._programs.editions import running
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
 from jaxlife._types import PyTree
@@ -225,3 +228,20 @@ def _as_typed(model: ParameterMap, name: str) -> Callable[..., Array]:
         return model.family._plain[name](bare(model.family, values), x)
 
     return formula
+
+
+@shared
+def may_have_kinks(model: ParameterMap, is_part: bool = False) -> bool:
+    """Whether a user's formula has a corner that moves with the parameters.
+
+    In a family that `is_part` of another, x itself may move with them.
+    """
+    family = model.family
+    for formula in (family._plain or family._typed_formulas()).values():
+        with running(family):
+            traced = jax.make_jaxpr(lambda x, *values, f=formula: f(bare(family, values), x))
+            program = traced(*[0.5] * (1 + len(family.parameters))).jaxpr
+        if has_corners(program, set(program.invars[not is_part :])):
+            return True
+    parts = *family._part_families, *filter(None, [getattr(family, "_on_line", None)])
+    return any(may_have_kinks(ParameterMap(part, part.parameters), True) for part in parts)

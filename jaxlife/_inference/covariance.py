@@ -14,8 +14,10 @@ from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.objective import Objective
 from jaxlife._solve.status import Status
 from jaxlife._solve.valleys import NARROW, turned_run
-from jaxlife._solve.verdict import CORNER, Solution
+from jaxlife._solve.verdict import CORNER, KINK, STEP, Solution
 
+IRREGULAR = CORNER, KINK, STEP
+"""Marks of a parameter for which the Hessian means nothing."""
 _RETURN_STEPS = 20
 _FLAT, _ROUNDING = 1e-6, 1e-12  # of the largest curvature: a smaller one is none, or only rounding
 
@@ -23,10 +25,11 @@ _FLAT, _ROUNDING = 1e-6, 1e-12  # of the largest curvature: a smaller one is non
 def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
     size = solution.u.shape[1]
     result = np.full((batch.size, size, size), np.nan)
-    is_cornered = (solution.divergence == CORNER).any(1)
-    if is_cornered.any() and batch.weighting is None:
+    is_irregular = np.isin(solution.divergence, IRREGULAR).any(1)
+    is_cornered = is_irregular & ~(solution.divergence == KINK).any(1)
+    if is_cornered.any() and batch.weighting is None and uses_hessian(problem.estimator):
         result[is_cornered] = _beside_corners(solution, is_cornered)
-    converged = np.flatnonzero((solution.status == Status.CONVERGED) & ~is_cornered)
+    converged = np.flatnonzero((solution.status == Status.CONVERGED) & ~is_irregular)
     for objective, samples in problem.objectives(batch, converged) if len(converged) else ():
         if uses_hessian(objective.estimator):
             hessians = curvatures(objective, samples, solution)
@@ -61,8 +64,8 @@ def sandwich(problem: Problem, batch: Batch, solution: Solution, bread: np.ndarr
 
 
 def _beside_corners(solution: Solution, rows: np.ndarray) -> np.ndarray:
-    """A parameter in a corner converges so fast that to the others it is as good as known."""
-    is_held = solution.divergence[rows] == CORNER
+    """In a corner or at a step, a parameter converges so fast that it is as good as known."""
+    is_held = np.isin(solution.divergence[rows], IRREGULAR)
     crossed = is_held[:, :, None] | is_held[:, None]
     hessians = np.where(crossed, np.eye(is_held.shape[1]), square(solution.hessian[rows]))
     return np.where(crossed, np.nan, inverse(hessians))
@@ -88,7 +91,7 @@ def narrow_root(problem: Problem, batch: Batch, solution: Solution) -> np.ndarra
     """
     if solution.status[0] != Status.CONVERGED or not uses_hessian(problem.estimator.minimised):
         return None
-    if batch.weighting is not None:
+    if batch.weighting is not None or np.isin(solution.divergence, IRREGULAR).any():
         return None
     objective, rows = next(problem.objectives(batch, np.arange(1)))
     hessians = curvatures(objective, rows, solution)

@@ -16,6 +16,7 @@ from jaxlife._inference.estimands import Estimand, delta_method
 from jaxlife._programs.jets import square
 from jaxlife._programs.memo import lazy
 from jaxlife._programs.notice import waiting
+from jaxlife._solve.kinks import as_rough_as
 from jaxlife._solve.likelihood import Likelihood, Problem
 from jaxlife._solve.minimise import minimise
 from jaxlife._solve.objective import Objective
@@ -97,7 +98,7 @@ class Optimum:
     @lazy
     def objective(self) -> Objective:
         """Minus the log-likelihood."""
-        return self.problem.objective(self.batch.on_host)
+        return as_rough_as(self.problem.objective(self.batch.on_host), self.solution)
 
     @lazy
     def reported(self) -> tuple[np.ndarray, np.ndarray | None]:

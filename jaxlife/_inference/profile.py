@@ -273,7 +273,9 @@ def is_spike(
     Only the estimate of an irregular model is a local maximum, with higher ground elsewhere.
     """
     solution, likelihood = optimum.solution, optimum.likelihood
-    is_local = likelihood.model.is_irregular | (solution.divergence[samples, 0] == BESIDE_A_SPIKE)
+    is_local = likelihood.model.is_irregular | (solution.divergence[samples] == BESIDE_A_SPIKE).any(
+        1
+    )
     is_local &= (solution.status[samples] == Status.CONVERGED) & np.isfinite(deviance)
     found = is_local & (deviance < -_AT_THRESHOLD)
     for lane in np.flatnonzero(is_local & ~found):

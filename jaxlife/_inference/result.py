@@ -21,6 +21,7 @@ from jaxlife._inference.optimum import Optimum
 from jaxlife._inference.profile import Profile
 from jaxlife._inference.profile_intervals import parameter_profile
 from jaxlife._inference.request import Request, on_side
+from jaxlife._inference.wording import roughness
 from jaxlife._likelihoods.rowwise import beside
 from jaxlife._likelihoods.user import LoglikLikelihood
 from jaxlife._messages import unknown_name
@@ -171,7 +172,9 @@ class Result:
     @cached_property
     def _errors(self) -> np.ndarray:
         optimum = self._optimum
-        if (
+        if words := roughness(self.free, optimum.solution.divergence[0]):
+            warnings.warn(words, FitWarning, stacklevel=4)
+        elif (
             self.converged
             and not optimum.has_covariance
             and CORNER not in optimum.solution.divergence

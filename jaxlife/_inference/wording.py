@@ -1,6 +1,7 @@
 """Say in words how a fit ended, and what to try next."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxlife._messages import listed
 from jaxlife._solve.degeneracy import FEWEST
 from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import CORNER, FLAT, NO_MAXIMUM, Solution
+from jaxlife._solve.verdict import CORNER, FLAT, KINK, NO_MAXIMUM, STEP, Solution
 
 _MOST_SPIKES = 3  # that a message lists
 CONVERGED = "Converged."
@@ -111,6 +112,23 @@ def tally(status: np.ndarray) -> str:
     return ", ".join(f"{count:,} {Status(code).name}" for code, count in zip(codes, counts))
 
 
+def roughness(names: Sequence[str], divergence: np.ndarray) -> str:
+    """What kinks or steps beside an optimum mean for its errors; or an empty string."""
+    kinks, steps = ([n for n, code in zip(names, divergence) if code == x] for x in (KINK, STEP))
+    words = (
+        f"The objective has kinks in {listed(kinks)}, so its Hessian means nothing, and there are "
+        'no standard errors or Wald intervals. Use method="bootstrap", or for "mle" "profile".'
+        if kinks
+        else ""
+    )
+    if steps:
+        words += (
+            f" The objective steps in {listed(steps)}, for which the Hessian means nothing, and no "
+            "standard error or interval is valid: `profile` shows which values fit."
+        )
+    return words.strip()
+
+
 def _converged(problem: Problem, diagnosis: Diagnosis) -> str:
     if held := [
         name for name, code in zip(problem.model.free, diagnosis.divergence) if code == CORNER
@@ -123,6 +141,8 @@ def _converged(problem: Problem, diagnosis: Diagnosis) -> str:
     text = CONVERGED
     if diagnosis.is_unbounded:
         text = "Converged to the best regular local maximum; the likelihood may be unbounded."
+    if words := roughness(problem.model.free, diagnosis.divergence):
+        return f"{text} {words}"
     if diagnosis.abrupt_end:
         end, power = diagnosis.abrupt_end
         text += (

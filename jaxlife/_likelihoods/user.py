@@ -19,6 +19,7 @@ from jaxlife._estimators.terms import Term
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.user_model import ModelLaw, UserMap, call, row_of
+from jaxlife._families.validity import may_have_kinks
 from jaxlife._likelihoods import scanning
 from jaxlife._likelihoods.family import FamilyLikelihood
 from jaxlife._likelihoods.indices import require_indices_within
@@ -37,6 +38,7 @@ from jaxlife._solve.host_rows import read
 from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.objective import Objective
 from jaxlife._solve.starts import StartingValues
+from jaxlife._solve.tracing import has_corners_in_parameters
 from jaxlife._solve.workload import Workload
 from jaxlife._types import PyTree, Table
 
@@ -114,6 +116,11 @@ class DistributionLikelihood(_OfUser, LifetimeLikelihood):
     def coefficients(self) -> int:
         return max(0, len(self.model.free) - len(self.pooled.model.free))
 
+    @property
+    def may_have_kinks(self) -> bool:
+        term = Term(_values_at, (), np.ones((1, 1)), (self.covariates.arrays(),), self.model)
+        return has_corners_in_parameters(term.form) or may_have_kinks(self.pooled.model, True)
+
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, covariates=self.covariates.take(rows))
 
@@ -177,6 +184,10 @@ def _values(law: FamilyLaw) -> PyTree:
     return list(law.dist.params.values())
 
 
+def _values_at(model: ModelLaw, row: PyTree) -> PyTree:
+    return _values(model.at(row))
+
+
 @dataclass(frozen=True)
 class _Value:
     index: int
@@ -204,6 +215,11 @@ class LoglikLikelihood(_OfUser):
     @property
     def row_count(self) -> int:
         return self.columns.length
+
+    @property
+    def may_have_kinks(self) -> bool:
+        (term,) = self.terms(MaximumLikelihood(), (self.columns.arrays(), np.ones((1, 1))))
+        return has_corners_in_parameters(term.form)
 
     def take(self, rows: np.ndarray) -> Self:
         design = self.design if isinstance(self.design, str) else self.design.take(rows)

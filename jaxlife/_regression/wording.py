@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlife._data.covariates import Factor
-from jaxlife._inference.wording import CONVERGED
+from jaxlife._inference.wording import CONVERGED, roughness
 from jaxlife._messages import shortlist
 from jaxlife._regression.layout import Layout
 from jaxlife._regression.levels import described, left_to_themselves
@@ -63,7 +63,8 @@ def cautions(fitted: Fitted) -> list[str]:
             f"At covariates 0, far from the data, {shortlist(lost)} cannot be held in a float. "
             "The coefficients and predictions are not affected. To see it, centre the covariates."
         )
-    return [*found, *filter(None, [propped_up(fitted)])]
+    rough = roughness(layout.names, fitted.solution.divergence[0])
+    return [*found, *filter(None, [propped_up(fitted), rough])]
 
 
 def propped_up(fitted: Fitted) -> str:

@@ -17,6 +17,7 @@ from jaxlife._inference.resampling import pvalue
 from jaxlife._simulation.inquiry import Null
 from jaxlife._simulation.lines import CRITERIA, Outcome
 from jaxlife._simulation.resampling import Resampler
+from jaxlife._solve.kinks import as_rough_as
 from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.run import Runs
 from jaxlife._solve.starts import SEARCH_STEPS
@@ -123,7 +124,9 @@ class Decisions:
         objective = Problem(within, workload=Workload(is_seeded=True)).objective(
             replace(batch, is_large=False)
         )
-        runs = objective.run(everyone[:, None], starts, unit[:, None], SEARCH_STEPS, held)
+        runs = as_rough_as(objective, full).run(
+            everyone[:, None], starts, unit[:, None], SEARCH_STEPS, held
+        )
         return runs.take((everyone, runs.value.argmin(1)))
 
     def _tests_of_fit(self) -> tuple[np.ndarray, np.ndarray]:

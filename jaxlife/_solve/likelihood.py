@@ -17,6 +17,7 @@ from jaxlife._estimators.terms import Term
 from jaxlife._families.family import Family
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Range
+from jaxlife._families.validity import may_have_kinks
 from jaxlife._samples.sample import Sample
 from jaxlife._solve.chunks import Chunk
 from jaxlife._solve.degeneracy import Degeneracy
@@ -75,6 +76,11 @@ class Likelihood:
     def rank(self) -> int:
         """How many of the parameters some data could identify."""
         return len(self.ranges)
+
+    @property
+    def may_have_kinks(self) -> bool:
+        """Whether its formulas have a corner that moves with the parameters."""
+        return may_have_kinks(self.model)
 
     def reported(self, u: np.ndarray) -> Image:
         """Rows of coordinates as unconstrained parameters. With no slopes, they are the same."""

@@ -1,8 +1,12 @@
 """Minimise an estimator's objective for a batch of samples. Every estimate comes through here."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxlife._data.batch import Batch
+from jaxlife._solve import kink_search
+from jaxlife._solve.kinks import Kinked
 from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.objective import Objective
 from jaxlife._solve.run import Runs
@@ -42,6 +46,36 @@ def _minimise(
 ) -> Solution:
     check = problem.likelihood.degeneracy(objective, batch, samples)
     search = Search(objective, starts, samples, check)
+    if (rough := kink_search.rough_coordinates(search)).any():
+        solution = _among_kinks(Kinked.of(objective, rough), search)
+    else:
+        solution = _by_newton(search)
+    if problem.solver is not None:
+        solution = problem.solver.judged(objective, samples, starts.first(samples), solution)
+    problem.likelihood.review(problem, objective, batch, samples, solution)
+    return solution
+
+
+def _among_kinks(objective: Kinked, search: Search) -> Solution:
+    runs, has_spike = kink_search.explore(objective, search)
+    about = search.starts.initial(search.samples), search.unit, search.starts.redundant
+    if (check := search.check) is None:
+        solution = verdict_on(objective, search.samples, runs, *about)
+    else:
+        flat = runs.take(index := np.nonzero(np.ones(runs.value.shape)))
+        is_degenerate = check.are_degenerate(flat, index[0]).reshape(runs.value.shape)
+        check = replace(check, objective=objective)
+        solution = verdict_on_regular(check, runs, is_degenerate, *about)
+    return kink_search.review(objective, search, solution, has_spike)
+
+
+def _by_newton(search: Search) -> Solution:
+    objective, starts, samples, check = (
+        search.objective,
+        search.starts,
+        search.samples,
+        search.check,
+    )
     first, unit = search.first, search.unit
     is_unsettled = ~first.strict | (check is not None and check.are_degenerate(first))
     was_settled = ~(is_unsettled | starts.suspects(objective, first))
@@ -69,7 +103,4 @@ def _minimise(
         )
 
     search.extend(is_unsettled, examine)
-    if problem.solver is not None:
-        solution = problem.solver.judged(objective, samples, starts.first(samples), solution)
-    problem.likelihood.review(problem, objective, batch, samples, solution)
     return solution

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.terms import Form, Term
+from jaxlife._families.corners import has_corners
 from jaxlife._families.derived import line_logpdf, to_line
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap
@@ -171,6 +172,16 @@ def plain_term(form: Form) -> Circuit:
         return [jnp.asarray(each, float) for each in jax.tree.leaves(found)]
 
     return trace(term, (number(),) * len(form.local.free), _fixed(form.local), form.example)
+
+
+@shared
+def has_corners_in_parameters(form: Form) -> bool:
+    def term(u: Any, fixed: Any, row: Any) -> PyTree:
+        return form.function(form.local.law(u, fixed), *row)
+
+    size = len(form.local.free)
+    program = jax.make_jaxpr(term)((number(),) * size, _fixed(form.local), form.example).jaxpr
+    return has_corners(program, set(program.invars[:size]))
 
 
 @shared

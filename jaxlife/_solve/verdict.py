@@ -53,6 +53,8 @@ BESIDE_A_SPIKE, NO_MAXIMUM = 4, 5
 """For all the parameters: the likelihood is unbounded, and has a regular maximum, or has none."""
 NO_DISTRIBUTION = 6
 """For all the parameters: at the optimum, a user's formula is not a distribution."""
+KINK, STEP = 7, 8
+"""A parameter in which the objective's slope, or its value, jumps near the optimum."""
 
 
 class Solution(NamedTuple):

@@ -1,0 +1,87 @@
+"""Minimise without derivatives, for many functions at once.
+
+This is an evolution strategy with matrix adaptation (Beyer and Sendhoff, 2017). Each generation
+is drawn from a normal distribution, which moves toward its best members and takes the shape of
+their steps. Only ranks are used, so kinks, jumps and infinite values do no harm, and unlike a
+simplex it learns the direction of a sharp valley. Every search uses the same fixed draws, so its
+result does not depend on the others in its batch.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_GENERATIONS = 100  # at most, for each coordinate and two more
+_RESTARTS, _SHRINKAGE = 4, 0.05
+_SMALLEST, _LARGEST = 1e-15, 1e3  # spreads: one is lost to rounding, and the other has run off
+_PUSH = 0.5  # how much the worst members repel, beside the pull of the best
+
+Values = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From the indices of some searches, and points by search, member and coordinate, to the values."""
+
+
+class Evolved(NamedTuple):
+    """By search."""
+
+    point: np.ndarray
+    value: np.ndarray
+    is_settled: np.ndarray
+    valley: np.ndarray
+    """The direction in which its last generation was most spread out."""
+
+
+def evolve(
+    function: Values, spread: np.ndarray, precision: Callable[[np.ndarray], np.ndarray]
+) -> Evolved:
+    """Search from the origin.
+
+    `spread` is the first standard deviation, by search and coordinate; 0 holds a coordinate.
+    A search has settled when its better members differ by less than `precision(value)`.
+    """
+    (count, size), draws = spread.shape, np.random.default_rng(0)
+    members, identity = 8 + 4 * size, np.eye(size)
+    ranked = np.log((members + 1) / 2) - np.log(np.arange(1, members + 1))
+    pull = ranked.clip(0) / ranked.clip(0).sum()
+    weights = pull - _PUSH * ranked.clip(max=0) / ranked.clip(max=0).sum()
+    selected = 1 / (pull**2).sum()
+    memory = (selected + 2) / (size + selected + 5)
+    rate = min(0.6, 3 * (selected - 2 + 1 / selected) / ((size + 2) ** 2 + selected))
+
+    going, best = np.arange(count), np.zeros((count, size))
+    least = np.nan_to_num(function(going, best[:, None])[:, 0], nan=np.inf, posinf=np.inf)
+    centre, path, root = best.copy(), best.copy(), spread[:, None] * identity
+    restarts, is_settled, last = np.zeros(count), np.zeros(count, bool), root.copy()
+    for _ in range(_GENERATIONS * (size + 2)):
+        z = draws.standard_normal((members, size))
+        points = centre[:, None] + z @ root.mT
+        values = function(going, points)
+        values = np.where(np.isnan(values), np.inf, values)
+        order, lanes = values.argsort(1), np.arange(len(going))
+        top, middle = values[lanes, order[:, 0]], values[lanes, order[:, members // 3]]
+        gains = top < least[going]
+        best[going[gains]], least[going[gains]] = points[lanes, order[:, 0]][gains], top[gains]
+
+        z = z[order]
+        move = pull @ z
+        centre = centre + (root @ move[..., None])[..., 0]
+        path = (1 - memory) * path + np.sqrt(selected * memory * (2 - memory)) * move
+        change = (z.mT * weights) @ z - weights.sum() * identity
+        growth = np.exp(np.minimum(memory / 2 * ((path**2).mean(1) - 1), 0.7))
+        root = root @ (identity + rate / 2 * change) * growth[:, None, None]
+
+        widest, close = np.abs(root).max((1, 2)), precision(least[going])
+        has_ended = ~(middle - top > close) | (widest < _SMALLEST)
+        # A population may have left the best point that it saw for a worse minimum nearby.
+        has_left = has_ended & ~(top - least[going] <= 10 * close) & (restarts[going] < _RESTARTS)
+        if len(again := going[has_left]):
+            restarts[again] += 1
+            narrower = spread[again] * _SHRINKAGE ** restarts[again, None]
+            centre[has_left], path[has_left] = best[again], 0.0
+            root[has_left] = narrower[:, None] * identity
+        is_settled[going], last[going] = has_ended & ~has_left, root
+        goes_on = ~is_settled[going] & (widest < _LARGEST)
+        going, centre, path, root = (x[goes_on] for x in (going, centre, path, root))
+        if not len(going):
+            break
+    return Evolved(best, least, is_settled & np.isfinite(least), np.linalg.svd(last)[0][..., 0])

@@ -1,0 +1,165 @@
+"""The search for the optimum of an objective that has kinks or steps.
+
+It may have a local minimum at every observation, as the likelihood of a change point has. So the
+profile of each rough coordinate is scanned, most finely where it could be lowest, and its best
+few dips are followed to their ends.
+"""
+
+import numpy as np
+
+from jaxlife._numerics.brackets import Bracket, narrow, widen
+from jaxlife._solve.kinks import Kinked, is_rough, roughness
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.run import Runs
+from jaxlife._solve.search import Search
+from jaxlife._solve.status import Status
+from jaxlife._solve.verdict import BESIDE_A_SPIKE, KINK, Solution, tolerance
+
+_TESTED = 8  # samples of a batch whose first runs converged, and as many of the others
+_MOST_SCANNED = 3  # rough coordinates: with more, their profiles say little
+_FIRST_STEPS, _HOPEFUL = 10, 3
+# In ordinary changes of a coordinate.
+_GRID = 0.15 * np.sinh(np.linspace(-4.2, 4.2, 37))
+_NUDGE, _SPREAD, _FLAT = 1e-7, 0.02, 1e-5
+_WIDER = np.array([0.05, 0.1, 0.2, 0.4])
+_ROUNDS, _HALVED = 12, 8  # of a scan; and the cells that each round cuts in two
+_BEHIND = 0.01  # of an objective's size, and at most 1: a dip that trails by more cannot win
+
+
+def rough_coordinates(search: Search) -> np.ndarray:
+    """Those in which the objective is seen to have a kink or a step, in a few of the samples."""
+    objective, first, strict = search.objective, search.first, search.first.strict
+    found = np.zeros(first.u.shape[1], bool)
+    estimator = objective.estimator
+    if estimator.solves_equations or not (
+        estimator.may_have_kinks or objective.likelihood.may_have_kinks
+    ):
+        return found
+    places = np.concatenate([np.flatnonzero(x)[:_TESTED] for x in (strict, ~strict)])
+    u = first.u[places]
+    # A run that failed may have left the data behind, and the kinks with them.
+    if len(failed := places[~strict[places]][:2]):
+        others = search.starts.several(search.samples[failed])[:, :_TESTED]
+        u, places = np.vstack([u, *others]), np.r_[places, failed.repeat(others.shape[1])]
+    samples, unit = search.samples[places], search.unit[places]
+    if (is_suspect := is_rough(objective, samples, u, unit)).any():
+        found = roughness(objective, *(x[is_suspect] for x in (samples, u, unit))).any(0)
+    return found & ~objective.likelihood.held
+
+
+def explore(objective: Kinked, search: Search) -> tuple[Runs, np.ndarray]:
+    """Runs by sample and start; and whether each sample had a spike, whose runs are left out."""
+    samples, unit, plain = search.samples, search.unit, search.objective
+    starts = np.hstack([search.first.u[:, None], search.starts.others(plain, samples)])
+    runs = plain.run(samples[:, None], starts, unit[:, None], _FIRST_STEPS, is_far=True)
+    best = runs.value.argsort(1)[:, np.arange(_HOPEFUL + len(_WIDER)) % starts.shape[1]]
+    runs = runs.take((rows := np.arange(len(samples))[:, None], best))
+    points, value, axes = runs.u.copy(), runs.value.copy(), np.flatnonzero(objective.rough)
+    spread, dips = np.full(points.shape, _SPREAD), np.s_[:, :_HOPEFUL]
+    for axis in np.tile(axes, min(len(axes), 2)) if len(axes) <= _MOST_SCANNED else ():
+        found = _dips(objective, samples, points[:, 0], unit, axis)
+        points[dips], value[dips], spread[dips][..., axis] = found
+    runs.value[:], runs.strict[:], has_spike = np.inf, False, np.zeros(len(samples), bool)
+
+    def follow(chosen: np.ndarray) -> None:
+        own = np.nonzero(chosen)[0]
+        ended = objective.directly(samples[own], points[chosen], unit[own], spread[chosen])
+        slopes = objective.derivatives(samples[own], ended.u)[:, 1 : 1 + unit.shape[1]] * unit[own]
+        for lane in np.flatnonzero(~ended.strict | ~(np.abs(slopes).max(1) < 1 / _NUDGE)):
+            if len(plain.likelihood.spikes(plain, samples[own[lane]], ended.u[lane])):
+                has_spike[own[lane]], ended.strict[lane], ended.value[lane] = True, False, np.inf
+        runs.put(chosen, ended)
+
+    waiting = np.isfinite(value) & (np.arange(value.shape[1]) < _HOPEFUL)
+    while True:
+        lowest = np.where(waiting, value, runs.value).min(1, keepdims=True)
+        margin = np.minimum(_BEHIND * (np.abs(lowest) + plain.estimator.floor), 1.0)
+        if not (chosen := waiting & (value <= lowest + margin)).any():
+            break
+        follow(chosen)
+        waiting &= ~chosen
+    if len(axes) > 1:  # a better minimum may lie in a direction that no profile takes
+        waiting[:], waiting[:, _HOPEFUL:] = False, True
+        points[:, _HOPEFUL:] = runs.u[rows, runs.value.argmin(1)[:, None]]
+        spread[:, _HOPEFUL:] = _WIDER[:, None]
+        follow(waiting)
+    # With nothing but a spike, that is all there is to show.
+    is_bare = (has_spike & np.isinf(runs.value).all(1))[:, None]
+    return runs._replace(value=np.where(is_bare, value, runs.value)), has_spike
+
+
+def _dips(
+    objective: Kinked, samples: np.ndarray, u: np.ndarray, unit: np.ndarray, axis: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lowest local minima of one coordinate's profile: their points, values and widths."""
+    step, rows = unit[:, None] * (np.arange(u.shape[1]) == axis), np.arange(len(u))[:, None]
+
+    def profile(starts: np.ndarray) -> list[np.ndarray]:
+        runs = objective.smoothly(samples[:, None], starts, unit[:, None])
+        both = np.hstack([runs.u, runs.u + _NUDGE * step]).transpose(2, 0, 1)
+        here, beside = np.hsplit(objective.values(samples, both, is_exact=True), 2)
+        slope = np.nan_to_num(np.abs(beside - here) / _NUDGE, posinf=0.0)
+        return [runs.u, runs.value, slope]
+
+    with np.errstate(all="ignore"):
+        points, value, slope = profile(u[:, None] + _GRID[:, None] * step)
+        for _ in range(_ROUNDS):
+            width = np.diff(points[..., axis]) / unit[:, [axis]]
+            # Over many steps the slope and the jumps offset each other, as in a random walk.
+            falls = slope[:, :-1] * width, slope[:, 1:] * width
+            left, right = (np.minimum(fall, 1.5 * np.sqrt(fall)) for fall in falls)
+            cells = np.minimum(value[:, :-1] - left, value[:, 1:] - right).argsort(1)[:, :_HALVED]
+            middles = (points[rows, cells] + points[rows, cells + 1]) / 2
+            joined = list(map(np.hstack, zip((points, value, slope), profile(middles))))
+            order = joined[0][..., axis].argsort(1)
+            points, value, slope = (x[rows, order] for x in joined)
+    beside = np.pad(value, ((0, 0), (1, 1)), constant_values=np.inf)
+    value = np.where((value < beside[:, :-2]) & (value <= beside[:, 2:]), value, np.inf)
+    best = value.argsort(1)[:, :_HOPEFUL]
+    width = np.gradient(points[..., axis], axis=1) / unit[:, [axis]]
+    return points[rows, best], value[rows, best], np.minimum(width[rows, best], _SPREAD)
+
+
+def review(
+    objective: Kinked, search: Search, solution: Solution, has_spike: np.ndarray
+) -> Solution:
+    """Centre each estimate in any level stretch, and mark what is rough about it.
+
+    One that has no kink near it is finished by Newton's method, and keeps its Hessian.
+    """
+    done = np.flatnonzero(solution.status == Status.CONVERGED)
+    if not len(done):
+        return solution
+    samples, u, unit = search.samples[done], solution.u[done], search.unit[done]
+    for axis in np.flatnonzero(objective.rough):
+        u = _centred(objective, samples, u, unit * (np.arange(u.shape[1]) == axis))
+    kinds = roughness(objective, samples, u, unit)
+    solution.u[done] = u
+    if len(smooth := np.flatnonzero(~kinds.any(1))):
+        runs = search.objective.run(samples[smooth], u[smooth], unit[smooth], _FIRST_STEPS)
+        regular = Solution.of(runs, Status.CONVERGED, unit[smooth]).take(runs.strict)
+        solution.put(done[smooth[runs.strict]], regular)
+        kinds[smooth[~runs.strict]] = KINK * objective.rough
+    solution.divergence[done] = np.where(kinds, kinds, BESIDE_A_SPIKE * has_spike[done, None])
+    return solution
+
+
+def _centred(
+    objective: Objective, samples: np.ndarray, u: np.ndarray, step: np.ndarray
+) -> np.ndarray:
+    """As the median of an even number of times is the middle of those that fit equally well."""
+    least = objective.values(samples, u.T[..., None], is_exact=True)[:, 0]
+    ceiling = least + tolerance(objective, least) / 10
+
+    def rise(searches: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        own = lanes[searches]
+        points = (u[own] + distance[:, None] * step[own]).T[..., None]
+        found = objective.values(samples[own], points, is_exact=True)[:, 0]
+        return np.where(np.abs(found - least[own]) < (ceiling - least)[own], -1.0, 1.0)
+
+    lanes, sides = np.arange(len(u)).repeat(2), np.tile([-1.0, 1.0], len(u))
+    is_flat = (rise(np.arange(len(lanes)), _FLAT * sides) < 0).reshape(-1, 2).any(1).repeat(2)
+    lanes, sides, middle = lanes[is_flat], sides[is_flat], np.zeros(len(u))
+    bracket = widen(rise, Bracket.of(0.0 * sides), _SPREAD * sides, sides)
+    middle[lanes[::2]] = narrow(rise, bracket, _NUDGE / 10).inner.reshape(-1, 2).mean(1)
+    return u + middle[:, None] * step

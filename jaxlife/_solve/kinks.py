@@ -1,0 +1,153 @@
+"""Objectives that are not smooth: where they are not, and a solver that needs no smoothness.
+
+An objective has a *kink* where its gradient jumps, as a sum of absolute values does, and a *step*
+where its value does. Newton's method stalls at either, and its Hessian knows nothing of them.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from jaxlife._programs.jets import square
+from jaxlife._solve.evolution import evolve
+from jaxlife._solve.objective import Objective
+from jaxlife._solve.run import Runs
+from jaxlife._solve.verdict import KINK, LEVEL, STEP, Solution, tolerance
+from jaxlife._types import Floats
+
+# Distances are in ordinary changes of a coordinate.
+_REACH, _SPREAD, _PROBE = 0.3, 0.02, 1.0
+_PIECES, _ZOOMS = 8, 7
+_UNEXPLAINED = 0.01  # of the change in slope along a line: a smooth objective leaves less
+_PRECISION = 1e-3  # of the tolerance for a value, which so places a smooth coordinate to 1e-6
+_NEWTON_STEPS = 30
+
+
+def is_rough(
+    objective: Objective, samples: np.ndarray, u: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """Whether each point may have kinks near it, from one pass along one slanting line."""
+    slant = np.cos(1.0 + 2.4 * np.arange(u.shape[1])) / u.shape[1] ** 0.5
+    steps, kinks, bends = _misfits(objective, samples, u, _REACH * unit * slant, 4)
+    return (steps + kinks).sum(1) > _UNEXPLAINED * bends.sum(1)
+
+
+def roughness(
+    objective: Objective, samples: np.ndarray, u: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """By point and coordinate: `STEP`, `KINK` or 0, for what lies near along that coordinate.
+
+    The piece of the line that the derivatives explain worst is cut up again and again. The misfit
+    of a smooth objective shrinks with the piece, and that of a kink or a step stays.
+    """
+    count, size = u.shape
+    reach = _REACH * (unit[:, None] * np.eye(size)).reshape(-1, size)
+    # An optimum lies on a kink, which rounding could lose at the end of a piece.
+    samples, centre = samples.repeat(size), u.repeat(size, 0) + reach / 29
+    lanes, misfit = np.arange(len(samples)), np.zeros(len(samples))
+    for zoom in range(_ZOOMS):
+        steps, kinks, _ = _misfits(objective, samples, centre, reach, _PIECES)
+        both = steps + kinks * _PIECES**zoom
+        worst = both.argmax(1)
+        earlier, misfit = misfit, both[lanes, worst]
+        centre, reach = centre + reach * ((2 * worst[:, None] + 1) / _PIECES - 1), reach / _PIECES
+    value = objective.values(samples[::size], u.T[..., None], is_exact=True)[:, 0]
+    least = LEVEL * tolerance(objective, np.nan_to_num(value, posinf=0.0)).repeat(size)
+    kind = np.where(steps[lanes, worst] > np.maximum(least, misfit / 100), STEP, KINK)
+    return np.where(misfit > np.maximum(least, earlier / 3), kind, 0).reshape(count, size)
+
+
+def _misfits(
+    objective: Objective, samples: np.ndarray, centre: np.ndarray, reach: np.ndarray, pieces: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """On each piece of the line centre +- reach: the changes in the value and in the slope that
+    their derivatives at its ends do not explain, and the whole change in the slope."""
+    (count, size), width = centre.shape, 2 / pieces
+    points = centre[:, None] + np.linspace(-1, 1, pieces + 1)[:, None] * reach[:, None]
+    found = objective.derivatives(samples.repeat(pieces + 1), points.reshape(-1, size))
+    found = found.reshape(count, pieces + 1, -1)
+    with np.errstate(all="ignore"):
+        value, slope = found[..., 0], (found[..., 1 : 1 + size] * reach[:, None]).sum(2)
+        bend = np.einsum("lpij,li,lj->lp", square(found[..., 1 + size :]), reach, reach)
+        rise = width * (slope[:, 1:] + slope[:, :-1]) / 2 - width**2 * np.diff(bend) / 12
+        turn = width * (bend[:, 1:] + bend[:, :-1]) / 2
+        parts = np.abs([np.diff(value) - rise, np.diff(slope) - turn, np.diff(slope)])
+    parts[~np.isfinite(parts)] = 0.0
+    if not objective.likelihood.model.support.moves:  # or else it is the check for degeneracy's
+        is_cut_off = np.isposinf(value[:, 1:]) & np.isfinite(value[:, :-1])
+        parts[0] += is_cut_off | np.isposinf(value[:, :-1]) & np.isfinite(value[:, 1:])
+    return parts[0], parts[1], parts[2]
+
+
+def as_rough_as(objective: Objective, solution: Solution) -> Objective:
+    """The objective, with a solver for any kinks that were found beside this solution."""
+    rough = np.isin(solution.divergence, (KINK, STEP)).any(0)
+    return Kinked.of(objective, rough) if rough.any() else objective
+
+
+@dataclass(frozen=True, eq=False)
+class Kinked(Objective):
+    """An objective whose runs need no derivatives in its `rough` coordinates."""
+
+    rough: np.ndarray | bool = True
+
+    @classmethod
+    def of(cls, objective: Objective, rough: np.ndarray) -> "Kinked":
+        return cls(*(getattr(objective, field.name) for field in fields(Objective)), rough)
+
+    def run(
+        self,
+        samples: Floats,
+        start: np.ndarray,
+        unit: Floats,
+        steps: int,
+        held: Floats = False,
+        is_far: bool = False,
+    ) -> Runs:
+        """Its Hessian holds only for the other coordinates."""
+        shape, size, zeros = start.shape[:-1], start.shape[-1], np.zeros(start.shape)
+        samples = (samples + np.zeros(shape, int)).ravel().astype(int)
+        unit, held = ((x + zeros).reshape(-1, size) for x in (unit, held + self.likelihood.held))
+        runs = self.smoothly(samples, start.reshape(-1, size), unit, held)
+        if len(lanes := np.flatnonzero((self.rough & (held == 0)).any(1))):
+            where = samples[lanes], runs.u[lanes], unit[lanes]
+            runs.put(lanes, self.directly(*where, _SPREAD * (held[lanes] == 0)))
+        return Runs(*(field.reshape(shape + field.shape[1:]) for field in runs))
+
+    def smoothly(self, samples: Floats, start: np.ndarray, unit: Floats, held: Floats = 0) -> Runs:
+        """Newton's method for the other coordinates alone."""
+        return super().run(samples, start, unit, _NEWTON_STEPS, (held + self.rough) > 0)
+
+    def directly(
+        self, samples: np.ndarray, start: np.ndarray, unit: np.ndarray, spread: np.ndarray
+    ) -> Runs:
+        """Search in every coordinate that has a `spread`, and let Newton's method finish the rest.
+
+        A minimum is strict if it is so in the smooth coordinates, and changes when a rough one moves,
+        or when all move along their valley. A short level stretch, as between the two middle times, is allowed.
+        """
+
+        def values(lanes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+            points = start[lanes, None] + unit[lanes, None] * offsets
+            return self.values(samples[lanes], points.transpose(2, 0, 1), is_exact=True)
+
+        with np.errstate(all="ignore"):
+            offset, least, is_settled, valley = evolve(
+                values, spread, lambda value: _PRECISION * tolerance(self, value)
+            )
+            u, held = start + unit * offset, spread == 0
+            runs = self.smoothly(samples, u, unit, held)
+            # At a cusp, or exactly on a kink, Newton's method may find no derivatives.
+            is_lost = ~np.isfinite(runs.value)
+            runs.u[is_lost], runs.value[is_lost] = u[is_lost], least[is_lost]
+            axes = np.eye(u.shape[1])[self.rough & np.ones(u.shape[1], bool)]
+            moves = np.hstack(
+                [axes * ~held[:, None], valley[:, None] * self.rough * ~held[:, None]]
+            )
+            moves = _PROBE * np.hstack([moves, -moves])
+            points = runs.u[:, None] + unit[:, None] * moves
+            probes = self.smoothly(samples[:, None], points, unit[:, None], held[:, None]).value
+            change = np.abs(probes - runs.value[:, None])
+        is_level = change < LEVEL * tolerance(self, runs.value)[:, None]
+        is_isolated = ~(is_level & (np.abs(moves).max(2) > _SPREAD)).any(1)
+        return runs._replace(strict=is_settled & (runs.strict | is_lost) & is_isolated)
