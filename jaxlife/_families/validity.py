@@ -22,7 +22,6 @@ from jaxlife._families.family import Family
 from jaxlife._families.moving import settled
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Range
-from jaxlife._programs.editions import running
 from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
 from jaxlife._types import PyTree
@@ -238,9 +237,8 @@ def may_have_kinks(model: ParameterMap, is_part: bool = False) -> bool:
     """
     family = model.family
     for formula in (family._plain or family._typed_formulas()).values():
-        with running(family):
-            traced = jax.make_jaxpr(lambda x, *values, f=formula: f(bare(family, values), x))
-            program = traced(*[0.5] * (1 + len(family.parameters))).jaxpr
+        traced = jax.make_jaxpr(lambda x, *values, f=formula: f(bare(family, values), x))
+        program = traced(*[0.5] * (1 + len(family.parameters))).jaxpr
         if has_corners(program, set(program.invars[not is_part :])):
             return True
     parts = *family._part_families, *filter(None, [getattr(family, "_on_line", None)])
