@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxlife._families.ranges import Range
-from jaxlife._types import Table
+
+Given = TypeVar("Given")
 
 
 class RowError(ValueError):
@@ -46,9 +47,10 @@ def is_frame(data: Any) -> bool:
     return bool(libraries & {"pandas", "polars", "pyarrow"}) and hasattr(type(data), "columns")
 
 
-def collected(data: Table) -> Table:
+def collected(data: Given) -> Given:
     """A lazy frame's rows. Collect it only once, since their order may change each time."""
-    return data.collect() if is_frame(data) and hasattr(type(data), "collect") else data
+    collect = getattr(type(data), "collect", None)
+    return collect(data) if collect and is_frame(data) else data
 
 
 def aligned(**arguments: Any) -> list[Any]:

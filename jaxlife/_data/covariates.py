@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxlife._data.columns import RowError, aligned, collected, is_frame, refuse
 from jaxlife._messages import unknown_name
-from jaxlife._types import Table
 
 # So many different numbers, written as text, are a measurement and not the levels of a factor.
 _MOST_NUMBERED_LEVELS = 10
@@ -224,16 +223,15 @@ def column_of(name: str, values: Any, length: int, allows_infinity: bool = False
     return np.array(array)
 
 
-def _as_pandas_would_hold(values: Table) -> Table:
+def _as_pandas_would_hold(values: object) -> object:
     """A polars Enum or an Arrow dictionary as a Categorical, which keeps its order of levels."""
     dtype = getattr(values, "dtype", None)
-    if type(values).__module__.startswith("polars") and hasattr(dtype, "categories"):
-        return values.to_pandas()
     if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
         import pyarrow as pa
 
         values = pa.array(values)
-    return values.to_pandas() if hasattr(getattr(values, "type", None), "index_type") else values
+    is_coded = hasattr(dtype, "categories") or hasattr(getattr(values, "type", None), "index_type")
+    return values.to_pandas() if is_coded and hasattr(values, "to_pandas") else values
 
 
 def _is_missing(codes: np.ndarray, levels: Any) -> np.ndarray:

@@ -53,7 +53,8 @@ def bound(
     solver: object = None,
 ) -> tuple[Problem, Sample | None, Batch]:
     """The problem, the lifetimes if there are any, and a batch of that one sample."""
-    data, covariates, robust, cluster = map(collected, given)
+    data, covariates, robust, cluster = given
+    data = collected(data)
     also = [cluster] if isinstance(cluster, str) else []
     sample: Sample | None = None
     if not is_model(family):

@@ -31,7 +31,8 @@ def bound_regression(
     family: Any, given: Data, formula: Any, model: str = "aft", fixed: Any = None
 ) -> tuple[Problem, Sample, RowBatch]:
     """From the arguments of `regress`: the problem, the lifetimes, and a batch of that sample."""
-    data, covariates, robust, cluster = map(collected, given)
+    data, covariates, robust, cluster = given
+    data = collected(data)
     plain = problem_of(family, "mle", fixed, None, None)
     base, also = plain.model, [cluster] if isinstance(cluster, str) else []
     formula = checked_formulas(base, formula, model)

@@ -51,7 +51,7 @@ def _indexes_past_an_end(jaxpr: Jaxpr) -> bool:
         not isinstance(start, Literal) and not -length <= constants.get(start, 0) < length
         for equation in jaxpr.eqns
         if equation.primitive.name == "dynamic_slice"
-        for start, length in zip(equation.invars[1:], np.shape(equation.invars[0].aval))
+        for start, length in zip(equation.invars[1:], getattr(equation.invars[0].aval, "shape", ()))
     )
 
 

@@ -154,7 +154,7 @@ class Constructors:
             raise ValueError(
                 f"There are {len(planned)} removals for {len(x)} failures. Give one each."
             )
-        x = snapped(x, scheme.time)
+        x = snapped(x, float(time))
         made = np.where(x <= scheme.time, planned, 0)
         made[-1] += planned.sum() - made.sum()
         return cls._from_test(scheme, x, x, x + np.inf, made)
