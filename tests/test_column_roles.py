@@ -189,6 +189,11 @@ def test_a_warranty_chart_is_no_list_of_lifetimes(header):
             jl.read_sample(file)
 
 
+def test_a_time_that_pandas_took_for_a_header_is_named():
+    with pytest.warns(jl.ReadWarning, match="17.88, may be a time"):
+        jl.kaplan_meier(pd.read_csv(io.StringIO("17.88\n28.92\n33")))
+
+
 def test_a_chart_as_a_frame_is_refused_and_a_list_after_words_is_read():
     with pytest.raises(ValueError, match="chart of returns"):
         jl.fit(jl.Weibull, pd.read_csv(io.StringIO("Month,Shipped,7,8,9\n" + BODY)))

@@ -172,6 +172,7 @@ TOO_MUCH = {
     ),
     "id has 228 levels among 228 units": lambda: regress("id", 228),
     r"C\(n\) has 20,000 levels among": lambda: regress("C(n)", 20_000),
+    r"C\(n \+ 1\) has 300 levels": lambda: regress("C(n + 1)", 300),
     "limit of 5,000. Merge the 20,000 levels of id": lambda: regress("id", 20_000, each=3),
     r"8,010 levels of C\(a\):C\(b\)": lambda: regress("C(a):C(b)", 20_000),
     "design matrix of 100,000 rows": lambda: regress("id + log(a + 1)", 4000, each=25),

@@ -23,12 +23,13 @@ def to_digits(values: np.ndarray, digits: int, size: np.ndarray | None = None) -
 def differ_by_rounding(first: np.ndarray, second: np.ndarray | float) -> np.ndarray:
     with np.errstate(all="ignore"):
         gap = np.abs(first - second)
-        near = (gap > 0) & (gap < _AGREEMENT * np.abs(first))
+        near = np.asarray((gap > 0) & (gap < _AGREEMENT * np.abs(first)))
     if not near.any():
         return near
-    pair = np.array(np.broadcast_arrays(first, second))
+    pair = np.array([times[near] for times in np.broadcast_arrays(first, second)])
     is_written = (pair == np.round(pair)) | (pair == to_digits(pair, _SHORT_DIGITS))
-    return near & ~is_written.all(0)
+    near[near.copy()] = ~is_written.all(0)
+    return near
 
 
 def snapped(values: np.ndarray, targets: np.ndarray | float) -> np.ndarray:
@@ -44,10 +45,12 @@ def tied(times: np.ndarray) -> np.ndarray:
     if not follows.any():
         return times
     opens = np.append(True, ~follows)
-    group, firsts, lasts = np.cumsum(opens) - 1, distinct[opens], distinct[np.roll(opens, -1)]
+    firsts, lasts = distinct[opens], distinct[np.roll(opens, -1)]
     # A long chain of small gaps is a dense sample, and not a tie.
-    is_tie = differ_by_rounding(firsts, lasts)[group]
-    return np.where(is_tie, firsts[group], distinct)[np.searchsorted(distinct, times)]
+    is_tie = differ_by_rounding(firsts, lasts)
+    firsts, lasts = np.append(-np.inf, firsts[is_tie]), np.append(-np.inf, lasts[is_tie])
+    nearest = np.searchsorted(firsts, times, "right") - 1
+    return np.where(times <= lasts[nearest], firsts[nearest], times)
 
 
 def decimal_difference(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:

@@ -151,7 +151,7 @@ def checked_until(until: Any, bounds: np.ndarray, signed: bool) -> np.ndarray | 
     if until is None:
         return None
     until = snapped(column(until, "until", bounds.shape[1]), bounds[1])
-    for refusal in until_refusals(Rows(*bounds[:4], until), -np.inf if signed else 0.0):
+    for refusal in until_refusals(Rows(*bounds)._replace(until=until), -np.inf if signed else 0.0):
         refuse(*refusal)
     return _frozen(until) if np.isfinite(until).any() else None
 

@@ -1,5 +1,6 @@
 """A sample's rows from arrays that may be traced. A row that is not valid has NaN bounds."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -49,7 +50,9 @@ def traced_rows(
 
     upper, counts = filled(upper, "upper"), filled(counts, "counts", 1.0)
     entry, until = filled(entry, "entry", origin), filled(until, "until")
-    faults = [bad for bad, _, _ in bound_refusals(lower, upper, entry, origin)]
+    faults: list[np.ndarray | jax.Array] = [
+        bad for bad, _, _ in bound_refusals(lower, upper, entry, origin)
+    ]
     faults += [jnp.isnan(x) for x in (lower, upper, entry, until) if x is not None]
     lower, entry = lower_and_entry(lower, upper, entry, origin)
     rows = Rows(lower, upper, counts, entry, until, weights := filled(weights, "weights"))

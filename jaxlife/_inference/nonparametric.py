@@ -1,6 +1,7 @@
 """Estimates of the survival function that assume no family."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -35,10 +36,7 @@ class SurvivalCurve:
 
     def sf(self, x: Any) -> np.ndarray:
         """The estimated survival at x."""
-        # A step at 0.1 + 0.2 has been taken by 0.3.
-        times = np.asarray(self.times, float)
-        times = np.minimum(times, snapped(times, to_digits(times, _TYPED_DIGITS)))
-        steps = np.append(1.0, self.survival)[np.searchsorted(times, x, side="right")]
+        steps = np.append(1.0, self.survival)[np.searchsorted(self._steps, x, side="right")]
         return np.where(np.isnan(np.asarray(x, float)), np.nan, steps)[()]
 
     def cdf(self, x: Any) -> np.ndarray:
@@ -67,6 +65,12 @@ class SurvivalCurve:
         low, high = self.band(level)
         # That the last unit at risk has failed does not show that all would have.
         return self._first_time(low, p), self._first_time(np.where(high > 0, high, 1.0), p)
+
+    @cached_property
+    def _steps(self) -> np.ndarray:
+        """A step at 0.1 + 0.2 has been taken by 0.3."""
+        times = np.asarray(self.times, float)
+        return np.minimum(times, snapped(times, to_digits(times, _TYPED_DIGITS)))
 
     def _first_time(self, survival: np.ndarray, p: Any) -> np.ndarray:
         UNIT.check(p := numbers(p, "p"), "`p`")

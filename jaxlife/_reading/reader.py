@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxlife._data.columns import RowError
+from jaxlife._families.accuracy import warn
 from jaxlife._reading import (
     blocks,
     covariates,
@@ -17,7 +18,7 @@ from jaxlife._reading import (
     statuses,
     workbook,
 )
-from jaxlife._reading.account import Account, ignoring, option, places, quoted
+from jaxlife._reading.account import Account, ReadWarning, ignoring, option, places, quoted
 from jaxlife._reading.cast import Cast
 from jaxlife._reading.cells import UnsavedFormula
 from jaxlife._reading.covariate_roles import assign_beside_covariates
@@ -129,6 +130,9 @@ def read_frame(frame: Any, signed: bool, used: Sequence[str] = ()) -> Sample:
     covariates."""
     try:
         if not used and frames.is_only_times(frame):
+            if re.fullmatch(r"\d+\.\d+", heading := str(frame.columns[0])):
+                words = f"The column's name, {heading}, may be a time that was taken for a header."
+                warn(f"{words} If so, read the file with jl.read_sample.", ReadWarning)
             return Sample(frame, signed=signed)
         return read(frame, Request.of({"signed": signed}, used))
     except ValueError as error:

@@ -261,11 +261,13 @@ def _levels_by_term(spec: "ModelSpec", covariates: Covariates) -> list[dict[str,
 
     levels = {n: len(c.levels) for n, c in covariates.columns.items() if isinstance(c, Factor)}
     terms = [[factor.expr for factor in term.factors] for term in spec.formula]
-    if calls := {code for term in terms for code in term if code.startswith("C(")}:
-        names = spec.get_materializer(covariates.frame(), _CONTEXT).layered_context
-        for code in calls:
+    for code in {code for term in terms for code in term if code.startswith("C(")}:
+        if code[2:-1] in covariates.columns:
+            labels = covariates.values(code[2:-1])
+        else:
+            names = spec.get_materializer(covariates.frame(), _CONTEXT).layered_context
             labels = stateful_eval(code, names, None, None, spec).__wrapped__
-            levels[code] = pd.Series(labels).nunique()
+        levels[code] = len(pd.unique(np.asarray(labels)))
     return [{code: levels[code] for code in term if code in levels} for term in terms]
 
 

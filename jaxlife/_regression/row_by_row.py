@@ -5,29 +5,24 @@ from contextlib import suppress
 
 import jax
 import numpy as np
-from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
 
+from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.family import Family
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._inference.estimands import Estimand
+from jaxlife._programs.memo import shared
 
 _SAME = 1e-9
 
 
 def require_row_by_row(estimand: Estimand, u: np.ndarray, all_rows: Callable[[], Family]) -> None:
     """Given one row, such a function indexes past its end, or compares that row with itself."""
-
-    def of_one_row(values: Array, fixed: Array) -> object:
-        return estimand.function(estimand.model.at(values, fixed))
-
-    model = estimand.model
     try:
-        is_empty = not estimand.size
-        traced = jax.make_jaxpr(of_one_row)(np.ones(len(model.free)), np.ones(len(model.known)))
+        if not estimand.size or _indexes_past_an_end(estimand.function, estimand.model):
+            raise _refusal()
     except IndexError as error:
         raise _refusal() from error
-    if is_empty or _indexes_past_an_end(traced.jaxpr):
-        raise _refusal()
     values, gradients = estimand.with_gradients(u)
     if not (np.abs(gradients).max(-1) <= _SAME * np.maximum(np.abs(values), _SAME)).all():
         return
@@ -39,8 +34,11 @@ def require_row_by_row(estimand: Estimand, u: np.ndarray, all_rows: Callable[[],
         raise _refusal()
 
 
-def _indexes_past_an_end(jaxpr: Jaxpr) -> bool:
+@shared
+def _indexes_past_an_end(function: UsersFunction, model: ParameterMap) -> bool:
     """JAX raises no error for that, and takes the last element instead."""
+    trace = jax.make_jaxpr(lambda values, fixed: function(model.at(values, fixed)))
+    jaxpr = trace(np.ones(len(model.free)), np.ones(len(model.known))).jaxpr
     # A constant index arrives as a choice between itself and its form counted from the end.
     constants = {
         equation.outvars[0]: equation.invars[1].val
