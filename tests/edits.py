@@ -66,6 +66,9 @@ WAYS = {
         "lax.fori_loop(0, 1, body, x)", "def body(i, x): return K * x"
     ),
     "a jitted helper": _through("jitted(x)", "jitted = jax.jit(helper)"),
+    "an inlined helper": _through("jitted(x)", "jitted = jax.jit(helper, inline=True)"),
+    "a choice of operator": _through("(x * 2.0 / 2.0) if K == 1 else (x * 2.0 * 2.0)"),
+    "a choice of function": _through("(jnp.minimum if K == 1 else jnp.maximum)(x, 4 * x)"),
     "nested jitted helpers": _through(
         "outer(x)", "inner = jax.jit(helper)\nouter = jax.jit(lambda x: inner(x))"
     ),

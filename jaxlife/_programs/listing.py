@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.extend.source_info_util import user_context
 
 from jaxlife._programs.memo import lazy
@@ -91,7 +91,7 @@ class Listing:
         found = {"name": body.debug_info.func_name, "body": Listing(body, self._depth)}
         if name == "jit":
             found["name"] = params["name"]
-        elif not _is_librarys(equation):
+        elif not _calls_a_library(equation):
             found["rule"] = self._rule(equation)
         return found
 
@@ -135,7 +135,7 @@ class Listing:
         Going through them copies every constant that the user can reach.
         """
         for step, equation in zip(self._content[0], self._original.eqns):
-            if not _is_librarys(equation):
+            if not _calls_a_library(equation):
                 inner: list[object] = []
                 _mapped(inner.append, tuple(step.params.values()))
                 for listing in inner:
@@ -182,21 +182,24 @@ class Listing:
         state = {"_content": self._content, **vars(self), "_original": None}
         state.pop("program", None)
         for place, equation in enumerate(self._original.eqns if self._original else ()):
-            if equation.primitive.name.startswith("custom_") and _is_librarys(equation):
+            if equation.primitive.name.startswith("custom_") and _calls_a_library(equation):
                 state.setdefault("_rules", {})[place] = self._rule(equation)
         return state
 
 
-def _is_librarys(equation: JaxprEqn) -> bool:
-    """Whether it calls a function of JAX's or jaxlife's, which was given none of the user's."""
-    if (key := _CALLS.get(equation.primitive.name)) is None:
-        return False
-    about = equation.params[key].debug_info
-    return (about.func_filename or "").startswith(_LIBRARIES) and about.func_name != "_piecewise"
+def is_librarys(about: DebugInfo) -> bool:
+    """Whether a function is JAX's or jaxlife's, and is given none of the user's."""
+    name, _, place = about.func_src_info.partition(" at ")
+    return place.startswith(_LIBRARIES) and name != "_piecewise"
+
+
+def _calls_a_library(equation: JaxprEqn) -> bool:
+    key = _CALLS.get(equation.primitive.name)
+    return key is not None and is_librarys(equation.params[key].debug_info)
 
 
 def _has_nothing_to_keep(equation: JaxprEqn, params: dict[str, Any]) -> bool:
-    return _is_librarys(equation) or params.get("rule", True) is None
+    return _calls_a_library(equation) or params.get("rule", True) is None
 
 
 def _constant(value: Any, dtype: Any) -> _Constant | _Opaque:

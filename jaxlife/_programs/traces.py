@@ -6,18 +6,22 @@ the cache key of all that is built on that code, and a result that holds one kee
 
 import math
 import pickle
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlife._programs.listing import Listing
 from jaxlife._programs.settings import afresh, usual_settings
+from jaxlife._programs.transcript import HasJittedHelper, transcript
 from jaxlife._types import PyTree
 
 Kind = tuple[tuple[int, ...], np.dtype]
@@ -28,6 +32,7 @@ _FORMAT = 1, jax.__version__
 _IN_FORCE: ContextVar[tuple["Traces", ...]] = ContextVar("in force", default=())
 _BEING_TRACED: ContextVar[tuple["Traces", ...]] = ContextVar("being traced", default=())
 _LATEST: "WeakValueDictionary[object, Traces]" = WeakValueDictionary()
+_RECENT: "deque[Traces]" = deque(maxlen=32)  # which stay in `_LATEST` even if nothing uses them
 
 
 class Code(Protocol):
@@ -53,20 +58,35 @@ class _Call(NamedTuple):
     is_x64: bool
 
 
-class _Trace(NamedTuple):
-    listing: Listing
+@dataclass(frozen=True, eq=False)
+class _Form:
+    """All of a result but its arrays."""
+
     tree: Any
     plain: dict[int, object]
-    """The leaves of the result that are not arrays, such as an infinite end, by their places."""
-    has_cached_parts: bool
+    """The leaves that are not arrays, such as an infinite end, by their places."""
+
+    def __eq__(self, other: object) -> bool:
+        is_alike = isinstance(other, _Form) and self.tree == other.tree
+        return is_alike and repr(self.plain) == repr(other.plain)  # type: ignore[attr-defined]
+
+    def filled(self, arrays: Iterable[Array]) -> PyTree:
+        rest, places = iter(arrays), range(self.tree.num_leaves)
+        return self.tree.unflatten(self.plain[i] if i in self.plain else next(rest) for i in places)
+
+
+class _Trace(NamedTuple):
+    listing: Listing
+    form: _Form
+    transcript: list[object] | None = None
+    has_cached_parts: bool = False
     """Whether it has a jitted helper, a branch or a loop, whose trace JAX would use again."""
 
     def is_same(self, other: "_Trace") -> bool:
-        return self[:2] == other[:2] and repr(self.plain) == repr(other.plain)
+        return (self.listing, self.form) == (other.listing, other.form)
 
-    def result(self, arrays: Iterable[Any]) -> PyTree:
-        rest, places = iter(arrays), range(self.tree.num_leaves)
-        return self.tree.unflatten(self.plain[i] if i in self.plain else next(rest) for i in places)
+    def __call__(self, *leaves: Array) -> PyTree:
+        return self.form.filled(self.listing(*leaves))
 
 
 class Traces:
@@ -88,11 +108,11 @@ class Traces:
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         known = self._traces.get(call) if is_traced else None
         if known and not typed:
-            return known.result(known.listing(*leaves))
+            return known(*leaves)
         if self not in _BEING_TRACED.get() and not self.is_current([call] if known else None):
             return self._adapted(call, leaves)
         if is_traced and not known and (known := self._record(call)) and not typed:
-            return known.result(known.listing(*leaves))
+            return known(*leaves)
         has_cached_parts = any(t and t.has_cached_parts for t in list(self._traces.values()))
         with afresh() if has_cached_parts else nullcontext():
             return typed() if typed else self.code(self, name, *args)
@@ -112,6 +132,10 @@ class Traces:
         """Whether the code still gives these traces."""
         for call in calls or list(self._traces):
             old = self._traces[call]
+            if old and old.transcript:
+                with suppress(HasJittedHelper, ValueError):  # arrays cannot be compared
+                    if self._transcript(call) == old.transcript:
+                        continue
             new = self._trace(call, bool(old and old.has_cached_parts))
             if not (old.is_same(new) if old and new else old is new):
                 return False
@@ -123,33 +147,49 @@ class Traces:
         return self._traces.setdefault(call, self._trace(call))
 
     def _trace(self, call: _Call, is_afresh: bool = False) -> _Trace | None:
-        found: list[Any] = []
-
-        def flat(*leaves: jax.Array) -> list[Any]:
-            result = self.code(self, call.name, *call.tree.unflatten(leaves))
-            results, tree = jax.tree.flatten(result)
-            plain = {i: x for i, x in enumerate(results) if not hasattr(x, "shape")}
-            found.extend((tree, plain))
-            return [x for i, x in enumerate(results) if i not in plain]
-
+        forms: list[_Form] = []
         try:
-            with (
-                _adding(_BEING_TRACED, [self]),
-                in_force(self),
-                usual_settings(),
-                jax.enable_x64(call.is_x64),
-                afresh() if is_afresh else nullcontext(),
-            ):
+            with afresh() if is_afresh else nullcontext():
                 examples = (jax.ShapeDtypeStruct(*kind) for kind in call.kinds)
-                listing = Listing(jax.make_jaxpr(flat)(*examples))
-                steps = set(listing.users_steps()) - {"custom_jvp_call", "custom_vjp_call"}
+                with self._flattened(call, forms) as function:
+                    listing = Listing(jax.make_jaxpr(function)(*examples))
+                    steps = set(listing.users_steps())
+            if is_afresh:
+                return _Trace(listing, forms[0], has_cached_parts=True)
+            if not steps - {"custom_jvp_call", "custom_vjp_call"}:
+                return _Trace(listing, forms[0], self._transcript(call))
+        except HasJittedHelper:
+            pass
         except RecursionError:
             raise
         except Exception:  # the code is then run as it stands, and raises this where it is used
             return None
-        if steps and not is_afresh:
-            return self._trace(call, is_afresh=True)
-        return _Trace(listing, found[0], found[1], bool(steps))
+        return self._trace(call, is_afresh=True)
+
+    def _transcript(self, call: _Call) -> list[object] | None:
+        forms: list[_Form] = []
+        with self._flattened(call, forms) as function:
+            lines = transcript(function, call.kinds)
+        return None if lines is None else [*lines, *forms]
+
+    @contextmanager
+    def _flattened(self, call: _Call, forms: list[_Form]) -> Iterator[Callable[..., list[Array]]]:
+        """The call as a function from arrays to arrays, which notes the form of its result."""
+
+        def function(*leaves: Array) -> list[Array]:
+            result = self.code(self, call.name, *call.tree.unflatten(leaves))
+            results, tree = jax.tree.flatten(result)
+            plain = {i: x for i, x in enumerate(results) if not hasattr(x, "shape")}
+            forms.append(_Form(tree, plain))
+            return [x for i, x in enumerate(results) if i not in plain]
+
+        with (
+            _adding(_BEING_TRACED, [self]),
+            in_force(self),
+            usual_settings(),
+            jax.enable_x64(call.is_x64),
+        ):
+            yield function
 
     def _adapted(self, call: _Call, leaves: Sequence[Any]) -> PyTree:
         """Run a trace that was made for narrower arguments, once for each element of these."""
@@ -164,11 +204,11 @@ class Traces:
         pairs = [(jnp.asarray(x, dtype), own) for x, (own, dtype) in zip(leaves, known.kinds)]
         outer = np.broadcast_shapes(*(x.shape[: x.ndim - len(own)] for x, own in pairs))
         if not outer:
-            return trace.result(trace.listing(*(x for x, _ in pairs)))
+            return trace(*(x for x, _ in pairs))
         size = math.prod(outer)
         rows = (jnp.broadcast_to(x, outer + own).reshape(size, *own) for x, own in pairs)
         results = jax.vmap(lambda *row: trace.listing(*row))(*rows)
-        return trace.result(x.reshape(outer + x.shape[1:]) for x in results)
+        return trace.form.filled(x.reshape(outer + x.shape[1:]) for x in results)
 
     def __deepcopy__(self, memo: object) -> "Traces":
         return self
@@ -178,9 +218,9 @@ class Traces:
         for call, trace in list(self._traces.items()):
             with suppress(pickle.PicklingError, AttributeError, TypeError):  # as for a callback
                 if trace:
-                    trees = _skeleton(call.tree), _skeleton(trace.tree)
-                    rest = call._replace(tree=None), trace._replace(tree=None)
-                    entries.append((trees, pickle.dumps(rest)))
+                    trees = _skeleton(call.tree), _skeleton(trace.form.tree)
+                    rest = call.name, call.kinds, call.is_x64, trace.listing, trace.form.plain
+                    entries.append((*trees, pickle.dumps(rest), trace.has_cached_parts))
         return _unpickled, (_FORMAT, self.code, self.parts, self.facts, entries)
 
 
@@ -189,10 +229,11 @@ def _unpickled(
 ) -> Traces:
     """Another release of JAX has other operations, so there the code is taken as it now stands."""
     loaded = Traces(code, parts)
-    for (arguments, result), rest in entries if written_by == _FORMAT else ():
-        call, trace = pickle.loads(rest)
-        call = call._replace(tree=jax.tree.structure(arguments))
-        loaded._traces[call] = trace._replace(tree=jax.tree.structure(result))
+    for arguments, result, rest, has_cached_parts in entries if written_by == _FORMAT else ():
+        name, kinds, is_x64, listing, plain = pickle.loads(rest)
+        call = _Call(name, jax.tree.structure(arguments), kinds, is_x64)
+        form = _Form(jax.tree.structure(result), plain)
+        loaded._traces[call] = _Trace(listing, form, None, has_cached_parts)
     if not loaded.is_current():
         loaded.facts = facts
         return loaded
@@ -208,6 +249,7 @@ def current(code: Code, parts: tuple[Traces | None, ...] = ()) -> Traces:
         with in_force(found := Traces(code, parts)):
             code.prepare(found)
         _LATEST[code, parts] = found
+        _RECENT.append(found)
     return found
 
 

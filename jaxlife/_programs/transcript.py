@@ -1,0 +1,101 @@
+"""Note which operations a function asks JAX for, in a fraction of the time of tracing it.
+
+Nothing can be run from such a transcript. It serves only to show that a formula is unchanged,
+which is asked at every public call. Where there is none, the formula is traced in full.
+"""
+
+from collections.abc import Callable, Iterable
+from itertools import count
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive, jaxprs_in_params, set_current_trace
+
+from jaxlife._programs.listing import is_librarys
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow")
+
+
+class HasJittedHelper(Exception):
+    """The function calls one of the user's that JAX has traced before, and may not trace again."""
+
+
+def transcript(
+    function: Callable[..., Iterable[Any]], kinds: Iterable[tuple[Any, ...]]
+) -> list[object] | None:
+    """For arguments of these shapes and types. Equal transcripts mean equal traces."""
+    try:
+        with set_current_trace(writer := _Writer()):
+            results = function(*(_Value(writer, jax.core.ShapedArray(*kind)) for kind in kinds))
+        return [*writer.lines, *map(writer.operand, results)]
+    except HasJittedHelper:
+        raise
+    except Exception:
+        return None
+
+
+class _Writer(jax.core.Trace):
+    def __init__(self) -> None:
+        super().__init__()
+        self.requires_low, self.places = False, count()
+        self.lines: list[object] = []
+
+    def operand(self, value: Any) -> object:
+        if isinstance(value, _Value) and value.writer is self:
+            return value.place
+        array = np.asarray(value)
+        return type(value), array.dtype, array.shape, array.tobytes()
+
+    def stage_value(self, value: Any) -> "_Value":
+        self.lines.append(self.operand(value))
+        return _Value(self, jax.typeof(value))
+
+    def process_primitive(self, primitive: Primitive, values: Any, params: Any, /) -> Any:
+        if primitive.name == "jit":
+            if not is_librarys(params["jaxpr"].debug_info):
+                raise HasJittedHelper
+            kinds = params["jaxpr"].out_avals
+        elif any(jaxprs_in_params(params)) or np.ndarray in map(type, params.values()):
+            raise NotImplementedError
+        else:
+            kinds, _ = primitive.abstract_eval(*map(jax.typeof, values), **params)
+        self.lines.append((primitive, params, *map(self.operand, values)))
+        if primitive.multiple_results:
+            return [_Value(self, kind) for kind in kinds]
+        return _Value(self, kinds)
+
+    def process_custom_jvp_call(
+        self, _: Any, function: Any, rule: Any, values: Any, /, **__: Any
+    ) -> Any:
+        if not is_librarys(function.debug_info):
+            raise NotImplementedError
+        self.lines.append(function.debug_info.func_src_info)
+        with set_current_trace(self):
+            return function.call_wrapped(*values)
+
+
+class _Value(jax.core.Tracer):
+    __slots__ = ("place", "writer")
+
+    def __init__(self, writer: _Writer, kind: Any) -> None:
+        super().__init__(writer, kind)
+        self.writer, self.place = writer, next(writer.places)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    """An operator on real numbers of one kind gives that kind, so JAX need not be asked."""
+
+    def operator(own: _Value, *others: Any) -> Any:
+        kind, writer = own.aval, own.writer
+        is_alike = (type(x) in (int, float) or type(x) is _Value and x.aval == kind for x in others)
+        if kind.dtype != np.float64 or not all(is_alike):  # type: ignore[attr-defined]
+            return getattr(jax.core.Tracer, name)(own, *others)
+        writer.lines.append((name, own.place, *map(writer.operand, others)))
+        return _Value(writer, kind)
+
+    return operator
+
+
+for _name in ("neg", *_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC)):
+    setattr(_Value, f"__{_name}__", _arithmetic(f"__{_name}__"))
