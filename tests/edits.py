@@ -57,7 +57,7 @@ WAYS = {
     "a Python branch": _through("x if K == 1 else x + x + x + x"),
     "a loop's length": _through("sum(x for _ in range(int(K)))"),
     "a branch of cond": _through("lax.cond(x > -1, helper, jnp.negative, x)"),
-    "a branch of switch": _through("lax.switch((x > -1).astype(int), [jnp.negative, helper], x)"),
+    "a branch of switch": _through("lax.switch(jnp.int32(x > -1), [jnp.negative, helper], x)"),
     "a branch of piecewise": _through("jnp.piecewise(x, [x > -1], [helper, 0.0])"),
     "the body of scan": _through(
         "lax.scan(body, x, length=1)[0]", "def body(x, _): return K * x, None"

@@ -4,13 +4,16 @@ Every formula here is an exponential's whose rate is multiplied by k, so all hav
 """
 
 import copy
+import gc
 import math
 import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import Executor, Future
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from edits import WAYS, module_of
@@ -18,6 +21,8 @@ from scipy import optimize, stats
 from support import close
 
 import jaxlife as jl
+from jaxlife._programs import memo
+from jaxlife._programs.circuit import Circuit
 
 TIMES = np.array([1.0, 3.0, 0.5, 3.5])
 RATE, MEDIAN = 0.5, 2 * math.log(2)  # which are the fitted law's, whatever k is
@@ -429,3 +434,43 @@ def test_a_public_call_traces_a_formula_once_and_builds_nothing_again():
         call()
         assert len(module.calls) == traces
     assert jax.tree.structure(dist) == jax.tree.structure(fit.dist)
+
+
+def test_a_worker_in_this_process_leaves_a_family_tied_to_its_globals():
+    class Inline(Executor):
+        def submit(self, function, *args):
+            (future := Future()).set_result(function(*args))
+            return future
+
+    module = code()
+    del sys.modules[module.__name__]  # so that it is pickled by value, as a notebook's is
+    jl.study(module.Scaled, {"rate": 1.0}, 5, reps=2, executor=Inline(), progress=False)
+    module.edit(4.0)
+    close(module.Scaled(1.0).logsf(1.0), -4.0, 1e-15)
+
+
+def test_a_formula_that_is_assigned_to_its_class_is_refused():
+    class Own(jl.Family):
+        rate: float = jl.positive()
+
+        def sf(self, x):
+            return jnp.exp(-self.rate * x)
+
+    Own.sf = lambda self, x: jnp.exp(-2 * self.rate * x)
+    with pytest.raises(ValueError, match="Own.sf was not written in the body"):
+        jl.fit(Own, TIMES)
+
+
+@pytest.mark.parametrize("name, data", [("Scaled", TIMES), ("ByLoglik", {"t": TIMES})])
+def test_what_is_kept_for_many_different_models_levels_off(name, data, monkeypatch):
+    def circuits_after(fits):
+        for _ in range(fits):
+            jl.fit(getattr(code(), name), data)
+        gc.collect()
+        return sum(type(found) is Circuit for found in gc.get_objects())
+
+    monkeypatch.setattr(memo, "_NEW_CODE_IN_A_GENERATION", 3)
+    first = jl.fit(getattr(code(), name), data)
+    before, after = circuits_after(9), circuits_after(9)
+    assert after <= before
+    close(first.interval(lambda d: d.rate), first.confint()["rate"], 1e-9)

@@ -1,10 +1,8 @@
 """Huge counts and sizes get the answer, or a quick and short refusal."""
 
-import gc
 import subprocess
 import sys
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -15,7 +13,6 @@ import jaxlife as jl
 from jaxlife._data import ranking
 from jaxlife._data.ties import representative_ranks
 from jaxlife._programs import memory
-from jaxlife._programs.circuit import Circuit
 from jaxlife._schemes import life_tests
 
 TIMES, COUNTS = np.array([1.0, 2.0, 3.0, 4.0, 6.0]), np.array([1, 3, 4, 2, 1])
@@ -188,26 +185,3 @@ def test_a_containers_limit_is_heeded(tmp_path, monkeypatch, membership, root, n
     assert memory.how_many_fit(40e6, 8) == 2
     with pytest.raises(ValueError, match="0.4 GB of memory, and 0.1 GB is free"):
         study(n=10**6)
-
-
-def test_what_a_redefined_family_leaves_is_freed():
-    def define():
-        class Retyped(jl.Family):
-            rate: float = jl.positive()
-
-            def logpdf(self, x):
-                return jnp.log(self.rate) - self.rate * x
-
-        return Retyped
-
-    def redefine(times):
-        for _ in range(times):
-            jl.fit(define(), [1.0, 3.0])
-        gc.collect()
-        kinds = [type(found) for found in gc.get_objects()]
-        return kinds.count(Circuit), sum(kind.__name__ == "Jaxpr" for kind in kinds)
-
-    first = jl.fit(define(), [1.0, 3.0])
-    before, after = redefine(12), redefine(12)
-    assert after[0] <= before[0] and after[1] < before[1] + 12
-    close(first.interval(lambda d: d.rate), first.confint()["rate"], 1e-9)

@@ -278,8 +278,8 @@ def require_family(family: Any) -> type[Family]:
             f"{family!r} is not a family. Pass a class such as jl.Weibull, your own subclass of "
             "jl.Family, or a generator applied to one, such as jl.Exponentiated(jl.Weibull)."
         )
-    for name in FORMULAS:
-        if not hasattr(getattr(family, name), "is_guarded"):
+    for name in (*FORMULAS, *family._plain):
+        if not hasattr(getattr(family, name), "is_guarded" if name in FORMULAS else "__wrapped__"):
             raise ValueError(
                 f"{family.__name__}.{name} was not written in the body of a Family subclass. "
                 "Define the class again with the formula inside it."

@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxlife._families.parametric import Written
 from jaxlife._programs.routines import Static
@@ -58,5 +59,5 @@ def inherited(cls: type) -> Mapping[str, Written]:
 
 
 def _dynamic_if_array(value: Any) -> Any:
-    """A plain number may be an order, on which Python branches."""
-    return value if hasattr(value, "shape") else Static(value)
+    """A whole number may be an order, on which Python branches."""
+    return value if isinstance(value, jax.Array | np.ndarray | float) else Static(value)

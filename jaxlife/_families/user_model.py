@@ -102,7 +102,7 @@ class Model(Parametric):
                 f"{type(self).__name__}.distribution returned {type(dist).__name__}. Return one of "
                 "jaxlife's distributions, such as jl.Weibull(shape, scale)."
             )
-        return dist._of(dist.params.values(), self._is_unchecked)
+        return dist._kept._of(dist.params.values(), self._is_unchecked)
 
     @classmethod
     def _as_written(cls, traces: Traces, label: str, *call: PyTree) -> PyTree:
