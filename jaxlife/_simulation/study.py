@@ -5,6 +5,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import lru_cache, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 from jaxlife._families.user_model import is_model
 from jaxlife._inference.problems import warn_if_single_precision
@@ -30,6 +31,8 @@ from jaxlife._solve.executors import STOPPAGES, in_executor, require_executor
 from jaxlife._solve.parallel import in_callers_precision, in_threads
 
 _SHARE_STORED = 0.04  # of the memory that a sample takes while it is fitted: its times and weights
+
+_SENT: "WeakValueDictionary[bytes, Design]" = WeakValueDictionary()
 
 
 def study(
@@ -170,7 +173,8 @@ def _computer(design: Design, executor: Any, workers: int | None) -> Compute:
         import cloudpickle
 
         # By value, so that a family or a lambda from a notebook reaches the workers.
-        run = partial(replicate_elsewhere, cloudpickle.dumps(design))
+        run = partial(replicate_elsewhere, payload := cloudpickle.dumps(design))
+        _SENT[payload] = design
     return partial(in_executor, executor, in_callers_precision(run))
 
 
@@ -183,7 +187,8 @@ def replicate_elsewhere(payload: bytes, span: Any) -> Outcome:
 def _unpickled(payload: bytes) -> Callable[[Span], Outcome]:
     import cloudpickle
 
-    return Replicator(cloudpickle.loads(payload))
+    # Loading a class in its own process would give its methods a frozen copy of their globals.
+    return Replicator(_SENT.get(payload) or cloudpickle.loads(payload))
 
 
 @contextmanager
