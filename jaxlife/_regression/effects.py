@@ -52,6 +52,13 @@ class Affected:
     def final_tails(self) -> Tails:
         return self._moved_anywhere(self.base.final_tails, has_gaps=True)
 
+    @property
+    def integrates_anywhere(self) -> bool:
+        return self.base.integrates_anywhere
+
+    def cdf(self, x: Array) -> Array:
+        return jnp.exp(self.tails(x)[0])
+
     def log_density(self, x: Array) -> Array:
         raise NotImplementedError
 
