@@ -8,6 +8,7 @@ import pytest
 from support import close, values
 
 import jaxlife as jl
+from jaxlife._inference.resampling import pvalue
 
 YEARS = "start,end,event\n1990.1,1990.4,1\n1991.3,1991.6,0\n1994.6,1995.6,1"
 
@@ -87,6 +88,10 @@ def test_a_count_that_rounding_moved_is_still_that_count():
         jl.fit(jl.Discrete(jl.Exponential), jl.Sample(x, event=event)) for x in (noisy, counts)
     )
     assert ours.params == theirs.params
+
+
+def test_a_simulated_statistic_that_ties_with_the_observed_one_reaches_it():
+    assert pvalue(np.array([0.3, 0.2999, 0.5, np.nan]), 0.1 + 0.2) == 3 / 4
 
 
 def test_the_quartiles_of_four_equal_steps():

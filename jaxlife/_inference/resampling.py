@@ -47,5 +47,7 @@ def pvalue(simulated: np.ndarray, observed: np.ndarray | float) -> np.ndarray:
     """The share of the statistics along the last axis that reach the observed one, which counts
     as one of them (Davison and Hinkley, 1997). NaN ones are left out."""
     count = (~np.isnan(simulated)).sum(-1)
-    beyond = (simulated >= np.expand_dims(observed, -1)).sum(-1)
+    # A resample of counts may be the sample over again, whose statistic differs only by rounding.
+    target = np.expand_dims(observed, -1)
+    beyond = ((simulated >= target) | np.isclose(simulated, target, 1e-9, 0)).sum(-1)
     return np.where((count > 0) & ~np.isnan(observed), (1 + beyond) / (1 + count), np.nan)
