@@ -270,3 +270,34 @@ def test_a_density_with_an_exponential_integral():
     fit = jl.fit(ExponentialIntegral, jl.datasets.glass_fibres())
     assert fit.status == jl.Status.CONVERGED
     close([fit.params["b"], fit.loglik], [7.27779, -15.866810], 1e-6)
+
+
+@pytest.mark.exhaustive
+def test_a_model_and_a_generator_get_our_functions_too():
+    class Censored(jl.Model):
+        shape: float = jl.positive()
+        rate: float = jl.positive()
+
+        def loglik(self, row):
+            density = stats.gamma.logpdf(row.time, self.shape, scale=1 / self.rate)
+            survival = special.gammaincc(self.shape, self.rate * row.time)
+            return jnp.where(row.time < 100, density, jnp.log(survival))
+
+    class BetaG(jl.Generator):
+        a: float = jl.positive()
+        b: float = jl.positive()
+
+        def cdf(self, G):
+            return special.betainc(self.a, self.b, G)
+
+    time = np.minimum(jl.datasets.ball_bearings().lower, 100)
+    expected = jl.fit(jl.Gamma, jl.Sample(time, event=time < 100))
+    close(jl.fit(Censored, {"time": time}).loglik, expected.loglik, 1e-10)
+    ours, built_in = (g(jl.Exponential)(2.5, 0.7, 1.0) for g in (BetaG, jl.Beta))
+    x = np.array([1e-9, 0.5, 12, 60])
+    for name in ("logcdf", "logsf", "logpdf"):
+        close(getattr(ours, name)(x), getattr(built_in, name)(x), 1e-8)
+
+
+def test_an_expectation_of_an_exponential_integral():
+    close(jl.Exponential(1.0).expect(special.exp1), np.log(2), 1e-8)

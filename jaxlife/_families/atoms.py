@@ -8,12 +8,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxlife._families.law import FamilyLaw
+from jaxlife._families.long_sums import BESIDE, CORRECTIONS
 from jaxlife._numerics.logspace import LOG_HALF, Tails, log_sum
 
 _RUN = 512  # whole numbers that are summed one by one, at the start and again around the median
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-# With these weights on the points beside its ends, an integral is a sum (Euler and Maclaurin).
-_BESIDE, _CORRECTIONS = np.array([0.5, -0.5]), np.array([1.0, -1.0]) / 24
 
 Stretch = tuple[Any, Any]
 
@@ -63,8 +62,8 @@ def atoms_of(law: FamilyLaw, lower: Any, upper: Any) -> tuple[Atoms, list[Stretc
         for low, high in stretches:
             for end, inward in ((low, 1), (high, -1)):
                 counts = (high > low) & jnp.isfinite(end)
-                x.append(jnp.where(counts, end + inward * _BESIDE, first))
-                weight.append(counts * _CORRECTIONS)
+                x.append(jnp.where(counts, end + inward * BESIDE, first))
+                weight.append(counts * CORRECTIONS)
     log_mass = [law.density_anywhere(jnp.concatenate(x))] if x else []
     if support.is_defective:
         x.append(jnp.full(1, jnp.inf))

@@ -13,6 +13,7 @@ from jaxlife._families.atoms import atoms_of
 from jaxlife._families.guards import guarded_tails
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.line import STEP, Continued, Line, Point
+from jaxlife._families.long_sums import Smoothed
 from jaxlife._numerics import adaptive
 from jaxlife._numerics.derivatives import with_finite_slopes
 from jaxlife._numerics.logspace import log_mass_between
@@ -53,27 +54,33 @@ def averages(
         high if upper is None else jnp.minimum(upper, high),
     )
     if not (support.has_atom or support.is_discrete or support.is_defective):
-        return _along(law, line, functions, log_mass)
+        return _along(law, Continued.of(law, line), functions, log_mass)
     limits = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
     atoms, stretches = atoms_of(law, *limits)
-    log, factor, _ = _stacked(functions(atoms), atoms.weight.shape)  # type: ignore[arg-type]
+
+    def with_mass(point: Point) -> list[Value]:
+        return [Value(), *functions(point)]
+
+    log, factor, _ = _stacked(with_mass(atoms), atoms.weight.shape)  # type: ignore[arg-type]
     log = jnp.where(atoms.weight == 0, -jnp.inf, _times_mass(log, atoms.log_density))
     parts = [[_total(Value(*pair, 0.0)) for pair in zip(log, factor * atoms.weight)]]
+    smoothed = Smoothed.of(law) if support.is_discrete else law
     for start, end in stretches if support.is_discrete else [line]:
-        mass = log_mass_between(guarded_tails(law, start), guarded_tails(law, end))
-        exists = (end > start) & (mass - log_mass > -_VANISHED)
+        if support.is_discrete:
+            mass = law.density_anywhere(jnp.stack([start, end])).max()
+        else:
+            mass = log_mass_between(guarded_tails(law, start), guarded_tails(law, end))
+        exists = (end > start) & ~(mass - log_mass <= -_VANISHED)
         # An empty stretch is given a harmless one to integrate, and no weight.
-        inner = law.inner_point
-        start, end = jnp.where(exists, start, inner), jnp.where(exists, end, high)
-        mass = jnp.where(exists, mass, -jnp.inf)
-        found = _along(law, Line(start, end), functions, mass, not support.is_discrete)
-        parts.append(
-            [value._replace(log=jnp.where(exists, value.log, -jnp.inf)) for value in found]
-        )
-        if not support.is_discrete:
-            parts[-1] = [value._replace(log=value.log + mass) for value in parts[-1]]
+        stretch = Line(jnp.where(exists, start, law.inner_point), jnp.where(exists, end, high))
+        mass = None if support.is_discrete else jnp.where(exists, mass, -jnp.inf)
+        found = _along(law, Continued.of(smoothed, stretch), with_mass, mass, exists)
+        logs = (value.log if mass is None else value.log + mass for value in found)
+        parts.append([v._replace(log=jnp.where(exists, a, -jnp.inf)) for v, a in zip(found, logs)])
     totals = (_total(Value(*map(jnp.stack, zip(*column)))) for column in zip(*parts))
-    return [total._replace(log=total.log - log_mass) for total in totals]
+    whole, *means = (total._replace(log=total.log - log_mass) for total in totals)
+    is_short = ~(jnp.abs(whole.number - 1) < LEAST_MASS) & (log_mass > -_VANISHED)
+    return [mean._replace(doubt=jnp.maximum(mean.doubt, is_short)) for mean in means]
 
 
 def _times_mass(log: Array, log_mass: Array) -> Array:
@@ -96,10 +103,15 @@ def _total(terms: Value) -> Value:
 
 
 def _along(
-    law: FamilyLaw, line: Line, functions: Functions, log_mass: Array, is_mean: bool = True
+    law: FamilyLaw,
+    density: Continued,
+    functions: Functions,
+    log_mass: Array | None,
+    is_needed: Array | bool = True,
 ) -> list[Value]:
-    """Each function's mean over this part of the density, which has that mass; or its integral."""
-    density = Continued.of(law, line)
+    """Each function's mean over this part of the density, given its mass; or else its integral."""
+    line, is_mean = density.line, log_mass is not None
+    log_mass = -jnp.inf if log_mass is None else log_mass
     infinite = _infinite_parts(density, functions)
 
     def integrands(z: Array) -> adaptive.Integrands:
@@ -119,8 +131,7 @@ def _along(
         return jnp.exp(mass - log_mass)
 
     guide = share_between if is_mean and not law.integrates_anywhere else None
-    sought = log_mass if is_mean else -jnp.inf
-    panels = adaptive.integrate(integrands, 1 + len(infinite), sought, guide)
+    panels = adaptive.integrate(integrands, 1 + len(infinite), log_mass, guide, is_needed)
     totals, errors = panels.value.sum(1), panels.relative_error
     is_whole = (jnp.abs(panels.log_mass - log_mass) < LEAST_MASS) & (errors[0] < ACCURACY)
     unit, whole = (panels.scale[0], totals[0]) if is_mean else (0.0, 1.0)

@@ -111,7 +111,7 @@ class Family(Properties, Structure):
     def _logpdf(self, x: Array) -> Array:
         """The log-density at x."""
         if self._range.is_discrete:
-            return log_mass_between(self._law.tails(x - 1), self._law.tails(x))
+            return log_mass_between(self._law.smooth_tails(x - 1), self._law.smooth_tails(x))
         tails = [getattr(self, f"_{name}") if self._gives(name) else None for name in TAILS]
         if None in tails and not self._is_unchecked:
             # The slope of the given tail underflows far out in the other.
@@ -135,7 +135,7 @@ class Family(Properties, Structure):
         is_given = any(map(self._gives, TAILS))
         if self._range.is_discrete:
             if not is_given:
-                return counting.summed_tails(self._unchecked._law, x)
+                return counting.summed_tails(self._unchecked._law, x, bool(self._is_unchecked))
             return self._given_tails(x, 0.0, lambda side, given: jnp.asarray(-jnp.inf))
         law, at = settled(self._unchecked._law), settled_time(self._law, x)
         if not is_given:

@@ -78,6 +78,10 @@ class FamilyLaw(NamedTuple):
     def tails_anywhere(self, x: Array) -> Tails:
         return self._confined_tails(partial(_tails, self.dist), x)
 
+    def smooth_tails(self, x: Array) -> Tails:
+        """Of a discrete law, as its formula has them between whole numbers, for long sums."""
+        return self._confined(partial(_tails, self.dist), x, (-jnp.inf, 0.0), self.final_tails)
+
     def cdf(self, x: Array) -> Array:
         """The CDF to absolute accuracy, which one closed-form tail is enough for."""
         if not self._has_gaps:

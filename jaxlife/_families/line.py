@@ -104,6 +104,11 @@ class Point(NamedTuple):
     def tails(self, law: Law) -> tuple[Array, Array]:
         log_p, log_q = law.tails(self.x)
         low, high = law.ends
+        if law.support.is_discrete:  # each atom's mass is spread over the unit around it
+            passed = self.x - jnp.floor(self.x) - 0.5
+            shares = (passed * jnp.exp(self.log_density - tail) for tail in (log_p, log_q))
+            rise, drop = (jnp.where(jnp.abs(share) < 1, share, 0.0) for share in shares)
+            log_p, log_q = log_p + jnp.log1p(rise), log_q + jnp.log1p(-drop)
         log_p += jnp.where(~self.is_upper & (self.end == low), self.fall, 0.0)
         return log_p, log_q + jnp.where(self.is_upper & (self.end == high), self.fall, 0.0)
 

@@ -12,7 +12,6 @@ from jaxlife._families.algebra import Algebra
 from jaxlife._families.differences import End
 from jaxlife._families.ranges import Range
 from jaxlife._families.terms import Term
-from jaxlife._programs.substitution import substituted
 
 _PLAIN = ("mul", "sqrt", "exp", "log")
 _DEEPEST = 40  # terms are evaluated by recursion, so a longer chain is cut
@@ -39,7 +38,7 @@ class Reading:
             for place, (value, limits) in enumerate(zip(args, ranges, strict=True))
         ]
         self._ends = [End.of(self.algebra, leaves[0], end) for end in leaves[0].bounds]
-        (self.result,) = self._run(substituted(jax.make_jaxpr(function)(*args)), leaves)
+        (self.result,) = self._run(jax.make_jaxpr(function)(*args), leaves)
 
     def complement(self, term: Term) -> Term:
         return self._add(self.algebra.one, self.algebra.neg(term))

@@ -72,10 +72,12 @@ def integrate(
     count: int,
     log_mass: Any,
     share_between: Callable[[Array], Array] | None = None,
+    is_needed: Array | bool = True,
 ) -> Panels:
     """Integrate `count` integrands, the first of which should come to exp(`log_mass`).
 
     `share_between(edges)`, if the tails are known, gives each panel's true share of that mass.
+    An integral that is not needed takes no rounds, and is 0.
     """
     slots = jnp.arange(_ROUNDS * _PIECES).reshape(_ROUNDS, _PIECES)
     log_mass = stop_gradient(log_mass)
@@ -104,7 +106,7 @@ def integrate(
 
     table, row = jnp.zeros((count, slots.size)), jnp.zeros(slots.size)
     empty = Panels(table, table, table, jnp.full(count, jnp.finfo(float).min), row, row, row)
-    start = jnp.array(0), empty, jnp.array(-_REACH), jnp.array(_REACH), jnp.array(True)
+    start = jnp.array(0), empty, jnp.array(-_REACH), jnp.array(_REACH), jnp.array(is_needed)
     return lax.while_loop(lambda state: state[-1], refine, start)[1]
 
 

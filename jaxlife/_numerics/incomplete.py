@@ -21,12 +21,12 @@ def log_gammaincc(a: ArrayLike, x: ArrayLike) -> Array:
 
 def log_betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """log I(x; a, b), the regularized incomplete beta function."""
-    return beta_tails(*special.floats(a, b, x))[0]
+    return _beta(*special.floats(a, b, x))[0]
 
 
 def log_betaincc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Array:
     """log(1 - I(x; a, b))."""
-    return beta_tails(*special.floats(a, b, x))[1]
+    return _beta(*special.floats(a, b, x))[1]
 
 
 def gammaincinv_log(a: ArrayLike, log_p: ArrayLike) -> Array:
@@ -57,11 +57,20 @@ def gamma_tails(a: Array, x: Array) -> Tails:
 
 
 @jax.jit
-def beta_tails(a: Array, b: Array, x: Array) -> Tails:
-    inside = (x > 0) & (x < 1)
-    safe = jnp.where(inside, x, 0.5)
-    tails = special.beta_tails(a, b, jnp.log(safe) - jnp.log1p(-safe))
-    return _with_ends(tails, inside, x == 0, x == 1, (a > 0) & (b > 0))
+def _beta(a: Array, b: Array, x: Array) -> Tails:
+    is_end = (x == 0) | (x == 1)
+    safe = jnp.where(is_end, 0.5, x)
+    logit = jnp.where(
+        is_end, jnp.where(x == 0, -jnp.inf, jnp.inf), jnp.log(safe) - jnp.log1p(-safe)
+    )
+    return beta_tails_at_logit(a, b, logit)
+
+
+@jax.jit
+def beta_tails_at_logit(a: Array, b: Array, logit: Array) -> Tails:
+    inside = jnp.isfinite(logit)
+    tails = special.beta_tails(a, b, jnp.where(inside, logit, 0.0))
+    return _with_ends(tails, inside, logit == -jnp.inf, logit == jnp.inf, (a > 0) & (b > 0))
 
 
 def _with_ends(tails: Tails, inside: Array, low: Array, high: Array, valid: Array) -> Tails:

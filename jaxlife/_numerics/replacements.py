@@ -31,6 +31,12 @@ def _log_cumulative_hazard(log_p: Array, log_q: Array) -> Array:
     return log_neg_log(log_q, log_p)
 
 
+def _betainc(a: Array, b: Array, x: Array) -> Array:
+    """The logs are left for the rewriter, which may know 1 - x better than x does."""
+    tails = incomplete.beta_tails_at_logit(a, b, jnp.log(x) - jnp.log1p(-x))
+    return -jnp.expm1(-_cumulative_hazard(tails))
+
+
 @jax.jit
 def _betaln(own: Array, a: Array, b: Array) -> Array:
     is_positive = (a > 0) & (b > 0) & (a + b < jnp.inf)
@@ -52,9 +58,7 @@ def _by_series(terms: Sequence[float], own: Array, x: Array) -> Array:
 CALLED: dict[str, Callable[..., Array]] = {
     "igamma": lambda *args: -jnp.expm1(-_cumulative_hazard(incomplete.gamma_tails(*args))),
     "igammac": lambda *args: jnp.exp(-_cumulative_hazard(incomplete.gamma_tails(*args))),
-    "regularized_incomplete_beta": (
-        lambda *args: -jnp.expm1(-_cumulative_hazard(incomplete.beta_tails(*args)))
-    ),
+    "regularized_incomplete_beta": _betainc,
     "expn": transcendental.expn,
     "expi": transcendental.expi,
     "hyp1f1": hypergeometric.hyp1f1,

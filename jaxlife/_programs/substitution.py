@@ -16,6 +16,10 @@ _FIRST_STEPS = ("min", "eq", "abs", "lt")  # of the inlined functions: traceback
 _PROMOTIONS = ("convert_element_type", "broadcast_in_dim")
 
 
+class Refused(ValueError):
+    """The formula calls a function that cannot be relied on."""
+
+
 def substituted(program: ClosedJaxpr) -> ClosedJaxpr:
     """The program with our functions in it, at any depth. One that needs none is left as it is."""
     if not _needs_ours(program.jaxpr):
@@ -108,7 +112,7 @@ def _in_place_of(variable: Var, function: Callable[..., Array], sources: list[Ar
 def _results(equation: JaxprEqn, following: JaxprEqn | None, sources: list[Array]) -> list[Array]:
     name, primitive, params = _name(equation), equation.primitive, equation.params
     if name in REFUSED:
-        raise ValueError(f"jax.scipy.special.{name} cannot be used in a formula. {REFUSED[name]}")
+        raise Refused(f"jax.scipy.special.{name} cannot be used in a formula. {REFUSED[name]}")
     if name:
         return [_in_place_of(equation.outvars[0], CALLED[name], sources)]
     if primitive.name == "stop_gradient" and following and _wraps(following) == "expn":

@@ -21,6 +21,7 @@ from jax import Array
 
 from jaxlife._programs.listing import Listing
 from jaxlife._programs.settings import afresh, usual_settings
+from jaxlife._programs.substitution import Refused, substituted
 from jaxlife._programs.transcript import HasJittedHelper, transcript
 from jaxlife._types import PyTree
 
@@ -81,6 +82,8 @@ class _Trace(NamedTuple):
     transcript: list[object] | None = None
     has_cached_parts: bool = False
     """Whether it has a jitted helper, a branch or a loop, whose trace JAX would use again."""
+    is_substituted: bool = False
+    """Whether it has special functions of ours, which the code as typed would go without."""
 
     def is_same(self, other: "_Trace") -> bool:
         return (self.listing, self.form) == (other.listing, other.form)
@@ -111,7 +114,8 @@ class Traces:
             return known(*leaves)
         if self not in _BEING_TRACED.get() and not self.is_current([call] if known else None):
             return self._adapted(call, leaves)
-        if is_traced and not known and (known := self._record(call)) and not typed:
+        known = known or (self._record(call) if is_traced else None)
+        if known and (known.is_substituted or not typed):
             return known(*leaves)
         has_cached_parts = any(t and t.has_cached_parts for t in list(self._traces.values()))
         with afresh() if has_cached_parts else nullcontext():
@@ -152,15 +156,17 @@ class Traces:
             with afresh() if is_afresh else nullcontext():
                 examples = (jax.ShapeDtypeStruct(*kind) for kind in call.kinds)
                 with self._flattened(call, forms) as function:
-                    listing = Listing(jax.make_jaxpr(function)(*examples))
+                    as_typed = jax.make_jaxpr(function)(*examples)
+                    listing = Listing(program := substituted(as_typed))
                     steps = set(listing.users_steps())
+            trace = _Trace(listing, forms[0], is_substituted=program is not as_typed)
             if is_afresh:
-                return _Trace(listing, forms[0], has_cached_parts=True)
+                return trace._replace(has_cached_parts=True)
             if not steps - {"custom_jvp_call", "custom_vjp_call"}:
-                return _Trace(listing, forms[0], self._transcript(call))
+                return trace._replace(transcript=self._transcript(call))
         except HasJittedHelper:
             pass
-        except RecursionError:
+        except (RecursionError, Refused):
             raise
         except Exception:  # the code is then run as it stands, and raises this where it is used
             return None
