@@ -35,6 +35,8 @@ class Estimator:
     solves_equations: ClassVar[bool] = False
     may_have_kinks: ClassVar[bool] = False
     """Whether its objective may, even for a smooth family."""
+    has_robust_errors: ClassVar[bool] = False
+    """Whether it takes `robust=True`, for errors that hold even if the family is false."""
     reads_padding: ClassVar[bool] = True
     reads_tails: ClassVar[bool] = False
     """Whether it is likely to want tails even of a complete sample."""

@@ -38,7 +38,8 @@ class OwnObjective(Distance):
     """Minimises a user's function of the distribution and the failures."""
 
     function: UsersFunction
-    floor, may_have_kinks = 1e-12, True
+    uncertainty = "order-statistic sandwich, which assumes that the family is true"
+    floor, may_have_kinks, has_robust_errors = 1e-12, True, True
     reads_padding = reads_tails = False
 
     def terms(self, data: Any) -> None:

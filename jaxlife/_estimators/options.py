@@ -167,10 +167,11 @@ class PWM(Options):
 
 @dataclass(frozen=True, repr=False)
 class Objective(Options):
-    """The estimator that minimises `function(dist, failures)`, which must be smooth.
+    """The estimator that minimises `function(dist, failures)`.
 
     `failures` has the ordered `times`, their plotting `positions`, and the number of units `n`.
-    A bare function passed as a method is wrapped in this class.
+    A bare function passed as a method is wrapped in this class. Its standard errors assume that
+    the family is true. If it may not be, as with outliers, fit with `robust=True`.
 
     Args:
         function: The objective, written with `jax.numpy`.

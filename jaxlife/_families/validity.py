@@ -18,7 +18,6 @@ from jaxlife._families import integrated
 from jaxlife._families.adoption import bare
 from jaxlife._families.corners import has_corners
 from jaxlife._families.derived import line_limits, to_line
-from jaxlife._families.family import Family
 from jaxlife._families.moving import settled
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Range
@@ -44,24 +43,13 @@ class Finding(NamedTuple):
     """Whether it leaves the fit with no estimate."""
 
 
-@shared
-def is_typed(model: ParameterMap) -> bool:
-    """Whether a user wrote any of its formulas."""
-    return _is_typed(model.family)
-
-
-def _is_typed(family: type[Family]) -> bool:
-    is_own = family._typed_formulas() or family._plain or hasattr(family, "_on_line")
-    return bool(is_own) or any(map(_is_typed, family._part_families))
-
-
 def why_no_distribution(
     model: ParameterMap, fixed: np.ndarray, u: np.ndarray, times: np.ndarray
 ) -> Finding | None:
     """For the law at an unconstrained point, which was fitted to data at these times."""
     ends: Range = model.support
     if model.support.moves:
-        ends = Range(*(float(end[0]) for end in map_on_host(_ends(model), (fixed, u))))
+        ends = Range(*ends_at(model, fixed, u[None])[0].tolist())
     with np.errstate(all="ignore"):
         z = to_line(ends, times, np)
         z = z[np.isfinite(z)]
@@ -210,9 +198,14 @@ def _reading(model: ParameterMap) -> Callable[..., tuple[Array, Array, Array]]:
     return read
 
 
+def ends_at(model: ParameterMap, fixed: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The ends of the support, by row of u and side."""
+    return map_on_host(_ends(model), fixed, u)
+
+
 @shared
-def _ends(model: ParameterMap) -> Callable[..., list[Array]]:
-    return lambda point, _: [jnp.asarray(x, float) for x in model.law(point[1], point[0]).ends]
+def _ends(model: ParameterMap) -> Callable[..., Array]:
+    return lambda fixed, u: jnp.array(model.law(u, fixed).ends, float)
 
 
 @shared
@@ -223,8 +216,8 @@ def _mass(model: ParameterMap) -> Callable[..., tuple[Array, Array]]:
 @shared
 def _as_typed(model: ParameterMap, name: str) -> Callable[..., Array]:
     def formula(point: PyTree, x: Array) -> Array:
-        values = model.law(point[1], point[0]).dist.params.values()
-        return model.family._plain[name](bare(model.family, values), x)
+        dist = model.law(point[1], point[0]).dist
+        return dist._plain[name](bare(dist, dist.params.values()), x)
 
     return formula
 
@@ -235,11 +228,15 @@ def may_have_kinks(model: ParameterMap, is_part: bool = False) -> bool:
 
     In a family that `is_part` of another, x itself may move with them.
     """
-    family = model.family
+    if (traces := model.traces) is None:
+        return False
+    family, trial = model.family, model.family._of((), traces=traces)
     for formula in (family._plain or family._typed_formulas()).values():
-        traced = jax.make_jaxpr(lambda x, *values, f=formula: f(bare(family, values), x))
+        traced = jax.make_jaxpr(lambda x, *values, f=formula: f(bare(trial, values), x))
         program = traced(*[0.5] * (1 + len(family.parameters))).jaxpr
         if has_corners(program, set(program.invars[not is_part :])):
             return True
-    parts = *family._part_families, *filter(None, [getattr(family, "_on_line", None)])
-    return any(may_have_kinks(ParameterMap(part, part.parameters), True) for part in parts)
+    parts = (
+        ParameterMap(f, f.parameters, traces=t) for f, t in zip(family._made_from(), traces.parts)
+    )
+    return any(may_have_kinks(part, True) for part in parts)

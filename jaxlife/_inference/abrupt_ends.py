@@ -18,16 +18,24 @@ _NEAR, _NUDGE = 1e-6, 1e-3  # of the distance from the end to the median; of an 
 
 def abrupt_end(
     model: ParameterMap, fixed: Any, u: np.ndarray, unit: Any
-) -> tuple[float, float] | None:
-    """Such an end and its power, if it moves with the free parameters."""
+) -> tuple[float, float, bool] | None:
+    """Such an end, if it moves with the free parameters; its power; and whether only one does."""
     if not model.support.moves:
         return None
     points = np.vstack([u, u + _NUDGE * np.diag(unit)])
-    ends, powers = map_on_host(_ends_and_powers(model), fixed, points)
+    ends, powers = ends_and_powers(model, fixed, points)
     for side in np.flatnonzero(np.isfinite(ends[0]) & (ends != ends[0]).any(0)):
         if powers[0, side] <= REGULAR_POWER:
-            return float(ends[0, side]), float(powers[0, side])
+            is_set_by_one = (ends[:, side] != ends[0, side]).sum() == 1
+            return float(ends[0, side]), float(powers[0, side]), bool(is_set_by_one)
     return None
+
+
+def ends_and_powers(
+    model: ParameterMap, fixed: np.ndarray, u: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By row of u and side: the end, and the power of the distance at which the tail vanishes."""
+    return map_on_host(_ends_and_powers(model), fixed, u)
 
 
 @shared

@@ -9,6 +9,7 @@ from jax import Array
 from jaxlife._data.batch import Batch
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._inference import jackknife
 from jaxlife._programs.jets import square
 from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.objective import Objective
@@ -31,7 +32,7 @@ def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarra
         result[is_cornered] = _beside_corners(solution, is_cornered)
     converged = np.flatnonzero((solution.status == Status.CONVERGED) & ~is_irregular)
     for objective, samples in problem.objectives(batch, converged) if len(converged) else ():
-        if uses_hessian(objective.estimator):
+        if uses_hessian(objective.estimator) or batch.weighting is not None:
             hessians = curvatures(objective, samples, solution)
             result[samples] = found = inverse(hessians)
             for i in np.flatnonzero(_is_narrow(hessians, found)):
@@ -53,7 +54,10 @@ def sandwich(problem: Problem, batch: Batch, solution: Solution, bread: np.ndarr
     if batch.weighting is None:
         return bread
     rows, owner, is_robust, _, clusters = batch.weighting
-    scores = problem.likelihood.scores(batch, solution.u)
+    if problem.estimator == MaximumLikelihood():
+        scores = problem.likelihood.scores(batch, solution.u)
+    else:
+        scores = jackknife.scores(problem, rows, solution.u[0])
     if clusters is None:
         scores = scores / np.sqrt(np.maximum(rows.counts, 1))[:, None]
     else:

@@ -43,8 +43,8 @@ class Diagnosis:
     """The simpler family that the fit tends to."""
     is_unbounded: bool = False
     """Whether the likelihood is known to be, so that only a local maximum is an estimate."""
-    abrupt_end: tuple[float, float] | None = None
-    """An estimated end at which the density is too steep for a Wald interval, and its power."""
+    abrupt_end: tuple[float, float, bool] | None = None
+    """An estimated end at which the density is too steep for a Wald interval, as `abrupt_end`."""
 
 
 def diagnose(problem: Problem, batch: Batch, solution: Solution) -> Diagnosis:

@@ -45,4 +45,5 @@ class Asked:
     @property
     def request(self) -> Request:
         level = two_sided_level(self.level, self.side)
-        return Request(level, self.method, self.scale, self.reps, self.seed, self.resample)
+        about = self.method, self.scale, self.reps, self.seed, self.resample
+        return Request(level, *about, is_one_sided=self.side != "both")

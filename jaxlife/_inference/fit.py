@@ -312,7 +312,8 @@ def fit(
         solver: A jaxopt solver or an optax optimiser, in place of the damped Newton.
         covariates: For a model that has `distribution`, a DataFrame or a dict of columns, with a
             row for each row of the sample. The default is the sample's own.
-        robust: Use sandwich standard errors, as a weighted sample always does.
+        robust: Use sandwich standard errors, which hold even if the family is false. They are for
+            `"mle"` and for a `jl.Objective`. A weighted sample always has them.
         cluster: A column's name, or a label for each row. Rows that share one may be dependent.
 
     A fit with no estimate returns its best point, and issues a `FitWarning` that says why.

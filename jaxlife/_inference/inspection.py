@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlife._families.validity import Finding, is_typed, why_no_distribution
+from jaxlife._families.validity import Finding, why_no_distribution
 from jaxlife._inference.optimum import Optimum
 from jaxlife._likelihoods.family import FamilyLikelihood
 from jaxlife._likelihoods.lifetimes import LifetimeLikelihood
@@ -25,9 +25,9 @@ def findings_at(optimum: Optimum) -> list[Finding]:
 def _typed_laws(optimum: Optimum) -> RowDistributions | None:
     """The fitted distributions, if there are any and a user wrote part of their family."""
     likelihood, u = optimum.likelihood, optimum.solution.u[0]
-    if isinstance(likelihood, FamilyLikelihood) and is_typed(likelihood.model):
+    if isinstance(likelihood, FamilyLikelihood) and likelihood.model.traces:
         return RowDistributions(likelihood.model, list(u[:, None]), likelihood.fixed)
-    if isinstance(likelihood, LifetimeLikelihood) and is_typed(likelihood.pooled.model):
+    if isinstance(likelihood, LifetimeLikelihood) and likelihood.pooled.model.traces:
         return likelihood.distributions(u)
     return None
 

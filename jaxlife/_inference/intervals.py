@@ -1,5 +1,6 @@
 """Confidence intervals for one sample: for its parameters, and for any function of them."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,7 +24,9 @@ from jaxlife._inference.profile_intervals import FunctionEnds, parameter_ends
 from jaxlife._inference.request import Request
 from jaxlife._inference.resampling import percentiles
 from jaxlife._inference.scales import LINEAR, LOGIT, Scale, natural_scale
+from jaxlife._inference.support_ends import SupportEnds
 from jaxlife._solve.starts import SEARCH_STEPS
+from jaxlife._solve.status import FitWarning
 
 _ROUND_TRIP = 1e-13  # the relative error of a value that is brought back from a scale
 ONLY = np.zeros(1, int)
@@ -56,6 +59,10 @@ def for_parameters(
     else:
         drawn = optimum.likelihood.reported(points).points if len(points := refits()) else points
         ends = parameters.values(percentiles(drawn.T, level)).T
+    possible = SupportEnds(optimum, level, request.is_one_sided)
+    ends = np.vstack(
+        [possible.of_parameter(i, x[None], request.method) for i, x in enumerate(ends)]
+    )
     warn_of_missing(optimum, request, values, ends, names.__getitem__)
     return np.array(
         [rounded_outward(pair, limits) for pair, limits in zip(ends, parameters.ranges)]
@@ -77,6 +84,9 @@ def for_function(optimum: Optimum, given: Estimand, request: Request, refits: Re
             raise
         estimand, is_stepped = given, np.zeros(given.size, bool)
     ends = _for_values(optimum, estimand, request, name, refits)
+    if optimum.likelihood.model.support.moves:
+        amend = SupportEnds(optimum, request.level, request.is_one_sided).of_function
+        ends = np.vstack([amend(given, i, x[None], request.method) for i, x in enumerate(ends)])
     if is_stepped.any():
         first = estimand.model.support.low + 1
         ends[is_stepped] = np.maximum(steps.rounded_up(ends[is_stepped]), first)
@@ -168,7 +178,16 @@ def _by_profile(
 ) -> tuple[np.ndarray, np.ndarray]:
     places = zip(*np.divmod(which, estimand.size // estimand.prediction.rows))
     values = (Penalised(estimand.at_row(row), component, scale) for row, component in places)
-    low, high = scale.value(np.hstack(list(map(find, values))))
+    positions = np.hstack(list(map(find, values)))
+    low, high = scale.value(positions)
+    if (is_point := (positions[0] == positions[1]) & np.isfinite(positions[0])).any():
+        warnings.warn(
+            f"The profile interval is the single point {low[is_point][0]:g}: the function has that "
+            "value wherever it was tried in the likelihood region. If it should vary there, check "
+            'it, or use method="bootstrap".',
+            FitWarning,
+            stacklevel=8,
+        )
     # The way back from a scale rounds, which must not leave the estimate outside.
     is_last_digit = np.isclose([low, high], estimate, _ROUND_TRIP, 0.0)
     low = np.where(is_last_digit[0], np.minimum(low, estimate), low)

@@ -94,8 +94,13 @@ def bound(
             sample, batch_of(Problem(likelihood.pooled), [sample], capacity=1)
         )
     errors = checked_errors(robust, cluster, table, rows.counts)
-    if errors[0] and problem.estimator != MaximumLikelihood():
-        raise ValueError('Robust and clustered errors come from the likelihood. Use method="mle".')
+    if errors[0] and not (
+        problem.estimator == MaximumLikelihood() or problem.estimator.has_robust_errors
+    ):
+        raise ValueError(
+            "Robust and clustered errors come from the likelihood, or from a jl.Objective. Use "
+            'method="mle", or a nonparametric bootstrap.'
+        )
     return problem, sample, batch.robust(*errors, rows)
 
 

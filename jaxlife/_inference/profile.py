@@ -16,14 +16,16 @@ from jax import Array
 
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.law import FamilyLaw
-from jaxlife._inference.estimands import Estimand, critical_value, positions
+from jaxlife._inference.estimands import Estimand, positions
 from jaxlife._inference.optimum import Optimum
 from jaxlife._inference.scales import Scale
 from jaxlife._numerics.brackets import Bracket, narrow, widen
 from jaxlife._programs.mapping import row_count
+from jaxlife._solve.kinks import Kinked
 from jaxlife._solve.objective import Objective
 from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import BESIDE_A_SPIKE
+from jaxlife._solve.verdict import BESIDE_A_SPIKE, CORNER, Solution
+from jaxlife._types import Floats
 
 _STEPS = 200
 _DOUBLINGS, _ATTEMPTS, _OVERSHOOT = 24, 6, 1.01
@@ -98,9 +100,10 @@ class Profile:
     horizon: np.ndarray
     """The lower and the upper, by lane. An end beyond these is open."""
 
-    def ends(self, side: int, level: float) -> Ends:
-        """Stride toward `side`, -1 or 1, until the threshold is passed, and find the crossing."""
-        path, root, count = _Path(self, side), critical_value(level), len(self.samples)
+    def ends(self, side: int, root: Floats) -> Ends:
+        """Stride toward `side`, -1 or 1, until the deviance passes `root` squared, and find where."""
+        path, count = _Path(self, side), len(self.samples)
+        root = root + np.zeros(count)
         horizon, stride = self.horizon[int(side > 0)], self.stride.copy()
         # A stride far past the horizon would meet overflow, which can look like a crossing.
         edge = self.centre + _OVERSHOOT * (horizon - self.centre)
@@ -108,20 +111,29 @@ class Profile:
         is_settled = np.zeros(count, bool)
 
         def excess(places: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-            return path.visit(going[places], wanted, root**2) - root
+            return path.visit(going[places], wanted, root[going[places]] ** 2) - root[going[places]]
 
         def settle(chosen: np.ndarray, at: np.ndarray) -> None:
             chosen = chosen & ~is_settled[going]
             position[going[chosen]], is_settled[going[chosen]] = at[chosen], True
 
-        if (self.origin != self.optimum.solution.u[self.samples]).any():
-            settle(excess(going, self.centre) >= 0, self.centre)
+        if CORNER in self.optimum.solution.divergence[self.samples]:
+            # From a corner, it may not be possible to move this way at all.
+            beside = path.solve(going, self.centre + side * _PAST_A_SPIKE * stride)
+            is_stuck = np.abs(beside.reached - self.centre) < _CLOSE * stride
+            settle(is_stuck | (beside.deviance == np.inf), self.centre)
             going = going[~is_settled]
+        if len(going) and (self.origin != self.optimum.solution.u[self.samples]).any():
+            centre = self.centre[going]
+            settle(excess(np.arange(len(going)), centre) >= 0, centre)
+            going = going[~is_settled[going]]
         for _ in range(_ATTEMPTS):
             if not len(going):
                 break
             start = path.last.take(going)
-            bracket = Bracket.of(start.wanted, at_inner=np.sqrt(start.deviance.clip(0)) - root)
+            bracket = Bracket.of(
+                start.wanted, at_inner=np.sqrt(start.deviance.clip(0)) - root[going]
+            )
             limit = np.where(side * (edge[going] - start.wanted) > 0, edge[going], side * np.inf)
             widen(excess, bracket, side * stride[going], limit, _DOUBLINGS)
             is_open, last_stride = np.isnan(bracket.outer), np.abs(bracket.outer - bracket.inner)
@@ -131,7 +143,7 @@ class Profile:
             close = np.where(np.isnan(path.spike[going]), _CLOSE, _NEAR_A_SPIKE)
             narrow(excess, bracket, close * self.stride[going], _SETTLED)
             inner, outer = path.last.take(going), path.beyond.take(going)
-            misses = np.abs(np.array([inner.deviance, outer.deviance]) - root**2)
+            misses = np.abs(np.array([inner.deviance, outer.deviance]) - root[going] ** 2)
             nearer = np.where(misses[1] < misses[0], outer.reached, inner.reached)
             settle(~is_open & (np.fmin(*misses) < _AT_THRESHOLD), nearer)
             gap = np.abs(path.spike[going] - bracket.inner) / self.stride[going]
@@ -175,19 +187,25 @@ class Profile:
             self.optimum.solution,
             self.constraint,
         )
-        samples, held, penalty = self.samples[lanes], np.array(False), 0.0
+        samples, penalty = self.samples[lanes], 0.0
+        starts, held = _with_corners(solution, samples, starts)
 
         def best_of(objective: Objective) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             nonlocal starts
-            runs = objective.run(
-                samples[:, None], starts, solution.unit[samples, None], _STEPS, held
-            )
+            task = samples[:, None], starts, solution.unit[samples, None], _STEPS, held
+            runs = objective.run(*task)
+            if not np.isfinite(runs.value).any():
+                at_origin = objective.derivatives(samples, self.origin[lanes])
+                # A function may have values where it has no derivatives.
+                if np.isfinite(at_origin[:, 0]).all() and not np.isfinite(at_origin).all():
+                    runs = Kinked.of(objective, np.ones(starts.shape[2], bool)).run(*task)
             starts = runs.u
             return runs.take((np.arange(len(lanes)), runs.value.argmin(1)))[:3]
 
         if isinstance(constraint, int):
-            held = np.arange(starts.shape[2]) == constraint
-            starts, reached = np.where(held, wanted[:, None, None], starts), wanted
+            is_own = np.arange(starts.shape[2]) == constraint
+            starts, held = np.where(is_own, wanted[:, None, None], starts), held | is_own
+            reached = wanted
             u, value, strict = best_of(objective)
         else:
             # Far from the origin, the distance that was needed is the better measure of the spread.
@@ -214,6 +232,22 @@ class Profile:
         with np.errstate(all="ignore"):
             fall = (value - solution.value[samples] - penalty) * self.optimum.batch.scale[0]
         return Points(wanted, reached, np.where(np.isfinite(fall), 2 * fall, np.inf), u), strict
+
+
+def _with_corners(
+    solution: Solution, samples: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """More starts, which hold an end of the support on its failure; and what each start holds.
+
+    Newton's method stalls at such a corner, and the constrained optimum is often in it.
+    """
+    corner, size = (solution.divergence[samples] == CORNER)[:, None], starts.shape[2]
+    if not corner.any():
+        return starts, np.array(False)
+    choices = [corner.any((0, 1)), *np.eye(size, dtype=bool)[corner.any((0, 1))]]
+    held = corner & np.unique(choices, axis=0)
+    more = np.where(held, solution.u[samples, None], starts[:, -1:])
+    return np.hstack([starts, more]), np.hstack([np.zeros(starts.shape, bool), held])
 
 
 class _Path:
@@ -253,11 +287,11 @@ class _Path:
         self._before.put(lanes, self.last.take(lanes))
         self.last.put(lanes, points)
 
-    def visit(self, lanes: np.ndarray, wanted: np.ndarray, threshold: float) -> np.ndarray:
+    def visit(self, lanes: np.ndarray, wanted: np.ndarray, threshold: np.ndarray) -> np.ndarray:
         """The root of the deviance at these positions, which is nearly straight in them."""
         points, profile = self.solve(lanes, wanted), self._profile
         spiked = is_spike(profile.optimum, profile.samples[lanes], points.deviance, points.u)
-        self.spike[lanes[spiked]], points.deviance[spiked] = wanted[spiked], 4 * threshold
+        self.spike[lanes[spiked]], points.deviance[spiked] = wanted[spiked], 4 * threshold[spiked]
         is_inside = points.deviance < threshold
         is_further = is_inside & (self._side * (wanted - self.last.wanted[lanes]) > 0)
         self.advance(lanes[is_further], points.take(is_further))

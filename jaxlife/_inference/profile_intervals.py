@@ -9,7 +9,7 @@ from jax import Array
 from jaxlife._estimators.base import UsersFunction
 from jaxlife._families.ranges import real
 from jaxlife._families.user_model import Model, UserMap
-from jaxlife._inference.estimands import Estimand
+from jaxlife._inference.estimands import Estimand, critical_value
 from jaxlife._inference.optimum import Optimum
 from jaxlife._inference.profile import Ends, Penalised, Profile
 from jaxlife._inference.scales import LINEAR
@@ -65,7 +65,7 @@ def parameter_ends(optimum: Optimum, index: int, samples: np.ndarray, level: flo
     if slopes is not None and _moves_along_held(optimum, slopes[samples[0], index]):
         endless = np.full(len(samples), np.inf)
         return [Ends(side * endless, profile.origin, endless > 0) for side in (-1, 1)]
-    return [profile.ends(side, level) for side in (-1, 1)]
+    return [profile.ends(side, critical_value(level)) for side in (-1, 1)]
 
 
 class FunctionEnds:
@@ -133,7 +133,7 @@ class FunctionEnds:
         profile = Profile(
             self._optimum, self._samples[lanes], value, origin, centre, stride, horizon
         )
-        return profile.ends(side, self._level)
+        return profile.ends(side, critical_value(self._level))
 
 
 def _moves_along_held(optimum: Optimum, gradient: np.ndarray) -> bool:

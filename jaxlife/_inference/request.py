@@ -23,6 +23,8 @@ class Request:
     reps: int
     seed: int
     resample: str | None
+    is_one_sided: bool = False
+    """Whether only one of the ends is wanted."""
 
     def __post_init__(self) -> None:
         critical_value(self.level)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._inference.diagnosis import Diagnosis
 from jaxlife._messages import listed
@@ -17,6 +18,7 @@ _MOST_SPIKES = 3  # that a message lists
 CONVERGED = "Converged."
 """The message of a fit about which there is no more to say."""
 _SPACINGS = 'Try method="mps", whose objective is bounded.'
+_FOR_AN_END = 'Use confint(method="profile"), which allows for that.'
 _ROUNDED = (
     "Give each time as the interval to which it was rounded, with Sample.from_bounds; or try "
     'method="mps", or fixing a parameter with fixed=.'
@@ -135,8 +137,8 @@ def _converged(problem: Problem, diagnosis: Diagnosis) -> str:
     ]:
         return (
             "Converged, with an end of the support on a failure. The likelihood is not regular "
-            f"there, so standard errors, Wald and profile intervals are not valid for "
-            f'{listed(held)}. Use a bootstrap, or method="mps", which is less biased.'
+            f"there, so standard errors and Wald intervals are not valid for {listed(held)}. "
+            f'{_FOR_AN_END} Fitting by "mps" is less biased.'
         )
     text = CONVERGED
     if diagnosis.is_unbounded:
@@ -144,12 +146,14 @@ def _converged(problem: Problem, diagnosis: Diagnosis) -> str:
     if words := roughness(problem.model.free, diagnosis.divergence):
         return f"{text} {words}"
     if diagnosis.abrupt_end:
-        end, power = diagnosis.abrupt_end
+        end, power, is_set_by_one = diagnosis.abrupt_end
         text += (
             f" The tail vanishes like the power {power:.3g} of the distance to its end at "
             f"{end:.6g}. At 2 or less the fit is not regular: standard errors are only curvatures, "
-            "and are not valid, nor are Wald intervals or chi-squared p-values. Use a bootstrap."
+            "and are not valid, nor are Wald intervals or chi-squared p-values. "
         )
+        has_profile = is_set_by_one and problem.estimator == MaximumLikelihood()
+        text += _FOR_AN_END if has_profile else "No interval for that end is sure to cover."
     return text
 
 

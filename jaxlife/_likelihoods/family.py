@@ -82,6 +82,7 @@ class FamilyLikelihood(Likelihood):
             return Term(function, (x,), weight, local=model)
 
         x, weight, _, is_exact, is_outlived, _ = failures_of(batch).take(samples)
+        is_exact = is_exact & (not model.support.is_discrete)
         has_room = ~is_outlived | (not model.spikes_only_at_the_end)
         may_collapse = is_exact & has_room & has_unlabelled_components(model, batch)
         return Degeneracy(

@@ -117,7 +117,10 @@ class LifetimeLikelihood(RowLikelihood):
         exact = batch.observations.exact or Block(np.ones((1, 1)), np.zeros((1, 1)))
         shape = max(batch.size, *map(len, exact)), self.row_count
         x, weight = (np.broadcast_to(array, shape)[samples] for array in exact)
-        is_exact, units = weight.any(1), batch.each(batch.n)[samples]
+        is_exact, units = (
+            weight.any(1) & (not self.model.support.is_discrete),
+            batch.each(batch.n)[samples],
+        )
         may_collapse = is_exact & has_unlabelled_components(self.model, batch)
         about = x, weight, units, is_exact, may_collapse, self.coefficients
         return Degeneracy(objective, samples, term_of, *about)

@@ -12,6 +12,7 @@ from jaxlife._inference.profile import Penalised
 from jaxlife._inference.profile_intervals import FunctionEnds, parameter_ends
 from jaxlife._inference.resampling import percentiles
 from jaxlife._inference.scales import LINEAR, Scale, natural_scale
+from jaxlife._inference.support_ends import SupportEnds
 from jaxlife._programs.memo import lazy
 from jaxlife._simulation.inquiry import Inquiry
 from jaxlife._simulation.lines import BOOTSTRAPS, Outcome
@@ -80,6 +81,11 @@ def lines_of_fits(
                 fitted.targets if kind == "wald" else (), optimum.u.shape[1]
             ):
                 _mend_extremes(fitted, replace(target, is_large=False), arm[i], ranges[i], level)
+            possible, count = SupportEnds(optimum, level), optimum.u.shape[1]
+            for i, line in enumerate(arm[:count]):
+                line[:, 2:4] = possible.of_parameter(i, line[:, 2:4], kind)
+            for target, line in zip(fitted.targets, arm[count:]):
+                line[:, 2:4] = possible.of_function(target, 0, line[:, 2:4], kind)
     values[:, :, ~converged] = np.nan
     lines = values.reshape(-1, *values.shape[2:])
     return Outcome(np.broadcast_to(optimum.solution.status, lines.shape[:2]), lines)

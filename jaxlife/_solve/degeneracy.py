@@ -48,7 +48,8 @@ class Degeneracy:
     """The failures, by sample and row."""
     failed: np.ndarray
     is_exact: np.ndarray
-    """Whether any failure's time is known, so that a density can spike there."""
+    """Whether any failure's time is known, so that a density can spike there. A probability
+    cannot, so for a discrete family it is False."""
     may_collapse: np.ndarray
     """Whether a component could collapse onto one of the failures."""
     coefficients: int | None = None

@@ -123,8 +123,9 @@ class Kinked(Objective):
     ) -> Runs:
         """Search in every coordinate that has a `spread`, and let Newton's method finish the rest.
 
-        A minimum is strict if it is so in the smooth coordinates, and changes when a rough one moves,
-        or when all move along their valley. A short level stretch, as between the two middle times, is allowed.
+        A minimum is strict if it is so in the smooth coordinates, and changes when a rough one
+        moves, or when all move along their valley. A short level stretch is allowed, such as that
+        between the two middle times.
         """
 
         def values(lanes: np.ndarray, offsets: np.ndarray) -> np.ndarray:

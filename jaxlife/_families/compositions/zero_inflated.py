@@ -26,8 +26,8 @@ class _ZeroInflated(Composite):
     @classmethod
     def _support_from(cls, *parts: Support) -> Support:
         (base,) = parts
-        if base.is_discrete and base.low == -1:
-            return base
+        if base.is_discrete and base.low >= -1:
+            return replace(base, low=-1.0)
         if base.low < 0 or base.has_atom:
             cls._refuse("its base must have only positive lifetimes.")
         return replace(base, low=0.0, has_atom=True)
