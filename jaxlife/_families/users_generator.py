@@ -1,7 +1,7 @@
 """`Generator`: a user's own G-family, from one formula."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -48,14 +48,17 @@ class _UsersG(Generated):
     There its formula is rearranged, differentiated and inverted as any other is.
     """
 
+    _on_line: ClassVar[type[Family]]
+
     def __init_subclass__(cls, base: type[Family] | None = None, generator: Any = None) -> None:
         if generator is not None:
-            cls._inner_families, cls._added = (_family_on_line(generator),), generator._ranges
+            cls._on_line, cls._added = _family_on_line(generator), generator._ranges
+            cls._inner_families = (cls._on_line,)
             cls.__doc__ = generator.__doc__
         super().__init_subclass__(base)
 
     def _reshaping(self, own: Any) -> Family:
-        return self._part(self._inner_families[0], own)
+        return self._part(self._on_line, own)
 
     def _map(self, *args: Array) -> Tails:
         *own, log_g, log_s = args

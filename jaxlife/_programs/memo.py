@@ -14,7 +14,13 @@ from jaxlife._programs.settings import usual_settings
 Result = TypeVar("Result")
 
 _MOST_KEPT = 256
-_NEW_CODE_IN_A_GENERATION = 12
+_NEW_CODE_IN_A_GENERATION = 24
+_TAKING_DISTRIBUTIONS = (
+    "jaxlife._families",
+    "jaxlife._programs.routines",
+    "jaxlife._inference.spelling",
+)
+"""The modules whose jitted functions keep a trace for each family."""
 
 
 class _Store:
@@ -80,7 +86,7 @@ def _free_unused() -> None:
     _Store.generation = generation
     jitted: Any = type(jax.jit(abs))
     for function in [found for found in gc.get_objects() if type(found) is jitted]:
-        if str(function.__module__).startswith(("jaxlife._families", "jaxlife._programs.routines")):
+        if str(function.__module__).startswith(_TAKING_DISTRIBUTIONS):
             function.clear_cache()
 
 
