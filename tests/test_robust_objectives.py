@@ -32,6 +32,12 @@ def test_robust_errors_match_the_spread_of_the_estimates_under_outliers():
     assert not np.allclose(values(plain.stderr), spread, 0.15)
 
 
+def test_an_outlier_whose_density_underflows_counts_for_nothing():
+    times = np.random.default_rng(0).weibull(2, 200)
+    near, far = (jl.fit(jl.Weibull, [*times, x], density_power, robust=True) for x in (12, 1e4))
+    close(values(far.params) + values(far.stderr), values(near.params) + values(near.stderr), 1e-6)
+
+
 def test_the_likelihood_as_an_objective_has_the_likelihoods_sandwich():
     def likelihood(dist, failures):
         return -dist.logpdf(failures.times).sum()

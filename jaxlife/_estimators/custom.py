@@ -12,6 +12,7 @@ from jaxlife._estimators.base import Build, UsersFunction
 from jaxlife._estimators.distances import Distance
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap
+from jaxlife._programs.substitution import with_powers_in_logs
 
 
 class Failures(NamedTuple):
@@ -50,7 +51,9 @@ class OwnObjective(Distance):
         return _Data(ranks.x, ranks.mean, ranks.hazard_variance, ranks.n[:, 0])
 
     def objective(self, law: FamilyLaw, data: Any) -> Array:
-        value = jnp.asarray(self.function(law.dist, Failures(data.x, data.p, data.n)))
+        failures = Failures(data.x, data.p, data.n)
+        # A robust objective takes a power of the density, which underflows at an outlier.
+        value = with_powers_in_logs(lambda: jnp.asarray(self.function(law.dist, failures)))
         if value.ndim:
             raise ValueError(f"{self} returned shape {value.shape}; sum it to one number.")
         return value

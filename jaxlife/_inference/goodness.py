@@ -1,5 +1,6 @@
 """Goodness-of-fit statistics: distances between the fitted CDF and the Kaplan-Meier estimate."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -112,7 +113,7 @@ def no_meaning_for(kind: str) -> ValueError:
     )
 
 
-def _between_edges(starts: Tails, ends: Tails, steps: np.ndarray) -> np.ndarray:
+def _between_edges(starts: Tails, ends: Sequence[np.ndarray], steps: np.ndarray) -> np.ndarray:
     """Both distances, integrated exactly over the stretches in which the estimate is constant."""
     before, after = np.exp(starts[0]) - steps, np.exp(ends[0]) - steps
 

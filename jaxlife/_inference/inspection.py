@@ -41,4 +41,4 @@ def _extreme_rows(laws: RowDistributions) -> Iterator[np.ndarray]:
 def _times(optimum: Optimum) -> np.ndarray:
     """Every time at which the sample's likelihood reads the formulas."""
     blocks = filter(None, optimum.batch.on_host.observations[:7])
-    return np.concatenate([x[0][b.weight[0] != 0] for b in blocks for x in b[:-1]])
+    return np.concatenate([x[0][b[-1][0] != 0] for b in blocks for x in b[:-1]])

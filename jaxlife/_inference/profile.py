@@ -101,7 +101,7 @@ class Profile:
     """The lower and the upper, by lane. An end beyond these is open."""
 
     def ends(self, side: int, root: Floats) -> Ends:
-        """Stride toward `side`, -1 or 1, until the deviance passes `root` squared, and find where."""
+        """Stride toward `side`, -1 or 1, until the deviance passes `root` squared; find where."""
         path, count = _Path(self, side), len(self.samples)
         root = root + np.zeros(count)
         horizon, stride = self.horizon[int(side > 0)], self.stride.copy()

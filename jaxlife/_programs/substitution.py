@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jax.extend.source_info_util import user_context
@@ -25,6 +26,12 @@ def substituted(program: ClosedJaxpr) -> ClosedJaxpr:
     if not _needs_ours(program.jaxpr):
         return program
     return jax.make_jaxpr(partial(_run, program.jaxpr, program.consts))(*program.in_avals)
+
+
+def with_powers_in_logs(function: Callable[[], Array]) -> Array:
+    """Its result, with exp(a) ** c worked out as exp(c a), whose derivatives survive underflow."""
+    program = jax.make_jaxpr(function)()
+    return _run(program.jaxpr, program.consts)[0]
 
 
 def _needs_ours(program: Jaxpr) -> bool:
@@ -91,17 +98,24 @@ def _run(program: Jaxpr, consts: Sequence[Array], *inputs: Array) -> list[Array]
     values = dict(zip([*program.constvars, *program.invars], [*consts, *inputs], strict=True))
     ends = {last.outvars[0]: call for last, *call in _inlined(program)}
 
+    logs = {e.outvars[0]: e.invars[0] for e in program.eqns if e.primitive.name == "exp"}
+
     def read(variable: Var | Literal) -> Array:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
     for equation, following in zip(program.eqns, [*program.eqns[1:], None]):
         with user_context(equation.source_info.traceback):
-            results = _results(equation, following, list(map(read, equation.invars)))
+            sources = list(map(read, equation.invars))
+            base = equation.invars[0] if equation.primitive.name in ("pow", "sqrt") else None
+            if isinstance(base, Var) and base in logs:
+                results = [jnp.exp(read(logs[base]) * (sources[1] if sources[1:] else 0.5))]
+            else:
+                results = _results(equation, following, sources)
             values.update(zip(equation.outvars, results))
             for variable in ends.keys() & equation.outvars:
-                name, sources = ends[variable]
+                name, arguments = ends[variable]
                 ours = partial(INLINED[name], values[variable])
-                values[variable] = _in_place_of(variable, ours, list(map(read, sources)))
+                values[variable] = _in_place_of(variable, ours, list(map(read, arguments)))
     return list(map(read, program.outvars))
 
 

@@ -43,7 +43,7 @@ def rough_coordinates(search: Search) -> np.ndarray:
         u, places = np.vstack([u, *others]), np.r_[places, failed.repeat(others.shape[1])]
     samples, unit = search.samples[places], search.unit[places]
     if (is_suspect := is_rough(objective, samples, u, unit)).any():
-        found = roughness(objective, *(x[is_suspect] for x in (samples, u, unit))).any(0)
+        found[:] = roughness(objective, *(x[is_suspect] for x in (samples, u, unit))).any(0)
     return found & ~objective.likelihood.held
 
 

@@ -81,7 +81,7 @@ def _misfits(
 
 def as_rough_as(objective: Objective, solution: Solution) -> Objective:
     """The objective, with a solver for any kinks that were found beside this solution."""
-    rough = np.isin(solution.divergence, (KINK, STEP)).any(0)
+    rough = np.asarray(np.isin(solution.divergence, (KINK, STEP)).any(0))
     return Kinked.of(objective, rough) if rough.any() else objective
 
 
@@ -93,7 +93,7 @@ class Kinked(Objective):
 
     @classmethod
     def of(cls, objective: Objective, rough: np.ndarray) -> "Kinked":
-        return cls(*(getattr(objective, field.name) for field in fields(Objective)), rough)
+        return cls(**{f.name: getattr(objective, f.name) for f in fields(Objective)}, rough=rough)
 
     def run(
         self,
