@@ -21,11 +21,14 @@ from jaxlife._families.derived import line_limits, to_line
 from jaxlife._families.moving import settled
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.ranges import Range
+from jaxlife._programs.circuit import Circuit, trace
+from jaxlife._programs.interpreter import interpret
+from jaxlife._programs.jets import number
 from jaxlife._programs.memo import shared
-from jaxlife._programs.routines import map_on_host
+from jaxlife._programs.routines import canonical, map_on_host
 from jaxlife._types import PyTree
 
-_COARSE, _FINE = 256, 4096  # points in a grid
+_COARSE, _FINE = 128, 4096  # points in a grid
 _MASS = 1e-3  # the error that an integral may have: a constant rounded to four digits has less
 _FALL, _MISMATCH = 1e-6, 1e-2  # in a CDF: from its highest value; from the density's integral
 # Distances beyond the data, along a line that is the log of a lifetime. Far from the data a
@@ -67,7 +70,10 @@ class _Survey:
     ) -> None:
         self.model, self.point, self.ends = model, point, ends
         self.x, self.beyond, width = _grid(ends, span, size, model.support.is_discrete)
-        self.log_density, self.cdf, expected = map_on_host(_reading(model), point, self.x)
+        # A composition's CDF is costly, and where it falls its density is undefined.
+        reading = _reading(model, size == _FINE or not model.family._part_families)
+        inputs = [*canonical(np.concatenate(point))[:, None, None], canonical(self.x[None])]
+        self.log_density, self.cdf, expected = (x[0] for x in interpret(reading, inputs))
         masses = np.exp(self.log_density) * width
         self.is_undefined, self.expected = np.isnan(masses), float(expected[0])
         self.masses = np.where(self.is_undefined, 0.0, masses)
@@ -77,7 +83,9 @@ class _Survey:
     def is_suspect(self) -> bool:
         is_undefined = (self.is_undefined & (self.beyond < _NEAR)).any()
         is_off = not abs(self.total - self.expected) < _MASS / 2
-        return bool(is_off or is_undefined or self._falls().any() or self._mismatch() > _MISMATCH)
+        if is_off or is_undefined or np.isnan(self.cdf).all():
+            return bool(is_off or is_undefined)
+        return bool(self._falls().any() or self._mismatch() > _MISMATCH)
 
     def findings(self) -> Iterator[Finding]:
         """The first is the one to report."""
@@ -185,17 +193,17 @@ def _steps(size: int) -> np.ndarray:
 
 
 @shared
-def _reading(model: ParameterMap) -> Callable[..., tuple[Array, Array, Array]]:
+def _reading(model: ParameterMap, reads_cdf: bool) -> Circuit:
     def read(point: PyTree, x: Array) -> tuple[Array, Array, Array]:
         """The log-density, the CDF if it has a closed form, and the mass to be expected."""
         law = model.law(point[1], point[0])
         expected = jnp.exp(law.final_tails[0])
         if law.support.has_atom:
             expected -= jnp.exp(law.log_density(jnp.asarray(law.support.low)))
-        cdf = jnp.nan * x if law.integrates_anywhere else law.cdf(x)
+        cdf = law.cdf(x) if reads_cdf and not law.integrates_anywhere else jnp.nan * x
         return law.log_density(x), cdf, expected
 
-    return read
+    return trace(read, [(number(),) * len(names) for names in (model.known, model.free)], number())
 
 
 def ends_at(model: ParameterMap, fixed: np.ndarray, u: np.ndarray) -> np.ndarray:

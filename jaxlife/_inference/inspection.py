@@ -34,6 +34,8 @@ def _typed_laws(optimum: Optimum) -> RowDistributions | None:
 
 def _extreme_rows(laws: RowDistributions) -> Iterator[np.ndarray]:
     """The unconstrained parameters of the rows in which each one is lowest or highest."""
+    if max(map(len, laws.u)) == 1:
+        return iter([np.concatenate(laws.u)])
     u = np.array(np.broadcast_arrays(*laws.u))
     return iter(u.T[list(dict.fromkeys([*u.argmin(1), *u.argmax(1)]))[:_MOST_ROWS]])
 

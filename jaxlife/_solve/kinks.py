@@ -18,6 +18,7 @@ from jaxlife._types import Floats
 # Distances are in ordinary changes of a coordinate.
 _REACH, _SPREAD, _PROBE = 0.3, 0.02, 1.0
 _PIECES, _ZOOMS = 8, 7
+_SMOOTH_FALL = 200  # at each zoom, a smooth misfit falls 512 times, and that of many kinks only 8
 _UNEXPLAINED = 0.01  # of the change in slope along a line: a smooth objective leaves less
 _PRECISION = 1e-3  # of the tolerance for a value, which so places a smooth coordinate to 1e-6
 _NEWTON_STEPS = 30
@@ -40,7 +41,8 @@ def roughness(
     The piece of the line that the derivatives explain worst is cut up again and again. The misfit
     of a smooth objective shrinks with the piece, and that of a kink or a step stays.
     """
-    count, size = u.shape
+    (count, size), value = u.shape, objective.values(samples, u.T[..., None], is_exact=True)[:, 0]
+    least = LEVEL * tolerance(objective, np.nan_to_num(value, posinf=0.0)).repeat(size)
     reach = _REACH * (unit[:, None] * np.eye(size)).reshape(-1, size)
     # An optimum lies on a kink, which rounding could lose at the end of a piece.
     samples, centre = samples.repeat(size), u.repeat(size, 0) + reach / 29
@@ -51,8 +53,8 @@ def roughness(
         worst = both.argmax(1)
         earlier, misfit = misfit, both[lanes, worst]
         centre, reach = centre + reach * ((2 * worst[:, None] + 1) / _PIECES - 1), reach / _PIECES
-    value = objective.values(samples[::size], u.T[..., None], is_exact=True)[:, 0]
-    least = LEVEL * tolerance(objective, np.nan_to_num(value, posinf=0.0)).repeat(size)
+        if (misfit < np.maximum(least, earlier / _SMOOTH_FALL)).all():
+            break
     kind = np.where(steps[lanes, worst] > np.maximum(least, misfit / 100), STEP, KINK)
     return np.where(misfit > np.maximum(least, earlier / 3), kind, 0).reshape(count, size)
 
