@@ -436,17 +436,46 @@ def test_a_public_call_traces_a_formula_once_and_builds_nothing_again():
     assert jax.tree.structure(dist) == jax.tree.structure(fit.dist)
 
 
-def test_a_worker_in_this_process_leaves_a_family_tied_to_its_globals():
-    class Inline(Executor):
-        def submit(self, function, *args):
-            (future := Future()).set_result(function(*args))
-            return future
+class Inline(Executor):
+    """It is treated as another process is, and does something first."""
 
+    def __init__(self, first=lambda: None):
+        self.first = first
+
+    def submit(self, function, *args):
+        self.first()
+        (future := Future()).set_result(function(*args))
+        return future
+
+
+def test_a_worker_in_this_process_leaves_a_family_tied_to_its_globals():
     module = code()
     del sys.modules[module.__name__]  # so that it is pickled by value, as a notebook's is
     jl.study(module.Scaled, {"rate": 1.0}, 5, reps=2, executor=Inline(), progress=False)
     module.edit(4.0)
     close(module.Scaled(1.0).logsf(1.0), -4.0, 1e-15)
+
+
+@pytest.mark.exhaustive
+def test_a_worker_whose_module_differs_runs_the_study_as_it_was_begun(monkeypatch):
+    class Forgetful(dict):
+        def get(self, payload):
+            return None
+
+    def study(executor):
+        options = {
+            "methods": ["mle", jl.Bayes(module.prior)],
+            "censoring": module.Stopped(),
+            "targets": {"t": module.target},
+            "tests": {"true": {"rate": 1.0}},
+        }
+        found = jl.study(module.Scaled, {"rate": 1.0}, 30, reps=40, executor=executor, **options)
+        return [*found.summary()["mean"], *found.tests().select_dtypes("number").iloc[0]]
+
+    module = code()
+    exact = study(None)
+    monkeypatch.setattr(sys.modules["jaxlife._simulation.study"], "_SENT", Forgetful())
+    close(study(Inline(lambda: module.edit(4.0))), exact, 1e-7)
 
 
 def test_a_formula_that_is_assigned_to_its_class_is_refused():

@@ -63,7 +63,9 @@ class Listing:
     def __init__(self, program: ClosedJaxpr | Jaxpr, depth: int = _RULE_DEPTH) -> None:
         self._original: Any = program
         self._depth, self._is_closed = depth, isinstance(program, ClosedJaxpr)
-        self._kinds = [(v.aval.shape, v.aval.dtype) for v in self._original.invars]
+        self._kinds = _kinds(program.invars)
+        self._library_rules: dict[int, Listing | None] = {}
+        """By the place of their operations. Only a pickle needs them."""
 
     @lazy
     def _content(self) -> tuple[list[_Step], list[Any]]:
@@ -74,7 +76,8 @@ class Listing:
             sources[variable] = _constant(value, variable.aval.dtype)
 
         def source(v: Any) -> Any:
-            return _constant(v.val, v.aval.dtype) if isinstance(v, Literal) else sources[v]  # type: ignore[attr-defined]
+            dtype = v.aval.dtype
+            return _constant(v.val, dtype) if isinstance(v, Literal) else sources[v]
 
         for equation in program.eqns:
             name, params = equation.primitive.name, self._params(equation)
@@ -110,7 +113,7 @@ class Listing:
         reverse mode, the outputs' cotangents."""
         is_forward = equation.primitive.name == "custom_jvp_call"
         inputs, outputs = (
-            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]  # type: ignore[attr-defined]
+            [jax.ShapeDtypeStruct(*kind) for kind in _kinds(variables)]
             for variables in (equation.invars, equation.outvars)
         )
 
@@ -163,10 +166,11 @@ class Listing:
 
     def _operation(self, place: int, equation: JaxprEqn | None) -> Callable[..., Sequence[Any]]:
         name, params, _ = self._content[0][place]
-        if equation is not None and name in _CALLS and _has_nothing_to_keep(equation, params):
+        has_unread_rule = params.get("rule", True) is None
+        if equation is not None and (has_unread_rule or _calls_a_library(equation)):
             return partial(_bind, equation.primitive, equation.params)
         if name in _CALLS:
-            return _call(name, **({"rule": vars(self).get("_rules", {}).get(place)} | params))
+            return _call(name, **({"rule": self._library_rules.get(place)} | params))
         primitive = equation.primitive if equation else _primitives()[name]
         return partial(_bind, primitive, {k: _mapped(_unlisted, v) for k, v in params.items()})
 
@@ -179,12 +183,16 @@ class Listing:
 
     def __getstate__(self) -> dict[str, Any]:
         """With no jaxpr to go back to, it needs the libraries' derivative rules as well."""
-        state = {"_content": self._content, **vars(self), "_original": None}
-        state.pop("program", None)
         for place, equation in enumerate(self._original.eqns if self._original else ()):
             if equation.primitive.name.startswith("custom_") and _calls_a_library(equation):
-                state.setdefault("_rules", {})[place] = self._rule(equation)
+                self._library_rules[place] = self._library_rules.get(place) or self._rule(equation)
+        state = {"_content": self._content, **vars(self), "_original": None}
+        state.pop("program", None)
         return state
+
+
+def _kinds(variables: Sequence[Any]) -> list[tuple[tuple[int, ...], np.dtype]]:
+    return [(variable.aval.shape, variable.aval.dtype) for variable in variables]
 
 
 def is_librarys(about: DebugInfo) -> bool:
@@ -196,10 +204,6 @@ def is_librarys(about: DebugInfo) -> bool:
 def _calls_a_library(equation: JaxprEqn) -> bool:
     key = _CALLS.get(equation.primitive.name)
     return key is not None and is_librarys(equation.params[key].debug_info)
-
-
-def _has_nothing_to_keep(equation: JaxprEqn, params: dict[str, Any]) -> bool:
-    return _calls_a_library(equation) or params.get("rule", True) is None
 
 
 def _constant(value: Any, dtype: Any) -> _Constant | _Opaque:

@@ -51,33 +51,35 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
 
     jitted, work = jax.jit(unwrapped), defaultdict[Any, float](float)
 
-    def evaluate(args: Any, leaves: list[Any], structure: Any) -> Any:
+    def in_jax(leaves: list[Any], structure: Any) -> Any:
+        # A distribution that is unflattened holds its cache key, and is not traced again.
+        with with_cached_traces():
+            return jitted(*structure.unflatten(leaves))
+
+    def evaluate(leaves: list[Any], structure: Any) -> Any:
         arrays = [np.asarray(leaf, jnp.result_type(float)) for leaf in leaves]
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         key = hash((structure, *(array.shape for array in arrays)))
         if work[key] >= WORTH_COMPILING or not math.prod(shape):
-            return jitted(*args)
+            return in_jax(leaves, structure)
         try:
             circuit = _circuit(unwrapped, structure, (((), arrays[0].dtype),) * len(arrays))
         except jax.errors.TracerArrayConversionError:  # it closes over someone's tracer
-            return jitted(*args)
+            return in_jax(leaves, structure)
         work[key] += math.prod(shape) * cost_of(circuit) + CALL_OVERHEAD
         if work[key] >= WORTH_COMPILING:
             with waiting("compiling a function of a distribution"):
-                return jitted(*args)
+                return in_jax(leaves, structure)
         flat = [(x if x.size == 1 else np.broadcast_to(x, shape)).reshape(1, -1) for x in arrays]
         results = [jax.device_put(x.reshape(shape).copy()) for x in interpret(circuit, flat)]
         return circuit.structure.unflatten(results)
 
     @wraps(function)
     def run(*args: Any) -> Any:
-        structure: Any
         leaves, structure = jax.tree.flatten(args)
-        args = structure.unflatten(leaves)  # a distribution now holds its traces
-        with with_cached_traces():
-            if has_accelerator() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-                return jitted(*args)
-            return evaluate(args, leaves, structure)
+        if has_accelerator() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return in_jax(leaves, structure)
+        return evaluate(leaves, structure)
 
     return run
 

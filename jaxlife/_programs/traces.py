@@ -124,7 +124,7 @@ class Traces:
     def record(self, name: str, *args: PyTree) -> None:
         """Trace a call now, which a result may need after the code has changed."""
         if (call := _call_of(name, args)[0]) not in self._traces:
-            with suppress(RecursionError):
+            with suppress(RecursionError, Refused):  # either is raised again if it is used
                 self._record(call)
 
     def arguments(self, name: str) -> tuple[PyTree, ...] | None:
@@ -140,7 +140,10 @@ class Traces:
                 with suppress(HasJittedHelper, ValueError):  # arrays cannot be compared
                     if self._transcript(call) == old.transcript:
                         continue
-            new = self._trace(call, bool(old and old.has_cached_parts))
+            try:
+                new = self._trace(call, bool(old and old.has_cached_parts))
+            except (RecursionError, Refused):
+                return False
             if not (old.is_same(new) if old and new else old is new):
                 return False
             # The next comparison is quicker with the inner programs that JAX now has in its cache.

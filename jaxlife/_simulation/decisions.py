@@ -74,9 +74,9 @@ class Decisions:
         own, (design, cell) = self._problem, (self._resampler.design, self._resampler.cell)
         if family is own.model.family and not values:
             return own
-        return replace(
-            own, likelihood=design.rival(cell, family, self._held(family, values)), near=None
-        )
+        with design.formulas():
+            rival = design.rival(cell, family, self._held(family, values))
+        return replace(own, likelihood=rival, near=None)
 
     def _likelihood_ratio(self, null: Null) -> tuple[np.ndarray, ...]:
         """As in `lr_test`, a fit with no finite optimum takes part with its supremum."""

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, ClassVar
@@ -117,6 +118,13 @@ class Design:
     seed: int
 
     can_compile: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        vars(self)["_rivals"] = list(map(cache_key_of, self.inquiry.other_families))
+
+    def formulas(self) -> AbstractContextManager[None]:
+        """Within this block, every family that it fits is as it was when the study began."""
+        return in_force(*vars(self)["_rivals"], self.model.traces)
 
     @lazy
     def quantities(self) -> list[str]:

@@ -18,7 +18,6 @@ from jaxlife._likelihoods.rowwise import RowLikelihood, RowSource
 from jaxlife._likelihoods.user import LoglikLikelihood
 from jaxlife._messages import brief
 from jaxlife._programs.memo import lazy
-from jaxlife._programs.traces import in_force
 from jaxlife._simulation.design import (
     Design,
     checked_options,
@@ -71,7 +70,7 @@ class ModelCell(RowCell):
 @dataclass(frozen=True)
 class ModelDesign(Design):
     def likelihood(self, cell: Any) -> RowLikelihood:
-        with in_force(self.model.traces):
+        with self.formulas():
             return cell.bound(self.model.family, dict(zip(self.model.known, self.fixed(cell))))
 
     def rival(self, cell: Any, family: Any, values: dict[str, float]) -> RowLikelihood:
