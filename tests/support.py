@@ -4,12 +4,14 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxlife as jl
+from jaxlife._programs.routines import map_on_host
 
 ROOT = Path(__file__).parent.parent
 FIELD = ROOT.parent / "shared" / "data" / "field"
@@ -51,6 +53,18 @@ def cases(values, quick):
 
 def close(actual, expected, rtol, atol=0.0):
     np.testing.assert_allclose(np.asarray(actual, float), np.asarray(expected, float), rtol, atol)
+
+
+def jets(function, points):
+    """By point: the value, and the gradient and Hessian, of which the first is by reverse mode."""
+
+    def gradient(u):
+        value, slopes = jax.value_and_grad(lambda at: function(*at))(u)
+        return slopes, (value, slopes)
+
+    jet = jax.jacfwd(gradient, has_aux=True)
+    hessian, (value, slopes) = map_on_host(lambda _, u: jet(u), (), np.asarray(points, float))
+    return value, slopes, hessian
 
 
 def values(named):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy import special
-from support import cases, close
+from support import cases, close, jets
 
 import jaxlife as jl
 from jaxlife._families.corners import has_corners
@@ -41,19 +41,120 @@ def test_corners_are_found_however_they_are_written():
         assert has_corners(program.jaxpr) == (function not in SMOOTH), program
 
 
-@pytest.mark.parametrize("way", cases(WHOLE_YEARS, lambda way: way == "floor division"))
-def test_a_hazard_that_steps_each_year_has_the_exact_maximum(way):
+def yearly(way):
     class Yearly(jl.Family):
         rate: float = jl.positive()
 
         def hazard(self, x):
             return self.rate * (1 + WHOLE_YEARS[way](x))
 
-    x = np.array([0.3, 0.8, 1.1, 1.45, 1.9, 2.2, 2.7, 3.05, 4.6])
-    years = np.floor(x)
-    exposure = years * (years + 1) / 2 + (1 + years) * (x - years)
-    rate = len(x) / exposure.sum()
-    fit = jl.fit(Yearly, x)
+    return Yearly
+
+
+AGES = np.array([0.3, 0.8, 1.1, 1.45, 1.9, 2.2, 2.7, 3.05, 8.6])
+YEARS = np.floor(AGES)
+EXPOSURE = YEARS * (YEARS + 1) / 2 + (1 + YEARS) * (AGES - YEARS)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("way", WHOLE_YEARS)
+def test_each_way_of_stepping_has_the_same_integral(way):
+    close(yearly(way)(0.5).cumulative_hazard(AGES), 0.5 * EXPOSURE, 1e-10)
+
+
+def test_a_hazard_that_steps_each_year_has_the_exact_maximum():
+    fit, rate = jl.fit(yearly("floor division"), AGES), len(AGES) / EXPOSURE.sum()
     assert fit.status == jl.Status.CONVERGED
     close(fit.params["rate"], rate, 1e-7)
-    close(fit.loglik, np.log(rate * (1 + years)).sum() - len(x), 1e-8)
+    close(fit.loglik, np.log(rate * (1 + YEARS)).sum() - len(AGES), 1e-8)
+
+
+class ChangePoint(jl.Family):
+    a: float = jl.positive()
+    b: float = jl.positive()
+    change: float = jl.positive()
+
+    def hazard(self, x):
+        return jnp.where(x > self.change, self.b, self.a)
+
+
+class ChangePointByDensity(jl.Family):
+    a: float = jl.positive()
+    b: float = jl.positive()
+    change: float = jl.positive()
+
+    def logpdf(self, x):
+        late = jnp.log(self.b) - self.a * self.change - self.b * (x - self.change)
+        return jnp.where(x > self.change, late, jnp.log(self.a) - self.a * x)
+
+
+def test_a_hazard_with_one_step_passes_the_check():
+    class OneStep(jl.Family):
+        a: float = jl.positive()
+        b: float = jl.positive()
+
+        def hazard(self, x):
+            return jnp.where(x > 1, self.b, self.a)
+
+    jl.check_family(OneStep)
+
+
+def test_a_hazard_with_many_steps():
+    class Seasonal(jl.Family):
+        rate: float = jl.positive()
+
+        def hazard(self, x):
+            return jnp.where(x % 1 < 0.25, self.rate, 0.0)
+
+    x = np.array([1e-9, 0.25, 0.6, 1, 7.1, 40.3])
+    exposure = np.floor(x) / 4 + np.minimum(x % 1, 0.25)
+    close(Seasonal(2.0).cumulative_hazard(x), 2 * exposure, 1e-9)
+    with pytest.warns(jl.AccuracyWarning):
+        assert np.isnan(Seasonal(2.0).logsf(500.0))
+
+
+def mean_with_change(a, b, change):
+    return -jnp.expm1(-a * change) / a + jnp.exp(-a * change) / b
+
+
+def shortfall_with_change(a, b, change):
+    """Above the first decile, which comes before the change."""
+    decile = -np.log(0.9) / a
+    return decile + mean_with_change(a, b, change - decile)
+
+
+MOVING = {
+    "tail by hazard": (lambda *u: ChangePoint(*u).logsf(3.0), lambda a, b, c: -a * c - b * (3 - c)),
+    "tail by density": (
+        lambda *u: ChangePointByDensity(*u).logsf(3.0),
+        lambda a, b, c: -a * c - b * (3 - c),
+    ),
+    "mean by hazard": (lambda *u: ChangePoint(*u).mean(), mean_with_change),
+    "mean by density": (lambda *u: ChangePointByDensity(*u).mean(), mean_with_change),
+    "a limit that moves": (
+        lambda a, b, c: jl.PiecewiseExponential(1.0)(a, b).tail_value_at_risk(0.1),
+        lambda a, b, c: shortfall_with_change(a, b, 1.0),
+    ),
+    "an indicator": (
+        lambda a, b, c: jl.Exponential(a).expect(lambda x: x > b * c),
+        lambda a, b, c: jnp.exp(-a * b * c),
+    ),
+    "a kink": (
+        lambda a, b, c: jl.Exponential(a).expect(lambda x: jnp.maximum(x - c**2, 0)),
+        lambda a, b, c: jnp.exp(-a * c**2) / a,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", cases(MOVING, lambda name: name == "an indicator"))
+def test_a_corner_that_moves_has_its_share_in_the_derivatives(name):
+    points = [(0.5, 2.0, 1.0), (1.3, 0.4, 2.2)]
+    for found, expected in zip(*(jets(function, points) for function in MOVING[name])):
+        close(found, expected, 1e-7, 1e-8)
+
+
+def test_the_mean_of_many_pieces():
+    cuts, rates = np.arange(1.0, 13), np.linspace(0.05, 0.6, 13)
+    survival = np.exp(-np.append(0, np.cumsum(rates[:-1])))
+    expected = (survival * np.append(-np.expm1(-rates[:-1]), 1) / rates).sum()
+    close(jl.PiecewiseExponential(*cuts)(*rates).mean(), expected, 1e-9)

@@ -82,6 +82,7 @@ CASES = [
     *(("integer_pow", "f", partial(lax.integer_pow, y=y)) for y in (-7, -2, -1, 0, 2, 3, 4, 6)),
     ("integer_pow", "i", partial(lax.integer_pow, y=5)),
     ("round", "f", jnp.round),
+    ("round", "f", lax.round),
     ("select_n", "bff", lax.select_n),
     ("select_n", "bff", lambda which, x, y: lax.select_n(which[0, 0], x, y)),
     ("select_n", "kfff", lax.select_n),
@@ -131,7 +132,6 @@ CASES = [
 ]
 LACKING = [
     ("sort", "r", jnp.sort),
-    ("round", "f", lax.round),
     ("pad", "ff", lambda x, y: lax.pad(x, y[0, 0], [(0, 0, 1), (-1, 0, 0)])),
     ("gather", "fk", lambda x, at: jnp.take(x.ravel(), 4 * at)),
     ("gather", "fk", lambda x, at: x[at % 2, at]),

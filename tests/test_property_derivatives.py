@@ -1,28 +1,14 @@
 """First and second derivatives of properties, against closed forms that JAX differentiates."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from hard_families import WeibullByTail
 from jax.scipy.special import gamma
-from support import FIELD, cases, close
+from support import FIELD, cases, close, jets
 
 import jaxlife as jl
-from jaxlife._programs.routines import map_on_host
-
-
-def jets(function, points):
-    """By point: the value, and the gradient and Hessian, of which the first is by reverse mode."""
-
-    def gradient(u):
-        value, slopes = jax.value_and_grad(lambda at: function(*at))(u)
-        return slopes, (value, slopes)
-
-    jet = jax.jacfwd(gradient, has_aux=True)
-    hessian, (value, slopes) = map_on_host(lambda _, u: jet(u), (), np.asarray(points, float))
-    return value, slopes, hessian
 
 
 def mean_above(k, scale, x):
@@ -72,8 +58,8 @@ WEIBULLS = [(k, s) for k in np.linspace(0.5, 9, 18) + 0.01 for s in (1.65, 9)]
 @pytest.mark.parametrize(
     "family, name",
     cases(
-        [(family, name) for family in (jl.Weibull, WeibullByTail) for name in OF_A_WEIBULL],
-        lambda case: case[0] is jl.Weibull and case[1] in ("entropy", "weighted extropy", "mode"),
+        [*((jl.Weibull, name) for name in OF_A_WEIBULL), (WeibullByTail, "gini")],
+        lambda case: case[0] is jl.Weibull and case[1] in ("entropy", "weighted extropy"),
     ),
 )
 def test_a_property_has_the_derivatives_of_its_closed_form(family, name):

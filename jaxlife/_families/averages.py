@@ -40,12 +40,17 @@ Functions = Callable[[Point], Sequence[Value]]
 
 
 def averages(
-    law: FamilyLaw, functions: Functions, lower: Any = None, upper: Any = None
+    law: FamilyLaw,
+    functions: Functions,
+    lower: Any = None,
+    upper: Any = None,
+    breakpoints: Array | None = None,
 ) -> list[Value]:
     """Each function's mean, given that lower < X <= upper. For one distribution.
 
     The factor is infinite if the mean is, and NaN if it has no sign. The doubt is 1 if the mean
-    could not be found to the promised accuracy, and otherwise 0.
+    could not be found to the promised accuracy, and otherwise 0. The functions may jump or kink at
+    the `breakpoints`.
     """
     support, (low, high) = law.support, law.ends
     log_mass = log_probability(law, lower, upper)
@@ -53,8 +58,10 @@ def averages(
         low if lower is None else jnp.maximum(lower, low),
         high if upper is None else jnp.minimum(upper, high),
     )
+    known = [x for x in (breakpoints, law.breakpoints()) if x is not None]
+    cuts = jnp.concatenate(known) if known else None
     if not (support.has_atom or support.is_discrete or support.is_defective):
-        return _along(law, Continued.of(law, line), functions, log_mass)
+        return _along(law, Continued.of(law, line), functions, log_mass, cuts)
     limits = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
     atoms, stretches = atoms_of(law, *limits)
 
@@ -74,7 +81,7 @@ def averages(
         # An empty stretch is given a harmless one to integrate, and no weight.
         stretch = Line(jnp.where(exists, start, law.inner_point), jnp.where(exists, end, high))
         mass = None if support.is_discrete else jnp.where(exists, mass, -jnp.inf)
-        found = _along(law, Continued.of(smoothed, stretch), with_mass, mass, exists)
+        found = _along(law, Continued.of(smoothed, stretch), with_mass, mass, cuts, exists)
         logs = (value.log if mass is None else value.log + mass for value in found)
         parts.append([v._replace(log=jnp.where(exists, a, -jnp.inf)) for v, a in zip(found, logs)])
     totals = (_total(Value(*map(jnp.stack, zip(*column)))) for column in zip(*parts))
@@ -107,6 +114,7 @@ def _along(
     density: Continued,
     functions: Functions,
     log_mass: Array | None,
+    breakpoints: Array | None,
     is_needed: Array | bool = True,
 ) -> list[Value]:
     """Each function's mean over this part of the density, given its mass; or else its integral."""
@@ -131,7 +139,8 @@ def _along(
         return jnp.exp(mass - log_mass)
 
     guide = share_between if is_mean and not law.integrates_anywhere else None
-    panels = adaptive.integrate(integrands, 1 + len(infinite), log_mass, guide, is_needed)
+    cuts = None if breakpoints is None else line.z(breakpoints)
+    panels = adaptive.integrate(integrands, 1 + len(infinite), log_mass, guide, is_needed, cuts)
     totals, errors = panels.value.sum(1), panels.relative_error
     is_whole = (jnp.abs(panels.log_mass - log_mass) < LEAST_MASS) & (errors[0] < ACCURACY)
     unit, whole = (panels.scale[0], totals[0]) if is_mean else (0.0, 1.0)

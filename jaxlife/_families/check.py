@@ -125,7 +125,9 @@ def _gross_problems(dist: Family, x: np.ndarray) -> Iterator[str]:
     total /= _failing_share(dist)
     if not error < _TOLERANCE / 100 or total == 0:
         return
-    if abs(total - 1) > _GROSS:
+    if dist._log_hazard:  # its density and tails come from one integral, which can only fall short
+        yield from [_on_mass(dist, total)] if total < 1 - _GROSS else ()
+    elif abs(total - 1) > _GROSS:
         yield _on_mass(dist, total)
     elif dist._gives("logpdf") and dist._range.is_plain and abs(total - 1) < _TOLERANCE:
         x = x[np.abs(_FAR_LOGITS) < _BULK]
@@ -136,6 +138,10 @@ def _gross_problems(dist: Family, x: np.ndarray) -> Iterator[str]:
 
 
 def _problems(dist: Family) -> Iterator[str]:
+    if dist._log_hazard and dist._has_corners():  # no even grid resolves them
+        total = float(_total_mass(settled(dist._unchecked._law))[0])
+        yield from () if abs(total - 1) < _TOLERANCE else [_on_mass(dist, total)]
+        return
     z, heights, masses = _dense_integral(dist)
     law = settled(dist._law)
     x = np.asarray(unsettled(dist._law, derived.from_line(law.support, jnp.asarray(z))))

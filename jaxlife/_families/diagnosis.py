@@ -53,7 +53,7 @@ def check_counts(distributions: Iterable[Family]) -> None:
 
 
 def _is_discrete(dist: Family) -> str | None:
-    if not dist._gives("logpdf"):
+    if not dist._gives("logpdf") or dist._log_hazard:
         return None
     for first in (1, 0):
         masses = np.exp(_log_density(FamilyLaw(dist), np.arange(first, _COUNTS, dtype=float)))

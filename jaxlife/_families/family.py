@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlife._families import counting, definition, derived, integrated
-from jaxlife._families.adoption import has_corners, other_tail
+from jaxlife._families.adoption import bare, has_corners, other_tail
+from jaxlife._families.breakpoints import breakpoints
 from jaxlife._families.definition import DEFINING, FORMULAS, TAILS
 from jaxlife._families.guards import as_floats, public
 from jaxlife._families.law import broadcast
+from jaxlife._families.line import Line
 from jaxlife._families.moving import settled, settled_time, unsettled
 from jaxlife._families.parametric import SKETCH, Parametric, class_or_instance_method
 from jaxlife._families.properties import Properties
@@ -101,6 +103,18 @@ class Family(Properties, Structure):
         """Whether what it integrates may jump or kink, which only an adaptive rule resolves."""
         integrand = getattr(self._log_hazard or self._logpdf, "__wrapped__", None)
         return integrand is not None and has_corners(integrand, self)
+
+    def _breakpoints(self) -> Array | None:
+        """Of one distribution: where its formula jumps or kinks, padded with NaN, if anywhere."""
+        formulas = (self._log_hazard, self._logpdf, self._logsf, self._logcdf)
+        typed = next((f.__wrapped__ for f in formulas if hasattr(f, "__wrapped__")), None)
+        if typed is None or self._range.is_discrete:
+            return None
+        return breakpoints(
+            lambda x, *values: typed(bare(self, values), x),
+            list(self.params.values()),
+            Line(*self._ends()),
+        )
 
     def _ends(self) -> tuple[Any, Any]:
         return self._range.low, self._range.high

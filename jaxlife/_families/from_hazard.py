@@ -9,22 +9,24 @@ from jax.lax import stop_gradient
 
 from jaxlife._families import integrated
 from jaxlife._families.accuracy import ACCURACY
-from jaxlife._families.law import broadcast
-from jaxlife._families.line import Continued, Line
-from jaxlife._families.moving import settled, settled_time
+from jaxlife._families.law import Law, broadcast
+from jaxlife._families.line import Line
+from jaxlife._families.moving import Settled, settled, settled_time
 from jaxlife._families.parametric import SKETCH
 from jaxlife._families.ranges import Support
-from jaxlife._numerics import adaptive
 from jaxlife._numerics.derivatives import for_each
-from jaxlife._numerics.logspace import Tails, log_failure
+from jaxlife._numerics.logspace import Tails, log, log_failure, log_sum
 
 _SKETCH_NODES = 24
+_SHORT = 1e-13
 
 
 class _Hazard(NamedTuple):
     """The hazard in the place of a density, for the integrators."""
 
     dist: Any
+    start: Array | None = None
+    """If it is to be integrated from there, and not from the end of the support."""
 
     @property
     def support(self) -> Support:
@@ -32,8 +34,10 @@ class _Hazard(NamedTuple):
 
     @property
     def ends(self) -> tuple[Any, Any]:
-        return self.dist._ends()
+        low, high = self.dist._ends()
+        return low if self.start is None else self.start, high
 
+    @jax.jit
     def log_density(self, x: Array) -> Array:
         return self.dist._log_hazard(x)
 
@@ -49,23 +53,51 @@ def tails(dist: Any, x: Array) -> Tails:
         where = settled(hazard), settled_time(hazard, x)
         total = integrated.log_integral_below(*where, nodes=_SKETCH_NODES)
     elif dist._has_corners():
-        # Moving x would move the nodes across a jump unseen, so its slope is put in by hand.
-        at = stop_gradient(x)
-        total = for_each(_adaptively, hazard, at)
-        total += jnp.where(total > -jnp.inf, jnp.exp(hazard.log_density(at) - total) * (x - at), 0)
+        total = _piece_by_piece(dist, x)
     else:
         where = settled(hazard), settled_time(hazard, x)
         total = integrated.log_integral_below(*where)
         if not dist._is_unchecked:
-            finer = integrated.log_integral_below(*stop_gradient(where), is_finer=True)
-            is_steady = (total == finer) | (jnp.abs(total - finer) < ACCURACY / 2)
-            total += jnp.where(is_steady, 0.0, jnp.nan)
+            total += jnp.where(_error(total, *where) < ACCURACY / 2, 0.0, jnp.nan)
     return log_failure(jnp.exp(total), total), -jnp.exp(total)
 
 
-def _adaptively(hazard: Any, x: Array) -> Array:
-    """The log of the cumulative hazard, wherever its jumps and kinks are."""
-    along = Continued.of(hazard, Line(hazard.ends[0], x))
-    panels = adaptive.integrate(along.integrand, 1, -jnp.inf)
-    doubt = jnp.where(panels.relative_error[0] < ACCURACY, 0.0, jnp.nan)
-    return panels.scale[0] + jnp.log(panels.value[0].sum()) + doubt
+def _error(total: Array, hazard: Law, y: Array) -> Array:
+    """The relative error of an integral, by a finer rule."""
+    finer = integrated.log_integral_below(*stop_gradient((hazard, y)), is_finer=True)
+    return stop_gradient(jnp.where(total == finer, 0.0, jnp.abs(total - finer)))
+
+
+def _piece_by_piece(dist: Any, x: Array) -> Array:
+    """The log of the cumulative hazard, from the smooth pieces between its jumps and kinks."""
+    starts, masses, errors = for_each(_whole_pieces, dist)
+    has_begun = starts < x[..., None]
+    is_over = has_begun[..., 1:]
+    is_own = has_begun & (jnp.cumsum(has_begun, -1) == has_begun.sum(-1, keepdims=True))
+    own, error = _piece(dist, jnp.where(is_own, starts, 0.0).sum(-1), x)
+    before = jnp.where(is_over, masses, 0.0).sum(-1)
+    total = log_sum(
+        [own, jnp.where(before == 0, -jnp.inf, log(jnp.where(before == 0, 1.0, before)))]
+    )
+    error = jnp.where(error == 0, 0.0, error * jnp.exp(own - total))
+    error += jnp.where(before == 0, 0.0, jnp.where(is_over, errors, 0.0).sum(-1) / jnp.exp(total))
+    # Past the last breakpoint that there was room for, there may be others.
+    return total + jnp.where((error < ACCURACY / 2) & ~has_begun[..., -1], 0.0, jnp.nan)
+
+
+@jax.jit
+def _whole_pieces(dist: Any) -> tuple[Array, Array, Array]:
+    """Where each piece starts; and of all but the last, its integral with its absolute error."""
+    starts = jnp.append(dist._ends()[0], dist._breakpoints())
+    total, error = _piece(dist, starts[:-1], starts[1:])
+    mass = jnp.where(total == -jnp.inf, 0.0, jnp.exp(total))
+    return starts, mass, stop_gradient(mass * error)
+
+
+def _piece(dist: Any, start: Array, end: Array) -> tuple[Array, Array]:
+    hazard = Settled(_Hazard(dist, start))
+    # The rule reads the hazard at the end itself, which must therefore be short of any jump there.
+    end -= stop_gradient(jnp.minimum(_SHORT * jnp.abs(end), (end - start) / 2))
+    y = jnp.exp(Line(*hazard.law.ends).z(end))
+    total = integrated.log_integral_below(hazard, y)
+    return total, _error(total, hazard, y)

@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 
 from jaxlife._families.accuracy import ACCURACY, LEAST_MASS
 from jaxlife._families.derived import landmark, line_limits, line_logpdf, to_line
-from jaxlife._families.law import Law, broadcast
+from jaxlife._families.law import FamilyLaw, Law, broadcast
 from jaxlife._families.line import Continued, Line
 from jaxlife._families.moving import Settled
 from jaxlife._numerics import adaptive
@@ -130,7 +130,9 @@ def _survey(law: Law) -> _Survey:
     # A settled law is on this same line, but does not know how doubtful it is beside an end.
     own = law.law if isinstance(law, Settled) else law
     density = Continued.of(own, Line(*own.ends))
-    panels = adaptive.integrate(density.integrand, 1, 0.0)
+    breakpoints = own.breakpoints() if isinstance(own, FamilyLaw) else None
+    cuts = None if breakpoints is None else density.line.z(breakpoints)
+    panels = adaptive.integrate(density.integrand, 1, 0.0, cuts=cuts)
     unit, defect = jnp.exp(panels.scale[0]), jnp.abs(panels.log_mass)
     return _Survey(
         *(panels.low, panels.high, unit * panels.value[0], unit * panels.error[0]),

@@ -88,6 +88,10 @@ class FamilyLaw(NamedTuple):
             return self.dist._cdf(x)
         return self._confined(self.dist._cdf, self.floored(x), 0.0, jnp.exp(self.final_tails[0]))
 
+    def breakpoints(self) -> Array | None:
+        """Of one distribution: where its density is known to jump or kink, padded with NaN."""
+        return self.dist._breakpoints()
+
     def log_shares(self, x: Array) -> list[Array]:
         """For each of the model's causes or components, the log of its share of failures at x."""
         return self.dist._log_shares(x)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -62,6 +63,7 @@ class Settled(NamedTuple):
     def integrates_anywhere(self) -> bool:
         return self.law.integrates_anywhere
 
+    @jax.jit
     def log_density(self, y: Array) -> Array:
         """Where x has been rounded, the line's own slope makes up the difference."""
         line, z = Line(*self.law.ends), log(y)

@@ -13,8 +13,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlife._families.atoms import Atoms
 from jaxlife._families.averages import Value, averages, log_probability
+from jaxlife._families.breakpoints import breakpoints
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.line import Point
+from jaxlife._families.line import Line, Point
 from jaxlife._numerics.derivatives import for_each
 from jaxlife._numerics.logspace import expm1_ratio, log1p_ratio, polynomial
 from jaxlife._programs.jets import number
@@ -147,9 +148,11 @@ def moment_beyond(law: FamilyLaw, side: float, order: Array, t: Array, centre: A
     return jnp.where(is_possible, value, jnp.nan), jnp.where(is_possible, doubt, 0.0)
 
 
-def _integral(law: FamilyLaw, function: Callable[[Point], Value], *ends: Any) -> Checked:
+def _integral(
+    law: FamilyLaw, function: Callable[[Point], Value], *ends: Any, cuts: Array | None = None
+) -> Checked:
     """Against dF, over lower < x <= upper."""
-    (mean,) = averages(law, lambda point: [function(point)], *ends)
+    (mean,) = averages(law, lambda point: [function(point)], *ends, breakpoints=cuts)
     log_mass = log_probability(law, *ends)
     is_empty = log_mass == -jnp.inf
     if all(end is not None for end in ends):
@@ -201,7 +204,8 @@ def expectation(
     law: FamilyLaw, function: Any, known: tuple[Array, ...], lower: Any, upper: Any
 ) -> Checked:
     of_x = jnp.vectorize(lambda x: jnp.asarray(function(x, *known), float))
-    return _integral(law, partial(of_time, of_x), lower, upper)
+    cuts = breakpoints(function, known, Line(*law.ends))
+    return _integral(law, partial(of_time, of_x), lower, upper, cuts=cuts)
 
 
 @summary

@@ -73,18 +73,22 @@ def integrate(
     log_mass: Any,
     share_between: Callable[[Array], Array] | None = None,
     is_needed: Array | bool = True,
+    cuts: Array | None = None,
 ) -> Panels:
     """Integrate `count` integrands, the first of which should come to exp(`log_mass`).
 
     `share_between(edges)`, if the tails are known, gives each panel's true share of that mass.
-    An integral that is not needed takes no rounds, and is 0.
+    An integral that is not needed takes no rounds, and is 0. `cuts` are places at which an
+    integrand jumps or kinks. They become edges, whose derivatives carry those of a moving jump.
     """
     slots = jnp.arange(_ROUNDS * _PIECES).reshape(_ROUNDS, _PIECES)
     log_mass = stop_gradient(log_mass)
 
     def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
         done, panels, low, high, _ = state
-        new = _pieces(integrands, _edges(low, high), panels.scale, log_mass, share_between)
+        edges = _edges(low, high) if cuts is None else _onto(cuts, _edges(low, high))
+        inward = integrands if cuts is None else lambda z: integrands(_clear_of_edges(z))
+        new = _pieces(inward, edges, panels.scale, log_mass, share_between)
         shrink = jnp.exp(panels.scale - new.scale)[:, None]
         is_new = (slots // _PIECES == done).ravel()
 
@@ -131,6 +135,27 @@ def _edges(low: Array, high: Array) -> Array:
     spread = jnp.sinh(start + (jnp.arcsinh(high) - start) * steps)
     edges = jnp.where(high - low < 1, low + (high - low) * steps, spread)
     return jnp.where(steps == 0, low, jnp.where(steps == 1, high, edges))
+
+
+def _onto(cuts: Array, edges: Array) -> Array:
+    """Move each inner edge to the nearest of the cuts that are nearer to it than to the others."""
+    gaps = stop_gradient(jnp.abs(cuts[:, None] - edges[1:-1]))
+    is_inside = ((cuts > edges[0]) & (cuts < edges[-1]))[:, None]
+    is_own = is_inside & (jnp.arange(_PIECES - 1) == gaps.argmin(1)[:, None])
+    is_chosen = is_own & (
+        jnp.arange(len(cuts))[:, None] == jnp.where(is_own, gaps, jnp.inf).argmin(0)
+    )
+    inner = jnp.where(
+        is_chosen.any(0), jnp.where(is_chosen, cuts[:, None], 0.0).sum(0), edges[1:-1]
+    )
+    return jnp.concatenate([edges[:1], inner, edges[-1:]])
+
+
+def _clear_of_edges(z: Array) -> Array:
+    """The nodes of each panel, with the two at its ends on its own side of any jump there."""
+    inward = np.pad([1.0, *np.zeros(_DEGREE - 1), -1.0], 1)
+    width = z[:, -2:-1] - z[:, 1:2]
+    return z + stop_gradient(inward * jnp.minimum(1e-12 * (1 + jnp.abs(z)), width / 1e3))
 
 
 def _pieces(

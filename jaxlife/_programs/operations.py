@@ -117,6 +117,8 @@ def _elementwise(node: Node) -> Operation | None:
             return np.right_shift
         case "round" if params["rounding_method"] == 1:  # to even
             return np.rint
+        case "round":
+            return lambda x: np.trunc(x) + np.sign(x) * (np.abs(np.modf(x)[0]) >= 0.5)
         case "item" if node.inputs[0].dtype is not None:
             return lambda vector: in_full(vector, node.inputs[0].shape)[node.value]
         case "item":

@@ -37,6 +37,9 @@ class _Piecewise(HazardFamily):
         logs = (jnp.where((x > a) & (x <= b), log(rate), 0.0) for rate, (a, b) in self._rated)
         return sum(logs, -self._cumulative_hazard(x))
 
+    def _breakpoints(self) -> Array:
+        return jnp.array([start for start, _ in self._pieces[1:]])
+
     def _cumulative_hazard(self, x: Array) -> Array:
         exposures = (rate * jnp.clip(x - a, 0.0, b - a) for rate, (a, b) in self._rated)
         return sum(exposures, jnp.zeros(()))
