@@ -144,7 +144,9 @@ def test_the_edge_of_a_support_is_no_spike():
         def logpdf(self, x):
             return jnp.where(x < self.end, -jnp.log(self.end), -jnp.inf)
 
-    assert "unbounded" not in failed(Uniform, [1.0, 2.0, 3.0], "Uniform").message
+    fit = jl.fit(Uniform, [1.0, 2.0, 3.0])
+    assert "unbounded" not in fit.message
+    close(fit.loglik, -3 * np.log(3), 1e-9)
 
 
 def test_every_runaway_is_named_and_their_limit_is_given():

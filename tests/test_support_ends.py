@@ -60,6 +60,33 @@ def test_a_wald_interval_stops_at_the_first_failure(method):
     assert "bootstrap" not in fit.message and ("profile" in fit.message) == (method == "mle")
 
 
+def test_a_threshold_that_rows_share_stops_at_the_first_failure():
+    class Shared(jl.Model):
+        threshold: float = jl.real()
+        shape: float = jl.positive()
+        b: float = jl.real(size=2)
+
+        def distribution(self, row):
+            scale = jnp.exp(self.b[0] + self.b[1] * row.x)
+            return jl.Shifted(jl.Weibull)(self.threshold, self.shape, scale)
+
+    x = {"x": np.arange(46) // 23}
+    times = 10 + np.tile(jl.datasets.ball_bearings().lower - 10, 2) * (1 + x["x"])
+    regression = jl.regress(jl.Shifted(jl.Weibull), times, {"scale": "x"}, x)
+    model = jl.fit(Shared, times, covariates=x)
+    for method in "wald", "profile":
+        low, high = regression.confint(method=method)["threshold"]
+        assert low < regression.params["threshold"] < high <= times.min()
+        close(model.confint(method=method)["threshold"], [low, high], 1e-5)
+    close(model.interval(lambda m: m.threshold)[1], times.min(), 1e-12)
+
+
+def test_an_end_that_two_parameters_set_is_beyond_the_last_time():
+    fit = jl.fit(jl.GeneralizedPareto, jl.datasets.ball_bearings())
+    low, high = fit.interval(lambda d: d.support[1])
+    assert low == 173.4 < high
+
+
 @pytest.mark.parametrize(
     "family, truth, n",
     cases(

@@ -12,111 +12,137 @@ import math
 import numpy as np
 
 from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._families.parameters import ParameterMap
 from jaxlife._families.validity import ends_at
 from jaxlife._inference.abrupt_ends import REGULAR_POWER, ends_and_powers
 from jaxlife._inference.estimands import Estimand
 from jaxlife._inference.optimum import Optimum
 from jaxlife._inference.profile_intervals import parameter_profile
+from jaxlife._likelihoods.lifetimes import LifetimeLikelihood
 from jaxlife._numerics.brackets import Bracket, narrow, widen
 from jaxlife._programs.memo import lazy
 
 _NUDGE = 1e-3  # of an ordinary change
-_SAME = 1e-9  # of an end's move: a function that differs from the end by less is that end
+_SAME = 1e-9  # of a change: less than this is rounding
+_INWARD = np.array([1, -1])  # the direction in which each end closes on the data
 
 
 class SupportEnds:
-    """Of an optimum's samples. Limits are by sample, and then low and high."""
+    """Of an optimum's samples. Limits are by sample, and then low and high.
+
+    A *lane* is a place among the samples that converged.
+    """
 
     def __init__(self, optimum: Optimum, level: float, is_one_sided: bool = False) -> None:
         """A one-sided bound is an end of an interval of this level, as in `Request`."""
         self._optimum, self._miss = optimum, (1 - level) / (1 + is_one_sided)
-        likelihood, self._samples = optimum.likelihood, np.flatnonzero(optimum.converged)
-        self._applies = likelihood.model.support.moves and len(self._samples) > 0
-        self._applies &= likelihood.parameters is likelihood.model
-        self._applies &= not likelihood.model.has_covariates
+        self._likelihood, self._samples = optimum.likelihood, np.flatnonzero(optimum.converged)
+        self._applies = self._likelihood.model.support.moves and len(self._samples) > 0
 
     def of_parameter(self, index: int, limits: np.ndarray, method: str) -> np.ndarray:
         """The limits that a method gave, amended if this parameter alone sets an end."""
-        if not self._applies or (side := self._side_set_by(index)) is None:
+        if not self._applies or (end := self._end_set_by(index)) is None:
             return limits
         optimum, samples, limits = self._optimum, self._samples, limits.copy()
-        constrain = optimum.likelihood.model.ranges[index].constrain
-        # The direction in which the parameter closes on the data.
-        inward = int(np.sign(self._moves[index, side]) * (1 - 2 * side))
-        bound = constrain(self._bound(index, side, inward), np)
+        bound = self._likelihood.values(self._at_the_bound(*end))[:, index]
+        values = self._likelihood.values(self._nudged)[:, index]
+        inward = int(np.sign((values[1 + end[0]] - values[0]) * self._moves[end]))
+        bound = np.where(np.isnan(bound), inward * np.inf, bound)
         limits[samples] = _within(limits[samples], bound, inward, method)
-        if len(abrupt := self._needing_a_profile(index, method)):
+        if (is_abrupt := self._needs_a_profile(end[1], method)).any():
             # With this factor the cut is exact for the shifted exponential, Pareto and uniform.
-            failed = optimum.batch.each(optimum.batch.on_host.failed)[abrupt]
+            failed = optimum.batch.each(optimum.batch.on_host.failed)[abrupt := samples[is_abrupt]]
             factor = failed / np.maximum(failed - optimum.u.shape[1] + 1, 1)
             root = np.sqrt(-2 * math.log(self._miss) * factor)
             far = parameter_profile(optimum, index, abrupt).ends(-inward, root).position
-            both = constrain(far, np), bound[np.isin(samples, abrupt)]
-            limits[abrupt] = np.column_stack(both[::inward])
+            far = self._likelihood.parameters.ranges[index].constrain(far, np)
+            limits[abrupt] = np.column_stack([far, bound[is_abrupt]][::inward])
         return limits
 
     def of_function(
         self, estimand: Estimand, component: int, limits: np.ndarray, method: str
     ) -> np.ndarray:
         """The same for a value that is an end, or that depends only on such a parameter."""
-        if not self._applies:
+        if not self._applies or self._optimum.reported[1] is not None:
             return limits
-        optimum, samples, limits = self._optimum, self._samples, limits.copy()
+        samples, limits = self._samples, limits.copy()
         values = estimand.values(self._nudged)[:, component]
         changes = np.flatnonzero(np.abs(values[1:] - values[0]) > _SAME * np.ptp(values))
-        if len(changes) == 1 and self._side_set_by(index := int(changes[0])) is not None:
+        if len(changes) == 1 and (end := self._end_set_by(index := int(changes[0]))):
             # The function is taken to be monotone, so each limit is its value at the parameter's.
-            rising, model = int(np.sign(values[1 + index] - values[0])), optimum.likelihood.model
-            widest = np.tile([model.ranges[index].low, model.ranges[index].high], (len(limits), 1))
-            own = self.of_parameter(index, widest, method)[samples]
-            for place, column in enumerate(own.T):
-                u = optimum.u[samples]
+            rising, own = (
+                int(np.sign(values[1 + index] - values[0])),
+                self._likelihood.ranges[index],
+            )
+            widest = np.tile([own.low, own.high], (len(limits), 1))
+            is_abrupt, u = self._needs_a_profile(end[1], method), self._optimum.u[samples]
+            for place, column in enumerate(self.of_parameter(index, widest, method)[samples].T):
                 with np.errstate(all="ignore"):
-                    u[:, index] = model.ranges[index].unconstrain(column, np)
+                    u[:, index] = own.unconstrain(column, np)
                 if (is_set := np.isfinite(u[:, index])).any():
                     at, rows = estimand.values(u[is_set])[:, component], samples[is_set]
                     limits[rows] = _within(limits[rows], at, (2 * place - 1) * rising, method)
-                    is_whole = np.isin(rows, self._needing_a_profile(index, method))
-                    limits[rows[is_whole], place if rising > 0 else 1 - place] = at[is_whole]
-            return limits
-        for side, ends in enumerate(self._ends.T):
-            if np.abs(values - ends).max() <= _SAME * np.abs(self._moves[:, side]).max():
-                limits[samples] = _within(
-                    limits[samples], self._reached[side], 1 - 2 * side, method
-                )
+                    whole = is_abrupt[is_set]
+                    limits[rows[whole], place if rising > 0 else 1 - place] = at[whole]
+        elif not self._likelihood.model.has_covariates:
+            for side, ends in enumerate(ends_at(*self._laws(self._nudged)).T):
+                if np.abs(values - ends).max() < _SAME * np.abs(self._moves[:, side]).max():
+                    bound = _INWARD[side] * self._reached[:, 0, side]
+                    limits[samples] = _within(limits[samples], bound, _INWARD[side], method)
         return limits
 
-    def _needing_a_profile(self, index: int, method: str) -> np.ndarray:
-        optimum, samples = self._optimum, self._samples
-        is_wanted = not method.startswith("wald") and optimum.batch.weighting is None
-        is_wanted &= optimum.problem.estimator == MaximumLikelihood()
-        if not is_wanted:
-            return samples[:0]
-        powers = ends_and_powers(optimum.likelihood.model, optimum.likelihood.fixed, optimum.u)[1]
-        return samples[powers[samples, self._side_set_by(index)] <= REGULAR_POWER]
+    def _needs_a_profile(self, side: int, method: str) -> np.ndarray:
+        optimum = self._optimum
+        is_likelihood = optimum.problem.estimator == MaximumLikelihood()
+        if method.startswith("wald") or optimum.batch.weighting is not None or not is_likelihood:
+            return np.zeros(len(self._samples), bool)
+        powers = ends_and_powers(*self._laws(optimum.u[self._samples]))[1]
+        return powers.reshape(len(self._samples), -1, 2)[..., side].min(1) <= REGULAR_POWER
 
-    def _side_set_by(self, index: int) -> int | None:
-        """0 if it is the only parameter that moves the lower end, and 1 if the upper."""
-        is_moved = self._moves != 0
-        return next(iter(np.flatnonzero(is_moved[index] & (is_moved.sum(0) == 1)).tolist()), None)
+    def _end_set_by(self, index: int) -> tuple[int, int] | None:
+        """If no other parameter moves that end: this one's coordinate, and the end's side."""
+        slopes, is_moved = self._optimum.reported[1], self._moves != 0
+        own = [index] if slopes is None else np.flatnonzero(slopes[self._samples[0], index])
+        sides = np.flatnonzero(is_moved[own[0]] & (is_moved.sum(0) == 1)) if len(own) == 1 else ()
+        return (int(own[0]), int(sides[0])) if len(sides) else None
 
-    def _bound(self, index: int, side: int, inward: int) -> np.ndarray:
-        """The coordinate at which the end meets the data."""
-        u, step = self._optimum.u[self._samples], self._optimum.solution.unit[self._samples, index]
+    def _at_the_bound(self, axis: int, side: int) -> np.ndarray:
+        """The estimates, with this coordinate moved until the end meets the data; or NaN."""
+        u, unit = (x[self._samples] for x in (self._optimum.u, self._optimum.solution.unit))
+        step, is_moved = (
+            np.sign(self._moves[axis, side]) * unit[:, axis],
+            np.arange(u.shape[1]) == axis,
+        )
 
         def overlap(lanes: np.ndarray, values: np.ndarray) -> np.ndarray:
-            points = np.where(np.arange(u.shape[1]) == index, values[:, None], u[lanes])
-            return (self._ends_at(points)[:, side] - self._reached[side][lanes]) * (1 - 2 * side)
+            return self._overlaps(np.where(is_moved, values[:, None], u[lanes]), lanes)[:, side]
 
         # An estimator that is not a likelihood may itself have passed the data.
-        outside = widen(lambda *x: -overlap(*x), Bracket.of(u[:, index]), -inward * step).outer
-        bracket = narrow(overlap, widen(overlap, Bracket.of(outside), inward * step))
-        is_inside = bracket.at_outer == 0
-        found = np.where(is_inside, bracket.outer, bracket.inner)
-        return np.where(np.isnan(bracket.outer), inward * np.inf, found)
+        clear = widen(lambda *x: -overlap(*x), Bracket.of(u[:, axis]), -step).outer
+        found = narrow(overlap, widen(overlap, Bracket.of(clear), step))
+        last = np.where(found.at_outer == 0, found.outer, found.inner + 0 * found.outer)
+        return np.where(is_moved, last[:, None], u)
 
-    def _ends_at(self, u: np.ndarray) -> np.ndarray:
-        return ends_at(self._optimum.likelihood.model, self._optimum.likelihood.fixed, u)
+    def _laws(self, u: np.ndarray) -> tuple[ParameterMap, np.ndarray, np.ndarray]:
+        """The family and its fixed values; and its coordinates at each point, row after row."""
+        likelihood = self._likelihood
+        if not isinstance(likelihood, LifetimeLikelihood):
+            return likelihood.model, likelihood.fixed, u
+        laws, rows = (
+            [likelihood.distributions(point) for point in u],
+            np.zeros(likelihood.row_count),
+        )
+        return (
+            laws[0].model,
+            laws[0].fixed,
+            np.hstack([[x + rows for x in law.u] for law in laws]).T,
+        )
+
+    def _overlaps(self, u: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+        """By point and side: how far the end has passed the lane's data, or is short of them."""
+        ends = _INWARD * ends_at(*self._laws(u)).reshape(len(u), -1, 2)
+        with np.errstate(invalid="ignore"):
+            return np.fmax.reduce(ends - self._reached[lanes], 1)
 
     @lazy
     def _nudged(self) -> np.ndarray:
@@ -125,30 +151,33 @@ class SupportEnds:
         return np.vstack([u, u + _NUDGE * np.diag(unit)])
 
     @lazy
-    def _ends(self) -> np.ndarray:
-        return np.where(np.isfinite(ends := self._ends_at(self._nudged)), ends, np.nan)
-
-    @lazy
     def _moves(self) -> np.ndarray:
-        """By coordinate and side."""
-        return np.nan_to_num(self._ends[1:] - self._ends[0])
+        """By coordinate and side, how far the end closes on the data."""
+        overlaps = self._overlaps(self._nudged, np.zeros(len(self._nudged), int))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(overlaps[1:] - overlaps[0], posinf=0.0, neginf=0.0)
 
     @lazy
     def _reached(self) -> np.ndarray:
-        """By side and sample: the first time by which a unit had failed, and the last that one
-        is known to have reached."""
-        batch = self._optimum.batch.on_host
+        """By lane, row and side: the time by which the row had failed, and minus the time that it
+        is known to have reached. Rows that share a distribution are taken as one."""
+        batch, is_by_row = (
+            self._optimum.batch.on_host,
+            isinstance(self._likelihood, LifetimeLikelihood),
+        )
         exact, right, left, interval = batch.observations[:4]
+        right = None if self._likelihood.model.support.is_defective else right
 
         def least(sign: int, *columns: tuple[tuple | None, int]) -> np.ndarray:
-            times = (np.where(b[-1] != 0, sign * b[i], np.inf) for b, i in columns if b)
-            found = [batch.each(x.min(1, keepdims=True))[self._samples] for x in times]
-            return sign * np.min(found or np.full((1, len(self._samples)), np.inf), 0)
+            found = np.full((len(self._samples), 1), np.inf)
+            for x in (np.where(b[-1] != 0, sign * b[i], np.inf) for b, i in columns if b):
+                x = x if len(x) == 1 else x[self._samples]
+                found = np.minimum(found, x if is_by_row else x.min(1, keepdims=True))
+            return found
 
         first = least(1, (exact, 0), (left, 0), (interval, 1))
-        is_cured = self._optimum.likelihood.model.support.is_defective
-        return np.array(
-            [first, least(-1, (exact, 0), (None if is_cured else right, 0), (interval, 0))]
+        return np.dstack(
+            np.broadcast_arrays(first, least(-1, (exact, 0), (right, 0), (interval, 0)))
         )
 
 
@@ -157,11 +186,9 @@ def _within(limits: np.ndarray, bound: np.ndarray, direction: int, method: str) 
 
     A profile that has no limit there has met the spike of the likelihood, which is at the bound.
     """
-    limits, place = (
-        direction * np.minimum(direction * limits, direction * bound[:, None]),
-        int(direction > 0),
-    )
+    limits = direction * np.minimum(direction * limits, direction * bound[:, None])
     if method == "profile":
-        limits[:, place] = np.where(np.isnan(limits[:, place]), bound, limits[:, place])
+        near = limits[:, int(direction > 0)]
+        near[:] = np.where(np.isnan(near), bound, near)
     # An interval that lay wholly beyond the bound holds no possible value.
     return np.where((limits == bound[:, None]).all(1, keepdims=True), np.nan, limits)

@@ -126,7 +126,8 @@ def roughness(names: Sequence[str], divergence: np.ndarray) -> str:
     if steps:
         words += (
             f" The objective steps in {listed(steps)}, for which the Hessian means nothing, and no "
-            "standard error or interval is valid: `profile` shows which values fit."
+            "standard error or interval is valid: `profile` shows which values fit. If it is an "
+            "end of the support, declare that in `support`."
         )
     return words.strip()
 
