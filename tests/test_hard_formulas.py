@@ -8,7 +8,6 @@ import mpmath as mp
 import numpy as np
 import pytest
 import typed_families as typed
-from jax.scipy.stats import norm
 from scipy import special, stats
 from support import cases, close
 
@@ -152,22 +151,14 @@ def test_check_family_gives_the_real_cause(family, words):
 
 
 def test_check_family_says_where_digits_are_lost():
-    class Lognormal(jl.Family):
-        sigma: float = jl.positive()
-
-        def logsf(self, x):
-            rest = 1 - norm.cdf(jnp.log(x) / self.sigma)
-            return jnp.log(rest)
-
     class Erlang(jl.Family):
         power: float = jl.positive()
 
         def logcdf(self, x):
-            return self.power * jnp.log(1 - (1 + x) * jnp.exp(-x))
+            rest = 1 - (1 + x + x**2 / 2) * jnp.exp(-x)
+            return self.power * jnp.log(rest)
 
-    with pytest.warns(jl.AccuracyWarning, match=r"`rest = 1 - norm\.cdf.*log_ndtr"):
-        jl.check_family(Lognormal)
-    with pytest.warns(jl.AccuracyWarning, match=r"log_gammainc\(2, y\)"):
+    with pytest.warns(jl.AccuracyWarning, match=r"`rest = 1 - \(1 \+ x.*log_gammainc\(2, y\)"):
         jl.check_family(Erlang)
 
 

@@ -216,6 +216,7 @@ def test_every_operation_has_a_case():
     names -= vars(operations).get("__annotations__", {}).keys()
     absent = {"one_minus_square", "fmuladd", "polynomial"}
     absent = {name for name in absent if not hasattr(hidden, f"{name}_p")}
+    names -= {"host_call"}  # our own, which the tests of formulas run on the host and compiled
     assert names - absent == {name for name, _, _ in CASES}
 
 

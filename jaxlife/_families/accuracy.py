@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 ACCURACY = 7e-9
 """The largest estimated error of a result. An estimate is about twice the error that it stands
@@ -26,11 +27,13 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def reported(dist: Any, name: str, value: Any, failed: Any) -> Any:
+def reported(dist: Any, name: str, value: Any, failed: Any, at: Array | None = None) -> Any:
     """The value, after a warning if any of it failed. Traced code can only return the NaN."""
     if isinstance(failed, jax.core.Tracer) or not (flags := np.asarray(failed) != 0).any():
         return value
     where = f", for {flags.sum()} of {flags.size} values" if flags.size > 1 else ""
+    if at is not None and not isinstance(at, jax.core.Tracer):
+        name = f"{name}({np.broadcast_to(at, flags.shape)[flags][0].item()!r})"
     subject = type(dist).__name__ if any(map(np.ndim, jax.tree.leaves(dist))) else dist
     warn(
         f"{name} of {subject} could not be computed to 8 digits, and is NaN{where}. Either it "

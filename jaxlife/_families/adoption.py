@@ -2,32 +2,48 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxlife._families import corners
-from jaxlife._families.algebra import Algebra
 from jaxlife._families.ranges import UNIT, Range
 from jaxlife._families.rewriting import Reading
 from jaxlife._families.terms import Term, log_one_minus_exp
-
-Formula = Callable[[Any, Array], Array]
+from jaxlife._families.verification import Forms, Formula, as_real, verified
+from jaxlife._programs.memo import shared
+from jaxlife._types import Floats
 
 
 def adopted(name: str, formula: Formula) -> Formula:
     """It sees one x and one set of parameters, so it may sum a series or use `lax.cond`."""
 
+    def rearranged(dist: Any, x: Array) -> Array:
+        domain = UNIT if name == "quantile" else dist._range
+        return rearranged_value(formula, dist, x, domain)
+
+    forms = Forms(rearranged, partial(as_typed, formula), is_relative=name == "quantile")
+
     @wraps(formula)
     def run(dist: Any, x: Array) -> Array:
-        domain = UNIT if name == "quantile" else dist._range
-        return through_terms(lambda reading: reading.result.value, formula, dist, x, domain)
+        return verified(forms, dist, x)
 
+    vars(run)["forms"] = forms
     return run
+
+
+def as_typed(formula: Formula, dist: Any, x: Array) -> Array:
+    """For one x, with nothing rearranged."""
+    with traceable(formula.__qualname__):
+        value = formula(bare(dist._kept, dist.params.values()), x)
+    if value is None or jnp.ndim(value):
+        raise ValueError(f"{formula.__qualname__} must return one number for each x.")
+    return jnp.asarray(value, dtype=float)
 
 
 def probability_at(z: Array) -> Array:
@@ -51,15 +67,20 @@ def has_corners(formula: Formula, family: Any) -> bool:
 
 def other_tail(tail: Formula, dist: Any, x: Array) -> Array | None:
     """The log of the tail that is not given, if the given one's formula keeps its digits."""
-    found = []
+    formula = getattr(tail, "__wrapped__", tail)
+    return _through_terms(_complement_of, formula, dist, x, dist._range)
 
-    def complement(reading: Reading) -> Any:
-        value = _log_complement(reading, reading.result)
-        found.append(value is not None)
-        return jnp.nan if value is None else value
 
-    value = through_terms(complement, getattr(tail, "__wrapped__", tail), dist, x, dist._range)
-    return value if found[0] else None
+def rearranged_value(formula: Formula, dist: Any, x: Array, domain: Range) -> Array:
+    return _through_terms(_value_of, formula, dist, x, domain)
+
+
+def _value_of(reading: Reading) -> Floats:
+    return reading.result.value
+
+
+def _complement_of(reading: Reading) -> Floats:
+    return _log_complement(reading, reading.result)
 
 
 def _log_complement(reading: Reading, log_p: Term) -> Any:
@@ -70,40 +91,43 @@ def _log_complement(reading: Reading, log_p: Term) -> Any:
         otherwise, then = (_log_complement(reading, branch) for branch in log_p.inputs[1:])
         is_known = otherwise is not None and then is not None
         return jnp.where(log_p.inputs[0].value, then, otherwise) if is_known else None
-    if log_p.operation == "log" and log_p.inputs[0].operation == "one_minus_exp":
-        return log_p.inputs[0].inputs[0].value
-    if log_p.operation == "log" and log_p.inputs[0].operation == "exp":
-        log_p = log_p.inputs[0].inputs[0]
-    if log_p.is_exact:
-        return log_one_minus_exp(log_p, -1.0)[0]
-    if log_p.operation == "log" and (rest := reading.complement(log_p.inputs[0])).is_exact:
-        return reading.algebra.make("log", rest).value
-    return None
+    plain, algebra = log_p.unpatched, reading.algebra
+
+    def keeps_digits(term: Term) -> bool:
+        if reading.is_mended and term.operation in ("mul", "div", "neg", "patched"):
+            return term.operation == "patched" or all(map(keeps_digits, term.inputs))
+        return term.is_exact
+
+    if plain.operation == "log" and keeps_digits(rest := algebra.sub(algebra.one, plain.inputs[0])):
+        return algebra.make("log", rest).value
+    return log_one_minus_exp(log_p, -1.0)[0] if keeps_digits(log_p) else None
 
 
-def through_terms(
-    use: Callable[[Reading], Any],
-    formula: Formula,
-    dist: Any,
-    x: Any,
-    domain: Range,
-    algebra: Algebra | None = None,
-) -> Array:
-    """`use` of the formula's terms, for each x and each set of parameters."""
-    family = dist._kept
-    ranges = [domain, *family._ranges.values()]
+def _through_terms(
+    use: Callable[[Reading], Floats], formula: Formula, dist: Any, x: Array, domain: Range
+) -> Floats:
+    """`use` of the formula's terms, for each x and each set of parameters. It may give None."""
+    function = _reader(use, formula, jax.tree.structure(dist._unchecked), domain)
+    return jnp.vectorize(function)(*map(as_real, (x, *dist.params.values())))
+
+
+@shared
+def _reader(
+    use: Callable[[Reading], Floats], formula: Formula, structure: PyTreeDef, domain: Range
+) -> Callable[..., Floats]:
+    """It is jitted, so that a formula is read once for all the shapes and derivatives needed."""
 
     def scalar(x: Array, *values: Array) -> Array:
-        value = formula(bare(family, values), x)
-        if value is None or jnp.ndim(value):
-            raise ValueError(f"{formula.__qualname__} must return one number for each x.")
-        return jnp.asarray(value, dtype=float)
+        return as_typed(formula, structure.unflatten(values), x)
 
-    def rearranged(*args: Array) -> Array:
-        return jnp.asarray(use(Reading(scalar, args, ranges, algebra)), dtype=float)
+    def rearranged(x: Array, *values: Array) -> Floats:
+        dist = structure.unflatten(values)
+        found = use(
+            Reading(scalar, (x, *values), [domain, *dist._ranges.values()], dist._is_mended)
+        )
+        return None if found is None else as_real(found)
 
-    with traceable(formula.__qualname__):
-        return jnp.vectorize(rearranged)(x, *dist.params.values())
+    return jax.jit(rearranged)
 
 
 @contextmanager

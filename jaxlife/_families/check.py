@@ -14,8 +14,7 @@ from jax import Array
 from jaxlife._families import derived, diagnosis, integrated
 from jaxlife._families.accuracy import AccuracyWarning, warn
 from jaxlife._families.adoption import adopted
-from jaxlife._families.cancellation import Cancellations
-from jaxlife._families.diagnosis import check_counts, underlying_cause
+from jaxlife._families.diagnosis import check_counts, lost_digits, underlying_cause
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.moving import settled, unsettled
@@ -61,7 +60,6 @@ def check_family(family: type[Family], params: Mapping[str, float] | None = None
         return
     if family._range.is_discrete:
         return check_counts(dist for dist, is_ordinary in _trials(family, given) if is_ordinary)
-    formulas = [Cancellations(name, formula) for name, formula in family._typed_formulas().items()]
     concern = None
     for dist, is_ordinary in _trials(family, given):
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -69,13 +67,13 @@ def check_family(family: type[Family], params: Mapping[str, float] | None = None
             x = np.asarray(map_on_host(_at_logit, dist._unchecked._law, _FAR_LOGITS))
             inside = _is_clear_of_the_ends(dist, x)
             x = np.where(inside, x, x[inside.argmax()])
-            losses = sorted(filter(None, (formula.first_loss(dist, x) for formula in formulas)))
+            loss = lost_digits(dist, x)
             problems = list(islice(_problems(dist) if is_ordinary else _gross_problems(dist, x), 4))
             cause = underlying_cause(dist) if problems else None
-        if losses and not cause:
+        if loss and not cause:
             if is_ordinary and problems:
-                raise ValueError(f"{dist} is inconsistent: {losses[0].message}")
-            concern = concern or f"In {dist}, {losses[0].message}"
+                raise ValueError(f"{dist} is inconsistent: {loss}")
+            concern = concern or f"In {dist}, {loss}"
         elif problems:
             raise ValueError(
                 "\n- ".join([f"{dist} is inconsistent:", *([cause] if cause else problems)])

@@ -102,6 +102,13 @@ class Composite(Family):
     def _log_shares(self, x: Array) -> list[Array]:
         return self._base._log_shares(self._base_time(x))
 
+    def _doubts(self, x: Array, reads_tails: bool) -> dict[str, Array]:
+        found: dict[str, Array] = {}
+        for part in self._parts:
+            for name, doubt in part._doubts(self._base_time(x), True).items():
+                found[name] = found.get(name, False) | doubt
+        return found
+
     def _check_together(self) -> None:
         for part in self._parts:
             part._check_together()

@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
-from jaxlife import _numerics
-
 # An equality holds at isolated points, which no integral sees. A selection is as smooth as its
 # condition, whose comparison is judged where it is made.
 _SMOOTH = (
@@ -27,7 +25,7 @@ _SMOOTH_CALLS = ("logaddexp", "logaddexp2", "softplus", "log_sigmoid", "hypot", 
 _JAX = Path(jax.__file__).parent / "_src"
 _SMOOTH_SOURCES = (
     *(str(_JAX / part / "special.py") for part in ("scipy", "ops")),
-    str(Path(_numerics.__file__).parent),
+    str(Path(__file__).parents[1] / "_numerics"),
 )
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxlife._families.guards import with_limits
+from jaxlife._families.guards import only_if, with_limits
 from jaxlife._families.law import FamilyLaw, Law, broadcast, broadcast_nodes
 from jaxlife._families.ranges import Range
 from jaxlife._numerics.derivatives import value_and_slope
@@ -46,14 +46,14 @@ def line_logpdf(law: Law, z: Array) -> Array:
     return law.log_density(x) + support.log_slope(exact)
 
 
-def line_limits(support: Range, share: float = 0.325) -> tuple[float, float]:
+def line_limits(support: Range, share: float = 0.325, nearest: float = 25.0) -> tuple[float, float]:
     """How far along the line a formula is trusted: to a share of float64's range, which by default
-    is 1e+-100, or to where x rounds to an end."""
+    is 1e+-100, or to within exp(-nearest) of an end, beside which x is rounded."""
     width = support.high - support.low if support.is_bounded else 1.0
     furthest = share * math.log(jnp.finfo(float).max)
 
     def limit(end: float) -> float:
-        return furthest if end == 0 or math.isinf(end) else 25.0 - math.log(abs(end) / width)
+        return furthest if end == 0 or math.isinf(end) else nearest - math.log(abs(end) / width)
 
     return -limit(support.low), limit(support.high)
 
@@ -112,7 +112,7 @@ def hazard(law: FamilyLaw, x: Array) -> Array:
     value = with_limits(log_hazard, law, x, (-math.inf, past_the_end))
     if math.isinf(law.support.high) and not law.support.is_discrete:
         is_far = (x == math.inf) & jnp.isinf(law.ends[1])
-        value = jnp.where(is_far, _limit_at_infinity(law), value)
+        value = jnp.where(is_far, only_if(is_far, _limit_at_infinity, law), value)
     return jnp.exp(value)
 
 

@@ -10,6 +10,7 @@ from jaxlife._families import derived
 from jaxlife._families.accuracy import LEAST_MASS
 from jaxlife._families.family import Family
 from jaxlife._families.law import FamilyLaw
+from jaxlife._families.verification import verifier_of
 from jaxlife._programs.routines import elementwise
 
 _COUNTS, _COMPARED, _LONG_TAIL = 200_000, 2000, 20.0
@@ -25,6 +26,15 @@ def underlying_cause(dist: Family) -> str | None:
     """A mistake in what kind of family was declared, if there is one."""
     with np.errstate(all="ignore"):
         return None if dist._range.moves else _is_discrete(dist) or _has_inner_end(dist)
+
+
+def lost_digits(dist: Family, x: np.ndarray) -> str | None:
+    """Where a rearranged formula first keeps too few digits, among these points, and why."""
+    for name in dist._typed_formulas():
+        verifier = verifier_of(getattr(dist, f"_{name}").forms, dist)
+        if (loss := verifier.first_loss(x, *dist.params.values())) is not None:
+            return f"{name} {loss}"
+    return None
 
 
 def check_counts(distributions: Iterable[Family]) -> None:

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlife._families import counting, definition, derived, integrated
-from jaxlife._families.adoption import bare, has_corners, other_tail
+from jaxlife._families import closed_forms, counting, definition, derived, integrated
+from jaxlife._families.accuracy import reported
+from jaxlife._families.adoption import bare, has_corners
 from jaxlife._families.breakpoints import breakpoints
 from jaxlife._families.definition import DEFINING, FORMULAS, TAILS
+from jaxlife._families.doubts import formula_doubts
 from jaxlife._families.guards import as_floats, public
-from jaxlife._families.law import broadcast
+from jaxlife._families.law import FamilyLaw
 from jaxlife._families.line import Line
 from jaxlife._families.moving import settled, settled_time, unsettled
-from jaxlife._families.parametric import SKETCH, Parametric, class_or_instance_method
+from jaxlife._families.parametric import MENDED, SKETCH, Parametric, class_or_instance_method
 from jaxlife._families.properties import Properties
 from jaxlife._families.ranges import Support
 from jaxlife._families.structure import Structure
@@ -126,12 +128,7 @@ class Family(Properties, Structure):
         """The log-density at x."""
         if self._range.is_discrete:
             return log_mass_between(self._law.smooth_tails(x - 1), self._law.smooth_tails(x))
-        tails = [getattr(self, f"_{name}") if self._gives(name) else None for name in TAILS]
-        if None in tails and not self._is_unchecked:
-            # The slope of the given tail underflows far out in the other.
-            other = partial(other_tail, self._given_tail, self)
-            tails[tails.index(None)] = None if other(x) is None else other
-        return derived.log_density(tails[0], tails[1], broadcast(self, x))
+        return closed_forms.log_density(self, x)
 
     def _logcdf(self, x: Array) -> Array:
         """log P(X <= x), accurate in both tails."""
@@ -150,9 +147,10 @@ class Family(Properties, Structure):
         if self._range.is_discrete:
             if not is_given:
                 return counting.summed_tails(self._unchecked._law, x, bool(self._is_unchecked))
-            return self._given_tails(x, 0.0, lambda side, given: jnp.asarray(-jnp.inf))
+            return closed_forms.tails(self, x, 0.0, lambda side, given: jnp.asarray(-jnp.inf))
         law, at = settled(self._unchecked._law), settled_time(self._law, x)
         if not is_given:
+            law = settled(self._law)
             is_quick = (
                 self._is_unchecked == SKETCH or self._is_unchecked and not self._has_corners()
             )
@@ -163,35 +161,20 @@ class Family(Properties, Structure):
                 return integrated.quick_tails(law, at)[side]
             return integrated.checked_remainder(law, at, side, given)
 
-        return self._given_tails(x, derived.LEAST_COMPLEMENT, remainder)
+        return closed_forms.tails(self, x, derived.LEAST_COMPLEMENT, remainder)
 
     def _quick_tails(self, x: Array, error: Any) -> Tails:
         if self._gives("tails") or not any(map(self._gives, TAILS)):
             return self._law.tails(x)
-        return self._given_tails(x, jnp.finfo(float).eps / 2 / error, None)
-
-    def _given_tails(self, x: Array, least: Any, remainder: Callable[..., Array] | None) -> Tails:
-        """The closed-form tails. One that is known to be below `least` is the `remainder`."""
-        if all(map(self._gives, TAILS)):
-            return self._logcdf(x), self._logsf(x)
-        missing = int(self._gives("logcdf"))
-        given, other = self._given_tail(self, x), other_tail(self._given_tail, self, x)
-        if other is None and remainder is None:
-            other = derived.complement(given, least, jnp.nan)
-        elif other is None and remainder is not None:
-            other = derived.complement(given, least, remainder(missing, given))
-            # Beside 1 the formula has only absolute accuracy, and generators need more.
-            is_far = (given >= -least) & (other < LOG_HALF)
-            given = jnp.where(is_far, log_complement(jnp.where(is_far, other, -1.0)), given)
-        return (given, other) if missing else (other, given)  # type: ignore[return-value]
-
-    @property
-    def _given_tail(self) -> Callable[..., Array]:
-        return type(self)._logcdf if self._gives("logcdf") else type(self)._logsf
+        return closed_forms.tails(self, x, jnp.finfo(float).eps / 2 / error, None)
 
     @property
     def _unchecked(self) -> "Family":
-        return self._of(self.params.values(), is_unchecked=True)
+        level = MENDED if self._holds_code and self._is_mended else True
+        return self._of(self.params.values(), level)
+
+    def _doubts(self, x: Array, reads_tails: bool) -> dict[str, Array]:
+        return formula_doubts(self, x, reads_tails)
 
     @classmethod
     def _integrates_tails(cls) -> bool:
@@ -248,7 +231,7 @@ class Family(Properties, Structure):
 
     def hazard(self, x: Any) -> Array:
         """The density over the survival function."""
-        return derived.hazard(self._law, as_floats(x))
+        return self._ratio("hazard", derived.hazard, as_floats(x))
 
     def cumulative_hazard(self, x: Any) -> Array:
         """Minus the log-survival."""
@@ -256,7 +239,14 @@ class Family(Properties, Structure):
 
     def reversed_hazard(self, x: Any) -> Array:
         """The density over the CDF."""
-        return derived.reversed_hazard(self._law, as_floats(x))
+        return self._ratio("reversed_hazard", derived.reversed_hazard, as_floats(x))
+
+    def _ratio(self, name: str, function: Callable[[FamilyLaw, Array], Array], x: Array) -> Array:
+        value = function(self._law, x)
+        if isinstance(value, jax.core.Tracer):
+            return value
+        is_given = ~np.isnan(sum(map(np.asarray, self.params.values()), np.asarray(x)))
+        return reported(self, name, value, np.isnan(value) & is_given, x)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws, of shape `shape` followed by the parameters' own shape."""

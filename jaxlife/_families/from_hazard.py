@@ -10,10 +10,11 @@ from jax.lax import stop_gradient
 from jaxlife._families import integrated
 from jaxlife._families.accuracy import ACCURACY
 from jaxlife._families.law import Law, broadcast
-from jaxlife._families.line import Line
+from jaxlife._families.line import Continued, Line
 from jaxlife._families.moving import Settled, settled, settled_time
 from jaxlife._families.parametric import SKETCH
 from jaxlife._families.ranges import Support
+from jaxlife._numerics import adaptive
 from jaxlife._numerics.derivatives import for_each
 from jaxlife._numerics.logspace import Tails, log, log_failure, log_sum
 
@@ -58,7 +59,9 @@ def tails(dist: Any, x: Array) -> Tails:
         where = settled(hazard), settled_time(hazard, x)
         total = integrated.log_integral_below(*where)
         if not dist._is_unchecked:
-            total += jnp.where(_error(total, *where) < ACCURACY / 2, 0.0, jnp.nan)
+            is_steady = _error(total, *where) < ACCURACY / 2
+            adapted = jax.lax.cond(is_steady.all(), lambda *_: 0 * x, _adaptively, hazard, x)
+            total = jnp.where(is_steady, total, adapted)
     return log_failure(jnp.exp(total), total), -jnp.exp(total)
 
 
@@ -66,6 +69,18 @@ def _error(total: Array, hazard: Law, y: Array) -> Array:
     """The relative error of an integral, by a finer rule."""
     finer = integrated.log_integral_below(*stop_gradient((hazard, y)), is_finer=True)
     return stop_gradient(jnp.where(total == finer, 0.0, jnp.abs(total - finer)))
+
+
+def _adaptively(hazard: _Hazard, x: Array) -> Array:
+    """For a hazard whose shape the fixed rule cannot follow, such as one with a heavy tail."""
+
+    def integral(hazard: _Hazard, end: Array) -> Array:
+        along = Continued.of(hazard, Line(hazard.ends[0], end))
+        panels = adaptive.integrate(along.integrand, 1, -jnp.inf)
+        doubt = jnp.where(panels.relative_error[0] < ACCURACY, 0.0, jnp.nan)
+        return panels.scale[0] + jnp.log(panels.value[0].sum()) + doubt
+
+    return for_each(integral, hazard, x)
 
 
 def _piece_by_piece(dist: Any, x: Array) -> Array:

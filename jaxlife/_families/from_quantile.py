@@ -5,6 +5,8 @@ digits. The tails at x come from the z at which it equals x.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife._families.adoption import bare, probability_at, through_terms
+from jaxlife._families.adoption import as_typed, bare, probability_at, rearranged_value
 from jaxlife._families.derived import to_line
 from jaxlife._families.law import broadcast
 from jaxlife._families.ranges import LINE, Support
+from jaxlife._families.verification import Forms, Formula, verified
 from jaxlife._numerics.derivatives import value_and_slope
 from jaxlife._numerics.logspace import Tails, log, log_failure, log_neg_log
 from jaxlife._numerics.roots import invert
+from jaxlife._programs.memo import shared
 from jaxlife._programs.routines import map_on_host
 
 _FURTHEST = 1e30
@@ -38,7 +42,7 @@ def tails(dist: Any, x: Array) -> Tails:
 
 
 def inverse(dist: Any, log_p: Array, log_q: Array) -> Array:
-    return _read(dist, log_neg_log(log_q, log_p), lambda x: x)
+    return verified(_QUANTILE, dist, log_neg_log(log_q, log_p))
 
 
 def ends(dist: Any) -> tuple[Any, Any]:
@@ -68,17 +72,33 @@ def _formula(dist: Any) -> Any:
     return type(dist)._quantile.__wrapped__
 
 
-def _read(dist: Any, z: Array, then: Any) -> Array:
-    def quantile(own: Any, at: Array) -> Array:
-        return then(_formula(dist)(own, probability_at(at)))
+def _forms(then: Callable[[Any, Array], Array], is_relative: bool) -> Forms:
+    """Of a function of the quantile, given z."""
 
-    quantile.__qualname__ = _formula(dist).__qualname__
-    return through_terms(lambda reading: reading.result.value, quantile, dist, z, LINE)
+    @shared
+    def formula_of(typed: Formula) -> Formula:
+        def quantile(own: Any, z: Array) -> Array:
+            return then(own, typed(own, probability_at(z)))
+
+        quantile.__qualname__ = typed.__qualname__
+        return quantile
+
+    def rearranged(dist: Any, z: Array) -> Array:
+        return rearranged_value(formula_of(_formula(dist)), dist, z, LINE)
+
+    return Forms(
+        rearranged, lambda dist, z: as_typed(formula_of(_formula(dist)), dist, z), is_relative
+    )
 
 
-def _along_line(dist: Any, z: Array) -> Array:
+def _on_line(dist: Any, x: Array) -> Array:
     is_lifetime = (dist._range.low, dist._range.high) == (0, math.inf)
-    return _read(dist, z, jnp.log if is_lifetime else lambda x: to_line(dist._range, x))
+    return jnp.log(x) if is_lifetime else to_line(dist._range, x)
+
+
+_QUANTILE = _forms(lambda dist, x: x, is_relative=True)
+ALONG_LINE = _forms(_on_line, is_relative=False)
+_along_line = partial(verified, ALONG_LINE)
 
 
 @jax.jit

@@ -13,8 +13,10 @@ from jax.lax import stop_gradient
 
 from jaxlife._families.accuracy import ACCURACY, reported
 from jaxlife._families.law import FamilyLaw, Law, broadcast, broadcast_nodes
+from jaxlife._families.verification import verified
 from jaxlife._numerics.logspace import Tails
 from jaxlife._programs.routines import elementwise
+from jaxlife._types import PyTree
 
 Formula = Callable[[Any, Array], Array]
 
@@ -22,15 +24,19 @@ Formula = Callable[[Any, Array], Array]
 def public(name: str, formula: Formula) -> Callable[..., Array]:
     """The method that users call in place of the formula called `name`."""
     guard = _quantile if name == "quantile" else partial(_log_function, name)
+    bare = formula
+    if name in ("logcdf", "logsf") and hasattr(formula, "forms"):
+        bare = partial(_to_every_digit, formula)
 
     @elementwise
     def guarded(law: FamilyLaw, x: Array) -> tuple[Array, Array]:
-        value = guard(lambda law, x: formula(law.dist, x), law, x)
+        value = guard(lambda law, x: bare(law.dist, x), law, x)
         is_valid = (x >= 0) & (x <= 1) if name == "quantile" else ~jnp.isnan(x)
         return value, jnp.isnan(value) & is_valid & ~jnp.isnan(sum(jax.tree.leaves(law), 0.0))
 
     def method(self: Any, x: Any) -> Array:
-        return reported(self, name, *guarded(FamilyLaw(self), as_floats(x)))
+        value, failed = guarded(FamilyLaw(self), x := as_floats(x))
+        return reported(self, name, value, failed, x)
 
     def quantile(self: Any, p: Any) -> Array:
         return method(self, p)
@@ -38,6 +44,15 @@ def public(name: str, formula: Formula) -> Callable[..., Array]:
     chosen: Any = quantile if name == "quantile" else method
     chosen.__name__, chosen.__doc__, chosen.is_guarded = name, formula.__doc__, True
     return chosen
+
+
+def _to_every_digit(tail: Any, dist: Any, x: Array) -> Array:
+    """A typed log-tail near 0 keeps its relative accuracy too, as a cumulative hazard must."""
+    if dist._is_unchecked:
+        return tail(dist, x)
+    value = tail(dist, x)
+    refined = verified(tail.forms._replace(is_relative=True), dist, x)
+    return jnp.where(jnp.isnan(refined), value, refined)
 
 
 def as_floats(x: Any) -> Array:
@@ -70,8 +85,8 @@ def with_limits(formula: Formula, law: FamilyLaw, x: Array, outside: tuple[Any, 
         inside, value = inside & (x == jnp.floor(x)), jnp.where(inside, -jnp.inf, value)
     for end, inward in ((low, 1.0), (high, -1.0))[support.has_atom :]:
         if not (support.is_discrete or isinstance(end, float) and math.isinf(end)):
-            near, limit = _one_sided_limit(formula, law, end, inward)
             is_end = (x == end) & jnp.isfinite(x)
+            near, limit = only_if(is_end, partial(_one_sided_limit, formula, inward), law, end)
             finite = is_end & jnp.isfinite(limit)
             at, inside = jnp.where(finite, near, at), inside | finite
             value = jnp.where(is_end, limit, value)
@@ -79,7 +94,17 @@ def with_limits(formula: Formula, law: FamilyLaw, x: Array, outside: tuple[Any, 
     return jnp.where(inside, interior, jnp.where(jnp.isnan(x), jnp.nan, value))
 
 
-def _one_sided_limit(formula: Formula, law: Law, end: Any, inward: float) -> tuple[Array, Array]:
+def only_if(is_needed: Array, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`function(*args)`, with no derivative; or zeros, if no element needs it."""
+    args, traced = stop_gradient(args), jax.jit(function)
+
+    def zeros(*args: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, traced.eval_shape(*args))
+
+    return jax.lax.cond(is_needed.any(), traced, zeros, *args)
+
+
+def _one_sided_limit(formula: Formula, inward: float, law: Law, end: Any) -> tuple[Array, Array]:
     """A point beside `end`, and the limit: finite only if the formula has levelled off there."""
     info, end = jnp.finfo(float), stop_gradient(end)
     # The second pair serves naive formulas, which break down at the first.

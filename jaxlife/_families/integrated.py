@@ -24,7 +24,7 @@ from jaxlife._numerics.derivatives import for_each, value_and_slope
 from jaxlife._numerics.logspace import Tails, log_complement
 from jaxlife._numerics.tails import log_tails
 
-_NODES, _FINER_NODES, _FINER_REACH = 112, 150, 0.9
+_NODES, _FINER_NODES, _FINER_REACH = 112, 150, (0.9, 28.0)
 _AGREEMENT = 1e-10  # closer than is promised, since a quantile can magnify it
 _FOOTHILLS = 10.0  # further below the summit than this, a slope is not trusted to point away
 _ROUNDINGS = 30.0  # the error, in roundings, of a closed-form probability near 1
@@ -49,7 +49,7 @@ def log_integral_below(law: Law, x: Array, is_finer: bool = False, nodes: int = 
 
 
 def _integrated(law: Law, z: Array, upward: Array, is_finer: bool, nodes: int = _NODES) -> Tails:
-    limits = line_limits(law.support, _FINER_REACH) if is_finer else line_limits(law.support)
+    limits = line_limits(law.support, *_FINER_REACH) if is_finer else line_limits(law.support)
     nodes = _FINER_NODES if is_finer else nodes
     return log_tails(partial(line_logpdf, law), z, upward, limits, nodes)
 

@@ -102,6 +102,14 @@ class FamilyLaw(NamedTuple):
         quick = partial(self.dist._quick_tails, error=error)
         return self._confined_tails(quick, x) if self._has_gaps else quick(x)
 
+    def doubts(self, x: Array, reads_tails: bool) -> dict[str, Array]:
+        """For each of a user's formulas that is needed at x, whether it fails its check there."""
+        return self.dist._doubts(x, reads_tails)
+
+    @property
+    def checked(self) -> "FamilyLaw":
+        return FamilyLaw(self.dist._of(self.dist.params.values()))
+
     def floored(self, x: Array) -> Array:
         """The last possible lifetime up to x."""
         return jnp.floor(x) if self.support.is_discrete else x

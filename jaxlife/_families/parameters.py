@@ -13,7 +13,7 @@ from jaxlife._families.definition import FORMULAS
 from jaxlife._families.family import Family, require_family
 from jaxlife._families.guesses import Cloud, Guess
 from jaxlife._families.law import FamilyLaw
-from jaxlife._families.parametric import SKETCH
+from jaxlife._families.parametric import MENDED, SKETCH
 from jaxlife._families.ranges import Range, Support
 from jaxlife._programs.traces import Traces, in_force
 
@@ -33,6 +33,8 @@ class ParameterMap:
     """The user's formulas as they were when it was made, and so the key of all that is cached."""
     limits: tuple[Range, ...] | None = field(default=None, kw_only=True)
     """Narrower ranges than the declared ones, such as those of a prior."""
+    is_mended: bool = field(default=False, kw_only=True)
+    """Whether a user's formulas are run in their longer form, as the usual one has lost digits."""
 
     has_covariates: ClassVar[bool] = False
     """Whether its law needs a row of covariates before it gives a distribution."""
@@ -41,7 +43,9 @@ class ParameterMap:
 
     def __post_init__(self) -> None:
         if isinstance(source := self.family, ParameterMap):
-            vars(self).update(family=source.family, traces=source.traces)
+            vars(self).update(
+                family=source.family, traces=source.traces, is_mended=source.is_mended
+            )
         else:
             family = source if isinstance(source, type) else type(source)
             vars(self).update(family=family, traces=self.traces or source._cache_key())
@@ -128,7 +132,9 @@ class ParameterMap:
             outer = {own: names.pop(0) for own in part.parameters}
             free = tuple(own for own, name in outer.items() if name not in known)
             values = tuple(known[name] for name in outer.values() if name in known)
-            found.append((ParameterMap(part, free, traces=traces), values))
+            found.append(
+                (ParameterMap(part, free, traces=traces, is_mended=self.is_mended), values)
+            )
         return found
 
     @property
@@ -192,7 +198,7 @@ class ParameterMap:
     def law(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
         """The law at an unconstrained point."""
         values = [limits.constrain(u[i]) for i, limits in enumerate(self.ranges)]
-        return FamilyLaw(self.at(values, fixed, is_unchecked=True))
+        return FamilyLaw(self.at(values, fixed, MENDED if self.is_mended else True))
 
     def within(self, outer: Family, values: Any) -> FamilyLaw:
         """The law with these values, as a part of `outer`, and with the same checks."""
@@ -201,7 +207,7 @@ class ParameterMap:
     def sketch(self, u: Sequence[Any] | Any, fixed: Any) -> FamilyLaw:
         """That law, to about four digits wherever more would take a long quadrature."""
         dist = self.law(u, fixed).dist
-        return FamilyLaw(dist._of(dist.params.values(), SKETCH))
+        return FamilyLaw(dist if self.is_mended else dist._of(dist.params.values(), SKETCH))
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """The free parameters at unconstrained points, which run along the last axis."""

@@ -19,6 +19,9 @@ from jaxlife._types import PyTree
 
 SKETCH = 2
 """Unchecked and of low precision: four digits will do for the choice of a start."""
+MENDED = 3
+"""Unchecked, but with every rearrangement of a user's formula. The solver's usual, shorter form
+leaves out those that matter only far out in a tail."""
 
 
 class Written(NamedTuple):
@@ -58,7 +61,8 @@ class Parametric:
     parameters: ClassVar[tuple[str, ...]] = ()
     """The parameters' names, in declared order."""
     _is_unchecked: int = False
-    """Whether a quadrature is spared its checks, as it is on the way to an optimum; or `SKETCH`."""
+    """Whether a quadrature is spared its checks, as it is on the way to an optimum.
+    It may also be `SKETCH` or `MENDED`."""
     _is_bare = False
     """Whether it is the `self` of a user's formula, which is being read."""
     _written: ClassVar[Mapping[str, Written]] = {}
@@ -145,6 +149,10 @@ class Parametric:
         if self._traces or not self._holds_code:
             return self
         return self._of(self.params.values(), self._is_unchecked, self._cache_key())
+
+    @property
+    def _is_mended(self) -> bool:
+        return self._is_unchecked in (False, MENDED)
 
     @classmethod
     def _made_from(cls) -> "tuple[type[Parametric], ...]":

@@ -1,20 +1,21 @@
 """Read a traced formula into terms."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jaxlife._families.algebra import Algebra
-from jaxlife._families.differences import End
+from jaxlife._families.differences import Mending
+from jaxlife._families.elementary import ELEMENTARY, erfc, scaled
 from jaxlife._families.ranges import Range
-from jaxlife._families.terms import Term
+from jaxlife._families.terms import ODD, Term
 
-_PLAIN = ("mul", "sqrt", "exp", "log")
-_DEEPEST = 40  # terms are evaluated by recursion, so a longer chain is cut
+_DEEPEST = 100  # terms are evaluated by recursion, so a longer chain is cut
+_LONGEST_CALL = 100  # operations: a longer jitted function is a numerical method, and is left alone
 
 
 def read(function: Callable[..., Any], args: Sequence[Any], ranges: Sequence[Range]) -> Term:
@@ -23,25 +24,25 @@ def read(function: Callable[..., Any], args: Sequence[Any], ranges: Sequence[Ran
 
 
 class Reading:
-    """A formula's terms, to which more can be added."""
+    """A formula's terms, to which more can be added.
+
+    Unless it `is_mended`, only arithmetic, powers, exp and log are rearranged. That form is several
+    times shorter for a trigonometric or truncated formula, and as good except far out in a tail.
+    """
 
     def __init__(
         self,
         function: Callable[..., Any],
         args: Sequence[Any],
         ranges: Sequence[Range],
-        algebra: Algebra | None = None,
+        is_mended: bool = False,
     ) -> None:
-        self.algebra = algebra or Algebra()
         leaves = [
             Term("leaf", payload=value, bounds=(limits.low, limits.high), is_x=place == 0)
             for place, (value, limits) in enumerate(zip(args, ranges, strict=True))
         ]
-        self._ends = [End.of(self.algebra, leaves[0], end) for end in leaves[0].bounds]
+        self.algebra, self.is_mended = Mending.of(leaves[0], is_mended), is_mended
         (self.result,) = self._run(jax.make_jaxpr(function)(*args), leaves)
-
-    def complement(self, term: Term) -> Term:
-        return self._add(self.algebra.one, self.algebra.neg(term))
 
     def _run(self, closed: Any, inputs: Sequence[Term]) -> list[Term]:
         program = getattr(closed, "jaxpr", closed)
@@ -54,15 +55,23 @@ class Reading:
                 return self.algebra.constant(np.asarray(variable.val, kind.dtype))
             return terms[variable]
 
+        sources = {variable: step for step in program.eqns for variable in step.outvars}
+        normals = {
+            step: z
+            for step in program.eqns
+            if self.is_mended and (z := _normal_argument(step, sources))
+        }
         for equation in program.eqns:
-            self.algebra.traceback = equation.source_info.traceback
-            results = self._results(equation, list(map(term_of, equation.invars)))
+            if equation in normals:
+                results = [erfc(self.algebra, self.algebra.neg(term_of(normals[equation])))]
+            else:
+                results = self._results(equation, list(map(term_of, equation.invars)))
             terms.update(zip(equation.outvars, results))
         return list(map(term_of, program.outvars))
 
     def _results(self, equation: Any, inputs: list[Term]) -> list[Term]:
         primitive, params = equation.primitive, equation.params
-        if primitive.name == "jit" and params["name"] == "_where":
+        if primitive.name == "jit" and _is_short_formula(params["jaxpr"].jaxpr):
             return self._run(params["jaxpr"], inputs)
         numbers = equation.invars[1:] if primitive.name == "select_n" else equation.invars
         kinds = {variable.aval.dtype for variable in (*numbers, *equation.outvars)}
@@ -81,33 +90,71 @@ class Reading:
         ]
 
     def _rearranged(self, equation: Any, *inputs: Term) -> Term | None:
-        name, algebra = equation.primitive.name, self.algebra
+        name, algebra = _name_of(equation), self.algebra
         match name:
             case "convert_element_type":
                 return inputs[0]
-            case "add":
-                return self._add(*inputs)
-            case "sub":
-                return self._add(inputs[0], algebra.neg(inputs[1]))
-            case "neg" | "div" | "expm1":
+            case "add" | "sub" | "mul" | "div":
                 return getattr(algebra, name)(*inputs)
-            case "log1p":
-                return algebra.make("log", self._add(algebra.one, *inputs))
-            case "square" | "integer_pow":
-                return algebra.make("integer_pow", *inputs, payload=equation.params.get("y", 2))
+            case "integer_pow":
+                return algebra.make(name, *inputs, payload=equation.params["y"])
             case "pow":
                 return algebra.power(*inputs)
+            case "abs" if inputs[0].sign:
+                return scaled(algebra, inputs[0].sign, inputs[0])
+            case "min" | "max" if self.is_mended:  # a clip that can never act
+                low, high = sorted(inputs, key=lambda term: term.interval)
+                if low.interval[1] <= high.interval[0]:
+                    return low if name == "min" else high
             case "select_n" if equation.invars[0].aval.dtype == bool:
                 return algebra.make("where", *inputs)
-        return algebra.make(name, *inputs) if name in _PLAIN else None
+            case "neg" | "log1p" | "expm1" | "square":
+                return getattr(algebra, name)(*inputs)
+            case "sqrt" | "exp" | "log":
+                return algebra.apply(name, *inputs)
+        if self.is_mended and name in ELEMENTARY:
+            return ELEMENTARY[name](algebra, *inputs)
+        return algebra.apply(name, *inputs) if self.is_mended and name in ODD else None
 
-    def _add(self, first: Term, second: Term) -> Term:
-        total = plain = self.algebra.add(first, second)
-        if plain.operation != "add" or first.sign * second.sign > 0:
-            return total
-        for end in self._ends if plain.varies else ():
-            total = end.mended(total, first, second)
-        return total
+
+def _name_of(equation: JaxprEqn) -> str:
+    """That of its primitive, or of the function in `jax.scipy.special` that it calls."""
+    if equation.primitive.name != "custom_jvp_call":
+        return equation.primitive.name
+    source = equation.params["call_jaxpr"].jaxpr.debug_info
+    is_jax = Path(source.func_filename or "").parts[-3:] == ("_src", "scipy", "special.py")
+    return source.func_name if is_jax else equation.primitive.name
+
+
+def _is_short_formula(program: Jaxpr) -> bool:
+    results = (variable for step in program.eqns for variable in step.outvars)
+    return len(program.eqns) <= _LONGEST_CALL and not any(v.aval.shape for v in results)  # type: ignore[attr-defined]
+
+
+def _normal_argument(equation: JaxprEqn, sources: dict[Var, JaxprEqn]) -> Var | None:
+    """z, if this is where JAX's `ndtr` chooses among 1 + erf(z), 2 - erfc(|z|) and erfc(|z|)."""
+
+    def spelt(variable: Var | Literal) -> object:
+        if isinstance(variable, Literal):
+            return float(variable.val) if not np.ndim(variable.val) else None
+        step = sources.get(variable)
+        if step is None or step.primitive.name not in ("erf", "erfc", "abs", "gt", "add", "sub"):
+            return variable
+        return step.primitive.name, *(v if v is z else spelt(v) for v in step.invars)
+
+    def source(variable: Var | Literal, name: str) -> JaxprEqn | None:
+        step = None if isinstance(variable, Literal) else sources.get(variable)
+        return step if step and step.primitive.name == name else None
+
+    if equation.primitive.name != "select_n" or len(equation.invars) != 3:
+        return None
+    tails = source(equation.invars[1], "select_n")
+    side = tails and source(tails.invars[0], "gt")
+    if tails is None or side is None or isinstance(z := side.invars[0], Literal):
+        return None
+    tail = "erfc", ("abs", z)
+    expected = [("gt", z, 0.0), tail, ("sub", 2.0, tail), ("add", 1.0, ("erf", z))]
+    return z if list(map(spelt, [*tails.invars, equation.invars[2]])) == expected else None
 
 
 def _is_whole_number(term: Term, equation: Any) -> bool:

@@ -6,11 +6,13 @@ log is computed from the logs of the factors beneath it, and 1 - exp(y) is one o
 keeps y. What is known before any number is, such as a sign, spares the work of finding it out.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxlife._numerics.logspace import (
     expm1,
@@ -20,13 +22,17 @@ from jaxlife._numerics.logspace import (
     log_neg_log,
     softplus,
 )
+from jaxlife._numerics.special import normal_tails
 from jaxlife._programs.memo import lazy
 
 Signed = tuple[Any, Any]
 """The log of a magnitude, and a sign, which is a Python float where it is known in advance."""
 
 UNKNOWN = 0.0
-_SOURCES = ("exp", "pow", "one_minus_exp")
+ODD = {"sin": 1.0, "atan": 1.0, "tanh": 1.0, "asinh": 1.0, "erf": 2 / math.sqrt(math.pi)}
+"""The odd functions that a term may be, each with its slope at 0."""
+_HIGHEST = {"sin": 1.0, "tanh": 1.0, "erf": 1.0, "atan": math.pi / 2, "acot": math.pi}
+_SOURCES = ("exp", "pow", "one_minus_exp", "ndtr")
 _CHOICES = ("where", "patched")
 _LOST_BESIDE_ONE = -36.0
 _PRODUCTS = ("mul", "div", "neg", "sqrt", "integer_pow")
@@ -38,7 +44,7 @@ class Term:
 
     A subtraction is the sum with a negation, and a power of a positive base is an exponential.
     A "where" has a condition, and its terms for false and for true. So has a "patched", whose two
-    terms are equal but for rounding.
+    terms are equal but for rounding. "ndtr" is the normal CDF, and "acot" is pi / 2 - atan.
     """
 
     operation: str
@@ -72,6 +78,10 @@ class Term:
         """Whether it is x, a parameter or a constant, and so has no rounding error of its own."""
         return self.operation == "leaf" and self.is_given
 
+    @property
+    def unpatched(self) -> "Term":
+        return self.inputs[1].unpatched if self.operation == "patched" else self
+
     @lazy
     def beside_one(self) -> "Term | None":
         """t, if this is 1 + t."""
@@ -87,10 +97,14 @@ class Term:
         match self.operation:
             case "leaf" if not self.is_number(0):
                 return 1.0 if self.bounds[0] >= 0 else -1.0 if self.bounds[1] <= 0 else UNKNOWN
-            case "exp":
+            case "exp" | "ndtr" | "acot":
                 return 1.0
             case "patched":
-                return signs[1] or signs[2]
+                return signs[1]
+            case "sin":
+                return signs[0] if max(map(abs, self.inputs[0].interval)) <= math.pi else UNKNOWN
+            case name if name in ODD:
+                return signs[0]
             case "where":
                 known = {term.sign for term in self.inputs[1:] if not term.is_number(0)}
                 return known.pop() if len(known) == 1 else UNKNOWN
@@ -106,9 +120,41 @@ class Term:
                 return self.inputs[0].log_sign
             case "add" if signs[0] == signs[1]:
                 return signs[0]
-            case "add" if (rest := self.beside_one) and rest.operation == "neg":
-                return -rest.inputs[0].log_sign
+            case "add":
+                low, high = self.interval
+                return 1.0 if low >= 0 else -1.0 if high <= 0 else UNKNOWN
         return UNKNOWN
+
+    @lazy
+    def interval(self) -> tuple[float, float]:
+        """Limits within which it lies, for every x and every parameter."""
+        ends = [term.interval for term in self.inputs]
+        match self.operation:
+            case "leaf":
+                return self.bounds
+            case "patched":
+                return ends[1]
+            case "neg":
+                return -ends[0][1], -ends[0][0]
+            case "add":
+                return ends[0][0] + ends[1][0], ends[0][1] + ends[1][1]
+            case "div" if self.inputs[1].is_constant and ends[1][0]:
+                return _hull([end / ends[1][0] for end in ends[0]])
+            case "mul":
+                return _hull([a and b and a * b for a in ends[0] for b in ends[1]])
+        high = 1.0 if self.log_sign < 0 else _HIGHEST.get(self.operation, math.inf)
+        low = 1.0 if self.log_sign > 0 else 0.0 if self.sign else -high
+        return (-high, -low) if self.sign < 0 else (low, high)
+
+    @lazy
+    def may_be_zero(self) -> bool:
+        """Whether it may be exactly 0, where its log has no derivative."""
+        if self.operation in ("mul", "div", "neg", "sqrt", "integer_pow", "pow", *ODD):
+            factors = self.inputs if self.operation == "mul" else self.inputs[:1]
+            return not self.sign or any(term.may_be_zero for term in factors)
+        if self.operation == "where":
+            return any(term.may_be_zero for term in self.inputs[1:])
+        return not self.sign
 
     @lazy
     def log_sign(self) -> float:
@@ -120,7 +166,7 @@ class Term:
                 return 1.0 if self.bounds[0] >= 1 else -1.0 if self.bounds[1] <= 1 else UNKNOWN
             case "exp":
                 return self.inputs[0].sign
-            case "one_minus_exp":
+            case "one_minus_exp" | "ndtr" | "sin" | "tanh" | "erf":
                 return -1.0
             case "patched":
                 return self.inputs[1].log_sign
@@ -140,7 +186,7 @@ class Term:
     @lazy
     def is_exact(self) -> bool:
         """Whether its relative error is small for every x: nothing in it cancels."""
-        if not self.varies or self.operation == "exp":
+        if not self.varies or self.operation in ("exp", "ndtr"):
             return True
         match self.operation:
             case "leaf":
@@ -151,9 +197,16 @@ class Term:
                 return self.inputs[2].is_exact
             case "where":
                 return all(term.is_exact for term in self.inputs[1:])
-            case "add" if self.inputs[0].sign * self.inputs[1].sign <= 0:
+            case "add" if not self.is_exact_sum:
                 return False
         return all(term.is_exact for term in self.inputs)
+
+    @property
+    def is_exact_sum(self) -> bool:
+        """Whether its parts have the same sign, or no rounding errors that could be magnified."""
+        first, second = self.inputs
+        parts = (term.inputs[0] if term.operation == "neg" else term for term in self.inputs)
+        return first.sign * second.sign > 0 or all(term.is_input for term in parts)
 
     @lazy
     def has_exact_log(self) -> bool:
@@ -163,28 +216,30 @@ class Term:
                 return self.is_given
             case "exp":
                 return self.inputs[0].is_exact
-            case "one_minus_exp":
+            case "one_minus_exp" | "ndtr":
                 return True
             case "patched":
                 return self.inputs[1].has_exact_log
             case "add":
                 return self.beside_one is not None and self.beside_one.is_exact
-        return bool(self.log_sign) and all(term.has_exact_log for term, _ in self._factors)
+        is_product = bool(self._factors and self.log_sign)
+        return is_product and all(term.has_exact_log for term, _ in self._factors)
 
     @lazy
     def is_risky(self) -> bool:
         """Whether an exponential or a power lies beneath, along operations that a log can enter."""
         risky = [term for term in self.inputs if term.is_risky]
         if self.operation == "add":
-            # A factor of unknown sign may pass through 0, where its log has no derivative.
-            return bool(risky) and all(term.sign or term._is_source for term in risky)
+            # Beside a part that cannot underflow, one of unknown sign is simply added.
+            is_plain = len(risky) == 1 and not (risky[0].sign or risky[0]._is_source)
+            return bool(risky) and not is_plain
         if self.operation == "log":
-            if (beside := self.inputs[0].beside_one) and self.varies:
-                return beside.is_risky and bool(beside.sign)
-            return self.inputs[0].operation == "one_minus_exp" and self.sign < 0
-        if self.operation in _CHOICES:
-            return bool(risky)
-        return self.operation in _SOURCES or self.operation in _PRODUCTS and bool(risky)
+            if beside := self.inputs[0].beside_one:
+                return beside.is_risky
+            return self.inputs[0].operation in ("one_minus_exp", "ndtr") and self.sign < 0
+        if self.operation in _SOURCES:
+            return True
+        return self.operation in (*_CHOICES, *_PRODUCTS, *ODD, "acot") and bool(risky)
 
     @property
     def _is_source(self) -> bool:
@@ -196,6 +251,13 @@ class Term:
             return self.payload
         if self.operation == "log":
             return self.inputs[0]._log()
+        if self.operation == "smaller" and self.inputs[1].is_risky:
+            return self.inputs[0].signed[0] < self.inputs[1].signed[0]
+        if self.operation == "div" and all(term.is_risky for term in self.inputs):
+            # Both may have underflowed.
+            return self.scaled[0] * jnp.exp(self.scaled[1])
+        if self.operation in ("pow", "sqrt") and self.inputs[0].is_risky:
+            return self.signed[1] * jnp.exp(self.signed[0])
         values = [term.value for term in self.inputs]
         if self.operation == "integer_pow":
             return values[0] ** self.payload
@@ -208,8 +270,16 @@ class Term:
         if self.sign > 0:
             return self.signed[0]
         if self.is_risky:
-            return jnp.where(self.signed[1] >= 0, self.signed[0], jnp.nan)
+            if self.beside_one:
+                is_small = jnp.abs(self.beside_one.value) < 0.5
+                near = jnp.log1p(jnp.where(is_small, self.beside_one.value, 0.0))
+                return jnp.where(is_small, near, self._log_if_positive)
+            return self._log_if_positive
         return jnp.log1p(self.beside_one.value) if self.beside_one else log(self.value)
+
+    @property
+    def _log_if_positive(self) -> Array:
+        return jnp.where(self.signed[1] >= 0, self.signed[0], jnp.nan)
 
     @lazy
     def signed(self) -> Signed:
@@ -220,55 +290,137 @@ class Term:
         if self.is_constant:
             with np.errstate(divide="ignore"):
                 return float(np.log(abs(self.bounds[0]))), float(np.sign(self.bounds[0]))
-        if not (self.is_risky or self._factors and self.varies and self.has_exact_log):
+        is_power = self.operation == "integer_pow" and self.payload
+        if not (self.is_risky or is_power or self._factors and self.has_exact_log):
             if self.sign > 0 and self.beside_one:
                 return jnp.log1p(self.beside_one.value), 1.0
-            if self.sign:
+            if not self.may_be_zero:
                 return log(self.value if self.sign > 0 else -self.value), self.sign
-            return log(jnp.abs(self.value)), jnp.sign(self.value)
+            return _log_size(self.value), jnp.sign(self.value)
         first = self.inputs[0]
         match self.operation:
             case "exp":
                 return first.value, 1.0
             case "one_minus_exp":
                 return log_one_minus_exp(first, first.sign)
+            case "ndtr":
+                return normal_tails(first.value)[0], 1.0
             case "where" | "patched":
                 pairs = zip(self.inputs[2].signed, self.inputs[1].signed)
                 size, sign = (jnp.where(first.value, *pair) for pair in pairs)
                 return size, sign
             case "log" if first.beside_one:
-                size, sign = first.beside_one.signed
-                is_tiny = size < _LOST_BESIDE_ONE
-                return jnp.where(
-                    is_tiny, size, log(jnp.where(is_tiny, 1.0, sign * self.value))
-                ), sign
+                return self._like(first.beside_one.signed, 1.0)
             case "log":
-                return log_neg_log(self.value, first.inputs[0].value), -1.0
+                rest = first.inputs[0].value
+                rest = normal_tails(rest)[1] if first.operation == "ndtr" else rest
+                return log_neg_log(self.value, rest), -1.0
+            case "add" if first.may_be_zero or self.inputs[1].may_be_zero:
+                mantissa, scale = self._scaled_sum
+                return _log_size(mantissa) + scale, jnp.sign(mantissa)
+            case "add":
+                return _sum(first, self.inputs[1])
         size, sign = first.signed
         match self.operation:
             case "pow":
-                power = self.inputs[1].value
+                power, is_zero = self.inputs[1].value, size == -jnp.inf
                 parity = jnp.select([power % 2 == 0, power % 2 == 1], [1.0, -1.0], jnp.nan)
-                return power * size, jnp.where(sign < 0, parity, 1.0)
+                at_zero = lax.stop_gradient(jnp.where(power == 0, 0.0, power * -jnp.inf))
+                size = jnp.where(is_zero, at_zero, power * jnp.where(is_zero, 0.0, size))
+                return size, jnp.where((sign < 0) & ~is_zero, parity, 1.0)
             case "integer_pow":
                 return self.payload * size, sign ** (self.payload % 2)
             case "sqrt":
                 return size / 2, jnp.where(sign < 0, jnp.nan, 1.0)
             case "neg":
                 return size, -sign
-            case "add":
-                return _sum(first, self.inputs[1])
+            case "acot":
+                return self._like((jnp.where(sign > 0, -size, 0.0), 1.0), 1.0)
+            case name if name in ODD:
+                return self._like((size, sign), ODD[name])
         other, other_sign = self.inputs[1].signed
         return size + other if self.operation == "mul" else size - other, sign * other_sign
 
+    def _like(self, small: Signed, slope: float) -> Signed:
+        """For a term that is `slope` times another, wherever that one is tiny."""
+        is_tiny = small[0] < _LOST_BESIDE_ONE
+        value = jnp.where(is_tiny, 1.0, self.value)
+        size = jnp.where(is_tiny, small[0] + math.log(slope), log(jnp.abs(value)))
+        return size, self.sign or jnp.where(is_tiny, small[1], jnp.sign(value))
 
+    @lazy
+    def scaled(self) -> tuple[Any, Any]:
+        """m and s such that it is m exp(s). Unlike a log, m is smooth as it passes through 0."""
+        if not self.is_risky:
+            return self.value, 0.0
+        if not self.may_be_zero or self.operation in ("pow", "sqrt"):
+            return self.signed[1], self.signed[0]
+        if self.operation == "add":
+            return self._scaled_sum
+        if self.operation in _CHOICES:
+            condition, otherwise, then = self.inputs
+            pairs = zip(then.scaled, otherwise.scaled)
+            mantissa, scale = (jnp.where(condition.value, *pair) for pair in pairs)
+            return mantissa, scale
+        first = self.inputs[0].beside_one if self.operation == "log" else self.inputs[0]
+        mantissa, scale = first.scaled  # type: ignore[union-attr]
+        match self.operation:
+            case "neg":
+                return -mantissa, scale
+            case "integer_pow":
+                return mantissa**self.payload, self.payload * scale
+            case "mul":
+                return mantissa * self.inputs[1].scaled[0], scale + self.inputs[1].scaled[1]
+            case "div":
+                return mantissa / self.inputs[1].scaled[0], scale - self.inputs[1].scaled[1]
+        # What remains is slope (u + bend u^2) for a tiny argument u.
+        slope, bend = _AT_ZERO[self.operation]
+        rise: Array | float = 0.0
+        u, value = first.value, self.value  # type: ignore[union-attr]
+        if self.operation == "one_minus_exp":
+            rise = jnp.where(u > 1, u, 0.0)
+            value = jnp.where(u > 1, 1.0, -1.0) * expm1(jnp.where(u > 1, -u, u))
+        is_tiny = jnp.abs(u) < math.exp(_LOST_BESIDE_ONE)
+        near = slope * mantissa * (1 + bend * jnp.where(is_tiny, u, 0.0))
+        return jnp.where(is_tiny, near, value), jnp.where(is_tiny, scale, rise)
+
+    @lazy
+    def _scaled_sum(self) -> tuple[Array, Array]:
+        (a, first), (b, second) = (term.scaled for term in self.inputs)
+        top = lax.stop_gradient(jnp.maximum(first, second))
+        top = jnp.where(jnp.isfinite(top), top, 0.0)
+        return a * jnp.exp(first - top) + b * jnp.exp(second - top), top
+
+
+def _hull(values: list[float]) -> tuple[float, float]:
+    return min(values), max(values)
+
+
+def _log_size(value: Array) -> Array:
+    """log |value|. An exact 0 is masked, so that no infinite slope meets a factor of 0."""
+    is_zero = value == 0
+    return jnp.where(is_zero, -jnp.inf, log(jnp.abs(jnp.where(is_zero, 1.0, value))))
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    """A power of an exact 0 is a constant, where JAX's own derivatives would be NaN."""
+    at_zero = lax.stop_gradient(jnp.power(0.0, exponent))
+    return jnp.where(base == 0, at_zero, jnp.power(jnp.where(base == 0, 1.0, base), exponent))
+
+
+_AT_ZERO = {name: (slope, 0.0) for name, slope in ODD.items()}
+_AT_ZERO |= {"log": (1.0, -0.5), "one_minus_exp": (-1.0, 0.5)}
 _ARITHMETIC: dict[str, Any] = {
     "add": jnp.add,
     "mul": jnp.multiply,
     "div": jnp.divide,
     "neg": jnp.negative,
     "exp": jnp.exp,
-    "pow": jnp.power,
+    "pow": _power,
+    **{name: getattr(lax, name) for name in ODD},
+    "ndtr": lambda u: lax.erfc(-u / math.sqrt(2)) / 2,
+    "acot": lambda u: jnp.arctan2(1.0, u),
+    "less": jnp.less,
     "sqrt": jnp.sqrt,
     "one_minus_exp": lambda y: -expm1(y),
     "smaller": lambda a, b: jnp.abs(a) < jnp.abs(b),

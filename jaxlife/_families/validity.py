@@ -78,6 +78,7 @@ class _Survey:
         self.is_undefined, self.expected = np.isnan(masses), float(expected[0])
         self.masses = np.where(self.is_undefined, 0.0, masses)
         self.total = float(self.masses.sum())
+        self._largest_cell = 0.0 if model.support.is_discrete else self.masses.max()
 
     @property
     def is_suspect(self) -> bool:
@@ -117,7 +118,8 @@ class _Survey:
     def _mismatch(self) -> float:
         reached = self.masses.cumsum() - self.masses / 2 * (not self.model.support.is_discrete)
         gaps = np.where(self.beyond < _NEAR, self.cdf - reached, np.nan)
-        return float(np.fmax.reduce(gaps) - np.fmin.reduce(gaps))
+        # The grid cannot place the mass of one of its cells any more closely than that cell.
+        return float(np.fmax.reduce(gaps) - np.fmin.reduce(gaps) - self._largest_cell)
 
     def _negative(self, is_undefined: np.ndarray) -> Iterator[Finding]:
         """Past an end that was not declared a formula may be NaN, and yet be a distribution."""

@@ -18,6 +18,7 @@ from jaxlife._families.ranges import Range, Support
 from jaxlife._families.user_model import is_model
 from jaxlife._inference.covariance import log_likelihoods
 from jaxlife._inference.optimum import Optimum, solve
+from jaxlife._inference.precision import may_need_mending, needs_mending
 from jaxlife._inference.problems import problem_of
 from jaxlife._inference.wording import tally
 from jaxlife._likelihoods.batches import batch_of
@@ -49,6 +50,11 @@ class Fits:
         self._problem, self._chunks = replace(problem, workload=Workload(count, count)), chunks
         with waiting(f"fitting {count:,} samples"):
             self._parts = self._by_chunk(lambda i: solve(self._problem, chunks[i].batch()))
+            if may_need_mending(problem) and needs_mending(
+                problem, chunks[0].batch(), self._parts[0]
+            ):
+                self._problem = replace(self._problem, likelihood=problem.likelihood.mended())
+                self._parts = self._by_chunk(lambda i: solve(self._problem, chunks[i].batch()))
         self._u = self._joined([part.u for part in self._parts])
         self.status: np.ndarray = self._joined([part.status for part in self._parts]).astype(int)
         """Each fit's `Status`, as an integer."""

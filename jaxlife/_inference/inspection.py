@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlife._families.validity import Finding, why_no_distribution
 from jaxlife._inference.optimum import Optimum
+from jaxlife._inference.precision import inaccuracy
 from jaxlife._likelihoods.family import FamilyLikelihood
 from jaxlife._likelihoods.lifetimes import LifetimeLikelihood
 from jaxlife._schemes.row_distributions import RowDistributions
@@ -15,6 +16,8 @@ _MOST_ROWS = 8
 
 def findings_at(optimum: Optimum) -> list[Finding]:
     """What is wrong with the formulas at one sample's estimate. Built-in ones are not checked."""
+    if lost := inaccuracy(optimum.problem, optimum.batch, optimum.solution):
+        return [lost]
     if (laws := _typed_laws(optimum)) is None:
         return []
     model, fixed, times = laws.model, laws.fixed, _times(optimum)

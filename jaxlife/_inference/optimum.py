@@ -13,6 +13,7 @@ from jaxlife._data.batch import Batch
 from jaxlife._estimators.base import Estimator, UsersFunction
 from jaxlife._inference import covariance
 from jaxlife._inference.estimands import Estimand, delta_method
+from jaxlife._inference.precision import needs_mending
 from jaxlife._programs.jets import square
 from jaxlife._programs.memo import lazy
 from jaxlife._programs.notice import waiting
@@ -79,7 +80,17 @@ class Optimum:
         """Starting values that refits can share are kept with the problem."""
         if isinstance(starts := problem.starts(batch), SharedStarts):
             problem = replace(problem, near=starts.values)
-        return cls(problem, batch, solve(problem, batch, starts))
+        return cls.solved(problem, batch, starts)
+
+    @classmethod
+    def solved(cls, problem: Problem, batch: Batch, starts: Starts | None = None) -> "Optimum":
+        """If a user's formula has lost digits at the estimates, they are found again."""
+        solution = solve(problem, batch, starts)
+        if needs_mending(problem, batch, solution):
+            return cls.of(
+                replace(problem, likelihood=problem.likelihood.mended(), near=None), batch
+            )
+        return cls(problem, batch, solution)
 
     @property
     def likelihood(self) -> Likelihood:

@@ -119,7 +119,10 @@ def laid_out(
 ) -> tuple[Layout, Inputs]:
     """`fixed` has some of the parameters by element, in declared order."""
     free = tuple(name for name in family.parameters if name not in fixed)
-    model, values = ParameterMap(family, free), [jnp.asarray(x, float) for x in fixed.values()]
+    model, values = (
+        ParameterMap(family, free, is_mended=True),
+        [jnp.asarray(x, float) for x in fixed.values()],
+    )
     columns: dict[str, Array] = {}
     if is_model(family) and gives_loglik(family):
         if isinstance(data, Sample) or event is not None or covariates is not None:

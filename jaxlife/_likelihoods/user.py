@@ -112,6 +112,10 @@ class DistributionLikelihood(_OfUser, LifetimeLikelihood):
         assert self.model.inner is not None
         return FamilyLikelihood(self.model.inner, np.empty(0))
 
+    def mended(self) -> "DistributionLikelihood":
+        inner = replace(self.pooled.model, is_mended=True)
+        return replace(self, model=replace(self.model, inner=inner, is_mended=True))
+
     @property
     def coefficients(self) -> int:
         return max(0, len(self.model.free) - len(self.pooled.model.free))

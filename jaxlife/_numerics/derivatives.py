@@ -40,13 +40,15 @@ def for_each(function: Callable[..., Any], *args: Any) -> Any:
     """
     leaves, structure = jax.tree.flatten(args)
     leaves = jnp.broadcast_arrays(*(jnp.asarray(leaf, float) for leaf in leaves))
-    mapped = _in_forward_mode(lambda *numbers: function(*jax.tree.unflatten(structure, numbers)))
+    mapped = in_forward_mode(lambda *numbers: function(*jax.tree.unflatten(structure, numbers)))
     for _ in range(leaves[0].ndim):
         mapped = jax.vmap(mapped)
     return mapped(*leaves)
 
 
-def _in_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function of single numbers, whose derivatives are always taken in forward mode."""
+
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
@@ -57,7 +59,7 @@ def _in_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
 
             return jax.jacfwd(moved, has_aux=True)(jnp.stack([numbers[i] for i in moving]))
 
-        slopes, value = _in_forward_mode(with_slopes)(*primals)
+        slopes, value = in_forward_mode(with_slopes)(*primals)
         direction = jnp.stack([tangents[i] for i in moving])
         return value, jax.tree.map(lambda slope: (slope * direction).sum(-1), slopes)
 

@@ -60,23 +60,29 @@ class Circuit:
         return list(ordered)
 
 
-def trace(function: Callable[..., Any], *examples: Any) -> Circuit:
-    """The circuit of a function, for arguments of the examples' shapes and types."""
+def trace(
+    function: Callable[..., Any], *examples: Any, builder: "Builder | None" = None
+) -> Circuit:
+    """The circuit of a function, for arguments of the examples' shapes and types.
+
+    By default, the checks on users' formulas are left out.
+    """
     with jax.disable_jit(False):
         program, result = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return from_program(program, jax.tree.structure(result))
+    return from_program(program, jax.tree.structure(result), builder or Builder(is_checked=False))
 
 
-def from_program(program: Any, structure: Any = None) -> Circuit:
+def from_program(program: Any, structure: Any = None, builder: "Builder | None" = None) -> Circuit:
     inputs = [Node("input", aval.shape, aval.dtype) for aval in program.in_avals]
-    return Circuit(inputs, Builder().inline(program, inputs), structure)
+    return Circuit(inputs, (builder or Builder()).inline(program, inputs), structure)
 
 
 class Builder:
     """Makes nodes, returning an earlier one wherever that has the same value."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_checked: bool = True) -> None:
         self._made: dict[Any, Node] = {}
+        self._is_checked = is_checked
 
     def constant(self, value: Any, shape: tuple[int, ...], dtype: Any) -> Node:
         if not isinstance(dtype, np.dtype):  # a random key, which only JAX can hold
@@ -133,14 +139,21 @@ class Builder:
             examples = (jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs)
             traced = jax.jit(lambda *args: primitive.bind(*args, **params)).trace(*examples)
             return self.inline(traced.lojax.jaxpr, inputs)
+        if name == "host_call" and params["call"].is_check and not self._is_checked:
+            return [self.constant(False, results[0].shape, results[0].dtype)]
         if name in _IDENTITIES:
             return list(inputs)
         if name == "scan" and _is_short_loop(equation):
             return self._unrolled(equation, inputs)
         if not primitive.multiple_results:
             shape, dtype = results[0].shape, results[0].dtype
-            return [self._add(Node(name, shape, dtype, inputs, params, primitive))]
-        several = self._add(Node(name, (), None, inputs, params, primitive))
+            source = equation.source_info.traceback
+            return [self._add(Node(name, shape, dtype, inputs, params, primitive, source=source))]
+        return self._several(equation, inputs)
+
+    def _several(self, equation: Any, inputs: tuple[Node, ...]) -> list[Node]:
+        primitive, results = equation.primitive, [variable.aval for variable in equation.outvars]
+        several = self._add(Node(primitive.name, (), None, inputs, equation.params, primitive))
         return [
             self._add(Node("item", result.shape, result.dtype, (several,), value=index))
             for index, result in enumerate(results)

@@ -8,6 +8,7 @@ import jax
 
 from jaxlife._programs import disk
 from jaxlife._programs.forks import FORK_REMEDY, has_lost_threads
+from jaxlife._programs.host_calls import without_host_calls
 from jaxlife._programs.notice import waiting
 from jaxlife._programs.settings import usual_settings
 
@@ -57,5 +58,6 @@ class Program:
             raise RuntimeError(
                 f"This process was forked after JAX had started, so cannot compile. {FORK_REMEDY}"
             )
-        with waiting(f"compiling {self._purpose}"):
+        # Large batches are checked on a few of their samples, and never call back into Python.
+        with waiting(f"compiling {self._purpose}"), without_host_calls():
             return disk.compiled(jax.jit(flat).lower(*leaves), self._options)

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlife._programs.circuit import Circuit, from_program
+from jaxlife._programs.circuit import Circuit, from_program, trace
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.node import Node
 from jaxlife._programs.operations import Operation, in_full, operation
-from jaxlife._programs.replay import replay
+from jaxlife._programs.replay import replay, replayed
 
 CACHED_ELEMENTS = 12_000
 """Arrays of this size stay in a core's cache, and still outweigh the cost of a NumPy call."""
@@ -64,6 +64,23 @@ def interpret(circuit: Circuit, inputs: Sequence[Any]) -> list[np.ndarray]:
             for output, value in zip(outputs, _run(schedule, [_cut(x, *piece) for x in inputs])):
                 output[(..., *piece)] = value
     return outputs
+
+
+def single_operation(node: Node) -> Operation:
+    """The function that gives one node's value from those of its inputs, whatever the node is."""
+    if node.name == "constant":
+        return lambda: node.value[..., None, None] if node.value.ndim else node.value[()]
+    if node.name not in _BRANCHING and (found := operation(node)):
+        return found
+    inputs = [Node("input", source.shape, source.dtype) for source in node.inputs]
+    examples = (jax.ShapeDtypeStruct(source.shape, source.dtype) for source in inputs)
+    circuit = trace(lambda *values: replayed(node, values), *examples)
+
+    def run(*values: np.ndarray) -> list[np.ndarray] | np.ndarray:
+        results = interpret(circuit, [in_full(x, own.shape) for x, own in zip(values, inputs)])
+        return results if node.dtype is None else results[0]
+
+    return run
 
 
 def cost_of(circuit: Circuit) -> float:

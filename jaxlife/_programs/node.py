@@ -16,6 +16,8 @@ class Node:
     primitive: Any = None
     value: Any = None
     """A constant's array, or the one number that fills it. For an item, its index."""
+    source: object = None
+    """The traceback of the line that it was traced from, if that is known."""
 
     def is_all(self, number: float) -> bool:
         return self.name == "constant" and self.value.ndim == 0 and self.value == number

@@ -121,6 +121,8 @@ def _elementwise(node: Node) -> Operation | None:
             return lambda x: np.trunc(x) + np.sign(x) * (np.abs(np.modf(x)[0]) >= 0.5)
         case "item" if node.inputs[0].dtype is not None:
             return lambda vector: in_full(vector, node.inputs[0].shape)[node.value]
+        case "host_call":
+            return params["call"].on_host
         case "item":
             return lambda results: results[node.value]
     return _ELEMENTWISE.get(name)

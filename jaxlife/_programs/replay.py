@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxlife._numerics.logarithms import vectorised_log, vectorised_log1p
 from jaxlife._programs.circuit import Circuit
+from jaxlife._programs.node import Node
+from jaxlife._types import PyTree
 
 _VECTORISED: dict[str, Any] = {"log": vectorised_log, "log1p": vectorised_log1p}
 
@@ -16,18 +18,20 @@ _VECTORISED: dict[str, Any] = {"log": vectorised_log, "log1p": vectorised_log1p}
 def replay(circuit: Circuit, inputs: Sequence[Any]) -> list[Array]:
     values: dict[Any, Any] = dict(zip(circuit.inputs, inputs, strict=True))
     for node in circuit.nodes:
-        sources = [values[source] for source in node.inputs]
-        if node.name == "constant":
-            is_whole = node.value.shape == node.shape
-            values[node] = node.value if is_whole else jnp.full(node.shape, node.value)
-        elif node.name == "item":
-            values[node] = sources[0][node.value]
-        elif node.name in _VECTORISED:
-            values[node] = _VECTORISED[node.name](*sources)
-        elif node.name != "input":
-            primitive = node.primitive
-            values[node] = primitive.bind(*sources, **primitive.get_bind_params(node.params))
+        if node.name != "input":
+            values[node] = replayed(node, [values[source] for source in node.inputs])
     return [jnp.asarray(values[node]) for node in circuit.outputs]
+
+
+def replayed(node: Node, sources: Sequence[PyTree]) -> PyTree:
+    """One node's value, from those of its inputs."""
+    if node.name == "constant":
+        return node.value if node.value.shape == node.shape else jnp.full(node.shape, node.value)
+    if node.name == "item":
+        return sources[0][node.value]
+    if node.name in _VECTORISED:
+        return _VECTORISED[node.name](*sources)
+    return node.primitive.bind(*sources, **node.primitive.get_bind_params(node.params))
 
 
 def replay_at_points(

@@ -14,12 +14,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxlife._programs.circuit import Circuit, trace
+from jaxlife._programs.circuit import Builder, Circuit, trace
 from jaxlife._programs.interpreter import TAKING_TURNS, cost_of, interpret
 from jaxlife._programs.memo import shared
 from jaxlife._programs.notice import waiting
+from jaxlife._programs.rounding import Bounded, OnHost, bounded, trace_for_bounds
 from jaxlife._programs.settings import with_cached_traces
+from jaxlife._types import PyTree
 
 WORTH_COMPILING = 4_000_000
 """Elements."""
@@ -95,16 +98,24 @@ def map_on_host(function: Callable[..., Any], common: Any, rows: Any = ()) -> An
     return circuit.structure.unflatten(result.copy() for result in results)
 
 
+def bounded_on_host(function: Callable[..., Array], common: PyTree, rows: PyTree) -> Bounded:
+    """`map_on_host` of a function that gives one number, with a bound on its rounding error."""
+    value, error = bounded(*_bound(function, common, rows, True), OnHost())
+    return Bounded(*(np.ravel(x) for x in np.broadcast_arrays(value, error)))
+
+
 def cost_on_host(function: Callable[..., Any], common: Any, rows: Any) -> float:
     """The work of `map_on_host` for each row, in elements."""
     return cost_of(_bound(function, common, rows)[0])
 
 
-def _bound(function: Callable[..., Any], common: Any, rows: Any) -> tuple[Circuit, list[Any]]:
+def _bound(
+    function: Callable[..., Any], common: Any, rows: Any, for_bounds: bool = False
+) -> tuple[Circuit, list[Any]]:
     arrays = [canonical(leaf)[..., None, None] for leaf in jax.tree.leaves(common)]
     arrays += [np.moveaxis(canonical(leaf), 0, -1)[..., None] for leaf in jax.tree.leaves(rows)]
     kinds = tuple((array.shape[:-2], array.dtype) for array in arrays)
-    return _circuit(function, jax.tree.structure((common, rows)), kinds), arrays
+    return _circuit(function, jax.tree.structure((common, rows)), kinds, for_bounds), arrays
 
 
 def call_on_host(function: Callable[..., Any], *args: Any) -> Any:
@@ -125,5 +136,10 @@ def canonical(value: Any) -> np.ndarray:
 
 
 @shared
-def _circuit(function: Callable[..., Any], structure: Any, kinds: Any) -> Circuit:
-    return trace(function, *structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds]))
+def _circuit(
+    function: Callable[..., Any], structure: Any, kinds: Any, for_bounds: bool = False
+) -> Circuit:
+    examples = structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds])
+    if for_bounds:
+        return trace_for_bounds(function, *examples)
+    return trace(function, *examples, builder=Builder())

@@ -91,6 +91,10 @@ class RegressionLikelihood(LifetimeLikelihood):
     def coefficients(self) -> int:
         return max(len(axis.centre) for axis in self.layout.axes)
 
+    def mended(self) -> "RegressionLikelihood":
+        base = replace(self.layout.base, is_mended=True)
+        return replace(self, layout=replace(self.layout, base=base))
+
     def reported(self, u: np.ndarray) -> Image:
         return Image(u) if self.limits else Image(*self.layout.reported(u))
 

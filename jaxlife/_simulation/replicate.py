@@ -11,7 +11,7 @@ from jaxlife._data.observations import padded_length
 from jaxlife._estimators.likelihood import MaximumLikelihood
 from jaxlife._families.ranges import Range
 from jaxlife._inference.estimands import Estimand
-from jaxlife._inference.optimum import Optimum, solve
+from jaxlife._inference.optimum import Optimum
 from jaxlife._likelihoods.family import FamilyLikelihood
 from jaxlife._programs.memo import shared
 from jaxlife._schemes.life_tests import Complete
@@ -151,7 +151,7 @@ class Replicator:
         # Neighbouring spans begin with different methods, so threads compile different programs.
         turn = (span.cell + span.first // capacity) * max(1, len(labels) // 2)
         for label in (labels[(turn + i) % len(labels)] for i in range(len(labels))):
-            optimum = Optimum(problems[label], batch, solve(problems[label], batch, starts))
+            optimum = Optimum.solved(problems[label], batch, starts)
             found[label] = lines_of_fits(
                 Fitted(optimum, estimands), inquiry, label, ranges, resampler
             )

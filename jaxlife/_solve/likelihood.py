@@ -104,6 +104,10 @@ class Likelihood:
             return self
         return replace(self, model=replace(self.model, limits=tuple(ranges)))  # type: ignore[type-var]
 
+    def mended(self) -> "Likelihood":
+        """The same likelihood, with a user's formulas in their longer and more accurate form."""
+        return replace(self, model=replace(self.model, is_mended=True))  # type: ignore[type-var]
+
     def prepared(
         self, estimator: Estimator, batch: Batch, samples: np.ndarray
     ) -> Iterator[tuple[PyTree, np.ndarray]]:

@@ -1,0 +1,97 @@
+"""The density and the other tail of a family that gives a tail in closed form."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife._families import derived
+from jaxlife._families.adoption import as_typed, other_tail
+from jaxlife._families.definition import TAILS
+from jaxlife._families.law import broadcast
+from jaxlife._families.verification import Forms, Formula, verified, verifier_of
+from jaxlife._numerics.derivatives import value_and_slope
+from jaxlife._numerics.logspace import LOG_HALF, Tails, log_complement
+
+if TYPE_CHECKING:
+    from jaxlife._families.family import Family
+
+_AGREEMENT = 1e-9
+
+
+def log_density(dist: "Family", x: Array) -> Array:
+    return verified(DENSITY, dist, x) if _is_typed(dist) else _slope_of_tails(dist, x)
+
+
+def tails(dist: "Family", x: Array, least: Array | float, remainder: Formula | None) -> Tails:
+    """A missing tail that would be a difference below `least` is `remainder(side, given)`."""
+    if all(map(dist._gives, TAILS)):
+        return dist._logcdf(x), dist._logsf(x)
+    missing, is_checked = int(dist._gives("logcdf")), _is_typed(dist) and not dist._is_unchecked
+    given, other = _given_tail(dist)(dist, x), other_tail_of(dist._unchecked, x)
+    is_rounded = other is None and remainder is not None
+    if other is None:
+        far = jnp.nan if remainder is None else remainder(missing, given)
+        other = derived.complement(given, least, far)
+        if is_checked:
+            # The remainder integrates the density, and is no better than that.
+            checked, plain = dist._logpdf(x), dist._unchecked._logpdf(x)
+            agrees = (checked == plain) | (jnp.abs(checked - plain) < _AGREEMENT)
+            is_doubtful = (given >= -least) & ~agrees
+            is_doubtful |= jnp.isnan(other) | dist._range.is_discrete & (given > -1e-6)
+            other = verifier_of(OTHER_TAIL, dist).replaced(
+                other, is_doubtful, x, *dist.params.values()
+            )
+    elif is_checked:
+        other = verified(OTHER_TAIL, dist, x)
+    if is_rounded or _is_typed(dist) and dist._is_mended:
+        # Beside 1 a formula may have only absolute accuracy, and generators need more.
+        given = _beside(given, other)
+    if not is_rounded and _is_typed(dist) and dist._is_mended:
+        other = _beside(other, given)
+    return (given, other) if missing else (other, given)
+
+
+def _beside(tail: Array, opposite: Array) -> Array:
+    """A log-tail, taken from the opposite one wherever that is small."""
+    is_far = (tail >= -derived.LEAST_COMPLEMENT) & (opposite < LOG_HALF)
+    return jnp.where(is_far, log_complement(jnp.where(is_far, opposite, -1.0)), tail)
+
+
+def _given_tail(dist: "Family") -> Formula:
+    return type(dist)._logcdf if dist._gives("logcdf") else type(dist)._logsf
+
+
+def _is_typed(dist: "Family") -> bool:
+    return hasattr(_given_tail(dist), "forms")
+
+
+def other_tail_of(dist: "Family", x: Array) -> Array | None:
+    return other_tail(_given_tail(dist), dist, x)
+
+
+def _slope_of_tails(dist: "Family", x: Array) -> Array:
+    """The slope of one tail underflows far out in the other, so only the solver uses one."""
+    is_mended, dist = dist._is_mended, dist._unchecked
+    both = [getattr(dist, f"_{name}") if dist._gives(name) else None for name in TAILS]
+    if None in both and is_mended and other_tail_of(dist, x) is not None:
+        both[both.index(None)] = partial(other_tail_of, dist)
+    return derived.log_density(both[0], both[1], broadcast(dist, x))
+
+
+def _typed_tail(dist: "Family", x: Array) -> Array:
+    return as_typed(_given_tail(dist).__wrapped__, dist, x)  # type: ignore[attr-defined]
+
+
+def _typed_other_tail(dist: "Family", x: Array) -> Array:
+    return jnp.log(-jnp.expm1(_typed_tail(dist, x)))
+
+
+def _typed_density(dist: "Family", x: Array) -> Array:
+    value, slope = value_and_slope(partial(_typed_tail, dist), x)
+    return value + jnp.log(slope if dist._gives("logcdf") else -slope)
+
+
+DENSITY = Forms(_slope_of_tails, _typed_density)
+OTHER_TAIL = Forms(other_tail_of, _typed_other_tail)  # type: ignore[arg-type]

@@ -1,0 +1,196 @@
+"""Prove by algebra that a term is a constant, whatever the parameters are.
+
+A term is expanded into a ratio of two polynomials. Their variables are the parameters, and any
+function that cannot be expanded further. A term is 0 if every coefficient of its numerator cancels.
+A coefficient counts as cancelled within a few rounding errors, so that 0.3 + 0.7 is 1 and
+sin(pi / 2) is 1, as the author of a formula meant. An identity may be missed, but none rests on
+trial values of the parameters.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import reduce
+
+import jax.numpy as jnp
+
+from jaxlife._families.terms import Term
+
+Monomial = frozenset[tuple[Hashable, float]]
+"""Each variable with its power."""
+Polynomial = dict[Monomial, float]
+Ratio = tuple[Polynomial, Polynomial]
+
+_UNIT: Monomial = frozenset()
+_ONE: Polynomial = {_UNIT: 1.0}
+_MOST_MONOMIALS = 200
+_ABSORBED = 1e-9  # a coefficient this much smaller than another is kept apart, or it would be lost
+_FUNCTIONS: dict[str, Callable[[float], float]] = {
+    **{name: getattr(math, name) for name in ("exp", "log", "sin", "atan", "tanh", "erf", "asinh")},
+    "ndtr": lambda u: math.erfc(-u / math.sqrt(2)) / 2,
+    "acot": lambda u: math.atan2(1, u),
+}
+
+
+class Identities:
+    """Remembers the expansions of one formula's terms."""
+
+    def __init__(self) -> None:
+        self._expansions: dict[Term, Ratio] = {}
+
+    def whole_number(self, term: Term) -> float | None:
+        """The whole number that the term always equals, if one can be proved."""
+        value = _constant(self._expanded(term))
+        if value is None or not math.isfinite(value):
+            return None
+        return float(round(value)) if abs(value - round(value)) <= _rounding(value) else None
+
+    def _expanded(self, term: Term) -> Ratio:
+        if term not in self._expansions:
+            try:
+                self._expansions[term] = self._by_operation(term)
+            except ArithmeticError:  # it is too large, or a coefficient is out of range
+                self._expansions[term] = _variable(term)
+        return self._expansions[term]
+
+    def _by_operation(self, term: Term) -> Ratio:
+        if term.is_constant and math.isfinite(term.bounds[0]):
+            return _number(term.bounds[0])
+        if term.operation == "patched":
+            return self._expanded(term.inputs[1])
+        if term.operation in ("leaf", "where"):
+            return _variable(term)
+        first, *others = map(self._expanded, term.inputs)
+        match term.operation:
+            case "add":
+                return _sum(first, *others)
+            case "mul":
+                return _product(first, *others)
+            case "div":
+                return _product(first, _power(others[0], -1))
+            case "neg":
+                return _negated(first)
+            case "integer_pow":
+                return _power(first, term.payload)
+            case "one_minus_exp":
+                return _sum(_number(1.0), _negated(_applied("exp", first)))
+            case "pow" if _constant(first) == 1:
+                return first
+            case "sqrt" if (value := _constant(first)) is not None and value >= 0:
+                return _number(math.sqrt(value))
+            case name if name in _FUNCTIONS:
+                return _applied(name, first)
+        return _variable((term.operation, *map(_key, (first, *others))))
+
+
+def _applied(name: str, argument: Ratio) -> Ratio:
+    if (value := _constant(argument)) is not None and (found := _folded(name, value)) is not None:
+        return _number(found)
+    top, bottom = argument
+    if name == "exp" and value is None and bottom == _ONE:
+        # The exponential of a sum is a product, so that exp(a) exp(-a) is seen to be 1.
+        return reduce(_product, (_exponential(*pair) for pair in top.items()))
+    return _variable((name, _key(argument)))
+
+
+def _exponential(monomial: Monomial, coefficient: float) -> Ratio:
+    match list(monomial):
+        case []:
+            return _applied("exp", _number(coefficient))
+        case [(("log", (top, bottom)), 1.0)] if abs(coefficient) == 1:
+            return _power((dict(top), dict(bottom)), int(coefficient))  # type: ignore[call-overload]
+    return {frozenset({(("exp", monomial), coefficient)}): 1.0}, _ONE
+
+
+def _folded(name: str, value: float) -> float | None:
+    """A function of a constant, unless it has come so near its limit that the rest is lost."""
+    with suppress(ArithmeticError, ValueError):
+        found, nearby = _FUNCTIONS[name](value), _FUNCTIONS[name](1.001 * value)
+        if name == "sin":
+            return 0.0 if abs(found) < _rounding(value) else found
+        if value == 0 or abs(nearby - found) > _ABSORBED * abs(found):
+            return found
+    return None
+
+
+def _rounding(size: float) -> float:
+    return 8 * float(jnp.finfo(float).eps) * abs(size)
+
+
+def _number(value: float) -> Ratio:
+    return {_UNIT: value} if value else {}, _ONE
+
+
+def _variable(name: Hashable) -> Ratio:
+    return {frozenset({(name, 1.0)}): 1.0}, _ONE
+
+
+def _key(ratio: Ratio) -> Hashable:
+    return frozenset(ratio[0].items()), frozenset(ratio[1].items())
+
+
+def _constant(ratio: Ratio) -> float | None:
+    top, bottom = ratio
+    if top.keys() != bottom.keys():
+        return None if top else 0.0
+    first, *others = (top[monomial] / bottom[monomial] for monomial in top)
+    return first if all(abs(other - first) <= _rounding(first) for other in others) else None
+
+
+def _negated(ratio: Ratio) -> Ratio:
+    return _product(_number(-1.0), ratio)
+
+
+def _sum(first: Ratio, second: Ratio) -> Ratio:
+    if first[1] != second[1]:
+        bottom = _times(first[1], second[1])
+        first, second = (_times(first[0], second[1]), bottom), (_times(second[0], first[1]), bottom)
+    total = dict(first[0])
+    for monomial, coefficient in second[0].items():
+        _include(total, monomial, coefficient)
+    return total, first[1]
+
+
+def _product(first: Ratio, second: Ratio) -> Ratio:
+    return _times(first[0], second[0]), _times(first[1], second[1])
+
+
+def _power(ratio: Ratio, power: int) -> Ratio:
+    top, bottom = ratio
+    if abs(power) > _MOST_MONOMIALS or power < 0 and not top:
+        raise OverflowError
+    if power < 0 and len(top) == 1:
+        ((monomial, coefficient),) = top.items()
+        ratio = _times(bottom, {frozenset((v, -k) for v, k in monomial): 1 / coefficient}), _ONE
+    elif power < 0:
+        ratio = bottom, top
+    return reduce(_product, [ratio] * abs(power), _number(1.0))
+
+
+def _times(first: Polynomial, second: Polynomial) -> Polynomial:
+    if len(first) * len(second) > _MOST_MONOMIALS:
+        raise OverflowError
+    product: Polynomial = {}
+    for one, a in first.items():
+        for other, b in second.items():
+            _include(product, _joined(one, other), a * b)
+    return product
+
+
+def _joined(first: Monomial, second: Monomial) -> Monomial:
+    powers = dict(first)
+    for variable, power in second:
+        powers[variable] = powers.get(variable, 0.0) + power
+    return frozenset(pair for pair in powers.items() if pair[1])
+
+
+def _include(total: Polynomial, monomial: Monomial, coefficient: float) -> None:
+    if not 0 < abs(coefficient) < math.inf:
+        raise OverflowError
+    smaller, larger = sorted([total.pop(monomial, 0.0), coefficient], key=abs)
+    if 0 < abs(smaller) < _ABSORBED * abs(larger):
+        # This variable stands for 1, and only keeps the two apart.
+        total[monomial] = larger
+        _include(total, _joined(monomial, frozenset({("small", 1.0)})), smaller)
+    elif abs(smaller + larger) > _rounding(larger):
+        total[monomial] = smaller + larger

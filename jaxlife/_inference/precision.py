@@ -1,0 +1,146 @@
+"""Check that the solver ran a user's formulas accurately, at the estimates and the data."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife._data.batch import Batch
+from jaxlife._estimators.likelihood import MaximumLikelihood
+from jaxlife._families.parameters import ParameterMap
+from jaxlife._families.validity import Finding
+from jaxlife._likelihoods.family import FamilyLikelihood
+from jaxlife._likelihoods.lifetimes import LifetimeLikelihood
+from jaxlife._likelihoods.user import LoglikLikelihood
+from jaxlife._programs.memo import shared
+from jaxlife._programs.routines import bounded_on_host, map_on_host
+from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.status import Status
+from jaxlife._solve.verdict import Solution
+from jaxlife._types import PyTree
+
+_MOST_SAMPLES = 8  # of a batch
+_MOST_ROWS = 2000  # of a sample, besides its earliest and latest
+_NOTICED, _FATAL = 1e-6, 1e-2  # errors in the log-likelihood
+
+
+class _Points(NamedTuple):
+    """Times at which one sample's objective reads the formulas, and the parameters there."""
+
+    model: ParameterMap
+    fixed: np.ndarray
+    u: np.ndarray
+    """Unconstrained, by time and parameter."""
+    x: np.ndarray
+    reads_tails: bool
+
+    def run(self, reader: Callable[[ParameterMap, bool], Callable[..., PyTree]]) -> PyTree:
+        return map_on_host(reader(self.model, self.reads_tails), self.fixed, (self.u, self.x))
+
+
+def may_need_mending(problem: Problem) -> bool:
+    """Whether it has a user's family, whose formulas are still in their usual form."""
+    likelihood = problem.likelihood
+    family = likelihood.pooled if isinstance(likelihood, LifetimeLikelihood) else likelihood
+    is_family = isinstance(family, FamilyLikelihood)
+    return is_family and not family.model.is_mended and family.model.traces is not None
+
+
+def needs_mending(problem: Problem, batch: Batch, solution: Solution) -> bool:
+    """Whether the usual form of the formulas fails its check for most of a batch's first few
+    estimates. One estimate that is far out does not make a whole batch take the slower form."""
+    if not may_need_mending(problem):
+        return False
+    samples = np.flatnonzero(solution.status == Status.CONVERGED)[:_MOST_SAMPLES]
+    if not len(samples):
+        samples = np.flatnonzero(np.isfinite(solution.u[:_MOST_SAMPLES]).all(1))
+    doubts = (
+        any(np.any(x) for each in _points(problem, batch, solution, i) for x in _doubts(each))
+        for i in samples
+    )
+    return 2 * sum(doubts) > len(samples)
+
+
+def inaccuracy(problem: Problem, batch: Batch, solution: Solution) -> Finding | None:
+    """For one estimate, what even the slower form gets wrong."""
+    likelihood = problem.likelihood
+    if isinstance(likelihood, LoglikLikelihood):
+        rows = {name: array[0] for name, array in likelihood.data_of(batch)[0].items()}  # type: ignore[arg-type]
+        point = likelihood.fixed, solution.u[0]
+        values, errors = bounded_on_host(_row_loglik(likelihood.model), point, rows)
+        errors = np.where(errors > _NOTICED * np.abs(values), errors, 0.0)
+        subject = f"{problem.model.family.__name__}.loglik"
+        return _finding(errors, f"{subject} loses digits, most of all in row {errors.argmax()}")
+    if not problem.model.is_mended:  # it has passed `needs_mending`
+        return None
+    for points in _points(problem, batch, solution, 0):
+        for name, is_doubtful in points.run(_doubts_of).items():
+            if is_doubtful.any():
+                some = points._replace(u=points.u[is_doubtful], x=points.x[is_doubtful])
+                errors = np.nan_to_num(some.run(_error_of), nan=np.inf)
+                where = f"{name} loses digits, most of all at x = {some.x[errors.argmax()]:.6g}"
+                if found := _finding(errors, where):
+                    return found
+    return None
+
+
+def _finding(errors: np.ndarray, where: str) -> Finding | None:
+    if not (total := errors.sum()) > _NOTICED:
+        return None
+    outcome = "there is no estimate" if total > _FATAL else "so may the estimate's last digits"
+    return Finding(
+        f"At the best point {where}. The log-likelihood may be out by {total:.1g}, and {outcome}. "
+        "Cancel the leading terms of its differences on paper, or write them with jnp.expm1 and "
+        "jnp.log1p.",
+        is_fatal=total > _FATAL,
+    )
+
+
+def _points(problem: Problem, batch: Batch, solution: Solution, sample: int) -> Iterator[_Points]:
+    likelihood, u = problem.likelihood, solution.u[sample]
+    model, fixed, rows = likelihood.model, likelihood.fixed, u[None]
+    if isinstance(likelihood, LifetimeLikelihood):
+        laws = likelihood.distributions(u)
+        model, fixed, rows = laws.model, laws.fixed, np.array(np.broadcast_arrays(*laws.u)).T
+    parts: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for place, block in enumerate(batch.on_host.observations[:7]):
+        *times, weight = (x[min(sample, len(x) - 1)] for x in block or [np.zeros((1, 1))])
+        for x in times if weight.any() else ():
+            own = np.flatnonzero(weight)
+            ends = own[[x[own].argmin(), x[own].argmax()]]
+            chosen = np.union1d(own[:: -(-len(own) // _MOST_ROWS)], ends)
+            reads_tails = place > 0 or problem.estimator.minimised != MaximumLikelihood()
+            parts.setdefault(reads_tails, []).append((rows[chosen * (len(rows) > 1)], x[chosen]))
+    for reads_tails, pairs in parts.items():
+        at, x = map(np.concatenate, zip(*pairs))
+        yield _Points(model, fixed, at, x, reads_tails)
+
+
+def _doubts(points: _Points) -> list[np.ndarray]:
+    return list(points.run(_doubts_of).values())
+
+
+@shared
+def _doubts_of(model: ParameterMap, reads_tails: bool) -> Callable[..., dict[str, Array]]:
+    return lambda fixed, row: model.law(row[0], fixed).doubts(row[1], reads_tails)
+
+
+@shared
+def _error_of(model: ParameterMap, reads_tails: bool) -> Callable[..., Array]:
+    def error(fixed: Array, row: tuple[Array, Array]) -> Array:
+        """How far the solver's logs are from the checked ones."""
+        solvers = model.law(row[0], fixed)
+        logs = [
+            jnp.array([law.log_density(row[1]), *(law.tails(row[1]) if reads_tails else ())])
+            for law in (solvers, solvers.checked)
+        ]
+        return jnp.where(logs[0] == logs[1], 0.0, abs(logs[0] - logs[1])).max()
+
+    return error
+
+
+@shared
+def _row_loglik(model: ParameterMap) -> Callable[..., Array]:
+    return lambda point, row: model.law(point[1], point[0]).loglik(row)  # type: ignore[attr-defined]

@@ -1,0 +1,62 @@
+"""An elementwise operation that has one form for the interpreter and another for compiled code."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jax.typing import ArrayLike
+
+_IS_LEFT_OUT = ContextVar("is left out", default=False)
+
+
+@contextmanager
+def without_host_calls() -> Iterator[None]:
+    """In what is compiled within this block, each gives zeros, and so no check fails."""
+    token = _IS_LEFT_OUT.set(True)
+    try:
+        yield
+    finally:
+        _IS_LEFT_OUT.reset(token)
+
+
+class HostCall(NamedTuple):
+    """Both forms take arrays that broadcast. It has no derivative."""
+
+    on_host: Callable[..., np.ndarray]
+    compiled: Callable[..., Array]
+    is_check: bool = False
+    """Whether it gives flags, and not numbers. Work that is unchecked takes them to be false."""
+
+    def __call__(self, *args: ArrayLike) -> Array:
+        return _PRIMITIVE.bind(*lax.stop_gradient(jnp.broadcast_arrays(*args)), call=self)
+
+
+def _result(*args: jax.core.ShapedArray, call: HostCall) -> jax.core.ShapedArray:
+    return jax.core.ShapedArray(args[0].shape, np.dtype(bool) if call.is_check else args[-1].dtype)
+
+
+def _batched(
+    args: Sequence[Array], axes: Sequence[int | None], call: HostCall
+) -> tuple[Array, int]:
+    moved = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes))
+    return call(*moved), 0
+
+
+def _compiled(*args: Array, call: HostCall) -> Array:
+    if _IS_LEFT_OUT.get():
+        return jnp.zeros(args[0].shape, bool if call.is_check else args[-1].dtype)
+    return call.compiled(*args)
+
+
+_PRIMITIVE = Primitive("host_call")
+_PRIMITIVE.def_impl(lambda *args, call: jnp.asarray(call.on_host(*map(np.asarray, args))))
+_PRIMITIVE.def_abstract_eval(_result)
+batching.primitive_batchers[_PRIMITIVE] = _batched
+mlir.register_lowering(_PRIMITIVE, mlir.lower_fun(_compiled, multiple_results=False))

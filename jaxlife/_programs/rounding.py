@@ -1,0 +1,255 @@
+"""Run a circuit, and carry a bound on the rounding error of each value through it.
+
+This is a running error analysis (Higham, 2002, section 3.3). The inputs and constants are exact.
+Each operation adds its own rounding to the errors of its arguments times its slopes. Arithmetic,
+exp and log have their slopes written out. Any other operation is run again with each argument moved
+by its error, so every function has a bound, and no table of them is needed.
+
+An infinite or undefined value has the error 0 if exact arithmetic would give it too, or a number
+beyond the range of a float. Otherwise its error is infinite.
+"""
+
+import linecache
+import math
+import operator
+import os
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from jaxlife._programs.circuit import Builder, Circuit, trace
+from jaxlife._programs.interpreter import single_operation
+from jaxlife._programs.node import Node
+from jaxlife._programs.replay import replayed
+from jaxlife._types import Floats, PyTree
+
+_LIBRARIES = tuple(str(folder) + os.sep for folder in (*jax.__path__, Path(__file__).parents[1]))
+_NUMERICS = str(Path(__file__).parents[1] / "_numerics")
+_EXACT = ("floor", "ceil", "round", "iota")
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_UNCHANGED = ("neg", "abs", "convert_element_type")
+_MOVED = ("select_n", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev")
+_UNDERFLOWING = ("mul", "div", "exp", "exp2", "pow", "integer_pow", "square", "erfc", "logistic")
+_SHRINKING = ("log", "log1p", "sqrt", "cbrt", "pow", "asinh", "acosh")
+_ROUNDINGS = {"add": 1, "sub": 1, "mul": 1, "div": 1, "item": 50}  # the last ends a whole method
+_FUNCTION_ROUNDINGS = 4  # a library's function is right to about this many roundings
+
+
+class Bounded(NamedTuple):
+    value: Floats
+    error: Floats
+    """None if it is exact. For a condition, whether rounding may have decided it."""
+
+
+class Arithmetic(Protocol):
+    """Where, and to what precision, a circuit is run."""
+
+    xp: ModuleType
+
+    def run(self, node: Node, *values: Floats) -> Floats: ...
+
+    def limits(self, node: Node) -> tuple[Floats, Floats]:
+        """The relative error of one rounding, and the least positive number."""
+
+
+class OnHost:
+    """NumPy's, on arrays that have the interpreter's two batch axes."""
+
+    xp: ModuleType = np
+
+    def __init__(self) -> None:
+        self._operations: dict[Node, Callable[..., Floats]] = {}
+
+    def run(self, node: Node, *values: Floats) -> Floats:
+        if node not in self._operations:
+            self._operations[node] = single_operation(node)
+        return self._operations[node](*values)
+
+    def limits(self, node: Node) -> tuple[Floats, Floats]:
+        real = np.finfo(node.dtype)
+        return real.eps / 2, real.tiny
+
+
+class Traced(OnHost):
+    """JAX's, for single numbers."""
+
+    xp: ModuleType = jnp
+
+    def run(self, node: Node, *values: Floats) -> Floats:
+        return replayed(node, values)
+
+
+class _WholeFunctions(Builder):
+    """Leaves each of our special functions as one operation. Inside it, errors largely cancel."""
+
+    def _equation(self, equation: JaxprEqn, inputs: tuple[Node, ...]) -> list[Node]:
+        if equation.primitive.name == "jit":
+            source = equation.params["jaxpr"].jaxpr.debug_info.func_filename or ""
+            if source.startswith(_NUMERICS) and not source.endswith("logspace.py"):
+                return self._several(equation, inputs)
+        return super()._equation(equation, inputs)
+
+
+def trace_for_bounds(function: Callable[..., Floats], *examples: PyTree) -> Circuit:
+    """The circuit of a function that gives one number, in the form that `bounded` needs."""
+    return trace(function, *examples, builder=_WholeFunctions(is_checked=False))
+
+
+def bounded(circuit: Circuit, inputs: Iterable[Floats], arithmetic: Arithmetic) -> Bounded:
+    """The circuit's one output. Its error is never None."""
+    value, error = every_bound(circuit, inputs, arithmetic)[circuit.outputs[0]]
+    return Bounded(value, 0.0 if error is None else error)
+
+
+def worst_sum(circuit: Circuit, inputs: Sequence[Floats], arithmetic: Arithmetic) -> str:
+    """For one point, where the sum that cancels most was typed, as words to add to a sentence."""
+    found = every_bound(circuit, inputs, arithmetic)
+
+    def cancellation(node: Node) -> float:
+        inherited = max(np.max(_errors_of(found[source], np)) for source in node.inputs)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(inherited / np.min(np.abs(found[node].value)), nan=0.0)
+
+    sums = [
+        node for node in circuit.nodes if node.name in ("add", "sub") and node.dtype.kind == "f"
+    ]
+    for frame in getattr(sums and max(sums, key=cancellation).source, "frames", ()):
+        if not frame.file_name.startswith(_LIBRARIES):
+            text = linecache.getline(frame.file_name, frame.line_num).strip()[:120]
+            return f" on line {frame.line_num}" + (f", `{text}`" if text else "")
+    return ""
+
+
+def every_bound(
+    circuit: Circuit, inputs: Iterable[Floats], arithmetic: Arithmetic
+) -> dict[Node, Bounded]:
+    found = {node: Bounded(x, None) for node, x in zip(circuit.inputs, inputs, strict=True)}
+    with np.errstate(all="ignore"):
+        for node in circuit.nodes:
+            if node.name != "input":
+                found[node] = _step(node, [found[source] for source in node.inputs], arithmetic)
+    return found
+
+
+def _step(node: Node, parts: list[Bounded], arithmetic: Arithmetic) -> Bounded:
+    values, name, xp = [part.value for part in parts], node.name, arithmetic.xp
+    value = arithmetic.run(node, *values)
+    if node.dtype is None:  # a loop, or anything else with several results
+        return Bounded(value, _moved(node, parts, arithmetic))
+    errors = [part.error for part in parts if part.error is not None]
+    if errors and name in _COMPARISONS and node.inputs[0].dtype.kind == "f":
+        if len(errors) == 2 and name in ("eq", "ne"):  # as JAX asks which is the larger, or if NaN
+            return Bounded(value, None)
+        error = reduce(operator.add, errors)
+        return Bounded(value, (error > 0) & ~(abs(values[0] - values[1]) > error))
+    if errors and name in ("and", "or", "not", "xor", "eq", "ne"):
+        return Bounded(value, reduce(operator.or_, errors))
+    if not parts or getattr(node.dtype, "kind", "") != "f" or name in _EXACT:
+        return Bounded(value, None)
+    if name == "sign":
+        return Bounded(value, 2.0 * (errors[0] > abs(values[0])) if errors else None)
+    if name == "select_n" and parts[0].error is not None:
+        certain = _step(node, [Bounded(values[0], None), *parts[1:]], arithmetic)
+        return Bounded(value, _of_either(parts, _errors_of(certain, xp), xp))
+    if name == "convert_element_type" and node.inputs[0].dtype.kind == "b":
+        return Bounded(value, 1.0 * errors[0] if errors else None)
+    if name in _UNCHANGED:
+        return Bounded(value, parts[0].error)
+    if name in _MOVED:
+        if not errors:
+            return Bounded(value, None)
+        index = values[:1] * (name == "select_n")
+        errors = [_errors_of(part, xp) for part in parts[len(index) :]]
+        return Bounded(value, arithmetic.run(node, *index, *errors))
+    size, (rounding, least) = abs(value), arithmetic.limits(node)
+    own = _ROUNDINGS.get(name, _FUNCTION_ROUNDINGS) * rounding * size
+    error = reduce(operator.add, _inherited(node, value, size, parts, arithmetic), own)
+    if name in _UNDERFLOWING:
+        factors = values if name == "mul" else values[:1]
+        error = error + least * reduce(operator.and_, (x != 0 for x in factors))
+    is_sound = error < math.inf
+    if xp is np and is_sound.all():
+        return Bounded(value, error)
+    if name != "item" and all(source.shape in ((), node.shape) for source in node.inputs):
+        is_sure = ~(size < math.inf) & _is_sure(name, value, parts)
+    else:
+        is_sure = xp.asarray(size == math.inf)
+    return Bounded(value, xp.where(is_sound, error, xp.where(is_sure, 0, math.inf)))
+
+
+def _of_either(parts: list[Bounded], error: Floats, xp: ModuleType) -> Floats:
+    """The error of a choice, which covers both branches where rounding may have decided it."""
+    (_, is_in_doubt), first, second = parts
+    if xp is np and not is_in_doubt.any():
+        return error
+    gap = xp.where(first.value == second.value, 0, abs(first.value - second.value))
+    gap = gap + _errors_of(first, xp) + _errors_of(second, xp)
+    return xp.where(is_in_doubt, xp.where(gap < math.inf, gap, math.inf), error)
+
+
+def _errors_of(part: Bounded, xp: ModuleType) -> Floats:
+    return xp.zeros_like(part.value) if part.error is None else part.error
+
+
+def _inherited(
+    node: Node, value: Floats, size: Floats, parts: list[Bounded], arithmetic: Arithmetic
+) -> list[Floats]:
+    """What the arguments' errors contribute to the result's."""
+    xp, (a, first), (b, second) = arithmetic.xp, parts[0], parts[-1]
+    if all(part.error is None for part in parts):
+        return []
+
+    def over(error: Floats, divisor: Floats) -> Floats:
+        is_zero = divisor == 0
+        return xp.where(
+            is_zero & (error != 0), math.inf, error / xp.where(is_zero, 1, abs(divisor))
+        )
+
+    match node.name:
+        case "add" | "sub":
+            return [part.error for part in parts if part.error is not None]
+        case "mul":
+            pairs = (first, b), (second, a), (first, second)
+            return [e * abs(x) for e, x in pairs if e is not None and x is not None]
+        case "div":
+            tops = first, None if second is None else size * second
+            return [over(top, b) for top in tops if top is not None]
+        case "exp":
+            return [size * first]
+        case "log" | "log1p":
+            return [over(first, a if node.name == "log" else 1 + a)]
+        case "item":
+            trials = [[results[node.value] for results in pair] for pair in first]
+        case _:
+            trials = _moved(node, parts, arithmetic)
+    # An argument that is moved out of the function's domain gives NaN, and the other side counts.
+    gaps = [[abs(trial - value) for trial in pair] for pair in trials]
+    return [xp.where((up >= down) | (down != down), up, down) for up, down in gaps]
+
+
+def _moved(node: Node, parts: list[Bounded], arithmetic: Arithmetic) -> list[list[Floats]]:
+    """For each inexact argument, the results when it is moved up and down by its error."""
+    values, found = [part.value for part in parts], []
+    for i, (at, error) in enumerate(parts):
+        if error is not None and node.inputs[i].dtype != bool:
+            step = arithmetic.xp.where(error < math.inf, error, math.nan)
+            moved = ([*values[:i], x, *values[i + 1 :]] for x in (at + step, at - step))
+            found.append([arithmetic.run(node, *arguments) for arguments in moved])
+    return found
+
+
+def _is_sure(name: str, value: Floats, parts: list[Bounded]) -> Floats:
+    """Whether a result that is not finite owes nothing to rounding, overflow or underflow."""
+    is_sure, may_be_infinite = True, (value == value) & (name not in _SHRINKING)
+    for at, error in parts:
+        if error is not None:
+            is_near = (error == 0) | (error < (math.inf if name in ("add", "sub") else abs(at)))
+            is_sure = is_sure & is_near & ((abs(at) != math.inf) | may_be_infinite)
+    return is_sure
