@@ -13,6 +13,7 @@ from scipy import integrate, optimize, special, stats
 from support import Maxwell, cases, close, dataset, reference, values
 
 import jaxlife as jl
+from jaxlife._families.users_function import UsersFunction
 from jaxlife._inference.fits import _list_chunks
 from jaxlife._inference.problems import problem_of
 
@@ -295,7 +296,7 @@ def test_with_the_truth_drawn_from_the_prior_intervals_cover_at_their_level(trut
     problem, covered = problem_of(jl.Weibull, method, None, None, None), []
     for chunk in _list_chunks(problem, samples):
         for places, some in problem.estimator.posteriors(problem, chunk.batch()):
-            readouts = [*some.modes.parameters, *some.modes.targets(Reliability(), "R")]
+            readouts = [*some.modes.parameters, *some.modes.targets(reliability, "R")]
             k, s = shape[chunk.places[places]], scale[chunk.places[places]]
             pairs = list(zip(readouts, (k, s, np.exp(-(s**-k)))))
             ends = [(some.interval(r, 0.9, kind), t) for r, t in pairs for kind in ("equal", "hpd")]
@@ -304,9 +305,7 @@ def test_with_the_truth_drawn_from_the_prior_intervals_cover_at_their_level(trut
     close(np.hstack(covered).mean(1), 0.9, 0, 3.5 * np.sqrt(0.9 * 0.1 / truths))
 
 
-class Reliability:
-    def __call__(self, dist):
-        return dist.sf(1.0)
+reliability = UsersFunction(lambda dist: dist.sf(1.0))
 
 
 def test_fit_and_fit_many_give_the_posteriors_estimates():
