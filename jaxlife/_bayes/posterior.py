@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from jaxlife._bayes.estimator import Bayes
@@ -13,6 +14,7 @@ from jaxlife._data.columns import whole
 from jaxlife._estimators.registry import as_estimator
 from jaxlife._families.family import Family
 from jaxlife._families.user_model import Model, is_model
+from jaxlife._inference.precision import may_need_mending
 from jaxlife._inference.problems import Data, bound, require_finite
 from jaxlife._likelihoods.batches import no_weights
 from jaxlife._messages import unknown_name
@@ -80,6 +82,8 @@ def posterior(
         raise ValueError('A regression needs its formula, such as formula="age + sex".')
     else:
         problem, sample, batch = bound(family, Data(data, covariates), Bayes(prior), fixed)  # type: ignore[assignment]
+    if may_need_mending(problem):  # a posterior reads the formulas far from their optimum too
+        problem = replace(problem, likelihood=problem.likelihood.mended())
     if method == "quadrature" and len(problem.likelihood.ranges) > MOST_PARAMETERS:
         raise ValueError(
             f'The quadrature takes at most {MOST_PARAMETERS} free parameters. Use method="nuts".'

@@ -119,10 +119,9 @@ def laid_out(
 ) -> tuple[Layout, Inputs]:
     """`fixed` has some of the parameters by element, in declared order."""
     free = tuple(name for name in family.parameters if name not in fixed)
-    model, values = (
-        ParameterMap(family, free, is_mended=True),
-        [jnp.asarray(x, float) for x in fixed.values()],
-    )
+    # Nothing can be checked under a trace, so a user's formulas take their most accurate form.
+    model = ParameterMap(family, free, is_mended=True)
+    values = [jnp.asarray(x, float) for x in fixed.values()]
     columns: dict[str, Array] = {}
     if is_model(family) and gives_loglik(family):
         if isinstance(data, Sample) or event is not None or covariates is not None:
@@ -135,7 +134,10 @@ def laid_out(
         table = as_table(covariates, "covariates") if covariates is not None else {}
         table = data.covariates if covariates is None and _has_covariates(data) else table
         found = bound_distribution(family, None, _stand_ins(table), "covariates")
-        model, columns = replace(found.model, free=free), _columns(found.covariates, table)
+        model, columns = (
+            replace(found.model, free=free, is_mended=True),
+            _columns(found.covariates, table),
+        )
     elif covariates is not None:
         raise ValueError("A family has no covariates. Write a jl.Model.")
     sample = _sample(data, event, model.support.low < 0)
