@@ -15,6 +15,7 @@ import numpy as np
 _GENERATIONS = 100  # at most, for each coordinate and two more
 _RESTARTS, _SHRINKAGE = 4, 0.05
 _SMALLEST, _LARGEST = 1e-15, 1e3  # spreads: one is lost to rounding, and the other has run off
+_ABOUT = np.array([-3, -2, -1, 1, 2, 3]) / 3
 _PUSH = 0.5  # how much the worst members repel, beside the pull of the best
 
 Values = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -85,3 +86,27 @@ def evolve(
         if not len(going):
             break
     return Evolved(best, least, is_settled & np.isfinite(least), np.linalg.svd(last)[0][..., 0])
+
+
+def along_an_axis(
+    function: Values, spread: np.ndarray, precision: Callable[[np.ndarray], np.ndarray]
+) -> Evolved:
+    """The same for a spread in one coordinate, with a tenth of the work: a few points about the
+    best so far, which close in on it unless it is their last."""
+    going, best, spread = np.arange(len(spread)), np.zeros(spread.shape), spread.copy()
+    least = np.nan_to_num(function(going, best[:, None])[:, 0], nan=np.inf, posinf=np.inf)
+    is_settled = np.zeros(len(going), bool)
+    for _ in range(_GENERATIONS):
+        points = best[going, None] + _ABOUT[:, None] * spread[going, None]
+        values = np.nan_to_num(function(going, points), nan=np.inf, posinf=np.inf)
+        top, lanes = values.argmin(1), np.arange(len(going))
+        gains = values[lanes, top] < least[going] - precision(values[lanes, top]) / 10
+        # Beside a step, only the points on one side come near to the best.
+        is_level = (np.abs(values[:, [0, -1]] - least[going, None]) < precision(least[going, None])).any(1)
+        best[going[gains]], least[going[gains]] = points[lanes, top][gains], values[lanes, top][gains]
+        spread[going] *= np.where(gains & (np.abs(_ABOUT[top]) == 1), 2.0, 1 / 3)[:, None]
+        width = spread[going].max(1)
+        is_settled[going] = is_level & ~gains | (width < _SMALLEST)
+        if not len(going := going[~is_settled[going] & (width < _LARGEST)]):
+            break
+    return Evolved(best, least, is_settled & np.isfinite(least), 0 * best)

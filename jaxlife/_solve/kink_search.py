@@ -17,7 +17,7 @@ from jaxlife._solve.verdict import BESIDE_A_SPIKE, KINK, Solution, tolerance
 
 _TESTED = 8  # samples of a batch whose first runs converged, and as many of the others
 _MOST_SCANNED = 3  # rough coordinates: with more, their profiles say little
-_FIRST_STEPS, _HOPEFUL = 10, 3
+_FIRST_STEPS, _SCAN_STEPS, _HOPEFUL, _FIRST_SUSPECTS = 8, 6, 3, 3
 # In ordinary changes of a coordinate.
 _GRID = 0.15 * np.sinh(np.linspace(-4.2, 4.2, 37))
 _NUDGE, _SPREAD, _FLAT = 1e-7, 0.02, 1e-5
@@ -42,8 +42,10 @@ def rough_coordinates(search: Search) -> np.ndarray:
         others = search.starts.several(search.samples[failed])[:, :_TESTED]
         u, places = np.vstack([u, *others]), np.r_[places, failed.repeat(others.shape[1])]
     samples, unit = search.samples[places], search.unit[places]
-    if (is_suspect := is_rough(objective, samples, u, unit)).any():
-        found[:] = roughness(objective, *(x[is_suspect] for x in (samples, u, unit))).any(0)
+    suspects = np.flatnonzero(is_rough(objective, samples, u, unit))
+    for some in np.split(suspects, [_FIRST_SUSPECTS]):
+        if len(some) and not found.any():
+            found[:] = roughness(objective, samples[some], u[some], unit[some]).any(0)
     return found & ~objective.likelihood.held
 
 
@@ -95,7 +97,7 @@ def _dips(
     step, rows = unit[:, None] * (np.arange(u.shape[1]) == axis), np.arange(len(u))[:, None]
 
     def profile(starts: np.ndarray) -> list[np.ndarray]:
-        runs = objective.smoothly(samples[:, None], starts, unit[:, None])
+        runs = objective.smoothly(samples[:, None], starts, unit[:, None], steps=_SCAN_STEPS)
         both = np.hstack([runs.u, runs.u + _NUDGE * step]).transpose(2, 0, 1)
         here, beside = np.hsplit(objective.values(samples, both, is_exact=True), 2)
         slope = np.nan_to_num(np.abs(beside - here) / _NUDGE, posinf=0.0)

@@ -4,12 +4,13 @@ An objective has a *kink* where its gradient jumps, as a sum of absolute values 
 where its value does. Newton's method stalls at either, and its Hessian knows nothing of them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from jaxlife._programs.jets import square
-from jaxlife._solve.evolution import evolve
+from jaxlife._solve.evolution import Evolved, along_an_axis, evolve
 from jaxlife._solve.objective import Objective
 from jaxlife._solve.run import Runs
 from jaxlife._solve.verdict import KINK, LEVEL, STEP, Solution, tolerance
@@ -21,7 +22,7 @@ _PIECES, _ZOOMS = 8, 7
 _SMOOTH_FALL = 200  # at each zoom, a smooth misfit falls 512 times, and that of many kinks only 8
 _UNEXPLAINED = 0.01  # of the change in slope along a line: a smooth objective leaves less
 _PRECISION = 1e-3  # of the tolerance for a value, which so places a smooth coordinate to 1e-6
-_NEWTON_STEPS = 30
+_NEWTON_STEPS, _PROBE_STEPS, _TURNS = 30, 12, 3
 
 
 def is_rough(
@@ -46,17 +47,23 @@ def roughness(
     reach = _REACH * (unit[:, None] * np.eye(size)).reshape(-1, size)
     # An optimum lies on a kink, which rounding could lose at the end of a piece.
     samples, centre = samples.repeat(size), u.repeat(size, 0) + reach / 29
-    lanes, misfit = np.arange(len(samples)), np.zeros(len(samples))
+    going, kind = np.arange(len(samples)), np.zeros(len(samples), int)
+    misfits = np.zeros((_ZOOMS, len(samples)))
     for zoom in range(_ZOOMS):
-        steps, kinks, _ = _misfits(objective, samples, centre, reach, _PIECES)
+        steps, kinks, _ = _misfits(objective, samples[going], centre, reach, _PIECES)
         both = steps + kinks * _PIECES**zoom
-        worst = both.argmax(1)
-        earlier, misfit = misfit, both[lanes, worst]
+        worst, floor = both.argmax(1), least[going]
+        misfits[zoom, going] = misfit = both.max(1)
+        earlier, before = misfits[zoom - 1, going], misfits[zoom - 2, going]
+        stays = (misfit > np.maximum(floor, np.maximum(earlier, before) / 3)) & (zoom > 1)
+        is_step = steps[np.arange(len(going)), worst] > np.maximum(floor, misfit / 100)
+        kind[going[stays]] = np.where(is_step, STEP, KINK)[stays]
         centre, reach = centre + reach * ((2 * worst[:, None] + 1) / _PIECES - 1), reach / _PIECES
-        if (misfit < np.maximum(least, earlier / _SMOOTH_FALL)).all():
+        goes_on = ~stays & (misfit > np.maximum(floor, earlier / _SMOOTH_FALL))
+        going, centre, reach = going[goes_on], centre[goes_on], reach[goes_on]
+        if not len(going):
             break
-    kind = np.where(steps[lanes, worst] > np.maximum(least, misfit / 100), STEP, KINK)
-    return np.where(misfit > np.maximum(least, earlier / 3), kind, 0).reshape(count, size)
+    return kind.reshape(count, size)
 
 
 def _misfits(
@@ -116,9 +123,9 @@ class Kinked(Objective):
             runs.put(lanes, self.directly(*where, _SPREAD * (held[lanes] == 0)))
         return Runs(*(field.reshape(shape + field.shape[1:]) for field in runs))
 
-    def smoothly(self, samples: Floats, start: np.ndarray, unit: Floats, held: Floats = 0) -> Runs:
+    def smoothly(self, samples: Floats, start: np.ndarray, unit: Floats, held: Floats = 0, steps: int = _NEWTON_STEPS) -> Runs:
         """Newton's method for the other coordinates alone."""
-        return super().run(samples, start, unit, _NEWTON_STEPS, (held + self.rough) > 0)
+        return super().run(samples, start, unit, steps, (held + self.rough) > 0)
 
     def directly(
         self, samples: np.ndarray, start: np.ndarray, unit: np.ndarray, spread: np.ndarray
@@ -130,16 +137,30 @@ class Kinked(Objective):
         between the two middle times.
         """
 
-        def values(lanes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-            points = start[lanes, None] + unit[lanes, None] * offsets
-            return self.values(samples[lanes], points.transpose(2, 0, 1), is_exact=True)
+        u, held, least = start.copy(), spread == 0, np.full(len(start), np.inf)
+        valley, is_settled = np.zeros(u.shape), np.zeros(len(u), bool)
+
+        def search(lanes: np.ndarray, method: Callable[..., Evolved], first: np.ndarray) -> Runs:
+            def values(own: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+                points = u[lanes[own], None] + unit[lanes[own], None] * offsets
+                return self.values(samples[lanes[own]], points.transpose(2, 0, 1), is_exact=True)
+
+            found = method(values, first, lambda value: _PRECISION * tolerance(self, value))
+            offset, least[lanes], is_settled[lanes], valley[lanes] = found
+            u[lanes] += unit[lanes] * offset
+            return self.smoothly(samples[lanes], u[lanes], unit[lanes], held[lanes])
 
         with np.errstate(all="ignore"):
-            offset, least, is_settled, valley = evolve(
-                values, spread, lambda value: _PRECISION * tolerance(self, value)
-            )
-            u, held = start + unit * offset, spread == 0
-            runs = self.smoothly(samples, u, unit, held)
+            # The kinks of one coordinate alone stay put as the rest move, so they can take turns.
+            is_alone, lanes = np.count_nonzero(self.rough) == 1, np.arange(len(u))
+            runs = search(lanes, along_an_axis if is_alone else evolve, spread * (self.rough if is_alone else 1))
+            for turn in range(_TURNS + 1) if is_alone else ():
+                gains = least[lanes] - runs.value[lanes] > tolerance(self, least[lanes])
+                if not len(lanes := lanes[gains | ~is_settled[lanes]]):
+                    break
+                u[lanes] = runs.u[lanes]
+                way = (along_an_axis, spread * self.rough) if turn < _TURNS else (evolve, spread)
+                runs.put(lanes, search(lanes, way[0], way[1][lanes]))
             # At a cusp, or exactly on a kink, Newton's method may find no derivatives.
             is_lost = ~np.isfinite(runs.value)
             runs.u[is_lost], runs.value[is_lost] = u[is_lost], least[is_lost]
@@ -149,7 +170,7 @@ class Kinked(Objective):
             )
             moves = _PROBE * np.hstack([moves, -moves])
             points = runs.u[:, None] + unit[:, None] * moves
-            probes = self.smoothly(samples[:, None], points, unit[:, None], held[:, None]).value
+            probes = self.smoothly(samples[:, None], points, unit[:, None], held[:, None], _PROBE_STEPS).value
             change = np.abs(probes - runs.value[:, None])
         is_level = change < LEVEL * tolerance(self, runs.value)[:, None]
         is_isolated = ~(is_level & (np.abs(moves).max(2) > _SPREAD)).any(1)
