@@ -1,5 +1,6 @@
 """The tails of a family that gives only its hazard."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +42,19 @@ class _Hazard(NamedTuple):
     @jax.jit
     def log_density(self, x: Array) -> Array:
         return self.dist._log_hazard(x)
+
+
+class _After(NamedTuple):
+    """The hazard by the time since `start`. It is far less work than a settled one, which keeps
+    more digits only if the hazard is infinite there."""
+
+    dist: Any
+    start: Array
+    support = Support(0.0, math.inf)
+    ends = 0.0, math.inf
+
+    def log_density(self, y: Array) -> Array:
+        return _Hazard(self.dist).log_density(self.start + jnp.maximum(y, _SHORT * jnp.abs(self.start)))
 
 
 def logpdf(dist: Any, x: Array) -> Array:
@@ -113,6 +127,9 @@ def _piece(dist: Any, start: Array, end: Array) -> tuple[Array, Array]:
     hazard = Settled(_Hazard(dist, start))
     # The rule reads the hazard at the end itself, which must therefore be short of any jump there.
     end -= stop_gradient(jnp.minimum(_SHORT * jnp.abs(end), (end - start) / 2))
+    if dist._is_unchecked and math.isfinite(dist._range.low) and dist._range.high == math.inf:
+        total = integrated.log_integral_below(_After(dist, start), end - start)
+        return total, jnp.zeros_like(total)
     y = jnp.exp(Line(*hazard.law.ends).z(end))
     total = integrated.log_integral_below(hazard, y)
     return total, _error(total, hazard, y)
