@@ -54,7 +54,9 @@ class _After(NamedTuple):
     ends = 0.0, math.inf
 
     def log_density(self, y: Array) -> Array:
-        return _Hazard(self.dist).log_density(self.start + jnp.maximum(y, _SHORT * jnp.abs(self.start)))
+        return _Hazard(self.dist).log_density(
+            self.start + jnp.maximum(y, _SHORT * jnp.abs(self.start))
+        )
 
 
 def logpdf(dist: Any, x: Array) -> Array:

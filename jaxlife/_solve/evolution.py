@@ -102,8 +102,13 @@ def along_an_axis(
         top, lanes = values.argmin(1), np.arange(len(going))
         gains = values[lanes, top] < least[going] - precision(values[lanes, top]) / 10
         # Beside a step, only the points on one side come near to the best.
-        is_level = (np.abs(values[:, [0, -1]] - least[going, None]) < precision(least[going, None])).any(1)
-        best[going[gains]], least[going[gains]] = points[lanes, top][gains], values[lanes, top][gains]
+        is_level = (
+            np.abs(values[:, [0, -1]] - least[going, None]) < precision(least[going, None])
+        ).any(1)
+        best[going[gains]], least[going[gains]] = (
+            points[lanes, top][gains],
+            values[lanes, top][gains],
+        )
         spread[going] *= np.where(gains & (np.abs(_ABOUT[top]) == 1), 2.0, 1 / 3)[:, None]
         width = spread[going].max(1)
         is_settled[going] = is_level & ~gains | (width < _SMALLEST)

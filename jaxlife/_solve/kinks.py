@@ -123,7 +123,14 @@ class Kinked(Objective):
             runs.put(lanes, self.directly(*where, _SPREAD * (held[lanes] == 0)))
         return Runs(*(field.reshape(shape + field.shape[1:]) for field in runs))
 
-    def smoothly(self, samples: Floats, start: np.ndarray, unit: Floats, held: Floats = 0, steps: int = _NEWTON_STEPS) -> Runs:
+    def smoothly(
+        self,
+        samples: Floats,
+        start: np.ndarray,
+        unit: Floats,
+        held: Floats = 0,
+        steps: int = _NEWTON_STEPS,
+    ) -> Runs:
         """Newton's method for the other coordinates alone."""
         return super().run(samples, start, unit, steps, (held + self.rough) > 0)
 
@@ -153,7 +160,11 @@ class Kinked(Objective):
         with np.errstate(all="ignore"):
             # The kinks of one coordinate alone stay put as the rest move, so they can take turns.
             is_alone, lanes = np.count_nonzero(self.rough) == 1, np.arange(len(u))
-            runs = search(lanes, along_an_axis if is_alone else evolve, spread * (self.rough if is_alone else 1))
+            runs = search(
+                lanes,
+                along_an_axis if is_alone else evolve,
+                spread * (self.rough if is_alone else 1),
+            )
             for turn in range(_TURNS + 1) if is_alone else ():
                 gains = least[lanes] - runs.value[lanes] > tolerance(self, least[lanes])
                 if not len(lanes := lanes[gains | ~is_settled[lanes]]):
@@ -161,7 +172,7 @@ class Kinked(Objective):
                 u[lanes] = runs.u[lanes]
                 way = (along_an_axis, spread * self.rough) if turn < _TURNS else (evolve, spread)
                 runs.put(lanes, search(lanes, way[0], way[1][lanes]))
-            # At a cusp, or exactly on a kink, Newton's method may find no derivatives.
+            # At the edge of floating point, Newton's method may find no derivatives.
             is_lost = ~np.isfinite(runs.value)
             runs.u[is_lost], runs.value[is_lost] = u[is_lost], least[is_lost]
             axes = np.eye(u.shape[1])[self.rough & np.ones(u.shape[1], bool)]
@@ -170,8 +181,10 @@ class Kinked(Objective):
             )
             moves = _PROBE * np.hstack([moves, -moves])
             points = runs.u[:, None] + unit[:, None] * moves
-            probes = self.smoothly(samples[:, None], points, unit[:, None], held[:, None], _PROBE_STEPS).value
+            probes = self.smoothly(
+                samples[:, None], points, unit[:, None], held[:, None], _PROBE_STEPS
+            ).value
             change = np.abs(probes - runs.value[:, None])
         is_level = change < LEVEL * tolerance(self, runs.value)[:, None]
         is_isolated = ~(is_level & (np.abs(moves).max(2) > _SPREAD)).any(1)
-        return runs._replace(strict=is_settled & (runs.strict | is_lost) & is_isolated)
+        return runs._replace(strict=is_settled & runs.strict & is_isolated)
