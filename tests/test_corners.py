@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hard_families import LogLaplace
 from jax import lax
 from jax.scipy import special
 from support import cases, close, jets
@@ -134,6 +135,17 @@ MOVING = {
     "a limit that moves": (
         lambda a, b, c: jl.PiecewiseExponential(1.0)(a, b).tail_value_at_risk(0.1),
         lambda a, b, c: shortfall_with_change(a, b, 1.0),
+    ),
+    "the end of a component": (
+        lambda a, b, c: jl.Mixture(jl.Shifted(jl.Exponential), jl.Exponential)(0.5, c, a, b).moment(
+            2
+        ),
+        lambda a, b, c: (c**2 + 2 * c / a + 2 / a**2 + 2 / b**2) / 2,
+    ),
+    "a mode": (lambda a, b, c: LogLaplace(2 + a, b * c).mode(), lambda a, b, c: b * c),
+    "a power": (
+        lambda a, b, c: jl.Power(jl.PiecewiseExponential(2.0))(c, a, b).expect(lambda x: x**c),
+        lambda a, b, c: mean_with_change(a, b, 2.0),
     ),
     "an indicator": (
         lambda a, b, c: jl.Exponential(a).expect(lambda x: x > b * c),

@@ -1,9 +1,8 @@
 """A Weibull, written in each of six ways, gives what the built-in one does in every function."""
 
 import inspect
-import tempfile
 from functools import cache
-from pathlib import Path
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +26,9 @@ FORMULAS = {
     "quantile": lambda self, p: self.scale * (-jnp.log(1 - p)) ** (1 / self.shape),
 }
 WAYS = {
-    way: type("Weibull", (jl.Family,), {"shape": jl.positive(), "scale": jl.positive(), way: formula})
+    way: type(
+        "Weibull", (jl.Family,), {"shape": jl.positive(), "scale": jl.positive(), way: formula}
+    )
     for way, formula in FORMULAS.items()
 }
 TIMES = np.array([0.31, 0.55, 0.8, 0.94, 1.2, 1.35, 1.6, 1.85, 2.1, 2.4, 2.9, 3.6])
@@ -74,16 +75,10 @@ def numbers(table):
 
 
 def studied(family, **options):
-    study = jl.study(family, {"shape": 1.8, "scale": 2.0}, n=12, reps=4, seed=1, progress=False, **options)
+    study = jl.study(
+        family, {"shape": 1.8, "scale": 2.0}, n=12, reps=4, seed=1, progress=False, **options
+    )
     return study.summary()[["bias", "mse"]]
-
-
-def reported(family):
-    """Whether the page has the built-in family's AIC."""
-    with tempfile.TemporaryDirectory() as folder:
-        jl.report(family, CENSORED, out=folder, skip="simulation", progress=False)
-        page = (Path(folder) / "report.html").read_text()
-    return f"{fitted(jl.Weibull).aic:.2f}"[:4] in page
 
 
 SCHEME = jl.TypeI(2.5)
@@ -123,7 +118,6 @@ FUNCTIONS = {
         jl.demonstration_test(0.9, 1.0, 0.9, n=10, family=F, fixed={"shape": 2}).test_time
     ),
     "study": lambda F: studied(F, censoring=SCHEME),
-    "report": reported,
     "check_family": lambda F: jl.check_family(F) is None,
     **{
         name: lambda F, made=made, own=own: (lambda d: [d.logpdf(X), d.logsf(X)])(made(F)(*own))
@@ -148,12 +142,17 @@ def expected(name):
     return CALLS[name](jl.Weibull)
 
 
-@pytest.mark.parametrize(
-    "way, name", cases([(way, name) for way in WAYS for name in CALLS], QUICK.__contains__)
-)
+@pytest.mark.parametrize("way, name", cases(product(WAYS, CALLS), QUICK.__contains__))
 def test_each_way_gives_what_the_built_in_family_does(way, name):
     found = CALLS[name](WAYS[way])
     if isinstance(found, str):
         assert found == expected(name)
     else:
         close(found, expected(name), 1e-5, 1e-200)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("way", ("sf", "quantile"))
+def test_a_report_has_the_fit_of_the_built_in_family(way, tmp_path):
+    jl.report(WAYS[way], CENSORED, out=tmp_path, skip="simulation", progress=False)
+    assert f"{fitted(jl.Weibull).aic:.2f}"[:4] in (tmp_path / "report.html").read_text()

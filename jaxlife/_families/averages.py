@@ -80,9 +80,9 @@ def averages(
         exists = (end > start) & ~(mass - log_mass <= -_VANISHED)
         # An empty stretch is given a harmless one to integrate, and no weight.
         stretch = Line(jnp.where(exists, start, law.inner_point), jnp.where(exists, end, high))
-        mass = None if support.is_discrete else jnp.where(exists, mass, -jnp.inf)
-        found = _along(law, Continued.of(smoothed, stretch), with_mass, mass, cuts, exists)
-        logs = (value.log if mass is None else value.log + mass for value in found)
+        given = None if support.is_discrete else jnp.where(exists, mass, -jnp.inf)
+        found = _along(law, Continued.of(smoothed, stretch), with_mass, given, cuts, exists)
+        logs = (value.log if given is None else value.log + given for value in found)
         parts.append([v._replace(log=jnp.where(exists, a, -jnp.inf)) for v, a in zip(found, logs)])
     totals = (_total(Value(*map(jnp.stack, zip(*column)))) for column in zip(*parts))
     whole, *means = (total._replace(log=total.log - log_mass) for total in totals)
@@ -113,13 +113,13 @@ def _along(
     law: FamilyLaw,
     density: Continued,
     functions: Functions,
-    log_mass: Array | None,
+    given: Array | None,
     breakpoints: Array | None,
     is_needed: Array | bool = True,
 ) -> list[Value]:
-    """Each function's mean over this part of the density, given its mass; or else its integral."""
-    line, is_mean = density.line, log_mass is not None
-    log_mass = -jnp.inf if log_mass is None else log_mass
+    """Each function's mean over this part of the density, `given` its log-mass; or its integral."""
+    line, is_mean = density.line, given is not None
+    log_mass = jnp.asarray(-jnp.inf) if given is None else given
     infinite = _infinite_parts(density, functions)
 
     def integrands(z: Array) -> adaptive.Integrands:

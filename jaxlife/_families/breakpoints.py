@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jaxlife._families.corners import has_corners
 from jaxlife._families.line import Line
-from jaxlife._numerics.derivatives import value_and_slope
 from jaxlife._programs.circuit import Builder, Circuit, from_program
 from jaxlife._programs.jets import number
 from jaxlife._programs.node import Node
@@ -25,16 +24,14 @@ MOST = 128
 _APART = 1e-13  # along the line: changes that are closer than this make one breakpoint
 _STEPS = np.linspace(0, 1, 129)
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min")
+_EXTREMES = ("reduce_max", "reduce_min", "argmax", "argmin")
 # Each gives the switches of an operation from its inputs.
 _BY_SIGN: dict[str, Callable[..., Array]] = {
-    **dict.fromkeys(_COMPARISONS, jnp.subtract),
-    **dict.fromkeys(("abs", "sign"), lambda x: x),
-    **dict.fromkeys(
-        ("reduce_max", "reduce_min", "argmax", "argmin"),
-        lambda x: jnp.subtract.outer(x.ravel(), x.ravel()),
-    ),
-    "clamp": lambda low, x, high: jnp.stack([x - low, x - high]),
+    "clamp": lambda low, x, high: jnp.stack([x - low, x - high])
 }
+_BY_SIGN |= dict.fromkeys(_COMPARISONS, jnp.subtract)
+_BY_SIGN |= dict.fromkeys(("abs", "sign"), jnp.asarray)
+_BY_SIGN |= dict.fromkeys(_EXTREMES, lambda x: x.ravel()[:, None] - x.ravel())
 _BY_WHOLE_PART: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("floor", "ceil", "convert_element_type"), lambda x: x),
     "round": lambda x: x + 0.5,
@@ -86,7 +83,7 @@ def breakpoints(
     fixed = moving._replace(parameters=lax.stop_gradient(moving.parameters))
 
     def located(before: Array, x: Array) -> Array:
-        (_, states), (slopes, _) = value_and_slope(fixed.at, x)
+        (_, states), (slopes, _) = jax.jvp(fixed.at, (x,), (jnp.ones_like(x),))
         has_changed = (states != fixed.at(before)[1]) & (slopes != 0)
         own = has_changed & (jnp.cumsum(has_changed) == 1)
         # Each Newton step of length 0 carries one more order of derivatives in the parameters.
@@ -130,5 +127,6 @@ def _brackets(switches: _Switches, line: Line) -> Array:
         ends = jnp.where(is_found, past, low), jnp.where(is_found, last, high)
         return count, *ends, found, (high < jnp.inf) & (count < len(slots))
 
-    start = jnp.array(0), first, last, jnp.full((2, len(slots)), jnp.nan), jnp.array(True)
+    empty = jnp.full((2, len(slots)), jnp.nan)
+    start: tuple[Array, ...] = jnp.array(0), first, last, empty, jnp.array(True)
     return lax.while_loop(lambda state: state[-1], narrow, start)[3]

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, count, pairwise
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -92,6 +93,23 @@ class Composite(Family):
     def _base_time(self, x: Array) -> Array:
         """The time of the base that x stands for."""
         return x
+
+    def _own_time(self, x: Array) -> Array:
+        """The inverse of `_base_time`."""
+        return x
+
+    def _breakpoints(self) -> Array | None:
+        """Those of its parts, and the ends of any part whose support is not that of the whole."""
+        if self._range.is_discrete:
+            return None
+        found = [x for part in self._parts if (x := part._breakpoints()) is not None]
+        if len(self._parts) > 1:
+            whole = self._range.low, self._range.high
+            inner = (
+                p for p in self._parts if p._range.moves or (p._range.low, p._range.high) != whole
+            )
+            found += [jnp.array(part._ends(), float) for part in inner]
+        return self._own_time(jnp.concatenate(found)) if found else None
 
     def _ends(self) -> tuple[Any, Any]:
         return self._base._ends()

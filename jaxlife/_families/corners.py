@@ -1,4 +1,4 @@
-"""Whether a traced formula may jump or kink as x moves, which only an adaptive rule resolves.
+"""Whether a traced formula may jump or kink as x moves, which a fixed rule would not see.
 
 A false alarm costs time, and a missed corner costs digits. So every call is opened, and any
 operation on x that is not known to be smooth counts as a corner.
@@ -44,8 +44,8 @@ def has_corners(program: Jaxpr, varying: set[Var] | None = None) -> bool:
 def _makes_corner(equation: JaxprEqn, varies: list[bool]) -> bool:
     name, parts = equation.primitive.name, list(jaxprs_in_params(equation.params))
     if name == "convert_element_type":
-        given, made = equation.invars[0].aval, equation.outvars[0].aval
-        return jnp.issubdtype(given.dtype, jnp.floating) and jnp.issubdtype(made.dtype, jnp.integer)
+        given, made = (v.aval.dtype for v in (*equation.invars, *equation.outvars))  # type: ignore[attr-defined]
+        return jnp.issubdtype(given, jnp.floating) and jnp.issubdtype(made, jnp.integer)
     if name in _SMOOTH.split() or _is_in_smooth_function(equation):
         return False
     for part in parts:
@@ -66,8 +66,9 @@ def _is_in_smooth_function(equation: JaxprEqn) -> bool:
             and (name in _SMOOTH_CALLS)
         ):
             return True
-    traceback = equation.source_info.traceback
-    for frame in traceback.frames if traceback else ():
+    if (traceback := equation.source_info.traceback) is None:
+        return False
+    for frame in traceback.frames:
         if frame.file_name.startswith(_SMOOTH_SOURCES):
             return True
         if not frame.file_name.startswith(str(_JAX)):

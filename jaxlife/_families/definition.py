@@ -29,7 +29,7 @@ _CLOSED_FORMS = {
 _SHORTCUTS = (
     *("_tails", "_final_tails", "_invert", "_inverts_directly", "_power", "_shape_moments"),
     *("_is_unchecked", "_integrates_tails", "_integrates_anywhere", "_log_hazard", "_plain"),
-    *("_is_guessed", "_components", "_causes", "_central"),
+    *("_is_guessed", "_breakpoints", "_components", "_causes", "_central"),
 )
 
 

@@ -1,7 +1,7 @@
 """The tails of a family that gives only its hazard."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -133,5 +133,5 @@ def _piece(dist: Any, start: Array, end: Array) -> tuple[Array, Array]:
         total = integrated.log_integral_below(_After(dist, start), end - start)
         return total, jnp.zeros_like(total)
     y = jnp.exp(Line(*hazard.law.ends).z(end))
-    total = integrated.log_integral_below(hazard, y)
-    return total, _error(total, hazard, y)
+    total = integrated.log_integral_below(cast(Law, hazard), y)
+    return total, _error(total, cast(Law, hazard), y)

@@ -43,9 +43,6 @@ class Generated(Composite):
     def _tails(self, x: Array) -> Tails:
         return self._map(*self._own, *self._base._tails(x))
 
-    def _breakpoints(self) -> Array | None:
-        return self._base._breakpoints()
-
     def _final_tails(self) -> Tails:
         final = self._base._final_tails()
         if not self._range.is_defective:

@@ -7,7 +7,7 @@ its bend just before that point says how good a guess that is.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -113,10 +113,14 @@ class Point(NamedTuple):
         return log_p, log_q + jnp.where(self.is_upper & (self.end == high), self.fall, 0.0)
 
 
+class Density(Protocol):
+    def log_density(self, x: Array) -> Array: ...
+
+
 class Continued(NamedTuple):
     """One distribution's density along a line. Each array has the lower side, then the upper."""
 
-    law: Law
+    law: Density
     line: Line
     limit: Array
     slope: Array
@@ -125,7 +129,7 @@ class Continued(NamedTuple):
     """How much that slope changed in the step before."""
 
     @classmethod
-    def of(cls, law: Law, line: Line) -> "Continued":
+    def of(cls, law: Density, line: Line) -> "Continued":
         limits, sides = jnp.stack([line.limits(-1), line.limits(1)]), np.array([[-1.0], [1.0]])
         x = line.x(limits - sides * STEP * np.arange(3.0)[:, None, None])
         z = line.z(x)

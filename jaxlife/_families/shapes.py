@@ -60,6 +60,9 @@ def mode(law: FamilyLaw) -> Checked:
     for _ in range(2):
         slope = rise(law, peak)
         peak -= jnp.where(bend < 0, (slope - lax.stop_gradient(slope)) / bend, 0.0)
+    if (corners := law.breakpoints()) is not None:  # a peak at a kink moves as the kink does
+        is_peak = jnp.abs(corners - peak) <= _LEVEL * jnp.abs(peak)
+        peak = jnp.where(is_peak.any(), corners[is_peak.argmax()], peak)
     at_low = jnp.isinf(before) & (rise(fixed, top) <= 0)
     at_high = jnp.isinf(after) & (rise(fixed, top) > 0)
     return jnp.where(at_low, low, jnp.where(at_high, high, peak)), doubt

@@ -149,15 +149,19 @@ def moment_beyond(law: FamilyLaw, side: float, order: Array, t: Array, centre: A
 
 
 def _integral(
-    law: FamilyLaw, function: Callable[[Point], Value], *ends: Any, cuts: Array | None = None
+    law: FamilyLaw,
+    function: Callable[[Point], Value],
+    lower: Array | None,
+    upper: Array | None,
+    cuts: Array | None = None,
 ) -> Checked:
     """Against dF, over lower < x <= upper."""
-    (mean,) = averages(law, lambda point: [function(point)], *ends, breakpoints=cuts)
-    log_mass = log_probability(law, *ends)
+    (mean,) = averages(law, lambda point: [function(point)], lower, upper, cuts)
+    log_mass = log_probability(law, lower, upper)
     is_empty = log_mass == -jnp.inf
-    if all(end is not None for end in ends):
-        is_empty |= (ends[0] >= jnp.minimum(ends[1], law.ends[1])) & ~_never_fails(law, ends[1])
-        is_empty |= (ends[1] < law.ends[0]) | (ends[1] == law.ends[0]) & (not law.support.has_atom)
+    if lower is not None and upper is not None:
+        is_empty |= (lower >= jnp.minimum(upper, law.ends[1])) & ~_never_fails(law, upper)
+        is_empty |= (upper < law.ends[0]) | (upper == law.ends[0]) & (not law.support.has_atom)
     value = mean._replace(log=mean.log + log_mass).number
     return jnp.where(is_empty, 0.0, value), jnp.where(is_empty, 0.0, mean.doubt)
 
@@ -205,7 +209,7 @@ def expectation(
 ) -> Checked:
     of_x = jnp.vectorize(lambda x: jnp.asarray(function(x, *known), float))
     cuts = breakpoints(function, known, Line(*law.ends))
-    return _integral(law, partial(of_time, of_x), lower, upper, cuts=cuts)
+    return _integral(law, partial(of_time, of_x), lower, upper, cuts)
 
 
 @summary

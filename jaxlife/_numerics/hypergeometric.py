@@ -119,7 +119,7 @@ def _series(above: Sequence[Array], below: Sequence[Array], x: Array) -> _Scaled
         return k, log + jnp.log(unit), *(v / unit for v in (total, size, term, bound)), is_open
 
     one = jnp.ones_like(x)
-    start = jnp.zeros(()), jnp.zeros_like(x), one, one, one, one, one > 0
+    start: tuple[Array, ...] = jnp.zeros(()), jnp.zeros_like(x), one, one, one, one, one > 0
     _, log, total, size, *_, is_open = lax.while_loop(
         lambda state: state[-1].any() & (state[0] < _MOST_TERMS), add, start
     )

@@ -47,7 +47,7 @@ def _name(equation: JaxprEqn) -> str | None:
     name = equation.primitive.name
     if name == "jit":
         name, _, source = equation.params["jaxpr"].jaxpr.debug_info.func_src_info.partition(" at ")
-        name = name if _is_in_jax(source) else None
+        name = name if _is_in_jax(source) else "jit"
     return name if name in CALLED or name in REFUSED else None
 
 
@@ -74,11 +74,11 @@ def _unpromoted(program: Jaxpr) -> list[JaxprEqn]:
 
 
 def _inlined_caller(equation: JaxprEqn) -> str | None:
-    traceback = equation.source_info.traceback
-    codes = (
-        (code for code in traceback.raw_frames()[0] if code.co_name in INLINED) if traceback else ()
-    )
-    return next((code.co_name for code in codes if _is_in_jax(code.co_filename)), None)
+    if (traceback := equation.source_info.traceback) is None:
+        return None
+    codes = traceback.raw_frames()[0]
+    found = (code for code in codes if code.co_name in INLINED and _is_in_jax(code.co_filename))
+    return next((code.co_name for code in found), None)
 
 
 @cache
@@ -96,7 +96,7 @@ def _pattern(name: str) -> tuple[list[object], list[tuple[int, int]]]:
 
 def _run(program: Jaxpr, consts: Sequence[Array], *inputs: Array) -> list[Array]:
     values = dict(zip([*program.constvars, *program.invars], [*consts, *inputs], strict=True))
-    ends = {last.outvars[0]: call for last, *call in _inlined(program)}
+    ends = {last.outvars[0]: (name, sources) for last, name, sources in _inlined(program)}
 
     logs = {e.outvars[0]: e.invars[0] for e in program.eqns if e.primitive.name == "exp"}
 
@@ -120,7 +120,7 @@ def _run(program: Jaxpr, consts: Sequence[Array], *inputs: Array) -> list[Array]
 
 
 def _in_place_of(variable: Var, function: Callable[..., Array], sources: list[Array]) -> Array:
-    return function(*floats(*sources)).astype(variable.aval.dtype)
+    return function(*floats(*sources)).astype(variable.aval.dtype)  # type: ignore[attr-defined]
 
 
 def _results(equation: JaxprEqn, following: JaxprEqn | None, sources: list[Array]) -> list[Array]:

@@ -42,6 +42,9 @@ class _Shifted(Composite):
     def _base_time(self, x: Array) -> Array:
         return x - self._own[0]
 
+    def _own_time(self, x: Array) -> Array:
+        return self._own[0] + x
+
     def logpdf(self, x: Array) -> Array:
         return self._base._logpdf(self._base_time(x))
 

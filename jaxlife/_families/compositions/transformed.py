@@ -51,6 +51,9 @@ class _Inverse(_Transformed):
     def _base_time(self, x: Array) -> Array:
         return 1 / x
 
+    def _own_time(self, x: Array) -> Array:
+        return 1 / x
+
     def logpdf(self, x: Array) -> Array:
         return self._base._logpdf(1 / x) - 2 * log(x)
 
@@ -88,6 +91,9 @@ class _Power(_Transformed):
 
     def _base_time(self, x: Array) -> Array:
         return jnp.exp(self._own[0] * log(x))
+
+    def _own_time(self, x: Array) -> Array:
+        return x ** (1 / self._own[0])
 
     def logpdf(self, x: Array) -> Array:
         (exponent,) = self._own
