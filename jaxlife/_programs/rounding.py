@@ -160,6 +160,14 @@ def _step(node: Node, parts: list[Bounded], arithmetic: Arithmetic) -> Bounded:
         return Bounded(value, _of_either(parts, _errors_of(certain, xp), xp))
     if name == "convert_element_type" and node.inputs[0].dtype.kind == "b":
         return Bounded(value, 1.0 * errors[0] if errors else None)
+    if name in ("max", "min") and not errors:
+        return Bounded(value, None)
+    if name in ("max", "min"):
+        # A clear winner keeps its own error, so that max(x - a, 0) is exactly 0 below a.
+        first, second = (_errors_of(part, xp) for part in parts)
+        is_clear = abs(values[0] - values[1]) > first + second
+        own = xp.where(value == values[0], first, second)
+        return Bounded(value, xp.where(is_clear, own, xp.maximum(first, second)))
     if name in _UNCHANGED:
         return Bounded(value, parts[0].error)
     if name in _MOVED:
