@@ -64,6 +64,22 @@ def test_a_change_point_is_found_among_its_many_local_maxima(end):
     assert np.isnan(errors["change"])
 
 
+@pytest.mark.exhaustive
+def test_a_change_point_can_be_given_by_its_hazard():
+    class Stepping(jl.Family):
+        early: float = jl.positive()
+        late: float = jl.positive()
+        change: float = jl.positive()
+
+        def hazard(self, x):
+            return jnp.where(x > self.change, self.late, self.early)
+
+    times = changing(np.random.default_rng(0), 25)
+    fit = jl.fit(Stepping, jl.Sample(np.minimum(times, 1.1), event=times < 1.1))
+    assert fit.converged and "steps in change" in fit.message
+    close(fit.loglik, kinked.change_point(times, 1.1), 0, 1e-7)
+
+
 @pytest.mark.parametrize("size", cases([3, 8], lambda size: size == 3))
 def test_a_model_with_an_absolute_value_matches_linear_programming(size):
     generator = np.random.default_rng(0)

@@ -139,6 +139,7 @@ class _Survey:
             total, error = (float(x[0]) for x in map_on_host(_mass(self.model), self.point))
             if not math.isfinite(total + error):  # it diverges, or the integrator gave up
                 total, error = max(self.total, self.expected), 0.0
+            error += 2 * max(self.total - total, 0.0)  # it has missed mass that the grid found
         elif total < self.expected:
             error = _LONG_TAIL * self.masses[self.x > self.x[-1] / 2].sum()
             error *= self.x[-1] + 1 < self.ends.high

@@ -136,7 +136,7 @@ def review(
     for axis in np.flatnonzero(objective.rough):
         u = _centred(objective, samples, u, unit * (np.arange(u.shape[1]) == axis))
     kinds = roughness(objective, samples, u, unit)
-    solution.u[done] = u
+    solution.u[done], solution.hessian[done] = u, objective.smoothly(samples, u, unit).hessian
     if len(smooth := np.flatnonzero(~kinds.any(1))):
         runs = search.objective.run(samples[smooth], u[smooth], unit[smooth], _FIRST_STEPS)
         regular = Solution.of(runs, Status.CONVERGED, unit[smooth]).take(runs.strict)
