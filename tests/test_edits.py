@@ -330,8 +330,24 @@ class Ruled(jl.Family):
     module = code(more=rule + source)
     old = jax.tree.map(float, module.Ruled(1.0))
     module.edit(4.0)
-    slopes = [jax.grad(lambda d: d.logsf(1.0))(d).rate for d in (old, module.Ruled(1.0))]
+    slopes = [jax.grad(lambda d: d._unchecked.logsf(1.0))(d).rate for d in (old, module.Ruled(1.0))]
     close(slopes, [-1.0, -4.0], 1e-15)
+
+
+def test_a_pickle_that_cannot_hold_its_formula_says_so_after_an_edit():
+    source = """
+class Calls(jl.Model):
+    rate: float = jl.positive()
+    def distribution(self, row):
+        one = jax.pure_callback(lambda: np.ones(()), jax.ShapeDtypeStruct((), float))
+        return jl.Exponential(times(self.rate) * one)
+"""
+    module = code(more=source)
+    stored = pickle.dumps(jl.fit(module.Calls, TIMES))
+    close(pickle.loads(stored).dist.at().mean(), 1 / RATE, 1e-7)
+    module.edit(4.0)
+    with pytest.raises(ValueError, match="which a pickle cannot hold"):
+        pickle.loads(stored).dist.at()
 
 
 def test_a_pickle_keeps_the_derivatives_of_special_functions():

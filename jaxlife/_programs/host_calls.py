@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike
+
+from jaxlife._types import Floats
 
 _IS_LEFT_OUT = ContextVar("is left out", default=False)
 
@@ -30,12 +33,22 @@ class HostCall(NamedTuple):
     """Both forms take arrays that broadcast. It has no derivative."""
 
     on_host: Callable[..., np.ndarray]
-    compiled: Callable[..., Array]
+    compiled: Callable[..., Floats]
     is_check: bool = False
     """Whether it gives flags, and not numbers. Work that is unchecked takes them to be false."""
 
     def __call__(self, *args: ArrayLike) -> Array:
         return _PRIMITIVE.bind(*lax.stop_gradient(jnp.broadcast_arrays(*args)), call=self)
+
+    def left_out(self) -> "HostCall":
+        """One that gives zeros, so that no check fails. It can be pickled."""
+        zeros = partial(_zeros, self.is_check)
+        return HostCall(zeros, zeros, self.is_check)
+
+
+def _zeros(is_check: bool, *args: Floats) -> np.ndarray:
+    shape = np.broadcast_shapes(*map(np.shape, args))
+    return np.zeros(shape, bool if is_check else args[-1].dtype)
 
 
 def _result(*args: jax.core.ShapedArray, call: HostCall) -> jax.core.ShapedArray:
@@ -50,9 +63,7 @@ def _batched(
 
 
 def _compiled(*args: Array, call: HostCall) -> Array:
-    if _IS_LEFT_OUT.get():
-        return jnp.zeros(args[0].shape, bool if call.is_check else args[-1].dtype)
-    return call.compiled(*args)
+    return jnp.asarray((call.left_out() if _IS_LEFT_OUT.get() else call).compiled(*args))
 
 
 _PRIMITIVE = Primitive("host_call")

@@ -18,6 +18,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, DebugInfo, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.extend.source_info_util import user_context
 
+from jaxlife._programs.host_calls import HostCall
 from jaxlife._programs.memo import lazy
 
 _LIBRARIES = tuple(
@@ -44,6 +45,12 @@ class _Opaque:
 
     value: object = field(compare=False)
     mark: object
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Python's own functions stay behind. The whole formula has a check, so its parts' go."""
+        if isinstance(self.value, HostCall):
+            return _Opaque, (self.value.left_out(), self.mark)
+        return _Opaque, (None if callable(self.value) else self.value, self.mark)
 
 
 class _Step(NamedTuple):
@@ -92,6 +99,9 @@ class Listing:
             return {key: _mapped(self._listed, value) for key, value in params.items()}
         body = params[_CALLS[name]]
         found = {"name": body.debug_info.func_name, "body": Listing(body, self._depth)}
+        file = body.debug_info.func_filename or ""
+        own = [(i, file.removeprefix(f)) for i, f in enumerate(_LIBRARIES) if file.startswith(f)]
+        found["source"] = own[0] if own and _calls_a_library(equation) else None
         if name == "jit":
             found["name"] = params["name"]
         elif not _calls_a_library(equation):
@@ -215,7 +225,7 @@ def _constant(value: Any, dtype: Any) -> _Constant | _Opaque:
 
 def _mapped(function: Callable[[Any], Any], value: Any) -> Any:
     """The function of a value, or of each item within nested tuples."""
-    if not isinstance(value, tuple) or isinstance(value, _Constant):
+    if not isinstance(value, tuple) or isinstance(value, _Constant | HostCall):
         return function(value)
     items = [_mapped(function, item) for item in value]
     return getattr(value, "_make", tuple)(items)
@@ -224,6 +234,11 @@ def _mapped(function: Callable[[Any], Any], value: Any) -> Any:
 def _unlisted(value: object) -> object:
     if isinstance(value, Listing):
         return value.program
+    if isinstance(value, _Opaque) and value.value is None:
+        raise ValueError(
+            "This result's formula has been edited since it was pickled, and the old one called "
+            f"back to {value.mark}, which a pickle cannot hold. Fit again."
+        )
     return value.value if isinstance(value, _Constant | _Opaque) else value
 
 
@@ -232,13 +247,17 @@ def _bind(primitive: Primitive, params: dict[str, Any], *inputs: Any) -> list[An
     return list(result) if primitive.multiple_results else [result]
 
 
-def _call(kind: str, name: str, body: Listing, rule: Listing | None) -> Callable[..., Any]:
+def _call(
+    kind: str, name: str, body: Listing, source: tuple[int, str] | None, rule: Listing | None
+) -> Callable[..., Any]:
     """A jitted function, or one with a custom derivative, made again from its programs."""
 
     def function(*inputs: Any) -> list[Any]:
         return body(*inputs)
 
     function.__name__ = function.__qualname__ = name
+    if source is not None:  # a library's special function is known by its file
+        function.__code__ = function.__code__.replace(co_filename=_LIBRARIES[source[0]] + source[1])
     if kind == "jit" or rule is None:
         return jax.jit(function) if kind == "jit" else function
     if kind == "custom_vjp_call":
