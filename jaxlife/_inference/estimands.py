@@ -108,8 +108,9 @@ class Estimand:
 
     def is_constant(self, u: np.ndarray, unit: Floats, scale: Scale) -> np.ndarray:
         """For each value, whether no free parameter changes it."""
-        near, wide = (self._tried(u, unit, far, scale) for far in (_NEAR_EXCURSIONS, _EXCURSIONS))
+        near = self._tried(u, unit, _NEAR_EXCURSIONS, scale)
         centre = near[0]
+        wide = self._tried(u, unit, _EXCURSIONS, scale) if np.isinf(centre).any() else near
         floor = 0.0 if scale is LINEAR else _SAME
         is_steady = (np.isclose(near, centre, _SAME, floor) | np.isnan(near)).all(0)
         is_at_an_end = ((wide == centre) | np.isnan(wide)).all(0) & np.isinf(centre)

@@ -210,6 +210,9 @@ def _as_before(name: str, covariates: Covariates, levels: tuple[Any, ...] | None
     """A column of new rows, as the kind that it was in the first ones."""
     column = covariates.columns[name]
     if levels is not None:
+        places = {level: place for place, level in enumerate(levels) if isinstance(level, str)}
+        if isinstance(column, Factor) and places.keys() >= set(column.levels):  # no row is searched
+            return Factor(np.array([places[v] for v in column.levels])[column.codes], levels)
         return Factor(_places(name, covariates.values(name), levels), levels)
     if isinstance(column, Factor):
         words = np.array([isinstance(level, str) for level in column.levels])[column.codes]

@@ -68,8 +68,9 @@ def predictions(regression: Regression, rows: Covariates, found: Estimate) -> An
         columns.append(("element", np.tile(np.arange(each), rows.length)))
     names = "estimate" if regression.converged else "best point", *found._fields[1:]
     columns += zip(names, map(np.ravel, found))
-    table = Table({place: values for place, (_, values) in enumerate(columns)})
-    return table.set_axis([name for name, _ in columns], axis=1)
+    table = Table({place: values for place, (_, values) in enumerate(columns)}, copy=False)
+    table.columns = [name for name, _ in columns]  # a covariate may share a name with a figure
+    return table
 
 
 def life_table(rows: Covariates, lives: Sequence[LifeRow], level: float, side: str) -> Any:
