@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,16 +35,7 @@ from jaxlife._schemes.population import (
 )
 from jaxlife._schemes.randomness import Key
 from jaxlife._schemes.scheme import Scheme
-from jaxlife._schemes.stopping import Moment, Stopping
-
-
-class _Stop(NamedTuple):
-    """A test stops at `time`, but not before its `fewest`-th failure or after its `most`-th."""
-
-    at_risk: Any
-    time: Any
-    fewest: Any
-    most: Any
+from jaxlife._schemes.stopping import Moment, Stopping, StoppingPlan, observe_until_stopped
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,22 +96,12 @@ class TypeI(Scheme):
         return _most_failures_by_the_end(self, dist, n)
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        at_risk = np.arange(n, n - self._lifetimes_drawn(dist, n), -1)
-        return _Stop(at_risk_plan(at_risk, least), clock_time(self.time, self.fraction, dist), 0, n)
+        return _until_its_time(self, dist, n, least, aim=n)
 
     def _population_plan(self, n: int | None, nodes: Any) -> Any:
         return Moment(self.time, self.fraction).window if self._ends_in_time else Window(), nodes
 
-    @staticmethod
-    def _observe(law: Law, plan: Any, key: Key) -> Observations:
-        x = ordered_lifetimes(law, plan.at_risk, key)
-        rank = jnp.arange(1, len(x) + 1)
-        seen = (rank <= plan.most) & ((x <= plan.time) | (rank <= plan.fewest))
-        last = jnp.where(seen, x, -jnp.inf).max()
-        end = jnp.where(seen.sum() == plan.most, last, jnp.maximum(last, plan.time))
-        survivors = plan.at_risk[0] - seen.sum()
-        x = jnp.minimum(x, end) if law.support.is_defective else x
-        return Observations(Block(x, 1.0 * seen), Block(end[None], survivors[None]))
+    _observe = staticmethod(observe_until_stopped)
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
@@ -167,12 +148,8 @@ class Hybrid(Scheme):
         return min(ends) if self.kind == 1 and n > LONG_TEST else max(ends)
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
-        failures = feasible(self, self.failures, n)
-        fewest, most = (0, failures) if self.kind == 1 else (failures, n)
-        at_risk = np.arange(n, n - self._lifetimes_drawn(dist, n), -1)
-        return _Stop(
-            at_risk_plan(at_risk, least), clock_time(self.time, self.fraction, dist), fewest, most
-        )
+        plan = _until_its_time(self, dist, n, least, aim=feasible(self, self.failures, n))
+        return plan if self.kind == 1 else plan._replace(earliest=plan.latest, latest=np.inf)
 
     def _population_plan(self, n: int | None, nodes: Any) -> Any:
         n = given_n(self, n)
@@ -180,7 +157,7 @@ class Hybrid(Scheme):
         failures = feasible(self, self.failures, n)
         return nodes, float(n), float(failures), window, self.kind == 1
 
-    _observe = staticmethod(TypeI._observe)
+    _observe = staticmethod(observe_until_stopped)
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:
@@ -213,6 +190,15 @@ def as_scheme(censoring: Any) -> Scheme:
             "or None."
         )
     return censoring._kept
+
+
+def _until_its_time(
+    scheme: TypeI | Hybrid, dist: Family, n: int, least: int, aim: int
+) -> StoppingPlan:
+    """As `Stopping.draw_plan`, but it lists only the lifetimes that a long test can see."""
+    at_risk = at_risk_plan(np.arange(n, n - scheme._lifetimes_drawn(dist, n), -1), least)
+    time = clock_time(scheme.time, scheme.fraction, dist)
+    return StoppingPlan(at_risk, None, -np.inf, time, 0, aim)
 
 
 def _most_failures_by_the_end(scheme: TypeI | Hybrid, dist: Family, n: int) -> int:

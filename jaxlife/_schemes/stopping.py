@@ -56,12 +56,14 @@ class Stopping(NamedTuple):
         more = np.arange(self.removals[-1] if self.earliest else 0, 0, -1)
         return np.append(at_risk_of(self.removals), more)
 
-    def draw_plan(self, dist: Family, least: int) -> "_Plan":
+    def draw_plan(self, dist: Family, least: int) -> "StoppingPlan":
         withdrawals = at_risk_plan(self.withdrawals, least) if self.withdrawals.any() else None
         earliest = clock_time(*self.earliest, dist) if self.earliest else -np.inf
         latest = clock_time(*self.latest, dist) if self.latest else np.inf
         counts = self.fewest, len(self.removals)
-        return _Plan(at_risk_plan(self.at_risk, least), withdrawals, earliest, latest, *counts)
+        return StoppingPlan(
+            at_risk_plan(self.at_risk, least), withdrawals, earliest, latest, *counts
+        )
 
     def course(self, nodes: Nodes) -> Course:
         at_risk, seen = self.at_risk, np.arange(len(self.at_risk))
@@ -91,7 +93,9 @@ class Stopping(NamedTuple):
         return test.watched_until(np.minimum(ends, end))
 
 
-class _Plan(NamedTuple):
+class StoppingPlan(NamedTuple):
+    """A `Stopping` as numbers, for traced code."""
+
     at_risk: Any
     withdrawals: Any
     earliest: Any
@@ -100,7 +104,7 @@ class _Plan(NamedTuple):
     aim: Any
 
 
-def observe_until_stopped(law: Law, plan: _Plan, key: Key) -> Observations:
+def observe_until_stopped(law: Law, plan: StoppingPlan, key: Key) -> Observations:
     x = ordered_lifetimes(law, plan.at_risk, key)
     rank = jnp.arange(1, len(x) + 1)
     is_wanted = (x <= plan.latest) & ((rank <= plan.aim) | (x <= plan.earliest))
