@@ -15,27 +15,19 @@ from jaxlife._families.law import Law
 from jaxlife._messages import brief
 from jaxlife._numerics.quadrature import Nodes, restrict
 from jaxlife._schemes import following
-from jaxlife._schemes.checks import (
-    as_kind,
-    as_share,
-    as_time,
-    clock_time,
-    feasible,
-    given_n,
-    one_of,
-)
-from jaxlife._schemes.following import Average, at_times, average_of, stretch_of, together
+from jaxlife._schemes.checks import as_kind, as_share, as_time, clock_time, feasible, one_of
+from jaxlife._schemes.following import Average, at_times, stretch_of, together
 from jaxlife._schemes.life_test import LifeTest
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import window_end
 from jaxlife._schemes.progressive import Progressive
 from jaxlife._schemes.randomness import Key
 from jaxlife._schemes.removals import as_removals, at_risk_of, planned
-from jaxlife._schemes.scheme import Scheme
+from jaxlife._schemes.scheme import Followed
 from jaxlife._schemes.stopping import Moment, Stopping, observe_until_stopped
 
 
-class _Stopped(Scheme):
+class _Stopped(Followed):
     """All that follows from a `Stopping`."""
 
     _fixed_counts, _is_ranked = False, True
@@ -50,14 +42,6 @@ class _Stopped(Scheme):
 
     def _draw_plan(self, dist: Family, n: int, least: int) -> Any:
         return self._stopping(n).draw_plan(dist, least)
-
-    def _population_plan(self, n: int | None, nodes: Any) -> Any:
-        n = given_n(self, n or self._own_n)
-        return self._course(n, nodes)
-
-    @staticmethod
-    def _population(law: Law, plan: Any) -> Observations:
-        return average_of(law, plan).observations
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,7 +86,7 @@ class ProgressiveHybrid(_Stopped, _Timed):
 
 
 @dataclass(frozen=True, repr=False)
-class AdaptiveProgressive(_Timed):
+class AdaptiveProgressive(Followed, _Timed):
     """Adaptive progressive Type II censoring (Ng, Kundu and Chan, 2009).
 
     After `time`, or once `fraction` of the distribution has passed, no unit is withdrawn until the
@@ -145,9 +129,6 @@ class AdaptiveProgressive(_Timed):
         early, late = restrict(nodes, None, edge), restrict(nodes, edge, None)
         rows = at_times(before, ways, early[:2]), (after * at_times(states, ways, edge)).sum(1)
         return together([stretch_of(law, *part, n) for part in zip((early, late), rows)])
-
-    def _population_plan(self, n: int | None, nodes: Any) -> Any:
-        return self._course(given_n(self, n or self.n), nodes)
 
     @staticmethod
     def _population(law: Law, plan: Any) -> Observations:

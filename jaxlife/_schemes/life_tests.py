@@ -64,9 +64,7 @@ class Complete(Scheme):
     def _observe(law: Law, plan: Any, key: Key) -> Observations:
         return Observations(Block(ordered_lifetimes(law, plan, key), 1.0 * (plan > 0)))
 
-    @staticmethod
-    def _population(law: Law, plan: Any) -> Observations:
-        return window_population(law, plan)
+    _population = staticmethod(window_population)
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,10 +100,7 @@ class TypeI(Scheme):
         return Moment(self.time, self.fraction).window if self._ends_in_time else Window(), nodes
 
     _observe = staticmethod(observe_until_stopped)
-
-    @staticmethod
-    def _population(law: Law, plan: Any) -> Observations:
-        return window_population(law, plan)
+    _population = staticmethod(window_population)
 
 
 @dataclass(frozen=True, repr=False)

@@ -14,20 +14,13 @@ from jaxlife._families.family import Family
 from jaxlife._families.law import Law
 from jaxlife._numerics.quadrature import Nodes
 from jaxlife._schemes.checks import as_count, as_share, feasible, given_n, one_of, units
-from jaxlife._schemes.following import (
-    Course,
-    average_of,
-    by_rank,
-    few_enough,
-    log_ways,
-    require_followable,
-)
+from jaxlife._schemes.following import Course, by_rank, few_enough, log_ways, require_followable
 from jaxlife._schemes.life_test import SPARES, LifeTest
 from jaxlife._schemes.lifetimes import at_risk_plan, ordered_lifetimes
 from jaxlife._schemes.population import weighted_quantiles
 from jaxlife._schemes.randomness import Key, fold_in, uniform
 from jaxlife._schemes.removals import Removals, as_removals, at_risk_of, planned
-from jaxlife._schemes.scheme import Scheme
+from jaxlife._schemes.scheme import Followed, Scheme
 from jaxlife._schemes.stopping import Stopping
 
 _MOST_OPERATIONS = 1e11  # in following random removals: some ten seconds
@@ -131,7 +124,7 @@ class FirstFailure(Progressive):
 
 
 @dataclass(frozen=True, repr=False)
-class BinomialRemovals(Scheme):
+class BinomialRemovals(Followed):
     """Progressive Type II with random removals (Tse, Yang and Yuen, 2000).
 
     The test has a number of `failures`, or a `fraction` of n. At each but the last, every unit that
@@ -198,13 +191,6 @@ class BinomialRemovals(Scheme):
             state -= fails
             state[1:] += fails[:-1] @ thinning
         return Course(nodes, log_ways(n), None, None, (None, rows, None), (None, None))
-
-    def _population_plan(self, n: int | None, nodes: Any) -> Any:
-        return self._course(given_n(self, n), nodes)
-
-    @staticmethod
-    def _population(law: Law, plan: Any) -> Observations:
-        return average_of(law, plan).observations
 
     def _censor(self, test: LifeTest) -> Rows:
         """Each place for a spare unit lasts through a geometric number of failures."""

@@ -17,6 +17,7 @@ from jaxlife._families.ranges import Support
 from jaxlife._messages import brief
 from jaxlife._numerics import quadrature
 from jaxlife._numerics.quadrature import MEDIUM, Nodes
+from jaxlife._schemes.checks import given_n
 from jaxlife._schemes.following import Average, average_of
 from jaxlife._schemes.life_test import LifeTest
 from jaxlife._schemes.population import on_host, rank_rule
@@ -203,6 +204,19 @@ class Scheme:
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self._options().items())
         return f"{type(self).__name__}({options})"
+
+
+class Followed(Scheme):
+    """A scheme whose average sample comes from following every course that its test can take."""
+
+    _is_named = False
+
+    def _population_plan(self, n: int | None, nodes: Any) -> Any:
+        return self._course(given_n(self, n or self._own_n), nodes)
+
+    @staticmethod
+    def _population(law: Law, plan: Any) -> Observations:
+        return average_of(law, plan).observations
 
 
 def stored(value: Any) -> Any:
