@@ -85,13 +85,9 @@ def checked_request(family: Any, data: Any, options: dict[str, Any]) -> Request:
 
 def stems(labels: Iterable[str], fallback: str) -> list[str]:
     """A name for each label's files: safe in any file system and in LaTeX, and all different."""
-    found: list[str] = []
-    for label in labels:
-        plain = unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode().lower()
-        stem = "-".join(re.findall(r"[a-z0-9_]+", plain))[:_LONGEST_STEM] or fallback
-        spellings = (stem if k == 1 else f"{stem}-{k}" for k in count(1))
-        found.append(next(spelling for spelling in spellings if spelling not in found))
-    return found
+    plain = (unicodedata.normalize("NFKD", x).encode("ascii", "ignore").decode() for x in labels)
+    joined = ("-".join(re.findall(r"[a-z0-9_]+", label.lower())) for label in plain)
+    return distinct((stem[:_LONGEST_STEM] or fallback for stem in joined), "{}-{}")
 
 
 def may_write(name: str, labels: Iterable[str]) -> bool:
@@ -100,10 +96,10 @@ def may_write(name: str, labels: Iterable[str]) -> bool:
     return re.fullmatch(rf"({_OF_THE_FAMILY}|{of_data})\.({_ENDINGS})", name, re.I) is not None
 
 
-def distinct(labels: Iterable[str]) -> list[str]:
+def distinct(labels: Iterable[str], numbered: str = "{} ({})") -> list[str]:
     found: list[str] = []
     for label in labels:
-        spellings = (label if k == 1 else f"{label} ({k})" for k in count(1))
+        spellings = (label if k == 1 else numbered.format(label, k) for k in count(1))
         found.append(next(spelling for spelling in spellings if spelling not in found))
     return found
 
