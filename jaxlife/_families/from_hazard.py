@@ -50,8 +50,14 @@ class _After(NamedTuple):
 
     dist: Any
     start: Array
-    support = Support(0.0, math.inf)
-    ends = 0.0, math.inf
+
+    @property
+    def support(self) -> Support:
+        return Support(0.0, math.inf)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return 0.0, math.inf
 
     def log_density(self, y: Array) -> Array:
         return _Hazard(self.dist).log_density(
@@ -130,7 +136,7 @@ def _piece(dist: Any, start: Array, end: Array) -> tuple[Array, Array]:
     # The rule reads the hazard at the end itself, which must therefore be short of any jump there.
     end -= stop_gradient(jnp.minimum(_SHORT * jnp.abs(end), (end - start) / 2))
     if dist._is_unchecked and math.isfinite(dist._range.low) and dist._range.high == math.inf:
-        total = integrated.log_integral_below(_After(dist, start), end - start)
+        total = integrated.log_integral_below(cast(Law, _After(dist, start)), end - start)
         return total, jnp.zeros_like(total)
     y = jnp.exp(Line(*hazard.law.ends).z(end))
     total = integrated.log_integral_below(cast(Law, hazard), y)
