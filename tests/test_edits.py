@@ -350,6 +350,7 @@ class Calls(jl.Model):
         pickle.loads(stored).dist.at()
 
 
+@pytest.mark.exhaustive
 def test_a_pickle_keeps_the_derivatives_of_special_functions():
     source = """
 class Gamma(jl.Family):
@@ -418,6 +419,7 @@ def test_a_scheme_an_expectation_and_a_studys_targets_follow_an_edit():
         assert study.sample(0, 0).lower.max() == k
 
 
+@pytest.mark.exhaustive
 def test_another_process_gets_the_formula_and_not_the_module(tmp_path):
     """As a worker of a study does, which imports the module as it is on disk."""
     imports = "import jax, jax.numpy as jnp, jaxlife as jl\n"
@@ -506,7 +508,10 @@ def test_a_formula_that_is_assigned_to_its_class_is_refused():
         jl.fit(Own, TIMES)
 
 
-@pytest.mark.parametrize("name, data", [("Scaled", TIMES), ("ByLoglik", {"t": TIMES})])
+@pytest.mark.parametrize(
+    "name, data",
+    [pytest.param("Scaled", TIMES, marks=pytest.mark.exhaustive), ("ByLoglik", {"t": TIMES})],
+)
 def test_what_is_kept_for_many_different_models_levels_off(name, data, monkeypatch):
     def circuits_after(fits):
         for _ in range(fits):

@@ -56,6 +56,15 @@ class Affected:
     def integrates_anywhere(self) -> bool:
         return self.base.integrates_anywhere
 
+    @property
+    def checked(self) -> "Affected":
+        return type(self)(self.base.checked, self.effect)
+
+    def doubts(self, x: Array, reads_tails: bool) -> dict[str, Array]:
+        """An effect on the hazard or the odds reads the base's tails for its density too."""
+        reads_tails = reads_tails or not isinstance(self, Accelerated)
+        return self.base.doubts(self._base_time(x), reads_tails)
+
     def cdf(self, x: Array) -> Array:
         return jnp.exp(self.tails(x)[0])
 
