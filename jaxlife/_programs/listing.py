@@ -180,7 +180,8 @@ class Listing:
         if equation is not None and (has_unread_rule or _calls_a_library(equation)):
             return partial(_bind, equation.primitive, equation.params)
         if name in _CALLS:
-            return _call(name, **({"rule": self._library_rules.get(place)} | params))
+            rule = params.get("rule", self._library_rules.get(place))
+            return _call(name, params["name"], params["body"], params["source"], rule)
         primitive = equation.primitive if equation else _primitives()[name]
         return partial(_bind, primitive, {k: _mapped(_unlisted, v) for k, v in params.items()})
 
