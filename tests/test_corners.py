@@ -11,6 +11,9 @@ from support import cases, close, jets
 
 import jaxlife as jl
 from jaxlife._families.corners import has_corners
+from jaxlife._programs.routines import call_on_host
+from jaxlife._regression.adjusted import adjusted
+from jaxlife._regression.effects import Accelerated
 
 WHOLE_YEARS = {
     "floor": jnp.floor,
@@ -170,3 +173,10 @@ def test_the_mean_of_many_pieces():
     survival = np.exp(-np.append(0, np.cumsum(rates[:-1])))
     expected = (survival * np.append(-np.expm1(-rates[:-1]), 1) / rates).sum()
     close(jl.PiecewiseExponential(*cuts)(*rates).mean(), expected, 1e-9)
+
+
+def test_a_jump_that_a_covariate_moves_has_its_share_in_the_derivatives():
+    family = adjusted(jl.PiecewiseExponential(1.0), Accelerated)
+    # Stretching time by exp(effect) stretches the mean, so the mean is its own slope.
+    mean, slope = call_on_host(jax.value_and_grad(lambda e: family(0.5, 2.0, e).mean()), 0.3)
+    close([mean, slope], [np.exp(0.3) * (2 - 1.5 * np.exp(-0.5))] * 2, 1e-8)

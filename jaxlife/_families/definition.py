@@ -150,4 +150,4 @@ def _forget_inherited(cls: Any, root: Any) -> None:
 
 
 def _is_built_in(family: type) -> bool:
-    return family.__module__.startswith("jaxlife._families.")
+    return family.__module__.startswith(("jaxlife._families.", "jaxlife._regression."))

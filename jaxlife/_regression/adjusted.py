@@ -11,8 +11,10 @@ from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap, support_of
 from jaxlife._families.ranges import real
 from jaxlife._families.recipes import Recipe, composed
+from jaxlife._numerics.logspace import Tails
 from jaxlife._programs.traces import Traces, in_force
 from jaxlife._regression.effects import Affected
+from jaxlife._types import Floats
 
 
 class Adjusted(Family):
@@ -29,9 +31,6 @@ class Adjusted(Family):
         for name, limits in zip((*base.parameters, own), (*cls._whole.ranges, real())):
             setattr(cls, name, limits)
         cls.support = support_of(base)  # type: ignore[assignment]
-        # In the class's body, these would be forgotten beside a `logpdf` from outside `_families`.
-        for name, method in _SHORTCUTS.items():
-            setattr(cls, name, method)
         super().__init_subclass__()
 
     @classmethod
@@ -47,18 +46,24 @@ class Adjusted(Family):
     def logpdf(self, x: Array) -> Array:
         return self._affected.log_density(x)
 
+    def _tails(self, x: Array) -> Tails:
+        return self._affected.tails(x)
 
-def _base_integrates(base: ParameterMap) -> bool:
-    return FamilyLaw(base.at([1.0] * len(base.free), ())).integrates_anywhere
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        return self._affected.inverse(log_p, log_q)
 
+    def _final_tails(self) -> Tails:
+        return self._affected.final_tails
 
-_SHORTCUTS = {
-    "_tails": lambda dist, x: dist._affected.tails(x),
-    "_invert": lambda dist, log_p, log_q: dist._affected.inverse(log_p, log_q),
-    "_final_tails": lambda dist: dist._affected.final_tails,
-    "_ends": lambda dist: dist._affected.ends,
-    "_integrates_anywhere": classmethod(lambda cls: _base_integrates(cls._whole)),
-}
+    def _ends(self) -> tuple[Floats, Floats]:
+        return self._affected.ends
+
+    def _breakpoints(self) -> Array | None:
+        return self._affected.breakpoints()
+
+    @classmethod
+    def _integrates_anywhere(cls) -> bool:
+        return FamilyLaw(cls._whole.at([1.0] * len(cls._whole.free), ())).integrates_anywhere
 
 
 def adjusted(base: type[Family], effect: type[Affected]) -> type[Family]:

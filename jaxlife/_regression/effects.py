@@ -83,6 +83,9 @@ class Affected:
     def log_shares(self, x: Array) -> list[Array]:
         return self.base.log_shares(self._base_time(x))
 
+    def breakpoints(self) -> Array | None:
+        return self.base.breakpoints()
+
     def _base_time(self, x: Array) -> Array:
         return x
 
@@ -119,6 +122,9 @@ class Accelerated(Affected):
             for end in self.base.ends
         )
         return low, high
+
+    def breakpoints(self) -> Array | None:
+        return None if (own := self.base.breakpoints()) is None else self._stretched(own)
 
     def _stretched(self, x: Any) -> Array:
         """An infinite time has no slope."""
