@@ -103,7 +103,7 @@ class SupportEnds:
         """If no other parameter moves that end: this one's coordinate, and the end's side."""
         slopes, is_moved = self._optimum.reported[1], self._moves != 0
         own = [index] if slopes is None else np.flatnonzero(slopes[self._samples[0], index])
-        sides = np.flatnonzero(is_moved[own[0]] & (is_moved.sum(0) == 1)) if len(own) == 1 else ()
+        sides = np.flatnonzero(is_moved[own].any(0) & (is_moved.sum(0) == 1) & (len(own) == 1))
         return (int(own[0]), int(sides[0])) if len(sides) else None
 
     def _at_the_bound(self, axis: int, side: int) -> np.ndarray:

@@ -50,14 +50,13 @@ def evolve(
     rate = min(0.6, 3 * (selected - 2 + 1 / selected) / ((size + 2) ** 2 + selected))
 
     going, best = np.arange(count), np.zeros((count, size))
-    least = np.nan_to_num(function(going, best[:, None])[:, 0], nan=np.inf, posinf=np.inf)
+    least = _ranked(function(going, best[:, None])[:, 0])
     centre, path, root = best.copy(), best.copy(), spread[:, None] * identity
     restarts, is_settled, last = np.zeros(count), np.zeros(count, bool), root.copy()
     for _ in range(_GENERATIONS * (size + 2)):
         z = draws.standard_normal((members, size))
         points = centre[:, None] + z @ root.mT
-        values = function(going, points)
-        values = np.where(np.isnan(values), np.inf, values)
+        values = _ranked(function(going, points))
         order, lanes = values.argsort(1), np.arange(len(going))
         top, middle = values[lanes, order[:, 0]], values[lanes, order[:, members // 3]]
         gains = top < least[going]
@@ -94,11 +93,11 @@ def along_an_axis(
     """The same for a spread in one coordinate, with a tenth of the work: a few points about the
     best so far, which close in on it unless it is their last."""
     going, best, spread = np.arange(len(spread)), np.zeros(spread.shape), spread.copy()
-    least = np.nan_to_num(function(going, best[:, None])[:, 0], nan=np.inf, posinf=np.inf)
+    least = _ranked(function(going, best[:, None])[:, 0])
     is_settled = np.zeros(len(going), bool)
     for _ in range(_GENERATIONS):
         points = best[going, None] + _ABOUT[:, None] * spread[going, None]
-        values = np.nan_to_num(function(going, points), nan=np.inf, posinf=np.inf)
+        values = _ranked(function(going, points))
         top, lanes = values.argmin(1), np.arange(len(going))
         gains = values[lanes, top] < least[going] - precision(values[lanes, top]) / 10
         # Beside a step, only the points on one side come near to the best.
@@ -115,3 +114,8 @@ def along_an_axis(
         if not len(going := going[~is_settled[going] & (width < _LARGEST)]):
             break
     return Evolved(best, least, is_settled & np.isfinite(least), 0 * best)
+
+
+def _ranked(values: np.ndarray) -> np.ndarray:
+    """A value that is not finite comes last."""
+    return np.where(np.isfinite(values), values, np.inf)

@@ -17,7 +17,7 @@ from jaxlife._solve.verdict import BESIDE_A_SPIKE, KINK, Solution, tolerance
 
 _TESTED = 8  # samples of a batch whose first runs converged, and as many of the others
 _MOST_SCANNED = 3  # rough coordinates: with more, their profiles say little
-_FIRST_STEPS, _SCAN_STEPS, _HOPEFUL, _FIRST_SUSPECTS = 8, 6, 3, 3
+_LAST_STEPS, _SCAN_STEPS, _HOPEFUL, _FIRST_SUSPECTS = 8, 6, 3, 3
 # In ordinary changes of a coordinate.
 _GRID = 0.15 * np.sinh(np.linspace(-4.2, 4.2, 37))
 _NUDGE, _SPREAD, _FLAT = 1e-7, 0.02, 1e-5
@@ -53,9 +53,13 @@ def explore(objective: Kinked, search: Search) -> tuple[Runs, np.ndarray]:
     """Runs by sample and start; and whether each sample had a spike, whose runs are left out."""
     samples, unit, plain = search.samples, search.unit, search.objective
     starts = np.hstack([search.first.u[:, None], search.starts.others(plain, samples)])
-    runs = plain.run(samples[:, None], starts, unit[:, None], _FIRST_STEPS, is_far=True)
+    runs = plain.run(
+        samples[:, None], starts, unit[:, None], search.starts.first_steps, is_far=True
+    )
     best = runs.value.argsort(1)[:, np.arange(_HOPEFUL + len(_WIDER)) % starts.shape[1]]
-    runs = runs.take((rows := np.arange(len(samples))[:, None], best))
+    rows, regular = np.arange(len(samples))[:, None], np.where(runs.strict, runs.value, np.inf)
+    smooth = runs._replace(value=regular).take((rows, regular.argmin(1)[:, None]))
+    runs = runs.take((rows, best))
     points, value, axes = runs.u.copy(), runs.value.copy(), np.flatnonzero(objective.rough)
     spread, dips = np.full(points.shape, _SPREAD), np.s_[:, :_HOPEFUL]
     for axis in np.tile(axes, min(len(axes), 2)) if len(axes) <= _MOST_SCANNED else ():
@@ -86,8 +90,9 @@ def explore(objective: Kinked, search: Search) -> tuple[Runs, np.ndarray]:
         spread[:, _HOPEFUL:] = _WIDER[:, None]
         follow(waiting)
     # With nothing but a spike, that is all there is to show.
-    is_bare = (has_spike & np.isinf(runs.value).all(1))[:, None]
-    return runs._replace(value=np.where(is_bare, value, runs.value)), has_spike
+    is_bare = has_spike & np.isinf(runs.value).all(1) & np.isinf(smooth.value[:, 0])
+    runs.value[is_bare] = value[is_bare]
+    return Runs(*map(np.hstack, zip(runs, smooth))), has_spike
 
 
 def _dips(
@@ -138,7 +143,7 @@ def review(
     kinds = roughness(objective, samples, u, unit)
     solution.u[done], solution.hessian[done] = u, objective.smoothly(samples, u, unit).hessian
     if len(smooth := np.flatnonzero(~kinds.any(1))):
-        runs = search.objective.run(samples[smooth], u[smooth], unit[smooth], _FIRST_STEPS)
+        runs = search.objective.run(samples[smooth], u[smooth], unit[smooth], _LAST_STEPS)
         regular = Solution.of(runs, Status.CONVERGED, unit[smooth]).take(runs.strict)
         solution.put(done[smooth[runs.strict]], regular)
         kinds[smooth[~runs.strict]] = KINK * objective.rough

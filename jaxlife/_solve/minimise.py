@@ -13,7 +13,13 @@ from jaxlife._solve.run import Runs
 from jaxlife._solve.search import Search
 from jaxlife._solve.starts import Starts
 from jaxlife._solve.status import Status
-from jaxlife._solve.verdict import Solution, tolerance, verdict_on, verdict_on_regular
+from jaxlife._solve.verdict import (
+    BESIDE_A_SPIKE,
+    Solution,
+    tolerance,
+    verdict_on,
+    verdict_on_regular,
+)
 
 _SECOND_OPTIMUM = 100  # a gain of this many tolerances is more than a polishing of the first
 
@@ -66,6 +72,16 @@ def _among_kinks(objective: Kinked, search: Search) -> Solution:
         is_degenerate = check.are_degenerate(flat, index[0]).reshape(runs.value.shape)
         check = replace(check, objective=objective)
         solution = verdict_on_regular(check, runs, is_degenerate, *about)
+    # The kinks may lie only on the way to a smooth optimum, which a longer search would reach.
+    if len(failed := np.flatnonzero(solution.status != Status.CONVERGED)):
+        where = search.objective, search.starts, search.samples[failed]
+        other = _by_newton(Search(*where, search.check and search.check.take(failed)))
+        is_local = (other.divergence == BESIDE_A_SPIKE).any(1)
+        gains = (other.status == Status.CONVERGED) & (
+            is_local | (other.value <= solution.value[failed])
+        )
+        has_spike[failed] |= is_local
+        solution.put(failed[gains], other.take(gains))
     return kink_search.review(objective, search, solution, has_spike)
 
 
