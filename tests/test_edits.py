@@ -330,7 +330,7 @@ class Ruled(jl.Family):
     module = code(more=rule + source)
     old = jax.tree.map(float, module.Ruled(1.0))
     module.edit(4.0)
-    slopes = [jax.grad(lambda d: d._unchecked.logsf(1.0))(d).rate for d in (old, module.Ruled(1.0))]
+    slopes = [jax.grad(lambda d: d.logsf(1.0))(d).rate for d in (old, module.Ruled(1.0))]
     close(slopes, [-1.0, -4.0], 1e-15)
 
 

@@ -168,3 +168,10 @@ def test_a_log_likelihood_that_loses_its_digits_is_not_an_estimate():
     close(jl.fit(Expanded, {"y": y}).params["mu"], y.mean(), 1e-9)
     with pytest.warns(jl.FitWarning, match="Expanded.loglik loses digits, most of all in row"):
         assert not jl.fit(Expanded, {"y": y + 1e6}).converged
+
+
+def test_a_formula_with_a_reverse_mode_rule_has_its_gradient():
+    cube = jax.custom_vjp(lambda y: y**3)
+    cube.defvjp(lambda y: (y**3, y), lambda y, seed: (3 * y**2 * seed,))
+    family = family_with(logsf=lambda self, x: -cube(self.a * x))
+    close(jax.grad(lambda a: family(a).logsf(2.0))(0.5), -6.0, 1e-12)

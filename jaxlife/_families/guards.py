@@ -50,9 +50,11 @@ def _to_every_digit(tail: Any, dist: Any, x: Array) -> Array:
     """A typed log-tail near 0 keeps its relative accuracy too, as a cumulative hazard must."""
     if dist._is_unchecked:
         return tail(dist, x)
-    value = tail(dist, x)
     refined = verified(tail.forms._replace(is_relative=True), dist, x)
-    return jnp.where(jnp.isnan(refined), value, refined)
+    rough = jax.lax.cond(
+        jnp.isnan(refined).any(), tail, lambda *_: jnp.zeros_like(refined), dist, x
+    )
+    return jnp.where(jnp.isnan(refined), rough, refined)
 
 
 def as_floats(x: Any) -> Array:

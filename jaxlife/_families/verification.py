@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, subjaxprs
 from jax.tree_util import PyTreeDef
 
 from jaxlife._numerics.derivatives import in_forward_mode
@@ -80,7 +81,6 @@ class Verifier:
             partial(self.has_failed, 1.0), self._may_have_failed, is_check=True
         )
         self._is_harmful = HostCall(partial(self.has_failed, _FOR_A_FIT), _never, is_check=True)
-        self._checked = in_forward_mode(jax.jit(self._at_one_point))
         self._exact = cache(self._exact_derivative)
 
     @lazy
@@ -91,8 +91,15 @@ class Verifier:
     def typed_circuit(self) -> Circuit:
         return trace_for_bounds(self._typed, *[number()] * self._size)
 
+    @lazy
+    def _checked(self) -> Callable[..., Array]:
+        """In reverse mode, NaN could leak from a form that is not in use at this x. So that mode
+        is kept only for a formula that has a reverse-mode rule of its own."""
+        program = jax.make_jaxpr(self._rearranged)(*[number()] * self._size).jaxpr
+        checked = jax.jit(self._at_one_point)
+        return checked if _has_reverse_rule(program) else in_forward_mode(checked)
+
     def evaluate(self, *args: Floats) -> Array:
-        # In reverse mode, NaN could leak from a form that is not in use at this x.
         return jnp.vectorize(self._checked)(*map(as_real, args))
 
     def _at_one_point(self, *args: Array) -> Array:
@@ -208,6 +215,11 @@ class Verifier:
                 )
             result[chosen] = found[places.ravel()]
         return result
+
+
+def _has_reverse_rule(program: Jaxpr) -> bool:
+    is_own = any(step.primitive.name == "custom_vjp_call" for step in program.eqns)
+    return is_own or any(map(_has_reverse_rule, subjaxprs(program)))
 
 
 def _never(value: Array, *args: Array) -> Array:

@@ -1,6 +1,6 @@
 """Check that the solver ran a user's formulas accurately, at the estimates and the data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,18 +22,19 @@ from jaxlife._solve.verdict import Solution
 from jaxlife._types import PyTree
 
 _MOST_SAMPLES = 8  # of a batch
-_MOST_ROWS = 2000  # of a sample, besides its earliest and latest
+_MOST_ROWS = 2000  # of a single sample, besides its earliest and latest
 _NOTICED, _FATAL = 1e-6, 1e-2  # errors in the log-likelihood
 
 
 class _Points(NamedTuple):
-    """Times at which one sample's objective reads the formulas, and the parameters there."""
+    """Times at which some samples' objectives read the formulas, and the parameters there."""
 
     model: ParameterMap
     fixed: np.ndarray
     u: np.ndarray
     """Unconstrained, by time and parameter."""
     x: np.ndarray
+    sample: np.ndarray
     reads_tails: bool
 
     def run(self, reader: Callable[[ParameterMap, bool], Callable[..., PyTree]]) -> PyTree:
@@ -56,11 +57,11 @@ def needs_mending(problem: Problem, batch: Batch, solution: Solution) -> bool:
     samples = np.flatnonzero(solution.status == Status.CONVERGED)[:_MOST_SAMPLES]
     if not len(samples):
         samples = np.flatnonzero(np.isfinite(solution.u[:_MOST_SAMPLES]).all(1))
-    doubts = (
-        any(np.any(x) for each in _points(problem, batch, solution, i) for x in _doubts(each))
-        for i in samples
-    )
-    return 2 * sum(doubts) > len(samples)
+    is_doubtful = np.zeros(len(solution.status), bool)
+    for points in _points(problem, batch, solution, samples):
+        for doubts in points.run(_doubts_of).values():
+            is_doubtful[points.sample[doubts]] = True
+    return 2 * is_doubtful.sum() > len(samples)
 
 
 def inaccuracy(problem: Problem, batch: Batch, solution: Solution) -> Finding | None:
@@ -75,7 +76,7 @@ def inaccuracy(problem: Problem, batch: Batch, solution: Solution) -> Finding | 
         return _finding(errors, f"{subject} loses digits, most of all in row {errors.argmax()}")
     if not problem.model.is_mended:  # it has passed `needs_mending`
         return None
-    for points in _points(problem, batch, solution, 0):
+    for points in _points(problem, batch, solution, [0]):
         for name, is_doubtful in points.run(_doubts_of).items():
             if is_doubtful.any():
                 some = points._replace(u=points.u[is_doubtful], x=points.x[is_doubtful])
@@ -98,28 +99,29 @@ def _finding(errors: np.ndarray, where: str) -> Finding | None:
     )
 
 
-def _points(problem: Problem, batch: Batch, solution: Solution, sample: int) -> Iterator[_Points]:
-    likelihood, u = problem.likelihood, solution.u[sample]
-    model, fixed, rows = likelihood.model, likelihood.fixed, u[None]
-    if isinstance(likelihood, LifetimeLikelihood):
-        laws = likelihood.distributions(u)
-        model, fixed, rows = laws.model, laws.fixed, np.array(np.broadcast_arrays(*laws.u)).T
-    parts: dict[bool, list[tuple[np.ndarray, np.ndarray]]] = {}
-    for place, block in enumerate(batch.on_host.observations[:7]):
-        *times, weight = (x[min(sample, len(x) - 1)] for x in block or [np.zeros((1, 1))])
-        for x in times if weight.any() else ():
-            own = np.flatnonzero(weight)
-            ends = own[[x[own].argmin(), x[own].argmax()]]
-            chosen = np.union1d(own[:: -(-len(own) // _MOST_ROWS)], ends)
-            reads_tails = place > 0 or problem.estimator.minimised != MaximumLikelihood()
-            parts.setdefault(reads_tails, []).append((rows[chosen * (len(rows) > 1)], x[chosen]))
-    for reads_tails, pairs in parts.items():
-        at, x = map(np.concatenate, zip(*pairs))
-        yield _Points(model, fixed, at, x, reads_tails)
-
-
-def _doubts(points: _Points) -> list[np.ndarray]:
-    return list(points.run(_doubts_of).values())
+def _points(
+    problem: Problem, batch: Batch, solution: Solution, samples: Sequence[int] | np.ndarray
+) -> Iterator[_Points]:
+    likelihood, most = problem.likelihood, _MOST_ROWS // max(1, len(samples)) ** 2
+    model, fixed = likelihood.model, likelihood.fixed
+    is_likelihood = problem.estimator.minimised == MaximumLikelihood()
+    parts: dict[bool, list[tuple[np.ndarray, ...]]] = {}
+    for sample in samples:
+        u = solution.u[sample, None]
+        if isinstance(likelihood, LifetimeLikelihood):
+            laws = likelihood.distributions(u[0])
+            model, fixed, u = laws.model, laws.fixed, np.array(np.broadcast_arrays(*laws.u)).T
+        for place, block in enumerate(batch.on_host.observations[:7]):
+            *times, weight = (x[min(sample, len(x) - 1)] for x in block or [np.zeros((1, 1))])
+            for x in times if len(own := np.flatnonzero(weight)) else ():
+                rows = np.append(
+                    own[:: -(-len(own) // most)], own[[x[own].argmin(), x[own].argmax()]]
+                )
+                found = u[rows * (len(u) > 1)], x[rows], np.full(len(rows), sample)
+                parts.setdefault(place > 0 or not is_likelihood, []).append(found)
+    for reads_tails, columns in parts.items():
+        at, x, owner = map(np.concatenate, zip(*columns))
+        yield _Points(model, fixed, at, x, owner, reads_tails)
 
 
 @shared
