@@ -175,3 +175,12 @@ def test_a_formula_with_a_reverse_mode_rule_has_its_gradient():
     cube.defvjp(lambda y: (y**3, y), lambda y, seed: (3 * y**2 * seed,))
     family = family_with(logsf=lambda self, x: -cube(self.a * x))
     close(jax.grad(lambda a: family(a).logsf(2.0))(0.5), -6.0, 1e-12)
+
+
+def test_a_part_that_is_exactly_zero_hides_no_other():
+    def pdf(self, x):
+        far = jnp.exp(-((x - 60) ** 2) / 2) / np.sqrt(2 * np.pi)
+        return (jnp.where(x < 1, 1 + self.a * (1 - 2 * x), 0) + far) / 2
+
+    x, family = [0.5, 3.0], family_with(pdf=pdf)
+    close(jl.loglik(family(0.5), x), 2 * np.log(0.5) + stats.norm.logpdf(57), 1e-12)

@@ -315,7 +315,7 @@ class Term:
                 rest = first.inputs[0].value
                 rest = normal_tails(rest)[1] if first.operation == "ndtr" else rest
                 return log_neg_log(self.value, rest), -1.0
-            case "add" if first.may_be_zero or self.inputs[1].may_be_zero:
+            case "add" if not (first.sign and self.inputs[1].sign):
                 mantissa, scale = self._scaled_sum
                 return _log_size(mantissa) + scale, jnp.sign(mantissa)
             case "add":
@@ -387,9 +387,13 @@ class Term:
     @lazy
     def _scaled_sum(self) -> tuple[Array, Array]:
         (a, first), (b, second) = (term.scaled for term in self.inputs)
-        top = lax.stop_gradient(jnp.maximum(first, second))
+        # A part that is exactly 0 does not set the scale, or the other might underflow.
+        scales = (jnp.where(m == 0, -jnp.inf, s) for m, s in ((a, first), (b, second)))
+        top = lax.stop_gradient(jnp.maximum(*scales))
         top = jnp.where(jnp.isfinite(top), top, 0.0)
-        return a * jnp.exp(first - top) + b * jnp.exp(second - top), top
+        most = math.log(jnp.finfo(float).max) / 2
+        one, other = (jnp.exp(jnp.minimum(s - top, most)) for s in (first, second))
+        return a * one + b * other, top
 
 
 def _hull(values: list[float]) -> tuple[float, float]:

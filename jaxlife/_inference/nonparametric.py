@@ -19,7 +19,7 @@ from jaxlife._samples.sample import Sample, from_zero, tied_rows
 
 # How far a survival probability may be out: by rounding, and where an iteration found it.
 _ROUNDING, _ITERATED = 1e-12, 1e-8
-_TYPED_DIGITS = 8
+_TYPED_DIGITS = 5  # with more, a time that was never rounded would often pass for one
 
 
 @dataclass(frozen=True)
