@@ -1,7 +1,6 @@
 """Estimates of the survival function that assume no family."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -11,7 +10,7 @@ from jaxlife._data.columns import numbers
 from jaxlife._data.double_truncation import maximise_in_windows
 from jaxlife._data.interval_likelihood import Units, maximise
 from jaxlife._data.product_limit import Lives, product_limit
-from jaxlife._data.rounding import snapped, to_digits
+from jaxlife._data.rounding import differ_by_rounding, to_digits
 from jaxlife._data.rows import Rows
 from jaxlife._families.ranges import UNIT
 from jaxlife._reading.conversion import as_sample
@@ -19,7 +18,7 @@ from jaxlife._samples.sample import Sample, from_zero, tied_rows
 
 # How far a survival probability may be out: by rounding, and where an iteration found it.
 _ROUNDING, _ITERATED = 1e-12, 1e-8
-_TYPED_DIGITS = 5  # with more, a time that was never rounded would often pass for one
+_TYPED_DIGITS = 9
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,12 @@ class SurvivalCurve:
 
     def sf(self, x: Any) -> np.ndarray:
         """The estimated survival at x."""
-        steps = np.append(1.0, self.survival)[np.searchsorted(self._steps, x, side="right")]
-        return np.where(np.isnan(np.asarray(x, float)), np.nan, steps)[()]
+        x = np.asarray(x, float)
+        index = np.searchsorted(self.times, x, side="right")
+        # A step at 0.1 + 0.2 has been taken by a typed 0.3, but not by the float just before it.
+        is_reached = differ_by_rounding(np.append(self.times, np.inf)[index], x)
+        index = index + (is_reached & (x == to_digits(x, _TYPED_DIGITS)))
+        return np.where(np.isnan(x), np.nan, np.append(1.0, self.survival)[index])[()]
 
     def cdf(self, x: Any) -> np.ndarray:
         """The estimated CDF at x."""
@@ -65,12 +68,6 @@ class SurvivalCurve:
         low, high = self.band(level)
         # That the last unit at risk has failed does not show that all would have.
         return self._first_time(low, p), self._first_time(np.where(high > 0, high, 1.0), p)
-
-    @cached_property
-    def _steps(self) -> np.ndarray:
-        """A step at 0.1 + 0.2 has been taken by 0.3."""
-        times = np.asarray(self.times, float)
-        return np.minimum(times, snapped(times, to_digits(times, _TYPED_DIGITS)))
 
     def _first_time(self, survival: np.ndarray, p: Any) -> np.ndarray:
         UNIT.check(p := numbers(p, "p"), "`p`")
