@@ -180,3 +180,19 @@ def test_a_jump_that_a_covariate_moves_has_its_share_in_the_derivatives():
     # Stretching time by exp(effect) stretches the mean, so the mean is its own slope.
     mean, slope = call_on_host(jax.value_and_grad(lambda e: family(0.5, 2.0, e).mean()), 0.3)
     close([mean, slope], [np.exp(0.3) * (2 - 1.5 * np.exp(-0.5))] * 2, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "inner, shift, has_corner",
+    [
+        (jl.ExponentiatedWeibull(2.0, 1.5, 1.0), 0, False),
+        (jl.Weibull(1.0, 1.0), 1, True),
+        (jl.PiecewiseExponential(1.0)(0.5, 2.0), 0, True),
+    ],
+)
+def test_a_formula_that_calls_a_distribution_has_only_its_true_corners(inner, shift, has_corner):
+    def logpdf(self, x):
+        return inner.logpdf(self.a * (x - shift if shift else x)) + jnp.log(self.a)
+
+    family = type("Calling", (jl.Family,), {"a": jl.positive(), "logpdf": logpdf})
+    assert family(1.0)._has_corners() == has_corner

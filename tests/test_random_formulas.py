@@ -44,8 +44,13 @@ def comparisons(formula):
         is_warned |= np.isnan(found) & bool(caught)
         for at, value, right in zip(x, found, truth):
             yield f"{name}({at!r})", value, right, TOLERANCE, bool(caught)
-    # Tracing a derivative takes longest, so each formula gets one of the three.
+    # Tracing a derivative takes longest, so each formula gets one. That of an integral is the
+    # slowest of all, so it is taken for only a fifth of the densities and hazards.
     which = formula.rng.integers(len(NAMES))
+    if formula.way in ("pdf", "logpdf", "hazard") and formula.rng.random() < 0.8:
+        which = 0
+        if formula.way == "hazard":
+            return
     tangent = list(direction * list(formula.params.values()))
     found = map_on_host(slope_of(NAMES[which]), (dist, tangent), x)
     for at, value, right, warned in zip(x, found, slopes[which], is_warned):

@@ -4,6 +4,7 @@ A false alarm costs time, and a missed corner costs digits. So every call is ope
 operation on x that is not known to be smooth counts as a corner.
 """
 
+from itertools import compress
 from pathlib import Path
 
 import jax
@@ -26,19 +27,35 @@ _JAX = Path(jax.__file__).parent / "_src"
 _SMOOTH_SOURCES = (
     *(str(_JAX / part / "special.py") for part in ("scipy", "ops")),
     str(Path(__file__).parents[1] / "_numerics"),
+    *(
+        str(Path(__file__).with_name(f"{name}.py"))
+        for name in ("terms", "verification", "guards", "derived")
+    ),
+    str(Path(__file__).parents[1] / "_programs" / "host_calls.py"),
 )
+_ROUTINES = str(Path(__file__).parents[1] / "_programs" / "routines.py")
 
 
 def has_corners(program: Jaxpr, varying: set[Var] | None = None) -> bool:
     """`varying` are the program's inputs that depend on x: by default, its first."""
     varying = {program.invars[0]} if varying is None else varying
+    shifted: set[Var] = set()
     for equation in program.eqns:
         varies = [isinstance(source, Var) and source in varying for source in equation.invars]
         if any(varies):
-            if _makes_corner(equation, varies):
+            is_shifted = any(source in shifted for source in compress(equation.invars, varies))
+            # A distribution's own test of its support is a corner only if x has been shifted.
+            if _makes_corner(equation, varies) or is_shifted and _calls_a_distribution(equation):
                 return True
+            if is_shifted or equation.primitive.name in ("add", "sub"):
+                shifted.update(equation.outvars)
             varying.update(equation.outvars)
     return False
+
+
+def _calls_a_distribution(equation: JaxprEqn) -> bool:
+    sources = (part.debug_info.func_filename for part in jaxprs_in_params(equation.params))
+    return _ROUTINES in sources
 
 
 def _makes_corner(equation: JaxprEqn, varies: list[bool]) -> bool:
@@ -69,7 +86,7 @@ def _is_in_smooth_function(equation: JaxprEqn) -> bool:
     if (traceback := equation.source_info.traceback) is None:
         return False
     for frame in traceback.frames:
-        if frame.file_name.startswith(_SMOOTH_SOURCES):
+        if frame.file_name.startswith(_SMOOTH_SOURCES) or frame.function_name == "FamilyLaw.holds":
             return True
         if not frame.file_name.startswith(str(_JAX)):
             break

@@ -8,6 +8,7 @@ as it needs. If even that fails the value is NaN, which the public functions war
 
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -40,6 +41,7 @@ _ADVICE = (
     "1 - (1 + y) exp(-y) and its like, use jl.special.log_gammainc(2, y)."
 )
 _FOR_A_FIT = 25.0  # times the tolerance
+_MOST_KNOWN = 20_000
 _PIECE = 8192  # points: the bound keeps every intermediate value
 
 
@@ -81,6 +83,7 @@ class Verifier:
             partial(self.has_failed, 1.0), self._may_have_failed, is_check=True
         )
         self._is_harmful = HostCall(partial(self.has_failed, _FOR_A_FIT), _never, is_check=True)
+        self._known: dict[tuple[tuple[int, ...], bytes], float] = {}
         self._exact = cache(self._exact_derivative)
 
     @lazy
@@ -209,12 +212,22 @@ class Verifier:
                 typed = bounded(self.typed_circuit, points[:, None], self._host)
                 found[:] = np.where(self._is_accurate(typed), typed.value, np.nan).ravel()
             if (is_left := ~np.isfinite(found)).any():
-                left = points[:, is_left]
-                found[is_left] = precisely(
-                    self.typed_circuit, left, orders, self._floor, self._ends
-                )
+                found[is_left] = self._precisely(orders, points[:, is_left])
             result[chosen] = found[places.ravel()]
         return result
+
+    def _precisely(self, orders: tuple[int, ...], points: np.ndarray) -> np.ndarray:
+        """Results are remembered, as every integral of one distribution reads the same points."""
+        known = self._known if len(self._known) < _MOST_KNOWN else {}
+        keys, self._known = [(orders, point.tobytes()) for point in points.T], known
+        is_new = np.array([key not in known for key in keys])
+        if is_new.any() and any(orders):  # where the value is out of reach, so is its derivative
+            is_new[is_new] = ~np.isnan(self._precisely((0,) * self._size, points[:, is_new]))
+        if is_new.any():
+            about = orders, self._floor, self._ends
+            found = precisely(self.typed_circuit, points[:, is_new], *about)
+            known.update(zip(compress(keys, is_new), found))
+        return np.array([known.get(key, np.nan) for key in keys])
 
 
 def _has_reverse_rule(program: Jaxpr) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlife._numerics.logarithms import vectorised_log, vectorised_log1p
+from jaxlife._numerics.logarithms import vectorised_log
 
 Tails = tuple[Array, Array]
 """A log-probability and the log of its complement."""
@@ -73,7 +73,12 @@ def log_failure(hazard: Array, log_hazard: Array) -> Array:
     """log(1 - e^-H), given the cumulative hazard H and its log, which outlives H's underflow."""
     square = hazard * hazard
     early = log_hazard - hazard / 2 + square * polynomial(_LOG_SINHC, square)
-    return jnp.where(hazard < _SERIES_BELOW, early, vectorised_log1p(-jnp.exp(-hazard)))
+    survival = jnp.exp(-hazard)
+    failure = 1 - survival
+    # This restores what rounding took from 1 - survival.
+    late = (1 - failure) - survival
+    small = hazard < _SERIES_BELOW
+    return log(jnp.where(small, 1.0, failure)) + jnp.where(small, early, late)
 
 
 @log_failure.defjvp

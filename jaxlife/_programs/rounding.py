@@ -24,6 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from jaxlife._numerics.logspace import expm1_ratio
 from jaxlife._programs.circuit import Builder, Circuit, trace
 from jaxlife._programs.interpreter import single_operation
 from jaxlife._programs.node import Node
@@ -92,9 +93,19 @@ class _WholeFunctions(Builder):
     def _equation(self, equation: JaxprEqn, inputs: tuple[Node, ...]) -> list[Node]:
         if equation.primitive.name == "jit":
             source = equation.params["jaxpr"].jaxpr.debug_info.func_filename or ""
+            if source.startswith(_NUMERICS) and equation.params["name"] == "log_failure":
+                examples = (jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs)
+                if [node.shape for node in inputs] == [(), ()] and len(equation.outvars) == 1:
+                    return self.inline(jax.make_jaxpr(_log_failure)(*examples), inputs)
             if source.startswith(_NUMERICS) and not source.endswith("logspace.py"):
                 return self._several(equation, inputs)
         return super()._equation(equation, inputs)
+
+
+def _log_failure(hazard: Floats, log_hazard: Floats) -> Floats:
+    """It has the errors of the real one, which undoes a rounding in a way that no bound can see."""
+    early = log_hazard + jnp.log(expm1_ratio(-jnp.minimum(hazard, 1.0)))
+    return jnp.where(hazard < 0.35, early, jnp.log1p(-jnp.exp(-hazard)))
 
 
 def trace_for_bounds(function: Callable[..., Floats], *examples: PyTree) -> Circuit:
@@ -189,6 +200,9 @@ def _step(node: Node, parts: list[Bounded], arithmetic: Arithmetic) -> Bounded:
         is_sure = ~(size < math.inf) & _is_sure(name, value, parts)
     else:
         is_sure = xp.asarray(size == math.inf)
+        for trials in parts[0].error if name == "item" else ():
+            for results in trials:
+                is_sure = is_sure & (results[node.value] == value)
     return Bounded(value, xp.where(is_sound, error, xp.where(is_sure, 0, math.inf)))
 
 
