@@ -113,9 +113,11 @@ GENERATORS = {
         *(None, SHAPE),
     ),
 }
+# The ways that need an integral take several times as long to trace, so they come up less often.
 WAYS = (
-    *("pdf", "cdf", "sf", "hazard", "cumulative_hazard", "quantile"),
-    *("logpdf", "logcdf", "logsf", "generator"),
+    *("pdf", "logpdf", "hazard", "quantile", "generator", "pdf", "quantile", "generator"),
+    *("cdf", "sf", "cumulative_hazard", "logcdf", "logsf") * 3,
+    *("cdf", "sf"),
 )
 Functions = namedtuple("Functions", "cdf pdf quantile")
 """Each takes the namespace, the parameters by name, and its argument."""

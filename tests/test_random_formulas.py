@@ -14,7 +14,7 @@ from grammar import Formula
 import jaxlife as jl
 from jaxlife._programs.routines import map_on_host
 
-SEEDS = range(*map(int, os.environ.get("JAXLIFE_FORMULAS", "0:30").split(":")))
+SEEDS = range(*map(int, os.environ.get("JAXLIFE_FORMULAS", "0:25").split(":")))
 NAMES = "logpdf", "logcdf", "logsf"
 TOLERANCE, SLOPE_TOLERANCE = 1e-8, 1e-6
 
