@@ -34,7 +34,8 @@ ODD = {"sin": 1.0, "atan": 1.0, "tanh": 1.0, "asinh": 1.0, "erf": 2 / math.sqrt(
 _HIGHEST = {"sin": 1.0, "tanh": 1.0, "erf": 1.0, "atan": math.pi / 2, "acot": math.pi}
 _SOURCES = ("exp", "pow", "one_minus_exp", "ndtr")
 _CHOICES = ("where", "patched")
-_LOST_BESIDE_ONE = -36.0
+_LOST_BESIDE_ONE, _VANISHED = -36.0, -800.0
+_SMALL = 0.47  # not a round number, at which a bound cannot tell which form is in use
 _PRODUCTS = ("mul", "div", "neg", "sqrt", "integer_pow")
 
 
@@ -271,7 +272,7 @@ class Term:
             return self.signed[0]
         if self.is_risky:
             if self.beside_one:
-                is_small = jnp.abs(self.beside_one.value) < 0.5
+                is_small = jnp.abs(self.beside_one.value) < _SMALL
                 near = jnp.log1p(jnp.where(is_small, self.beside_one.value, 0.0))
                 return jnp.where(is_small, near, self._log_if_positive)
             return self._log_if_positive
@@ -392,8 +393,11 @@ class Term:
         top = lax.stop_gradient(jnp.maximum(*scales))
         top = jnp.where(jnp.isfinite(top), top, 0.0)
         most = math.log(jnp.finfo(float).max) / 2
-        one, other = (jnp.exp(jnp.minimum(s - top, most)) for s in (first, second))
-        return a * one + b * other, top
+        one, other = (
+            jnp.where(s - top < _VANISHED, 0.0, m * jnp.exp(jnp.minimum(s - top, most)))
+            for m, s in ((a, first), (b, second))
+        )
+        return one + other, top
 
 
 def _hull(values: list[float]) -> tuple[float, float]:
@@ -451,8 +455,9 @@ def _sum(one: Term, other: Term) -> Signed:
     leads = first[0] > second[0]
     larger = jnp.where(leads, first[0], second[0])
     gap = jnp.where(leads, second[0] - first[0], first[0] - second[0])
-    # Two terms that are both 0 have no ratio, but they have a sum.
-    gap = jnp.where(larger == -jnp.inf, -1.0, gap)
+    # A part that has vanished adds nothing, even if its own derivatives have overflowed. Nor do
+    # two parts that are both 0, and so have no ratio.
+    gap = jnp.where((gap < _VANISHED) | (larger == -jnp.inf), -jnp.inf, gap)
     alike = first[1] * second[1] >= 0
     if isinstance(alike, bool):
         change = softplus(gap) if alike else log_complement(gap)

@@ -41,6 +41,7 @@ _ADVICE = (
     "1 - (1 + y) exp(-y) and its like, use jl.special.log_gammainc(2, y)."
 )
 _FOR_A_FIT = 25.0  # times the tolerance
+_CLOSER = 10.0  # a known error must be this much smaller than a bound may be
 _MOST_KNOWN = 20_000
 _PIECE = 8192  # points: the bound keeps every intermediate value
 
@@ -107,7 +108,12 @@ class Verifier:
 
     def _at_one_point(self, *args: Array) -> Array:
         value = self._rearranged(*args)
-        return self.replaced(value, self._has_failed(value, *args), *args)
+        failed = self._has_failed(value, *args)
+        # A value that proves right after all keeps its own derivatives, which are far quicker.
+        plain = lax.stop_gradient(value)
+        gap = jnp.abs(self.replaced(plain, failed, *lax.stop_gradient(args)) - plain)
+        is_right = jnp.isfinite(plain) & (gap <= self._allowed(plain) / _CLOSER)
+        return self.replaced(value, failed & ~is_right, *args)
 
     def replaced(self, value: Array, failed: Array, *args: Floats) -> Array:
         """The value, with the typed formula's own wherever it has failed."""
@@ -152,6 +158,8 @@ class Verifier:
             )
             inherent = np.abs(moved.value - value) * np.finfo(value.dtype).eps / _NUDGE
             is_lost = (error > _HARMFUL * self._allowed(value)) & ~(error < _HARMFUL * inherent)
+            exact = self._exact_on_host((0,) * self._size, is_lost.astype(value.dtype), *args)
+            is_lost &= ~(np.abs(exact - value) <= self._allowed(value))
         if not is_lost.any():
             return None
         place = is_lost.argmax()

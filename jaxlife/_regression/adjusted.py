@@ -23,7 +23,9 @@ class Adjusted(Family):
     _whole: ClassVar[ParameterMap]
     _kind: ClassVar[type[Affected]]
 
-    def __init_subclass__(cls, base: Any, effect: type[Affected]) -> None:
+    def __init_subclass__(cls, base: Any = None, effect: type[Affected] | None = None) -> None:
+        if effect is None:  # cloudpickle makes an empty class first, and then fills it
+            return super().__init_subclass__()
         cls._whole, cls._kind = ParameterMap(base, base.parameters), effect
         cls._inner_families = (base,)
         spare = chain(["effect"], (f"effect_{k}" for k in count(2)))
