@@ -101,7 +101,27 @@ class Verifier:
         is kept only for a formula that has a reverse-mode rule of its own."""
         program = jax.make_jaxpr(self._rearranged)(*[number()] * self._size).jaxpr
         checked = jax.jit(self._at_one_point)
-        return checked if _has_reverse_rule(program) else in_forward_mode(checked)
+        if _has_reverse_rule(program):
+            return checked
+
+        def rule(args: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, Array]:
+            """A slope that has overflowed on its way is taken from the typed formula."""
+            moving = {i: move for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)}
+
+            def along(function: Callable[..., Array]) -> tuple[Array, Array]:
+                def moved(changed: dict[int, Array]) -> Array:
+                    return function(*(changed.get(i, arg) for i, arg in enumerate(args)))
+
+                return jax.jvp(moved, ({i: args[i] for i in moving},), (moving,))
+
+            value, slope = along(checked)
+            failed = jnp.isfinite(value) & jnp.isnan(slope)
+            exact = along(partial(self._exact((0,) * self._size), as_real(failed)))[1]
+            return value, jnp.where(failed, exact, slope)
+
+        guarded = jax.custom_jvp(checked)
+        guarded.defjvp(rule, symbolic_zeros=True)
+        return in_forward_mode(guarded)
 
     def evaluate(self, *args: Floats) -> Array:
         return jnp.vectorize(self._checked)(*map(as_real, args))
