@@ -32,9 +32,7 @@ def public(name: str, formula: Formula) -> Callable[..., Array]:
     def guarded(law: FamilyLaw, x: Array) -> tuple[Array, Array]:
         value = guard(lambda law, x: bare(law.dist, x), law, x)
         is_valid = (x >= 0) & (x <= 1) if name == "quantile" else ~jnp.isnan(x)
-        failed = jnp.isnan(value) & is_valid & ~jnp.isnan(sum(jax.tree.leaves(law), 0.0))
-        # The factor makes the derivatives of a failed value NaN too.
-        return value * jnp.where(failed, jnp.nan, 1.0), failed
+        return value, jnp.isnan(value) & is_valid & ~jnp.isnan(sum(jax.tree.leaves(law), 0.0))
 
     def method(self: Any, x: Any) -> Array:
         value, failed = guarded(FamilyLaw(self), x := as_floats(x))

@@ -83,8 +83,9 @@ def checked_tails(law: Law, x: Array) -> Tails:
     is_whole = survey.defect < LEAST_MASS
     if isinstance(law, Settled):
         is_whole &= stop_gradient(survey.error).max(-1) < ACCURACY
-    doubt = jnp.where((is_sound | is_sure) & is_whole, 0.0, jnp.nan)
-    log_p, log_q = (jnp.where(is_sound, *pair) + doubt for pair in zip(quick, surveyed))
+    # As a factor, it makes the derivatives of a failed tail NaN too.
+    doubt = jnp.where((is_sound | is_sure) & is_whole, 1.0, jnp.nan)
+    log_p, log_q = (jnp.where(is_sound, *pair) * doubt for pair in zip(quick, surveyed))
     return log_p, log_q
 
 
