@@ -45,10 +45,11 @@ def tails(dist: "Family", x: Array, least: Array | float, remainder: Formula | N
             )
     elif is_checked:
         other = verified(OTHER_TAIL, dist, x)
-    if is_rounded or _is_typed(dist) and dist._is_mended:
+    is_mended = _is_typed(dist) and dist._is_mended
+    if is_rounded or is_mended:
         # Beside 1 a formula may have only absolute accuracy, and generators need more.
         given = _beside(given, other)
-    if not is_rounded and _is_typed(dist) and dist._is_mended:
+    if is_mended and not is_rounded:
         other = _beside(other, given)
     return (given, other) if missing else (other, given)
 

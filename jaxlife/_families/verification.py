@@ -83,7 +83,9 @@ class Verifier:
         self._has_failed = HostCall(
             partial(self.has_failed, 1.0), self._may_have_failed, is_check=True
         )
-        self._is_harmful = HostCall(partial(self.has_failed, _FOR_A_FIT), _never, is_check=True)
+        self._is_harmful = self._has_failed.left_out()._replace(
+            on_host=partial(self.has_failed, _FOR_A_FIT)
+        )
         self._known: dict[tuple[tuple[int, ...], bytes], float] = {}
         self._exact = cache(self._exact_derivative)
 
@@ -261,10 +263,6 @@ class Verifier:
 def _has_reverse_rule(program: Jaxpr) -> bool:
     is_own = any(step.primitive.name == "custom_vjp_call" for step in program.eqns)
     return is_own or any(map(_has_reverse_rule, subjaxprs(program)))
-
-
-def _never(value: Array, *args: Array) -> Array:
-    return jnp.zeros(value.shape, bool)
 
 
 def as_real(value: Floats) -> Array:
