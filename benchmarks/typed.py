@@ -12,7 +12,22 @@ class Typed(NamedTuple):
     truth: dict[str, float]
     pdf: Callable[..., Any]
     cdf: Callable[..., Any]
-    sf: Callable[..., Any]
+    sf: Callable[..., Any] | None = None
+
+    def printed(self) -> Any:
+        """With its density and its CDF, exactly as a paper prints them."""
+        import jax.numpy as jnp
+
+        import jaxlife as jl
+
+        formulas = {
+            "pdf": lambda dist, x: self.pdf(jnp, x, *dist.params.values()),
+            "cdf": lambda dist, x: self.cdf(jnp, x, *dist.params.values()),
+        }
+        return type("Printed", (jl.Family,), dict.fromkeys(self.truth, jl.positive()) | formulas)
+
+    def survival(self, x: np.ndarray, *parameters: float) -> np.ndarray:
+        return self.sf(np, x, *parameters) if self.sf else 1 - self.cdf(np, x, *parameters)
 
     def family(self, *given: str) -> Any:
         """As a researcher would declare it, by the logs of some of pdf, cdf and sf."""
@@ -66,6 +81,27 @@ TYPED = {
         lambda xp, x, a, r: a * r * (1 + r * x) ** (a - 1) * xp.exp(1 - (1 + r * x) ** a),
         lambda xp, x, a, r: 1 - xp.exp(1 - (1 + r * x) ** a),
         lambda xp, x, a, r: xp.exp(1 - (1 + r * x) ** a),
+    ),
+    # Chen (2000)
+    "Chen": Typed(
+        {"rate": 0.5, "b": 0.7},
+        lambda xp, x, r, b: r * b * x ** (b - 1) * xp.exp(x**b + r * (1 - xp.exp(x**b))),
+        lambda xp, x, r, b: 1 - xp.exp(r * (1 - xp.exp(x**b))),
+        lambda xp, x, r, b: xp.exp(r * (1 - xp.exp(x**b))),
+    ),
+    # Burr (1942)
+    "Burr XII": Typed(
+        {"c": 2.0, "k": 1.5},
+        lambda xp, x, c, k: c * k * x ** (c - 1) * (1 + x**c) ** (-k - 1),
+        lambda xp, x, c, k: 1 - (1 + x**c) ** -k,
+        lambda xp, x, c, k: (1 + x**c) ** -k,
+    ),
+    # Marshall and Olkin (1997)
+    "Marshall–Olkin exponential": Typed(
+        {"c": 2.0, "rate": 1.0},
+        lambda xp, x, c, r: c * r * xp.exp(-r * x) / (1 - (1 - c) * xp.exp(-r * x)) ** 2,
+        lambda xp, x, c, r: (1 - xp.exp(-r * x)) / (1 - (1 - c) * xp.exp(-r * x)),
+        lambda xp, x, c, r: c * xp.exp(-r * x) / (1 - (1 - c) * xp.exp(-r * x)),
     ),
     # Lai, Xie and Murthy (2003)
     "Modified Weibull": Typed(
