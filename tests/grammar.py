@@ -26,7 +26,8 @@ MPMATH = SimpleNamespace(
     **{name: getattr(mp, name) for name in NAMES.split()[1:]},
     **{f"a{name}": getattr(mp, f"a{name}") for name in ARCS.split()},
     **{"erf": mp.erf, "ndtr": mp.ncdf, "pi": mp.pi, "e": mp.e, "number": mp.mpf},
-    exp=lambda y: mp.exp(max(-(10**9), min(y, 10**9))),
+    # Any tiny factor must outweigh any huge one, as in the Gompertz density.
+    exp=lambda y: mp.exp(max(-(10**15), min(y, 10**9))),
 )
 
 SHAPE, SHARE = (0.3, 6.0), (0.05, 0.95)

@@ -184,3 +184,30 @@ def test_a_part_that_is_exactly_zero_hides_no_other():
 
     x, family = [0.5, 3.0], family_with(pdf=pdf)
     close(jl.loglik(family(0.5), x), 2 * np.log(0.5) + stats.norm.logpdf(57), 1e-12)
+
+
+def test_a_density_is_integrated_right_up_to_an_end_other_than_zero():
+    class Truncated(jl.Family):
+        rate: float = jl.positive()
+        support = (3.0, 7.0)
+
+        def pdf(self, x):
+            mass = jnp.exp(-3 * self.rate) - jnp.exp(-7 * self.rate)
+            return self.rate * jnp.exp(-self.rate * x) / mass
+
+    dist, early, late = Truncated(0.5), 3 + 1e-9, 7 - 1e-9
+    close(dist.cdf(early), np.expm1(-0.5 * (early - 3)) / np.expm1(-2.0), 1e-8)
+    close(dist.sf(late), np.expm1(0.5 * (7 - late)) / np.expm1(2.0), 1e-8)
+
+
+def test_a_tail_that_still_bends_beside_its_end_is_right_or_warned_of():
+    class ShiftedWeibull(jl.Family):
+        k: float = jl.positive()
+        support = (-1.0, np.inf)
+
+        def pdf(self, x):
+            return self.k * (x + 1) ** (self.k - 1) * jnp.exp(-((x + 1) ** self.k))
+
+    with pytest.warns(jl.AccuracyWarning, match="could not be computed to 8 digits"):
+        assert np.isnan(ShiftedWeibull(0.4).cdf(-1 + 1e-9))
+    close(ShiftedWeibull(2.0).cdf(-1 + 2.0**-30), 2.0**-60, 1e-8)

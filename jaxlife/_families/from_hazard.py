@@ -66,25 +66,34 @@ class _After(NamedTuple):
 
 
 def logpdf(dist: Any, x: Array) -> Array:
-    return dist._log_hazard(x) + tails(dist, x)[1]
+    total, error = _log_cumulative(dist, x)
+    value = dist._log_hazard(x) - jnp.exp(total)
+    # The two terms cancel beside a finite upper end, and leave the integral's absolute error.
+    is_lost = error * jnp.exp(total) > ACCURACY * jnp.maximum(1.0, jnp.abs(value))
+    return value if dist._is_unchecked else value * jnp.where(is_lost, jnp.nan, 1.0)
+
+
+def tails(dist: Any, x: Array) -> Tails:
+    total, _ = _log_cumulative(dist, x)
+    return log_failure(jnp.exp(total), total), -jnp.exp(total)
 
 
 @jax.jit
-def tails(dist: Any, x: Array) -> Tails:
+def _log_cumulative(dist: Any, x: Array) -> tuple[Array, Array]:
+    """The log of the cumulative hazard; and the relative error of that hazard, if it is known."""
     hazard, x = _Hazard(dist), broadcast(dist, x)
+    where, unknown = (settled(hazard), settled_time(hazard, x)), jnp.zeros_like(x)
     if dist._is_unchecked == SKETCH:
-        where = settled(hazard), settled_time(hazard, x)
-        total = integrated.log_integral_below(*where, nodes=_SKETCH_NODES)
-    elif dist._has_corners():
-        total = _piece_by_piece(dist, x)
-    else:
-        where = settled(hazard), settled_time(hazard, x)
-        total = integrated.log_integral_below(*where)
-        if not dist._is_unchecked:
-            is_steady = _error(total, *where) < ACCURACY / 2
-            adapted = jax.lax.cond(is_steady.all(), lambda *_: 0 * x, _adaptively, hazard, x)
-            total = jnp.where(is_steady, total, adapted)
-    return log_failure(jnp.exp(total), total), -jnp.exp(total)
+        return integrated.log_integral_below(*where, nodes=_SKETCH_NODES), unknown
+    if dist._has_corners():
+        return _piece_by_piece(dist, x), unknown
+    if dist._is_unchecked:
+        return integrated.log_integral_below(*where), unknown
+    straight, tilted, y = integrated.clear_of_ends(*where)
+    error = _error(total := integrated.log_integral_below(straight, y), tilted, y)
+    is_steady = error < ACCURACY / 2
+    adapted = jax.lax.cond(is_steady.all(), lambda *_: (0 * x, 0 * x), _adaptively, hazard, x)
+    return jnp.where(is_steady, total, adapted[0]), jnp.where(is_steady, error, adapted[1])
 
 
 def _error(total: Array, hazard: Law, y: Array) -> Array:
@@ -93,14 +102,15 @@ def _error(total: Array, hazard: Law, y: Array) -> Array:
     return stop_gradient(jnp.where(total == finer, 0.0, jnp.abs(total - finer)))
 
 
-def _adaptively(hazard: _Hazard, x: Array) -> Array:
+def _adaptively(hazard: _Hazard, x: Array) -> tuple[Array, Array]:
     """For a hazard whose shape the fixed rule cannot follow, such as one with a heavy tail."""
 
-    def integral(hazard: _Hazard, end: Array) -> Array:
+    def integral(hazard: _Hazard, end: Array) -> tuple[Array, Array]:
         along = Continued.of(hazard, Line(hazard.ends[0], end))
         panels = adaptive.integrate(along.integrand, 1, -jnp.inf)
-        doubt = jnp.where(panels.relative_error[0] < ACCURACY, 0.0, jnp.nan)
-        return panels.scale[0] + jnp.log(panels.value[0].sum()) + doubt
+        error = stop_gradient(panels.relative_error[0])
+        doubt = jnp.where(error < ACCURACY, 0.0, jnp.nan)
+        return panels.scale[0] + jnp.log(panels.value[0].sum()) + doubt, error
 
     return for_each(integral, hazard, x)
 

@@ -7,7 +7,7 @@ survey of the whole density, which takes its place wherever they differ.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,17 @@ from jaxlife._families.derived import landmark, line_limits, line_logpdf, to_lin
 from jaxlife._families.law import FamilyLaw, Law, broadcast
 from jaxlife._families.line import Continued, Line
 from jaxlife._families.moving import Settled
+from jaxlife._families.ranges import Support
 from jaxlife._numerics import adaptive
 from jaxlife._numerics.derivatives import for_each, value_and_slope
-from jaxlife._numerics.logspace import Tails, log_complement
+from jaxlife._numerics.logspace import Tails, log, log_complement
 from jaxlife._numerics.tails import log_tails
 
 _NODES, _FINER_NODES, _FINER_REACH = 112, 150, (0.9, 28.0)
 _AGREEMENT = 1e-10  # closer than is promised, since a quantile can magnify it
 _FOOTHILLS = 10.0  # further below the summit than this, a slope is not trusted to point away
 _ROUNDINGS = 30.0  # the error, in roundings, of a closed-form probability near 1
+_STEEPEST = -1e19  # the slope of a tail that has vanished, whose square is finite even in float32
 
 
 @partial(jax.jit, static_argnums=2)
@@ -52,6 +54,43 @@ def _integrated(law: Law, z: Array, upward: Array, is_finer: bool, nodes: int = 
     limits = line_limits(law.support, *_FINER_REACH) if is_finer else line_limits(law.support)
     nodes = _FINER_NODES if is_finer else nodes
     return log_tails(partial(line_logpdf, law), z, upward, limits, nodes)
+
+
+class _OnHalfLine(NamedTuple):
+    """A law carried onto (0, inf), with its density corrected where x is rounded beside an end."""
+
+    law: Law
+    limits: tuple[Array, Array]
+    slopes: tuple[Array, Array]
+
+    @property
+    def support(self) -> Support:
+        return Support(0.0, math.inf)
+
+    def log_density(self, y: Array) -> Array:
+        line, z = Line(self.law.support.low, self.law.support.high), log(y)
+        limit, slope = jnp.stack(self.limits, -1), jnp.stack(self.slopes, -1)
+        return Continued(self.law, line, limit, slope, slope).at(z).height - z
+
+
+def clear_of_ends(law: Law, x: Array) -> tuple[Law, Law, Array]:
+    """A law with the same tails, which the rule can follow right up to the ends; another to check
+    it by, whose continuation past the last x is as far out as it may be; and the point.
+
+    Beside an end other than 0, the rounding of each node would change its distance from that end.
+    """
+    low, high = law.support.low, law.support.high
+    if all(end == 0 or math.isinf(end) for end in (low, high)):
+        return law, law, x
+
+    def continuation(own: Law) -> list[tuple[Array, ...]]:
+        density = Continued.of(own, Line(low, high))
+        slopes = density.slope, density.slope - 2 * density.bend
+        return [tuple(density.limit), *(tuple(jnp.fmax(slope, _STEEPEST)) for slope in slopes)]
+
+    limits, *slopes = for_each(continuation, law)
+    straight, tilted = (cast(Law, _OnHalfLine(law, limits, each)) for each in slopes)
+    return straight, tilted, jnp.exp(Line(low, high).z(x))
 
 
 @jax.jit
@@ -101,8 +140,9 @@ def checked_remainder(law: Law, x: Array, side: int, given: Array) -> Array:
 
 def _confirmed(law: Law, x: Array, is_upper: Array, mass: Array, error: Any) -> tuple[Tails, Array]:
     """The quick rule's tails, and whether a finer rule and this estimate of one bear them out."""
+    law, tilted, x = clear_of_ends(law, x)
     quick = quick_tails(law, x)
-    finer = quick_tails(stop_gradient(law), stop_gradient(x), True)
+    finer = quick_tails(stop_gradient(tilted), stop_gradient(x), True)
     ours, other = (jnp.where(is_upper, log_q, log_p) for log_p, log_q in (quick, finer))
     is_steady = (ours == other) | (jnp.abs(ours - other) < ACCURACY / 2 * (1 - ours / 100))
     return quick, is_steady & (jnp.abs(jnp.exp(ours) - mass) <= _AGREEMENT * mass + error)
@@ -137,6 +177,6 @@ def _survey(law: Law) -> _Survey:
     unit, defect = jnp.exp(panels.scale[0]), jnp.abs(panels.log_mass)
     return _Survey(
         *(panels.low, panels.high, unit * panels.value[0], unit * panels.error[0]),
-        *(density.limit, jnp.maximum(density.slope, -math.sqrt(jnp.finfo(float).max))),
+        *(density.limit, jnp.maximum(density.slope, _STEEPEST)),
         defect=defect,
     )
