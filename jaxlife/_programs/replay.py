@@ -13,6 +13,8 @@ from jaxlife._programs.node import Node
 from jaxlife._types import PyTree
 
 _VECTORISED: dict[str, Any] = {"log": vectorised_log, "log1p": vectorised_log1p}
+# XLA takes these for cheap, and so would call the C library for each of a Hessian's entries.
+_SLOW_BUT_COPIED = ("sin", "cos", "tan")
 
 
 def replay(circuit: Circuit, inputs: Sequence[Any]) -> list[Array]:
@@ -31,7 +33,11 @@ def replayed(node: Node, sources: Sequence[PyTree]) -> PyTree:
         return sources[0][node.value]
     if node.name in _VECTORISED:
         return _VECTORISED[node.name](*sources)
-    return node.primitive.bind(*sources, **node.primitive.get_bind_params(node.params))
+    value = node.primitive.bind(*sources, **node.primitive.get_bind_params(node.params))
+    if node.name in _SLOW_BUT_COPIED:
+        # XLA never copies a division. This one is by 1, unless the value is NaN already.
+        return value / (1 + 0 * value)
+    return value
 
 
 def replay_at_points(
