@@ -82,6 +82,8 @@ class BayesRule(Summarising):
             raise ValueError(f"{reason}. Choose another loss.")
         if problem.solver is not None or problem.start:
             raise ValueError("A Bayes estimate is an integral, and takes no solver= or start=.")
+        if problem.is_local:
+            raise ValueError('A Bayes estimate needs every mode, and takes no search="local".')
         for first, modes in modes_of(problem, self.prior, batch):
             yield from ((first + some.rows, some) for some in integrated(modes))
 

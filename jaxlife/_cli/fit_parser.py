@@ -30,6 +30,8 @@ def with_plot_kind(words: Sequence[str]) -> list[str]:
         spelt.append(word)
     return spelt + rest
 
+SEARCH = "local makes one run from one start, and seeks no other optimum (default: global)"
+
 
 def add_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     _add_fit(
@@ -72,6 +74,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add_data(fit)
     fit.add_argument("--method", default="mle", help=f"{METHODS} (default: mle)")
     add_many(fit, "--start", "NAME=VALUE", "starting values; none are needed")
+    fit.add_argument("--search", choices=["global", "local"], default="global", help=SEARCH)
     fit.add_argument("--by", metavar="COLUMN", help="fit each group that this column defines")
     fit.add_argument(
         "--plot",

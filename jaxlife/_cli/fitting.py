@@ -44,6 +44,8 @@ def fit(arguments: Namespace) -> int:
     _check_plot(arguments, formula is not None)
     if formula is not None and request.is_explicit and not arguments.at:
         raise ValueError("A regression's life table needs covariates, as in --at celsius=130.")
+    if formula is not None and arguments.search == "local":
+        raise ValueError("--search local is for a fit without covariates. Leave it out.")
     sample = values.sample(arguments, signed=support_of(family).low < 0, by=arguments.by)
     if formula is not None:
         options = arguments.model or "aft", fixed, start, arguments.robust, arguments.cluster
@@ -55,7 +57,7 @@ def fit(arguments: Namespace) -> int:
         with warnings.catch_warnings():
             # The printout says the same.
             warnings.filterwarnings("ignore", f"{re.escape(family.__name__)}: ", jl.FitWarning)
-            return jl.fit(family, sample, method, fixed, start)
+            return jl.fit(family, sample, method, fixed, start, search=arguments.search)
 
     with plain_warnings():
         if arguments.by is None:

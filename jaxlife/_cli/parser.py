@@ -15,9 +15,11 @@ _SHORTEST = {
     ("fit", "--p"): "--plot",
     ("fit", "--pl"): "--plot",
     ("fit", "--plo"): "--plot",
+    ("fit", "--se"): "--seed",
     ("compare", "--s"): "--sheet",
     ("compare", "--m"): "--methods",
     ("study", "--m"): "--methods",
+    ("study", "--se"): "--seed",
 }
 _EXIT_CODES = """exit codes:
   0  success
@@ -115,6 +117,7 @@ def build() -> argparse.ArgumentParser:
     add_many(study, "--censoring", "SCHEME", "such as none or 'TypeI(time=100)'")
     add_many(study, "--targets", "CALL", "more to estimate, such as 'sf(100)' or 'quantile(0.1)'")
     _inquiry_arguments(study)
+    study.add_argument("--search", choices=["global", "local"], help=fit_parser.SEARCH)
     study.add_argument(
         "--checkpoint", metavar="DIR", type=path, help="keep finished work here, and resume"
     )

@@ -25,7 +25,7 @@ VERSION = 1
 _KEYS = (
     *("version", "family", "truth", "n", "methods", "known", "censoring", "targets", "intervals"),
     *("reps", "seed", "keep_estimates", "checkpoint", "workers"),
-    *("level", "bootstrap", "tests", "alpha", "candidates"),
+    *("level", "bootstrap", "tests", "alpha", "candidates", "search"),
     *("formula", "covariates", "model", "at"),
 )
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,7 @@ from jaxlife._inference.result import (
 from jaxlife._inference.wording import message
 from jaxlife._samples.sample import Sample
 from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.minimise import is_local_search
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import NO_MAXIMUM
 
@@ -299,6 +301,7 @@ def fit(
     covariates: Any = None,
     robust: bool = False,
     cluster: Any = None,
+    search: str = "global",
 ) -> Fit:
     """Fit a family, or a `Model`, to one sample.
 
@@ -315,6 +318,8 @@ def fit(
         robust: Use sandwich standard errors, which hold even if the family is false. They are for
             `"mle"` and for a `jl.Objective`. A weighted sample always has them.
         cluster: A column's name, or a label for each row. Rows that share one may be dependent.
+        search: `"global"` looks for other optima wherever there may be any. `"local"` makes one
+            run from one start. It still tells a boundary from an optimum.
 
     A fit with no estimate returns its best point, and issues a `FitWarning` that says why.
 
@@ -322,7 +327,8 @@ def fit(
     1.0584
     """
     given = Data(data, covariates, robust, cluster)
-    result = fit_of(*bound(family, given, method, fixed, start, solver))
+    problem, sample, batch = bound(family, given, method, fixed, start, solver)
+    result = fit_of(replace(problem, is_local=is_local_search(search)), sample, batch)
     if words := concerns(result):
         warnings.warn(f"{family.__name__}: {words}", FitWarning, stacklevel=2)
     return result

@@ -29,6 +29,7 @@ from jaxlife._samples.sample import Sample, rows_of
 from jaxlife._schemes.life_tests import Complete
 from jaxlife._solve.chunks import BatchShape, Chunk, chunked
 from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.minimise import is_local_search
 from jaxlife._solve.parallel import in_order
 from jaxlife._solve.status import FitWarning, Status
 from jaxlife._solve.verdict import Solution
@@ -131,7 +132,8 @@ class Fits:
     def __repr__(self) -> str:
         family, failures = self._problem.model.family.__name__, tally(self.status)
         counts = f"{self.converged.sum():,} CONVERGED{failures and ', '}{failures}"
-        return f"Fits({family} by {self._problem.estimator}: {counts})"
+        local = "; no other optimum was sought" * self._problem.is_local
+        return f"Fits({family} by {self._problem.estimator}: {counts}{local})"
 
 
 def fit_many(
@@ -141,6 +143,8 @@ def fit_many(
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     solver: Any = None,
+    *,
+    search: str = "global",
 ) -> Fits:
     """Fit each row of a 2-D array, or each of a list of samples, on all cores.
 
@@ -150,6 +154,7 @@ def fit_many(
     if is_model(family):
         raise ValueError("fit_many takes a family. For a jl.Model, use jl.study, or vmap jl.solve.")
     problem = problem_of(family, method, fixed, start, solver)
+    problem = replace(problem, is_local=is_local_search(search))
     if isinstance(samples, Sample):
         raise ValueError("fit_many takes several samples. For one, use jl.fit.")
     is_matrix = getattr(samples, "ndim", None) == 2

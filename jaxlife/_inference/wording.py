@@ -17,6 +17,7 @@ from jaxlife._solve.verdict import CORNER, FLAT, KINK, NO_MAXIMUM, STEP, Solutio
 _MOST_SPIKES = 3  # that a message lists
 CONVERGED = "Converged."
 """The message of a fit about which there is no more to say."""
+LOCAL_SEARCH = "The search was local: no other optimum was sought."
 _SPACINGS = 'Try method="mps", whose objective is bounded.'
 _FOR_AN_END = 'Use confint(method="profile"), which allows for that.'
 _ROUNDED = (
@@ -35,7 +36,7 @@ _FOR_A_MODEL = {
 
 def message(problem: Problem, solution: Solution, diagnosis: Diagnosis) -> str:
     """The verdict on the first sample of a solution."""
-    text = _message(problem, solution, diagnosis)
+    text = _message(problem, solution, diagnosis) + f" {LOCAL_SEARCH}" * problem.is_local
     if not problem.model.has_covariates:
         return text
     # A model has no other method to try, and its spikes are in rows.

@@ -74,7 +74,10 @@ class FamilyStarts(Starts):
         if not isinstance(objective.estimator, MaximumLikelihood):
             # A bounded objective is flat far from the data, where the likelihood has a slope.
             where = samples, initial, self.unit(samples), 2 * self.first_steps
-            found.append(self.problem.objective(self.batch).run(*where).u[:, None])
+            likelihood = self.problem.objective(self.batch)
+            if objective.is_compiled and objective.capacity > 1:
+                likelihood.meter.foresee(np.inf)  # every estimator's search shares that program
+            found.append(likelihood.run(*where).u[:, None])
         return np.hstack(found)
 
     def wider(self, samples: np.ndarray) -> np.ndarray | None:

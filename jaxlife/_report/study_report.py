@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxlife._report.regression_report import model_words
+from jaxlife._inference.wording import LOCAL_SEARCH
 from jaxlife._report.render import Grid, html_block, paragraph
 from jaxlife._simulation.findings import OWN_COLUMNS, rejection_columns, selection_columns
 from jaxlife._simulation.lines import labels_of
@@ -37,6 +38,7 @@ def _printout(study: Study, most: int | None) -> list[str | Grid]:
     head = f"{described['family']}{_regression(described)}{known}{source}: {size}"
     fits, failed = record.fits()
     foot = f"{failed:,} of {fits:,} fits had no estimate."
+    foot += f" {LOCAL_SEARCH}" * (described.get("search") == "local")
     if most is not None and len(columns["cell"]) > most:
         foot = f"{len(columns['cell']) - most:,} more rows are in summary(). {foot}"
     parts: list[str | Grid] = [head, _grid(columns, shown, most), foot]

@@ -26,6 +26,7 @@ def describe(design: Design) -> dict[str, Any]:
         "reps": design.reps,
         "seed": design.seed,
         "cells": [_describe_cell(design, cell) for cell in design.cells],
+        **({"search": "local"} if design.is_local else {}),
         **design.inquiry.described(),
         **design.more_description(),
     }

@@ -41,6 +41,7 @@ from jaxlife._simulation.meaning import require_comparable, require_fittable
 from jaxlife._simulation.targets import checked_targets, true_value
 from jaxlife._solve.chunks import BatchShape
 from jaxlife._solve.external import External, as_solver
+from jaxlife._solve.minimise import is_local_search
 from jaxlife._solve.likelihood import Likelihood, Prediction
 
 MOST_CELLS = 1_000_000
@@ -114,6 +115,7 @@ class Design:
     """For the targets that were given theirs: a number, or a function of a cell's distribution."""
     inquiry: Inquiry
     solver: External | None
+    is_local: bool
     reps: int
     seed: int
 
@@ -252,6 +254,7 @@ def checked_options(
         **checked_targets(options["targets"], seen, parameters.free),
         "inquiry": inquiry_of(parameters, methods, options),
         "solver": as_solver(options["solver"]),
+        "is_local": is_local_search(options["search"]),
         "reps": whole(options["reps"], "reps", 1),
         "seed": whole(options["seed"], "seed", 0),
     }

@@ -52,7 +52,8 @@ def _with_one_prior(design: Design, problems: dict[str, Any], batch: Batch) -> d
 def _readings(design: Design, problem: Any, batch: Batch) -> Iterator[Any]:
     """Some samples' places and their posteriors, with each quantity's place and readout."""
     modes, readouts = None, []
-    for places, some in problem.estimator.posteriors(replace(problem, solver=None), batch):
+    own = replace(problem, solver=None, is_local=False)
+    for places, some in problem.estimator.posteriors(own, batch):
         if some.modes is not modes:
             modes = some.modes
             targets = [

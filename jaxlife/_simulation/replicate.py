@@ -14,6 +14,7 @@ from jaxlife._inference.estimands import Estimand
 from jaxlife._inference.optimum import Optimum
 from jaxlife._likelihoods.family import FamilyLikelihood
 from jaxlife._programs.memo import shared
+from jaxlife._programs.routines import has_accelerator
 from jaxlife._schemes.life_tests import Complete
 from jaxlife._simulation.decisions import Decisions
 from jaxlife._simulation.design import Cell, Design
@@ -23,12 +24,15 @@ from jaxlife._simulation.posteriors import lines_of_posteriors
 from jaxlife._simulation.resampling import Resampler
 from jaxlife._solve.integration import anticipate_panels
 from jaxlife._solve.likelihood import Problem
+from jaxlife._solve.parallel import in_order
+from jaxlife._solve.verdict import Solution
 from jaxlife._solve.workload import Workload, group_size, groups_in_a_batch, is_large
 
 _SMALLEST_CLASS = 64
 # In multiples of a large batch: the work that repays compiling for a class of sizes, and for one.
 _SHARED_PROGRAMS, _OWN_PROGRAMS = 4, 32
 _SLOW_SPAN = 64  # replications
+_SELDOM_SEARCHED = 2  # parameters: with more, even a small study may be compiled for
 _GRIDDED = 2  # parameters: a posterior with more is as much work as a bootstrap
 
 
@@ -103,8 +107,12 @@ def _sharing(design: Design, cell: Cell) -> _Sharing:
     sizes = [other.n for other in alike if _size_class(other) == _size_class(cell)]
     samples = design.reps * len(sizes)
     large = is_large(max(design.reps, samples // _SHARED_PROGRAMS), max(sizes))
-    # Interpreted, a cell's padding is its own, so that other cells do not touch its last digits.
-    return _Sharing(samples, large, padded_length(max(sizes)) if large else _size_class(cell) // 2)
+    if large:
+        return _Sharing(samples, True, padded_length(max(sizes)))
+    # Its padding is its own, so that other cells do not touch its last digits. Any program that it
+    # needs is in blocks, and serves every n.
+    samples = design.reps * sum(other.n for other in alike) // cell.n
+    return _Sharing(samples, False, _size_class(cell) // 2)
 
 
 def is_light(design: Design) -> bool:
@@ -112,7 +120,8 @@ def is_light(design: Design) -> bool:
     is_closed_form = all(cell.draws_cheaply for cell in design.cells)
     refits = design.reps * design.inquiry.refits * design.inquiry.resamples * design.can_compile
     is_much = (_sharing(design, c).is_large or is_large(refits, c.n) for c in design.cells)
-    return is_closed_form and not any(is_much) and not _has_bayes(design)
+    is_searched = len(design.model.free) > _SELDOM_SEARCHED and design.can_compile
+    return is_closed_form and not (any(is_much) or is_searched or _has_bayes(design))
 
 
 class _Plan(NamedTuple):
@@ -126,10 +135,12 @@ class _Plan(NamedTuple):
 
 
 class Replicator:
-    """Computes spans of one design, from any thread."""
+    """Computes spans of one design, from any thread. If it `has_threads`, it may start more."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, has_threads: bool = False) -> None:
         self.design, self._plan = design, shared(self._make_plan)
+        # A paper's study has a span for each n, and those are too few and too unequal to share out.
+        self._shares_methods = has_threads and not (_is_slow(design) or has_accelerator())
 
     def __call__(self, span: Span) -> Outcome:
         # The span may have been cut on a machine whose batches are larger than this one's.
@@ -150,13 +161,21 @@ class Replicator:
 
         # Neighbouring spans begin with different methods, so threads compile different programs.
         turn = (span.cell + span.first // capacity) * max(1, len(labels) // 2)
-        for label in (labels[(turn + i) % len(labels)] for i in range(len(labels))):
-            optimum = Optimum.solved(problems[label], batch, starts)
-            found[label] = lines_of_fits(
-                Fitted(optimum, estimands), inquiry, label, ranges, resampler
-            )
+        labels = [labels[(turn + i) % len(labels)] for i in range(len(labels))]
+
+        def fit_by(index: int) -> Solution:
+            optimum = Optimum.solved(problems[label := labels[index]], batch, starts)
+            fitted = Fitted(optimum, estimands)
+            found[label] = lines_of_fits(fitted, inquiry, label, ranges, resampler)
+            return optimum.solution
+
+        if self._shares_methods and labels and not batch.is_large:
+            solutions = in_order(fit_by, len(labels), cell.working_bytes)
+        else:
+            solutions = list(map(fit_by, range(len(labels))))
+        for label, solution in zip(labels, solutions):
             if problems[label].estimator == MaximumLikelihood():
-                likeliest = optimum.solution
+                likeliest = solution
         parts = [found[label] for label in problems]
         if inquiry.tests or inquiry.candidates:
             parts.append(Decisions(resampler, first, batch, likeliest).lines())
@@ -184,7 +203,9 @@ class Replicator:
         near = likelihood.pilot(
             problem, lambda first, size: replace(source.batch(first, size, size), is_large=False)
         )
-        problem = replace(problem, solver=design.solver, workload=workload, near=near)
+        problem = replace(
+            problem, solver=design.solver, workload=workload, near=near, is_local=design.is_local
+        )
         problems = {label: replace(problem, estimator=e) for label, e in design.methods.items()}
         estimands, ranges = design.estimands(cell, large), likelihood.parameters.ranges
         for estimand in estimands if design.inquiry.level else ():

@@ -62,6 +62,7 @@ def study(
     covariates: Any = None,
     model: str = "aft",
     at: Any = None,
+    search: str = "global",
 ) -> Study:
     """Simulate samples, fit each by every method, and summarise the estimates.
 
@@ -89,7 +90,7 @@ def study(
             such as `{"shape": 1}`, or a smaller family.
         alpha: The tests' significance level.
         candidates: Families between which each information criterion is to choose.
-        solver: As for `fit`.
+        solver, search: As for `fit`.
         keep_estimates: False keeps memory constant, but loses medians and `estimates()`.
         checkpoint: A folder in which finished work is kept, and from which a rerun resumes.
         executor: Where to run, such as a Dask client's `get_executor()`.
@@ -110,6 +111,7 @@ def study(
         "alpha": alpha,
         "candidates": candidates,
         "solver": solver,
+        "search": search,
         "reps": reps,
         "seed": seed,
     }
@@ -168,6 +170,7 @@ def _computer(design: Design, executor: Any, workers: int | None) -> Compute:
     run: Callable[..., Outcome] = Replicator(design)
     if executor is None:
         threads = 1 if workers is None and is_light(design) else workers
+        run = Replicator(design, has_threads=threads is None)
         return partial(in_threads, run, workers=threads, bytes_each=_working_bytes(design))
     if not isinstance(executor, ThreadPoolExecutor):
         import cloudpickle

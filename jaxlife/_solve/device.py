@@ -18,10 +18,15 @@ from jaxlife._estimators.terms import Form, Term
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.mapping import lanes, row_count
 from jaxlife._programs.memo import shared
+from jaxlife._solve.blocks import BlockIndex
 from jaxlife._solve.device_evaluator import DeviceEvaluator, Packed
 from jaxlife._solve.newton import Tuples
 from jaxlife._solve.run import Runs, Settings, Steps, Task
 from jaxlife._types import PyTree
+
+
+# A run that is held back by tails in doubt tries them again every few passes, until it ends.
+_LATE_PASSES = 8
 
 
 class _Queue(NamedTuple):
@@ -31,19 +36,26 @@ class _Queue(NamedTuple):
     head: Array
     tail: Array
     progress: Array
-    """A packed row for each task: its progress, and 1 if any of its passes was in doubt."""
+    """A packed row for each task: its progress, and a positive number if a late pass was in doubt."""
 
 
 @shared
 def solver_program(forms: tuple[Form, ...]) -> Program:
-    """It returns the runs, and which of them must be done again on the host.
+    """It returns the runs, and which of them the host must continue.
 
     A pass whose tails are in doubt is a failed step, which does no harm to a run that goes on to a
-    strict minimum.
+    strict minimum, or that ends long afterwards.
     """
 
-    def solve(settings: Array, fixed: Array, packed: Packed, count: Array, table: Any) -> Any:
-        evaluator = DeviceEvaluator(packed.terms(forms), fixed)
+    def solve(
+        settings: Array,
+        fixed: Array,
+        packed: Packed,
+        index: BlockIndex | None,
+        count: Array,
+        table: tuple[Array, Task],
+    ) -> tuple[Runs, Array]:
+        evaluator = DeviceEvaluator(packed.terms(forms), fixed, index)
         (rows, tasks), width = table, lanes(evaluator.length, row_count(packed.arrays))
         return run_on_device(evaluator, Settings(*settings), count, rows, tasks, width)
 
@@ -73,9 +85,9 @@ def run_on_device(
         task = tasks_at(index)
         progress, doubted = _unpacked(beginning, queue.progress[index].T)
         where = rows[index], steps.trial_point(task, progress), steps.tail_tolerance(progress)
-        derivatives, is_doubted = evaluator.derivatives(*where)
+        derivatives, is_doubted = evaluator.derivatives(*where, is_real)
         progress, going = steps.advance(task, progress, derivatives)
-        moved = _packed((progress, jnp.maximum(doubted, is_doubted))).T
+        moved = _packed((progress, jnp.where(is_doubted, _LATE_PASSES, doubted - 1))).T
         going = going & is_real
         queued = jnp.cumsum(going, dtype=count.dtype)
         back = jnp.where(going, (queue.tail + queued - 1) % slots, slots)

@@ -11,9 +11,11 @@ from jaxlife._data.observations import TILE
 from jaxlife._estimators.terms import Design, Form, Term
 from jaxlife._families.derived import to_line
 from jaxlife._numerics import panels
+from jaxlife._programs.jets import jet_length
 from jaxlife._programs.mapping import take_rows
 from jaxlife._programs.memo import shared
 from jaxlife._programs.replay import replay, replay_at_points
+from jaxlife._solve.blocks import BlockIndex, sum_of_blocks
 from jaxlife._solve.tracing import (
     inner_panels,
     line_density,
@@ -48,11 +50,20 @@ class Packed(NamedTuple):
 
 
 class DeviceEvaluator:
-    """For one `vmap` of lanes. A point is a sequence of coordinates, each an array by lane."""
+    """For one `vmap` of lanes. A point is a sequence of coordinates, each an array by lane.
 
-    def __init__(self, terms: Sequence[Term], fixed: Floats) -> None:
-        self._terms, self._known, self._inner = terms, list(fixed), inner_panels(terms)
-        self._spans = span_of(terms, jnp) if self._inner else None
+    With an `index`, the terms are in blocks.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], fixed: Floats, index: BlockIndex | None = None
+    ) -> None:
+        self._terms, self._known, self._index = terms, list(fixed), index
+        if index is None:
+            self._inner = inner_panels(terms)
+            self._spans = span_of(terms, jnp) if self._inner else None
+        else:
+            self._inner, self._spans = index.inner_panels, index.spans
 
     @property
     def length(self) -> int:
@@ -63,36 +74,52 @@ class DeviceEvaluator:
         return max(*rows, nodes, has_vectors * _LENGTH_OF_A_VECTOR_ROW)
 
     def derivatives(
-        self, samples: Array, point: Sequence[Array], tolerance: Array
+        self, samples: Array, point: Sequence[Array], tolerance: Array, is_real: Array
     ) -> tuple[list[Array], Array]:
-        """The value, gradient and Hessian; and whether each lane's quick tails gave out."""
+        """The value, gradient and Hessian; and whether each lane's quick tails gave out.
+
+        A lane that is not real may be given anything.
+        """
         if inner := self._inner:
             model, span = self._terms[0].form.local, panels.Span(*take_rows(self._spans, samples))
             nodes = (array.astype(float) for array in panels.nodes(span, inner))
             weighted = replay_at_points(line_density(model), point, self._known, *nodes)
             masses = panels.integrate(weighted, jnp)
 
-        def add_up(term: Term) -> list[Array]:
+        def add_up(term: Term, lanes: Array | slice = slice(None)) -> list[Array]:
+            """The term has a line of rows for each of these lanes."""
             traced, inputs = traced_term(term.form), list(term.leaves)
-            shape = len(samples), term.weight.shape[1]
+            at, own_tolerance = [x[lanes] for x in point], tolerance[lanes]
+            shape = len(own_tolerance), term.weight.shape[1]
             if traced.is_quick:
-                inputs.append(jnp.broadcast_to(tolerance[:, None], shape))
+                inputs.append(jnp.broadcast_to(own_tolerance[:, None], shape))
             for x in term.times if traced.reads_panels else ():
-                share, lane = span.share(to_line(model.support, x), jnp), jnp.arange(len(samples))
-                inputs += tail_inputs(panels.tail_at(masses, inner, lane[:, None], share, jnp))
+                share = panels.Span(*take_rows(span, lanes)).share(to_line(model.support, x), jnp)
+                lane = jnp.arange(len(samples))[lanes, None]
+                inputs += tail_inputs(panels.tail_at(masses, inner, lane, share, jnp))
             inputs += [jnp.log(term.leaves[index]) for index in traced.logged]
             known = self._known[: len(term.form.local.known)]
             if term.design is None:
-                entries = replay_at_points(traced.circuit, point, known, *inputs)
+                entries = replay_at_points(traced.circuit, at, known, *inputs)
                 return [_weighted(term.weight, entry).sum(1) for entry in entries]
-            points = jnp.stack(point, 1)
+            points = jnp.stack(at, 1)
             own = [jnp.broadcast_to(x, shape) for x in (*term.design.local(points, jnp), *known)]
             entries = replay_at_points(traced.circuit, [], [], *own, *inputs)
             return list(term.design.summed(points, _weighted(term.weight, jnp.stack(entries)), jnp))
 
+        def total(place: int, term: Term) -> list[Array]:
+            if self._index is None:
+                return _by_tiles(add_up, term.map(lambda array: take_rows(array, samples)))
+
+            def of_blocks(blocks: Array, lanes: Array) -> list[Array]:
+                return add_up(term.map(lambda array: array[blocks]), lanes)
+
+            stretches = self._index.stretches[place]
+            return sum_of_blocks(of_blocks, stretches, samples, is_real, jet_length(len(point)))
+
         totals, is_doubted = [], jnp.array(False)
-        for term in self._terms:
-            totals.append(_by_tiles(add_up, term.map(lambda array: take_rows(array, samples))))
+        for place, term in enumerate(self._terms):
+            totals.append(total(place, term))
             if traced_term(term.form).is_quick:
                 is_doubted |= ~jnp.isfinite(sum(totals[-1]))
         return [sum(entries[1:], entries[0]) for entries in zip(*totals)], is_doubted

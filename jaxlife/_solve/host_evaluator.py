@@ -125,9 +125,11 @@ class HostEvaluator:
         fixed: np.ndarray,
         workload: Workload,
         base: "HostEvaluator | None" = None,
+        integrates_again: bool = True,
     ) -> None:
         """The terms are added to any that `base` has."""
-        pieces = [piece for term in terms for piece in pieces_of(term, fixed, workload.samples)]
+        about = fixed, workload.samples, integrates_again
+        pieces = [piece for term in terms for piece in pieces_of(term, *about)]
         self._groups: list[_Group] = [*(base._groups if base else ())]
         self._groups += [_Group([piece]) for piece in pieces if not piece.traced.reads_panels]
         if integrated := [piece for piece in pieces if piece.traced.reads_panels]:

@@ -29,11 +29,14 @@ Inputs = list[np.ndarray]
 class Piece:
     """A term at some of its rows, which are few enough to stay in the cache.
 
-    `work` is how many rows there are in all the work that it is part of, in one pass.
+    `work` is how many rows there are in all the work that it is part of, in one pass. If it
+    `integrates_again`, a row whose quick tails give out is done by a quadrature of its own.
     """
 
-    def __init__(self, whole: Term, rows: np.ndarray, fixed: np.ndarray, work: int) -> None:
-        self.rows, self._fixed = rows, fixed
+    def __init__(
+        self, whole: Term, rows: np.ndarray, fixed: np.ndarray, work: int, integrates_again: bool
+    ) -> None:
+        self.rows, self._fixed, self._integrates_again = rows, fixed, integrates_again
         self.term = whole if len(rows) == whole.weight.shape[1] else whole.take(as_slice(rows))
         self.traced, self._weight = traced_term(whole.form), np.asarray(self.term.weight, float)
         self._form, self._leaves = whole.form, list(map(canonical, self.term.leaves))
@@ -64,7 +67,7 @@ class Piece:
             found = self._run(circuit, every, weight)
         if not np.isfinite(found.sum()):
             found = np.where(weight != 0, found, 0.0)
-            if self.traced.is_quick:
+            if self.traced.is_quick and self._integrates_again:
                 again = accurate_term(self._form)
                 way = partial(_interpreted, value_of(again) if is_value else again)
                 _fill(found, ~np.isfinite(found.sum(0)), way, inputs, weight)
@@ -79,11 +82,14 @@ class Piece:
         return _interpreted(circuit, inputs, weight)
 
 
-def pieces_of(term: Term, fixed: np.ndarray, samples: int) -> Iterator[Piece]:
+def pieces_of(
+    term: Term, fixed: np.ndarray, samples: int, integrates_again: bool
+) -> Iterator[Piece]:
     """The term in pieces, without the rows that have no weight in any sample."""
     used = np.flatnonzero(term.weight.any(0))
     for first in range(0, len(used), CACHED_ELEMENTS):
-        yield Piece(term, used[first : first + CACHED_ELEMENTS], fixed, samples * len(used))
+        rows = used[first : first + CACHED_ELEMENTS]
+        yield Piece(term, rows, fixed, samples * len(used), integrates_again)
 
 
 def as_slice(indices: np.ndarray) -> Samples:

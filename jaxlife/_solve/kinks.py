@@ -112,6 +112,7 @@ class Kinked(Objective):
         steps: int,
         held: Floats = False,
         is_far: bool = False,
+        is_trial: bool = False,
     ) -> Runs:
         """Its Hessian holds only for the other coordinates."""
         shape, size, zeros = start.shape[:-1], start.shape[-1], np.zeros(start.shape)

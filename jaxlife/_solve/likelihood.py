@@ -168,6 +168,8 @@ class Problem:
     """A distribution whose components give the order of the estimates', as a study's truth does."""
     near: StartingValues | None = None
     """Starting values from an earlier fit to like data, for a likelihood that can share them."""
+    is_local: bool = False
+    """Whether each sample gets one run from one start, and no other optimum is sought."""
 
     @property
     def model(self) -> ParameterMap:

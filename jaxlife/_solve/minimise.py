@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from jaxlife._data.batch import Batch
+from jaxlife._messages import unknown_name
 from jaxlife._solve import kink_search
 from jaxlife._solve.kinks import Kinked
 from jaxlife._solve.likelihood import Problem
 from jaxlife._solve.objective import Objective
 from jaxlife._solve.run import Runs
 from jaxlife._solve.search import Search
-from jaxlife._solve.starts import Starts
+from jaxlife._solve.starts import FirstStart, Starts
 from jaxlife._solve.status import Status
 from jaxlife._solve.verdict import (
     BESIDE_A_SPIKE,
@@ -24,12 +25,18 @@ from jaxlife._solve.verdict import (
 _SECOND_OPTIMUM = 100  # a gain of this many tolerances is more than a polishing of the first
 
 
+def is_local_search(search: object) -> bool:
+    """From the `search` argument of a public function."""
+    if not isinstance(search, str) or search not in ("global", "local"):
+        raise unknown_name("search", search, ["global", "local"])
+    return search == "local"
+
+
 def minimise(problem: Problem, batch: Batch, starts: Starts | None = None) -> Solution:
     """A sample with too few failures has NaN, and no finite optimum."""
-    starts, fewest = (
-        starts or problem.starts(batch),
-        problem.estimator.fewest_failures(problem.model),
-    )
+    starts = starts or problem.starts(batch)
+    starts = FirstStart(starts) if problem.is_local else starts
+    fewest = problem.estimator.fewest_failures(problem.model)
     enough = np.flatnonzero(starts.failure_counts(batch) >= fewest)
     objectives = problem.objectives(batch, enough) if len(enough) else ()
     parts = [(some, _minimise(problem, batch, starts, each, some)) for each, some in objectives]

@@ -4,7 +4,6 @@ It never raises for a bad sample. NumPy interprets it unless there is enough wor
 compiling it for XLA. Both backends take the same steps, and agree to rounding.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -22,9 +21,17 @@ from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.interpreter import TAKING_TURNS
-from jaxlife._programs.mapping import FEWEST_SLOTS, Mapped, at_capacity, in_slots, take_rows
+from jaxlife._programs.mapping import (
+    FEWEST_SLOTS,
+    Mapped,
+    at_capacity,
+    in_slots,
+    row_count,
+    take_rows,
+)
 from jaxlife._programs.memo import lazy, shared
-from jaxlife._programs.routines import CALL_OVERHEAD, WORTH_COMPILING, canonical, has_accelerator
+from jaxlife._programs.routines import WORTH_COMPILING, canonical, has_accelerator
+from jaxlife._solve import blocks
 from jaxlife._solve.designs import Image, LinearPredictors, Reparameterised
 from jaxlife._solve.device import solver_program
 from jaxlife._solve.device_evaluator import Packed, values_at_points
@@ -33,23 +40,18 @@ from jaxlife._solve.host_evaluator import HostEvaluator
 from jaxlife._solve.host_rows import USUAL_PASSES
 from jaxlife._solve.run import TAIL_TOLERANCE, Runs, Settings, Task
 from jaxlife._solve.tracing import cost_of_pass, traced_term
-from jaxlife._solve.workload import Workload
+from jaxlife._solve.workload import Workload, WorkMeter
 from jaxlife._types import Floats, PyTree
 
 if TYPE_CHECKING:
     from jaxlife._solve.likelihood import Likelihood
 
-_STEP_OVERHEAD = 6 * CALL_OVERHEAD  # an interpreted step runs several circuits
-# A solver's program has the Newton step and the queue to compile, besides the objective.
-_WORTH_COMPILING = 4 * WORTH_COMPILING
 _VALUES_WORTH_COMPILING = 10 * WORTH_COMPILING
 _MOST_COMPILED = 10  # coordinates of a model with covariates: the traced step grows as their cube
 _MOST_ACCURATE, _MOST_ACCURATE_ALONE = 2, 256  # times in a sample
 _VALUE_TOLERANCE = 1e-7  # the relative error that a quick tail may have in a quadrature's node
 _FETCHED_TOGETHER = 8
 _POINTS_IN_A_TASK = 64  # of the program for values, which so serves any number of them
-_INTERPRETED: dict[int, float] = defaultdict(float)
-"""The work so far in this process, by the hash of the program that could have done it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +98,14 @@ class Objective:
         if self.capacity == 1 and self._quick_columns > _MOST_ACCURATE_ALONE:
             # Somewhere among so many, a quick tail gives out, and only the host mends that row.
             return False
-        if self.is_large:
-            return True
-        done = 0.0 if self.workload.is_seeded else _INTERPRETED[self._key]
-        return done + USUAL_PASSES * self.workload.samples * self.cost >= _WORTH_COMPILING
+        return self.is_large or self.meter.repays_compiling
+
+    @lazy
+    def meter(self) -> WorkMeter:
+        operations = sum(len(traced_term(term.form).circuit.nodes) for term in self.terms)
+        batches = max(1.0, self.workload.samples / row_count(self.data))
+        key = None if self.workload.is_seeded or self.has_design else self._key
+        return WorkMeter(self.cost, operations, batches, key)
 
     def plus(self, *terms: Term) -> "Objective":
         """With these terms added. It shares the preparation of those that it already has."""
@@ -122,18 +128,21 @@ class Objective:
         steps: int,
         held: Floats = False,
         is_far: bool = False,
+        is_trial: bool = False,
     ) -> Runs:
         """Minimise from each start, for its sample. The result has the starts' shape.
 
         `unit` is the size of an ordinary change in each coordinate. `is_far` says that the
-        starts are not expected to be near an optimum.
+        starts are not expected to be near an optimum. In a trial, a point whose quick tails give
+        out counts as one with no value, which spares a slow quadrature for hopeless starts.
         """
         shape, size, zeros = start.shape[:-1], start.shape[-1], np.zeros(start.shape)
         held = held + zeros + (self.likelihood.held if self.frame is None else 0.0)
         tasks = Task(*(canonical(field).reshape(-1, size) for field in (start, unit + zeros, held)))
         samples = (samples + np.zeros(shape)).ravel().astype(np.int32)
+        self.meter.foresee(len(samples) * min(steps, USUAL_PASSES))
         backend = self._compiled if self.is_compiled else self._interpreted
-        runs = backend(self._settings(steps, is_far), samples, tasks)
+        runs = backend(self._settings(steps, is_far), samples, tasks, is_trial)
         return Runs(*(field.reshape(shape + field.shape[1:]) for field in runs))
 
     def run_in_place(self, count: int, start: Array, unit: Array, steps: int) -> Runs:
@@ -147,7 +156,7 @@ class Objective:
         ended, is_doubted = self._bound(settings)(np.int32(count), (samples, tasks))
         runs = Runs(*(np.array(field)[:count] for field in ended))
         if len(doubted := np.flatnonzero(np.asarray(is_doubted)[:count]).astype(np.int32)):
-            runs.put(doubted, self._accurately(settings, doubted, _fetched(tasks, doubted)))
+            self._continue(runs, doubted, settings, doubted, _fetched(tasks, doubted))
         return runs
 
     def values(
@@ -213,20 +222,23 @@ class Objective:
         rough = is_far and self._quick_columns > 0 and not self.has_design
         return Settings(steps, self.estimator.floor, self.is_brief, rough)
 
-    def _interpreted(self, settings: Settings, samples: np.ndarray, tasks: Task) -> Runs:
-        evaluator = self._host  # which may compile, while another thread takes its turn
+    def _interpreted(
+        self, settings: Settings, samples: np.ndarray, tasks: Task, is_trial: bool
+    ) -> Runs:
+        # Making an evaluator may compile, which another thread need not wait for.
+        evaluator = self._trial_host if is_trial else self._host
         with TAKING_TURNS:
             runs, passes = run_on_host(evaluator, settings, samples, tasks)
-        if not (self.has_design or self.workload.is_seeded):
-            _INTERPRETED[self._key] += passes.sum() * self.cost + passes.max() * _STEP_OVERHEAD
+        self.meter.record(passes.sum(), passes.max())
         return runs
 
-    def _compiled(self, settings: Settings, samples: np.ndarray, tasks: Task) -> Runs:
-        slots = max(FEWEST_SLOTS, self.capacity)
+    def _compiled(
+        self, settings: Settings, samples: np.ndarray, tasks: Task, is_trial: bool
+    ) -> Runs:
+        slots = blocks.SAMPLES if self._is_in_blocks else max(FEWEST_SLOTS, self.capacity)
         runs, is_doubted = in_slots(self._bound(settings), slots, (samples, tasks))
-        if is_doubted.any():
-            again = Task(*(field[is_doubted] for field in tasks))
-            runs.put(is_doubted, self._accurately(settings, samples[is_doubted], again))
+        if not is_trial and len(doubted := np.flatnonzero(is_doubted)):
+            self._continue(runs, doubted, settings, samples[doubted], take_rows(tasks, doubted))
         return runs
 
     def _compiled_values(self, samples: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -244,17 +256,21 @@ class Objective:
         return found.reshape(len(samples), -1)[:, :count]
 
     def _bound(self, settings: Settings) -> Callable[..., PyTree]:
-        program, packed = self._on_device
-        return partial(program, *map(canonical, (np.array(settings, float), self._fixed)), packed)
+        program, *data = self._on_device
+        return partial(program, *map(canonical, (np.array(settings, float), self._fixed)), *data)
 
-    def _accurately(self, settings: Settings, samples: np.ndarray, tasks: Task) -> Runs:
-        """The few runs whose quick tails gave out are done again on the host, from their starts."""
+    def _continue(
+        self, runs: Runs, lanes: np.ndarray, settings: Settings, samples: np.ndarray, tasks: Task
+    ) -> None:
+        """The host takes up the few runs that ended because their quick tails gave out."""
         needed, places = np.unique(samples, return_inverse=True)
         packed = Packed.of(self.terms)
         packed = packed._replace(arrays=_fetched(packed.arrays, needed))
         terms = packed.terms([term.form for term in self.terms])
         evaluator = HostEvaluator(terms, self._fixed, Workload())
-        return run_on_host(evaluator, settings, places, tasks)[0]
+        with TAKING_TURNS:
+            ended = run_on_host(evaluator, settings, places, tasks._replace(start=runs.u[lanes]))
+        runs.put(lanes, ended[0])
 
     @lazy
     def _own_terms(self) -> list[Term]:
@@ -290,6 +306,12 @@ class Objective:
         return HostEvaluator(self._turned(self.extra), self._fixed, self.workload, self._base())
 
     @lazy
+    def _trial_host(self) -> HostEvaluator:
+        if not self._quick_columns:
+            return self._host
+        return HostEvaluator(self.terms, self._fixed, self.workload, integrates_again=False)
+
+    @lazy
     def has_design(self) -> bool:
         return any(term.design is not None for term in self.terms)
 
@@ -308,10 +330,17 @@ class Objective:
 
     @lazy
     def _key(self) -> int:
+        if self._is_in_blocks:
+            return hash(tuple(term.form for term in self.terms))
         return hash((self.capacity, *((term.form, term.weight.shape[1]) for term in self.terms)))
 
     @lazy
-    def _on_device(self) -> tuple[Program, Packed]:
+    def _is_in_blocks(self) -> bool:
+        """Whether it shares a program with other sizes of sample. Much work is worth its own."""
+        return self.capacity > 1 and not (self.is_large or has_accelerator())
+
+    @lazy
+    def _on_device(self) -> tuple[Program, Packed, blocks.BlockIndex | None]:
         # For a few times, a quadrature at each costs no more than panels, and is never in doubt.
         is_few = self.likelihood.model.integrates_tails and self._quick_columns <= _MOST_ACCURATE
         is_sure = is_few or self.capacity == 1
@@ -320,9 +349,11 @@ class Objective:
             for term in self.terms
         )
         packed = Packed.of(self.terms)
-        return solver_program(forms), packed._replace(
-            arrays=at_capacity(packed.arrays, self.capacity)
-        )
+        if self._is_in_blocks:
+            terms, index = blocks.in_blocks(packed.terms(forms))
+            return solver_program(forms), *jax.device_put((Packed.of(terms), index))
+        arrays = at_capacity(packed.arrays, self.capacity)
+        return solver_program(forms), packed._replace(arrays=arrays), None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlife._programs.notice import waiting
 from jaxlife._solve.degeneracy import Degeneracy
 from jaxlife._solve.objective import Objective
+from jaxlife._solve.pruning import pruned_runs
 from jaxlife._solve.run import Runs
 from jaxlife._solve.starts import Starts
 
@@ -21,6 +22,7 @@ _MANY_STARTS, _PROMISING, _ROOT_STEPS = 50, 6, 60
 # log-likelihood for each failure. The runs that went on to win were seen to trail by 0.06 at most.
 _TRIAL_STEPS, _HOPELESS, _FEW_FAILURES = 4, 0.1, 100
 _MIDDLE_STEPS, _CONTINUED = 40, 3  # after so many steps, only the best few unfinished runs go on
+_PASSES_OF_A_SEARCH = 200  # for one sample: about the fewest that were seen with three parameters
 
 Examine = Callable[[np.ndarray, Runs, np.ndarray], np.ndarray]
 """It takes some samples' places, their runs by sample and start, and which of those runs are
@@ -39,6 +41,10 @@ class Search:
     ) -> None:
         self.objective, self.starts, self.samples, self.check = objective, starts, samples, check
         self.unit, steps = starts.unit(samples), starts.first_steps
+        self._pilots = starts.pilots(objective, samples)
+        # A first run takes about 4 passes with two parameters, 10 with three, and 16 with four.
+        passes = len(samples) * min(steps, self.unit.shape[1] ** 2)
+        objective.meter.foresee(passes + _PASSES_OF_A_SEARCH * self._pilots[0].sum())
         if ready := starts.on_device(samples):
             self.first = objective.run_in_place(len(samples), *ready, steps)
         else:
@@ -50,7 +56,7 @@ class Search:
         """Search the unsettled, suspect and pilot samples, and then any others that need it."""
         objective, starts, first = self.objective, self.starts, self.first
         is_hard = is_unsettled | starts.suspects(objective, first)
-        is_pilot, group = starts.pilots(objective, self.samples)
+        is_pilot, group = self._pilots
 
         def finders(chosen: np.ndarray) -> np.ndarray:
             if not len(places := np.flatnonzero(chosen)):
@@ -75,7 +81,10 @@ class Search:
             if objective.estimator.solves_equations and points.shape[1] > _MANY_STARTS:
                 best = objective.run(samples, points, unit, 1).value.argsort(1)[:, :_PROMISING]
                 points, steps = np.take_along_axis(points, best[..., None], 1), _ROOT_STEPS
-            runs = objective.run(samples, points, unit, steps, is_far=True)
+            if objective.capacity > 1:
+                runs = pruned_runs(objective, samples, points, unit, steps, self.first.take(places))
+            else:  # one sample's runs go side by side, and cost little more than the longest
+                runs = objective.run(samples, points, unit, steps, is_far=True)
         return runs, np.zeros(runs.value.shape, bool)
 
     def _explore_in_stages(

@@ -64,6 +64,39 @@ class Starts:
         return np.zeros(len(samples), bool), np.zeros(len(samples), int)
 
 
+class FirstStart(Starts):
+    """For a local search: the first of some starts, and the others only if that one is no use."""
+
+    def __init__(self, starts: Starts) -> None:
+        self._starts, self.redundant = starts, starts.redundant
+        self.first_steps, self.search_steps = starts.first_steps, starts.search_steps
+
+    def failure_counts(self, batch: Batch) -> np.ndarray:
+        return self._starts.failure_counts(batch)
+
+    def initial(self, samples: np.ndarray) -> np.ndarray:
+        return self._starts.initial(samples)
+
+    def unit(self, samples: np.ndarray) -> np.ndarray:
+        return self._starts.unit(samples)
+
+    def first(self, samples: np.ndarray) -> np.ndarray:
+        return self._starts.first(samples)
+
+    def on_device(self, samples: np.ndarray) -> tuple[Array, Array] | None:
+        return self._starts.on_device(samples)
+
+    def several(self, samples: np.ndarray) -> np.ndarray:
+        return self._starts.several(samples)
+
+    def others(self, objective: Objective, samples: np.ndarray) -> np.ndarray:
+        return np.empty((len(samples), 0, len(self.redundant)))
+
+    def wider(self, samples: np.ndarray) -> np.ndarray:
+        both = self._starts.several(samples), self._starts.wider(samples)
+        return np.hstack([starts for starts in both if starts is not None])
+
+
 class StartingValues(NamedTuple):
     """Starts that serve any number of like samples."""
 

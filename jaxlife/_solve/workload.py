@@ -1,8 +1,9 @@
-"""How many samples make a batch, and whether there are enough of them to compile for."""
+"""How many samples make a batch, and whether there is enough work to compile for."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
-from jaxlife._programs.routines import has_accelerator
+from jaxlife._programs.routines import CALL_OVERHEAD, WORTH_COMPILING, has_accelerator
 
 # Interpreting a Newton step for a sample costs about as much as a pass over this many units.
 _UNITS_PER_STEP = 40
@@ -12,6 +13,11 @@ _MIDDLING = 5000  # fits
 _CELLS_IN_A_GROUP, _MOST_IN_A_GROUP = 1 << 18, 2048
 _MANY_GROUPS, _GROUPS_OF_MANY, _GROUPS_ON_AN_ACCELERATOR = 24, 4, 32
 _SHORT = 32
+# To compile or to interpret, the Newton step and the queue cost as much as this many operations.
+_SOLVER_OPERATIONS = 250
+_TURN = 1.5 * CALL_OVERHEAD  # a turn of the interpreted loop, in elements for each operation
+_EARLIER_WORK: dict[int, float] = defaultdict(float)
+"""What has been interpreted in this process, by the hash of the program that could have done it."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +25,7 @@ class Workload:
     """What is known of the work that a batch is part of."""
 
     samples: int = 1
-    """How many will need the same program."""
+    """How many will need the same program. One of twice this batch's length counts as two."""
     fits: int = 1
     """How many there will be of this model, by any estimator and at any length."""
     is_seeded: bool = False
@@ -28,6 +34,44 @@ class Workload:
     @property
     def repays_compiling_panels(self) -> bool:
         return self.fits >= _MIDDLING
+
+
+@dataclass(eq=False)
+class WorkMeter:
+    """The work of minimising one batch's objective, as a share of what would repay compiling it.
+
+    Both times grow with the number of operations, so work is measured in elements for each one.
+    It is counted and not timed, so that a rerun makes the same choices.
+    """
+
+    cost: float
+    """The elements in one pass over one sample."""
+    operations: int
+    batches: float
+    """How many batches like this one will need the same program."""
+    key: int | None
+    """That of the program, if the work of earlier fits is to count."""
+    _done: float = 0.0
+    _foreseen: float = 0.0
+
+    def foresee(self, passes: float) -> None:
+        """Note that this many passes are about to be made."""
+        self._foreseen = max(self._foreseen, self._done + self._share(passes, 0))
+
+    def record(self, passes: float, turns: int) -> None:
+        """Note the passes that were interpreted, and the turns of the loop that they took."""
+        self._done += (share := self._share(passes, turns))
+        if self.key is not None:
+            _EARLIER_WORK[self.key] += share
+
+    @property
+    def repays_compiling(self) -> bool:
+        earlier = 0.0 if self.key is None else _EARLIER_WORK[self.key] - self._done
+        return earlier + self.batches * max(self._done, self._foreseen) >= 1
+
+    def _share(self, passes: float, turns: int) -> float:
+        own = self.operations / (self.operations + _SOLVER_OPERATIONS)
+        return (passes * self.cost * own + turns * _TURN) / WORTH_COMPILING
 
 
 def group_size(length: int) -> int:
