@@ -23,6 +23,7 @@ from jaxlife._solve.starts import Starts
 # An optimum this badly conditioned lies in a long valley, which may hold a better one.
 _SUSPECT_CONDITIONING = 1e-3
 _PILOTS = 96  # in each group of samples, for a family that may have several optima
+_MOST_PILOTED = 4  # parameters: with more, most samples have a second optimum, so all are searched
 
 
 @dataclass(eq=False)
@@ -90,7 +91,8 @@ class FamilyStarts(Starts):
     def suspects(self, objective: Objective, first: Runs) -> np.ndarray:
         if self.problem.model.is_guessed or not self._may_have_several_optima(objective):
             return super().suspects(objective, first)
-        return (first.conditioning < _SUSPECT_CONDITIONING) | (len(self.problem.model.free) > 3)
+        is_wide = len(self.problem.model.free) > _MOST_PILOTED
+        return (first.conditioning < _SUSPECT_CONDITIONING) | is_wide
 
     def pilots(self, objective: Objective, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         group, place = np.divmod(samples, self.batch.capacity // self.batch.groups)

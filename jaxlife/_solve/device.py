@@ -70,12 +70,12 @@ def run_on_device(
     tasks: Task,
     width: int,
 ) -> tuple[Runs, Array]:
-    slots, size = tasks.start.shape
-    steps = Steps(Tuples(), settings)
-    beginning = steps.beginning((0.0,) * size), 0.0
+    slots, steps = len(tasks.start), Steps(Tuples(), settings)
 
     def tasks_at(index: Any) -> Task:
         return Task(*(tuple(field[index].T) for field in tasks))
+
+    beginning = steps.beginning(tasks_at(slice(None))), jnp.zeros(slots)
 
     def turn(queue: _Queue) -> _Queue:
         places = queue.head + jnp.arange(width, dtype=count.dtype)
@@ -98,7 +98,7 @@ def run_on_device(
             progress=queue.progress.at[jnp.where(is_real, index, slots)].set(moved, mode="drop"),
         )
 
-    fresh = jnp.tile(_packed(beginning), (slots, 1))
+    fresh = _packed(beginning).T
     first = _Queue(jnp.arange(slots, dtype=count.dtype), jnp.zeros_like(count), count, fresh)
     ended = lax.while_loop(lambda queue: queue.head < queue.tail, turn, first).progress
     progress, doubted = _unpacked(beginning, ended.T)
@@ -128,7 +128,8 @@ def run_one(
     No host can do a run again there, so every tail is accurate.
     """
     evaluator = DeviceEvaluator([replace(term, is_accurate=True) for term in terms], fixed)
-    task, first = Task(start[None], unit[None], 0 * unit[None]), jnp.zeros(1, np.int32)
+    task = Task(start[None], unit[None], 0 * unit[None], jnp.zeros((1, len(start) + 1)))
+    first = jnp.zeros(1, np.int32)
     runs, _ = run_on_device(
         evaluator, Settings(steps, floor, 1, False), first[0] + 1, first, task, 1
     )

@@ -95,9 +95,9 @@ def _run(
     evaluator: HostEvaluator, steps: Steps, samples: np.ndarray, tasks: Task
 ) -> tuple[Runs, np.ndarray]:
     """A run leaves the batch as soon as it has ended."""
-    start, unit, held = (np.array(field.T, float, order="C") for field in tasks)
-    every = task = Task(start, unit, held if held.any() else None)
-    running, progress = np.arange(len(samples)), steps.beginning(np.zeros(start.shape))
+    task = Task(*(np.array(field.T, float, order="C") for field in tasks))
+    running, progress = np.arange(len(samples)), steps.beginning(task)
+    every = task = Task(task.start, task.unit, task.held if task.held.any() else None, None)
     ended = None
     while True:
         points, tolerance = steps.trial_point(task, progress).T, None

@@ -113,6 +113,7 @@ class Kinked(Objective):
         held: Floats = False,
         is_far: bool = False,
         is_trial: bool = False,
+        earlier: Runs | None = None,
     ) -> Runs:
         """Its Hessian holds only for the other coordinates."""
         shape, size, zeros = start.shape[:-1], start.shape[-1], np.zeros(start.shape)

@@ -129,16 +129,22 @@ class Objective:
         held: Floats = False,
         is_far: bool = False,
         is_trial: bool = False,
+        earlier: Runs | None = None,
     ) -> Runs:
         """Minimise from each start, for its sample. The result has the starts' shape.
 
         `unit` is the size of an ordinary change in each coordinate. `is_far` says that the
         starts are not expected to be near an optimum. In a trial, a point whose quick tails give
         out counts as one with no value, which spares a slow quadrature for hopeless starts.
+        Unfinished `earlier` runs, from these same starts, are resumed as if they had not stopped.
         """
         shape, size, zeros = start.shape[:-1], start.shape[-1], np.zeros(start.shape)
         held = held + zeros + (self.likelihood.held if self.frame is None else 0.0)
-        tasks = Task(*(canonical(field).reshape(-1, size) for field in (start, unit + zeros, held)))
+        progress = np.zeros((*shape, size + 1))
+        if earlier is not None:
+            progress[..., :-1], progress[..., -1] = (earlier.u - start) / unit, earlier.radius
+        fields = start, unit + zeros, held, progress
+        tasks = Task(*(canonical(field).reshape(-1, field.shape[-1]) for field in fields))
         samples = (samples + np.zeros(shape)).ravel().astype(np.int32)
         self.meter.foresee(len(samples) * min(steps, USUAL_PASSES))
         backend = self._compiled if self.is_compiled else self._interpreted
@@ -151,8 +157,8 @@ class Objective:
             on_host = np.array(start)[:count], np.array(unit)[:count]
             return self.run(np.arange(count), *on_host, steps, is_far=True)
         settings = self._settings(steps, is_far=True)
-        samples, free = _every_sample(start.shape, jax.default_device.value)
-        tasks = Task(start, unit, free)
+        samples, *plain = _every_sample(start.shape, jax.default_device.value)
+        tasks = Task(start, unit, *plain)
         ended, is_doubted = self._bound(settings)(np.int32(count), (samples, tasks))
         runs = Runs(*(np.array(field)[:count] for field in ended))
         if len(doubted := np.flatnonzero(np.asarray(is_doubted)[:count]).astype(np.int32)):
@@ -180,7 +186,7 @@ class Objective:
         if is_much and not (reads_panels or self.has_design or is_exact):
             total += self._compiled_values(samples, points)
             # Only the host does again the rows whose quick tails gave out.
-            wanted &= ~np.isfinite(total) & (self._quick_columns > 0)
+            wanted &= ~np.isfinite(total) & self.has_quick_tails
         if wanted.any():
             which, limits = wanted.nonzero()[0], ceiling + np.zeros(len(samples))
             total[wanted] = self._host.values(
@@ -219,7 +225,7 @@ class Objective:
         return mapped(self.likelihood.fixed, u, self.data, samples)
 
     def _settings(self, steps: int, is_far: bool) -> Settings:
-        rough = is_far and self._quick_columns > 0 and not self.has_design
+        rough = is_far and self.has_quick_tails and not self.has_design
         return Settings(steps, self.estimator.floor, self.is_brief, rough)
 
     def _interpreted(
@@ -268,9 +274,9 @@ class Objective:
         packed = packed._replace(arrays=_fetched(packed.arrays, needed))
         terms = packed.terms([term.form for term in self.terms])
         evaluator = HostEvaluator(terms, self._fixed, Workload())
+        tasks = tasks._replace(start=runs.u[lanes], progress=0 * tasks.progress)
         with TAKING_TURNS:
-            ended = run_on_host(evaluator, settings, places, tasks._replace(start=runs.u[lanes]))
-        runs.put(lanes, ended[0])
+            runs.put(lanes, run_on_host(evaluator, settings, places, tasks)[0])
 
     @lazy
     def _own_terms(self) -> list[Term]:
@@ -307,13 +313,17 @@ class Objective:
 
     @lazy
     def _trial_host(self) -> HostEvaluator:
-        if not self._quick_columns:
+        if not self.has_quick_tails:
             return self._host
         return HostEvaluator(self.terms, self._fixed, self.workload, integrates_again=False)
 
     @lazy
     def has_design(self) -> bool:
         return any(term.design is not None for term in self.terms)
+
+    @property
+    def has_quick_tails(self) -> bool:
+        return self._quick_columns > 0
 
     @lazy
     def _can_compile(self) -> bool:
@@ -384,9 +394,11 @@ class _Turned(ParameterMap):
 
 
 @shared
-def _every_sample(shape: tuple[int, int], device: object) -> tuple[Array, Array]:
-    """Their numbers, and a `held` that holds nothing."""
-    return jax.device_put((np.arange(shape[0], dtype=np.int32), canonical(np.zeros(shape))))
+def _every_sample(shape: tuple[int, int], device: object) -> tuple[Array, Array, Array]:
+    """Their numbers; and the `held` and the `progress` of new runs that hold nothing."""
+    count, size = shape
+    zeros = (canonical(np.zeros((count, width))) for width in (size, size + 1))
+    return jax.device_put((np.arange(count, dtype=np.int32), *zeros))
 
 
 def _fetched(data: PyTree, samples: np.ndarray) -> PyTree:

@@ -13,11 +13,10 @@ from jaxlife._solve.run import Runs
 from jaxlife._solve.verdict import tolerance
 
 _FIRST_STAGE = 40  # steps, within which most runs that have a minimum ahead of them reach it
-_CATCHING_UP = 30.0  # a run goes on if this many times its last stage's gain would put it ahead
+_CATCHING_UP = 50.0  # a run goes on if this many times its last stage's gain would put it ahead
 # Two runs are close if no coordinate differs by more than this share of an ordinary change, plus
 # a third of that share of how far they have come.
-_CLOSE = 0.2
-_LAST_STEPS = 60
+_CLOSE = 0.15
 
 
 def pruned_runs(
@@ -34,34 +33,25 @@ def pruned_runs(
     """
     done = min(steps, _FIRST_STAGE)
     runs = objective.run(samples, starts, unit, done, is_far=True, is_trial=True)
-    # The first run had accurate tails, which a trial from its end may lack.
-    is_worse = first.value < runs.value[:, 0] - tolerance(objective, first.value)
-    runs.put((is_worse, 0), first.take(is_worse))
-
-    def go_on(chosen: np.ndarray, more: int, is_trial: bool) -> np.ndarray:
-        """Continue these runs, and return what each has gained."""
-        gain = np.zeros(chosen.shape)
-        if len(own := np.nonzero(chosen)[0]):
-            where = samples[own, 0], runs.u[chosen], unit[own, 0]
-            ended = objective.run(*where, more, is_trial=is_trial)
-            with np.errstate(invalid="ignore"):
-                gain[chosen] = runs.value[chosen] - ended.value
-            is_kept = ended.strict | (gain[chosen] > 0)
-            runs.put(tuple(index[is_kept] for index in np.nonzero(chosen)), ended.take(is_kept))
-        return gain
-
-    is_going = ~runs.strict & np.isfinite(runs.value)
+    is_going = runs.radius > 0
     while done < steps and is_going.any():
         is_going &= ~_follows_another(runs, (runs.u - starts[:, :1]) / unit, is_going)
-        more = done if 3 * done < steps else steps - done
-        gain, done = go_on(is_going, more, True), done + more
-        with np.errstate(invalid="ignore"):
-            gap = runs.value - runs.value.min(1, keepdims=True)
-        is_going &= ~runs.strict & (gain > tolerance(objective, runs.value))
-        is_going &= gap <= _CATCHING_UP * gain
-    # The best run may have stopped only because its trial could go no further.
-    is_best = np.arange(starts.shape[1]) == runs.value.argmin(1)[:, None]
-    go_on(is_best & ~runs.strict, _LAST_STEPS, False)
+        more, before = done if 3 * done < steps else steps - done, runs.take(is_going)
+        own = np.nonzero(is_going)[0]
+        if len(own):
+            # A resumed run's first pass repeats its last.
+            where = samples[own, 0], starts[is_going], unit[own, 0], more + 1
+            runs.put(is_going, after := objective.run(*where, is_trial=True, earlier=before))
+            gap, gain = after.value - runs.value.min(1)[own], before.value - after.value
+            is_going[is_going] = (after.radius > 0) & (gap <= _CATCHING_UP * gain)
+        done += more
+    # The first run had accurate tails, for lack of which a trial may have stopped.
+    is_worse = first.value < runs.value[:, 0] - tolerance(objective, first.value)
+    runs.put((is_worse, 0), first.take(is_worse))
+    # The best run goes on with accurate tails, further along its valley than those that it stopped.
+    is_open = (np.arange(starts.shape[1]) == runs.value.argmin(1)[:, None]) & ~runs.strict
+    if len(own := np.nonzero(is_open)[0]):
+        runs.put(is_open, objective.run(samples[own, 0], runs.u[is_open], unit[own, 0], steps))
     return runs
 
 

@@ -31,6 +31,8 @@ class Task(NamedTuple):
     unit: Any
     held: Any
     """1 for a coordinate that stays at its start, and 0 for one that moves. None if all move."""
+    progress: Floats
+    """For a run that is resumed: its offset, and then its trust radius. Zeros begin a new run."""
 
 
 class Settings(NamedTuple):
@@ -54,6 +56,8 @@ class Runs(NamedTuple):
     """The least share of a coordinate's curvature that the others cannot absorb."""
     hessian: Any
     """The lower triangle, in the order of `pairs`."""
+    radius: Floats
+    """The trust radius, if only the limit on its steps stopped the run; otherwise 0."""
 
     def take(self, index: Any) -> "Runs":
         return Runs(*(field[index] for field in self))
@@ -70,9 +74,12 @@ class Steps:
     algebra: Tuples
     settings: Settings
 
-    def beginning(self, origin: Vector) -> OptStep:
-        """The progress of every run before its first step, given a vector of zeros."""
-        return OptStep(origin, self._newton(None).init_state(origin))
+    def beginning(self, task: Task) -> OptStep:
+        """The progress of a run before its first step."""
+        offset, radius = task.progress[:-1], task.progress[-1]
+        state = self._newton(None).init_state(offset)
+        radius = self.algebra.xp.where(radius > 0, radius, state.radius)
+        return OptStep(offset, state._replace(radius=radius))
 
     def trial_point(self, task: Task, progress: OptStep) -> Vector:
         return self.algebra.each(lambda x, unit, move: x + unit * move, *task[:2], progress.params)
@@ -108,6 +115,7 @@ class Steps:
             strict=strict,
             conditioning=conditioning,
             hessian=algebra.stacked(algebra.each(truediv, state.best.hessian, units)),
+            radius=xp.where(state.error > step_tolerance(), state.radius, 0.0),
         )
 
     def _is_rough(self, progress: OptStep) -> Floats:

@@ -79,7 +79,7 @@ class Solution(NamedTuple):
     @classmethod
     def without_estimates(cls, count: int, size: int) -> "Solution":
         u, value, hessian = (np.full((count, *s), np.nan) for s in ([size], [], [len(pairs(size))]))
-        return cls.of(Runs(u, value, None, None, hessian), Status.BOUNDARY, np.ones((count, size)))
+        return cls.of(Runs(u, value, None, None, hessian, None), Status.BOUNDARY, np.ones(u.shape))
 
     def take(self, samples: Any) -> "Solution":
         return Solution(*(field[samples] for field in self))
@@ -130,7 +130,8 @@ def verdict_on_regular(
         status[(status == Status.UNIDENTIFIED) & check.tells_apart(initial)] = Status.BOUNDARY
     is_lost = np.isin(status, (Status.STEP_LIMIT, Status.NOT_FINITE)) & is_degenerate.any(1)
     if len(late := np.flatnonzero((status == Status.CONVERGED) & ~regular.any(1))):
-        ended = Runs(solution.u[late], solution.value[late], np.ones(len(late), bool), None, None)
+        is_strict = np.ones(len(late), bool)
+        ended = Runs(solution.u[late], solution.value[late], is_strict, None, None, None)
         late = late[check.are_degenerate(ended, late)]
         status[late], solution.divergence[late] = Status.BOUNDARY, NO_MAXIMUM
     if len(lost := np.flatnonzero(is_lost)):
