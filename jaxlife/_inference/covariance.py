@@ -26,7 +26,7 @@ _FLAT, _ROUNDING = 1e-6, 1e-12  # of the largest curvature: a smaller one is non
 def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
     size = solution.u.shape[1]
     result = np.full((batch.size, size, size), np.nan)
-    is_irregular = np.isin(solution.divergence, IRREGULAR).any(1)
+    is_irregular = (solution.divergence[..., None] == IRREGULAR).any((1, 2))
     is_cornered = is_irregular & ~(solution.divergence == KINK).any(1)
     if is_cornered.any() and batch.weighting is None and uses_hessian(problem.estimator):
         result[is_cornered] = _beside_corners(solution, is_cornered)

@@ -50,13 +50,14 @@ def take_rows(data: Any, rows: Any) -> Any:
 
 def in_slots(program: Callable[..., Any], slots: int, tasks: Any) -> Any:
     """`program(count, some)` for `slots` tasks at a time, of which the first `count` are real."""
-    total, pieces = row_count(tasks), []
+    (leaves, structure), pieces = jax.tree.flatten(tasks), []
+    total = max(map(len, leaves), default=1)
     for first in range(0, total, slots):
-        count = min(slots, total - first)
-        some = take_rows(tasks, slice(first, first + slots))
-        pieces.append((count, program(np.int32(count), jax.tree.map(partial(filled, slots), some))))
-    answers = [jax.tree.map(lambda a, n=count: np.asarray(a)[:n], piece) for count, piece in pieces]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *answers)
+        # The last task is repeated in any spare slots.
+        places = np.arange(first, first + slots)
+        some = structure.unflatten([leaf.take(places, 0, mode="clip") for leaf in leaves])
+        pieces.append(program(np.int32(min(slots, total - first)), some))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *pieces)
 
 
 def filled(slots: int, array: np.ndarray) -> np.ndarray:

@@ -120,8 +120,11 @@ def is_light(design: Design) -> bool:
     is_closed_form = all(cell.draws_cheaply for cell in design.cells)
     refits = design.reps * design.inquiry.refits * design.inquiry.resamples * design.can_compile
     is_much = (_sharing(design, c).is_large or is_large(refits, c.n) for c in design.cells)
-    is_searched = len(design.model.free) > _SELDOM_SEARCHED and design.can_compile
-    return is_closed_form and not (any(is_much) or is_searched or _has_bayes(design))
+    return is_closed_form and not (any(is_much) or _is_searched(design) or _has_bayes(design))
+
+
+def _is_searched(design: Design) -> bool:
+    return len(design.model.free) > _SELDOM_SEARCHED and design.can_compile
 
 
 class _Plan(NamedTuple):
@@ -186,13 +189,11 @@ class Replicator:
         samples, large, length = _sharing(design, cell)
         workload = Workload(samples, design.reps * len(design.cells) * len(design.methods), True)
         likelihood, model = design.likelihood(cell), design.model
-        is_one_family = isinstance(likelihood, FamilyLikelihood)
-        if (
-            is_one_family
-            and workload.repays_compiling_panels
-            and model.integrates_tails
-            and not large
-        ):
+        # A study that is searched compiles the whole solver, and the panels with it.
+        is_interpreted = isinstance(likelihood, FamilyLikelihood) and not (
+            large or _is_searched(design)
+        )
+        if is_interpreted and workload.repays_compiling_panels and model.integrates_tails:
             methods = design.methods.values()
             if cell.scheme != Complete() or any(method.reads_tails for method in methods):
                 anticipate_panels(model, cell.n)

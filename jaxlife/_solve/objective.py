@@ -39,7 +39,7 @@ from jaxlife._solve.host import run_on_host
 from jaxlife._solve.host_evaluator import HostEvaluator
 from jaxlife._solve.host_rows import USUAL_PASSES
 from jaxlife._solve.run import TAIL_TOLERANCE, Runs, Settings, Task
-from jaxlife._solve.tracing import cost_of_pass, traced_term
+from jaxlife._solve.tracing import Traced, cost_of_pass, traced_term
 from jaxlife._solve.workload import Workload, WorkMeter
 from jaxlife._types import Floats, PyTree
 
@@ -79,6 +79,10 @@ class Objective:
         return cost_of_pass(self.terms)
 
     @lazy
+    def _traced(self) -> list[Traced]:
+        return [traced_term(term.form) for term in self.terms]
+
+    @lazy
     def is_brief(self) -> bool:
         """Whether each run ends with one more pass, so that its Hessian is the optimum's own.
 
@@ -102,7 +106,7 @@ class Objective:
 
     @lazy
     def meter(self) -> WorkMeter:
-        operations = sum(len(traced_term(term.form).circuit.nodes) for term in self.terms)
+        operations = sum(len(traced.circuit.nodes) for traced in self._traced)
         batches = max(1.0, self.workload.samples / row_count(self.data))
         key = None if self.workload.is_seeded or self.has_design else self._key
         return WorkMeter(self.cost, operations, batches, key)
@@ -181,7 +185,7 @@ class Objective:
         """
         total = np.where(np.isnan(points).any(0), np.nan, 0.0)
         wanted = total == 0
-        reads_panels = any(traced_term(term.form).reads_panels for term in self.terms)
+        reads_panels = any(traced.reads_panels for traced in self._traced)
         is_much = max(work, total.size) * self.cost > _VALUES_WORTH_COMPILING
         if is_much and not (reads_panels or self.has_design or is_exact):
             total += self._compiled_values(samples, points)
@@ -335,7 +339,7 @@ class Objective:
     @lazy
     def _quick_columns(self) -> int:
         """How many of a sample's times have tails that may need to be done again."""
-        quick = [term for term in self.terms if traced_term(term.form).is_quick]
+        quick = [term for term, traced in zip(self.terms, self._traced) if traced.is_quick]
         return sum(x.shape[1] for term in quick for x in term.times)
 
     @lazy
@@ -355,8 +359,8 @@ class Objective:
         is_few = self.likelihood.model.integrates_tails and self._quick_columns <= _MOST_ACCURATE
         is_sure = is_few or self.capacity == 1
         forms = tuple(
-            term.form._replace(is_accurate=is_sure and traced_term(term.form).is_quick)
-            for term in self.terms
+            term.form._replace(is_accurate=is_sure and traced.is_quick)
+            for term, traced in zip(self.terms, self._traced)
         )
         packed = Packed.of(self.terms)
         if self._is_in_blocks:
