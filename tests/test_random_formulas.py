@@ -9,6 +9,7 @@ from collections import Counter
 
 import jax
 import numpy as np
+import pytest
 from grammar import Formula
 
 import jaxlife as jl
@@ -85,3 +86,8 @@ def test_no_formula_is_wrong_in_silence():
     print(dict(counts))
     assert not wrong, "\n".join(wrong)
     assert counts["right"] >= 0.75 * len(SEEDS)
+
+
+@pytest.mark.parametrize("seed", [5, 417, 1743])
+def test_formulas_that_once_failed_far_out_in_a_tail(seed):
+    assert verdict(Formula(seed)) == ("right", [])

@@ -145,6 +145,7 @@ def _units(functions: object) -> list["mpf"]:
     """The irrational numbers of which a constant is often a simple multiple."""
     pi, e, sqrt, log = (getattr(functions, name) for name in ("pi", "e", "sqrt", "log"))
     units = [+pi, +e, log(2), log(10), sqrt(2), sqrt(3), sqrt(pi), sqrt(2 * pi)]
+    units += [e - 1, e / (e - 1)]  # as in the DUS and the Kavya-Manoharan generators
     return [pi / pi, *units, *(1 / unit for unit in units)]
 
 
