@@ -102,6 +102,19 @@ class Term:
         taken = self.map(lambda array: array[:, rows])
         return taken if self.design is None else replace(taken, design=self.design.take(rows))
 
+    def thinned(self, most: int) -> "Term":
+        """For one sample on the host: about the same sum from at most this many rows.
+
+        They are a systematic sample, in order of time and in proportion to their weights.
+        """
+        weight = np.asarray(self.weight[0])
+        if np.count_nonzero(weight) <= most:
+            return self
+        order = np.argsort(self.times[0][0]) if self.times else np.arange(len(weight))
+        cumulated = np.cumsum(weight[order])
+        places = np.searchsorted(cumulated, cumulated[-1] * (np.arange(most) + 0.5) / most)
+        return replace(self.take(order[places]), weight=np.full((1, most), cumulated[-1] / most))
+
     def total(self, law: FamilyLaw) -> Array:
         """Its value in plain JAX, for one sample whose rows all have this law."""
 

@@ -4,14 +4,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.lax import stop_gradient
 
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.long_sums import BESIDE, CORRECTIONS
 from jaxlife._numerics.logspace import LOG_HALF, Tails, log_sum
 
-_RUN = 512  # whole numbers that are summed one by one, at the start and again around the median
+_RUN = 512  # whole numbers that are summed one by one, at the start and again around the centre
+# The search for a mode: the points in each grid, how often it is narrowed, and its last number.
+_GRID, _ZOOMS, _FURTHEST = np.linspace(0.0, 1.0, 128), 6, 2.0**40
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 Stretch = tuple[Any, Any]
@@ -52,8 +54,8 @@ def atoms_of(law: FamilyLaw, lower: Any, upper: Any) -> tuple[Atoms, list[Stretc
     if support.is_discrete:
         first = jnp.floor(jnp.maximum(lower, support.low)) + 1
         last = jnp.floor(jnp.minimum(upper, support.high - 1))
-        median = stop_gradient(law).inverse(jnp.asarray(LOG_HALF), jnp.asarray(LOG_HALF))
-        middle = jnp.minimum(jnp.nan_to_num(median, posinf=0.0) - _RUN // 2, last + 1 - _RUN)
+        centre = _centre(*stop_gradient((law, first + _RUN, last)))
+        middle = jnp.minimum(jnp.nan_to_num(centre, posinf=0.0) - _RUN // 2, last + 1 - _RUN)
         middle = jnp.maximum(middle, first + _RUN)
         for start in (first, middle):
             x.append(start + np.arange(_RUN))
@@ -70,3 +72,21 @@ def atoms_of(law: FamilyLaw, lower: Any, upper: Any) -> tuple[Atoms, list[Stretc
         weight.append(jnp.ones(1) * (upper == jnp.inf))
         log_mass.append(jnp.reshape(law.final_tails[1], 1))
     return Atoms.at(*map(jnp.concatenate, (x, log_mass, weight))), stretches
+
+
+def _centre(law: FamilyLaw, first: Array, last: Array) -> Array:
+    """Where a narrow peak would lie: the median, or the mode in this range if the tails are sums.
+
+    A median of a million would take a million terms for each step of its search.
+    """
+    if not law.integrates_anywhere:
+        return law.inverse(jnp.asarray(LOG_HALF), jnp.asarray(LOG_HALF))
+
+    def zoom(_: int, ends: Array) -> Array:
+        logs = ends[0] + (ends[1] - ends[0]) * _GRID
+        heights = law.density_anywhere(first + jnp.round(jnp.expm1(logs)))
+        place = jnp.argmax(jnp.where(heights < jnp.inf, heights, -jnp.inf))
+        return jnp.clip(logs[place] + (logs[1] - logs[0]) * np.array([-1.0, 1.0]), *ends)
+
+    whole = jnp.stack([0.0, jnp.log1p(jnp.clip(last - first, 0.0, _FURTHEST))])
+    return first + jnp.round(jnp.expm1(lax.fori_loop(0, _ZOOMS, zoom, whole).mean()))

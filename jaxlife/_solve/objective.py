@@ -124,6 +124,12 @@ class Objective:
         about = Workload(is_seeded=True), 1, False, extra, self.frame
         return Objective(self.likelihood, self.estimator, _fetched(self.data, chosen), *about)
 
+    def thinned(self, most: int) -> "Objective":
+        """For its one sample, with at most this many rows in each term."""
+        smaller = self.alone(0)
+        vars(smaller).update(_own_terms=[term.thinned(most) for term in smaller._own_terms])
+        return smaller
+
     def run(
         self,
         samples: Floats,

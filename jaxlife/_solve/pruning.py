@@ -1,10 +1,4 @@
-"""The runs of a multi-start search for many samples, with the needless ones stopped early.
-
-With four or more parameters, most passes go to runs that creep along a valley toward a boundary,
-and a sample's runs mostly share a few such valleys. So the runs go in stages, each about as long
-as all those before it. After a stage, a run is stopped if it has come close to a better one, as in
-the clustering methods of Rinnooy Kan and Timmer (1987), or if it gains too slowly to catch up.
-"""
+"""Spare a multi-start search its needless passes, when it has many samples or one long one."""
 
 import numpy as np
 
@@ -17,6 +11,8 @@ _CATCHING_UP = 50.0  # a run goes on if this many times its last stage's gain wo
 # Two runs are close if no coordinate differs by more than this share of an ordinary change, plus
 # a third of that share of how far they have come.
 _CLOSE = 0.15
+# Rows in a term. Optima that a sample of 500 in order of time does not tell apart are rare.
+_LONG, _SUBSAMPLE = 10_000, 500
 
 
 def pruned_runs(
@@ -27,9 +23,48 @@ def pruned_runs(
     steps: int,
     first: Runs,
 ) -> Runs:
-    """By sample and start. Each sample's `first` run stands in for any that is worse.
+    """By sample and run. Each sample's first start is where its `first` run ended.
 
     `samples` and `unit` have an axis of length 1 for the start.
+    """
+    if objective.capacity > 1:
+        return _in_stages(objective, samples, starts, unit, steps, first)
+    is_long = max(term.weight.shape[1] for term in objective.terms) >= _LONG
+    if is_long and first.strict.all() and not objective.has_design:
+        return _by_subsample(objective, starts, unit, steps, first)
+    # One sample's runs go side by side, and cost little more than the longest.
+    return objective.run(samples, starts, unit, steps, is_far=True)
+
+
+def _by_subsample(
+    objective: Objective, starts: np.ndarray, unit: np.ndarray, steps: int, first: Runs
+) -> Runs:
+    """The runs are made on a subsample, and only those that end somewhere new on the whole."""
+    only, known = np.zeros((1, 1)), first.take(np.newaxis)
+    runs = objective.thinned(_SUBSAMPLE).run(only, starts, unit, steps, is_far=True)
+    is_finite, travel = np.isfinite(runs.value), (runs.u - starts[:, :1]) / unit
+    runs.value[:, 0] = -np.inf
+    is_new = (is_finite & ~_follows_another(runs, travel, is_finite))[0, 1:]
+    if not is_new.any():
+        return known
+    others = objective.run(only, runs.u[:, 1:][:, is_new], unit, steps)
+    return Runs(*map(np.hstack, zip(known, others)))
+
+
+def _in_stages(
+    objective: Objective,
+    samples: np.ndarray,
+    starts: np.ndarray,
+    unit: np.ndarray,
+    steps: int,
+    first: Runs,
+) -> Runs:
+    """With four or more parameters, most passes go to runs that creep along a valley toward a
+    boundary, and a sample's runs mostly share a few such valleys.
+
+    So the runs go in stages, each about as long as all those before it. After a stage, a run is
+    stopped if it has come close to a better one, as in the clustering methods of Rinnooy Kan and
+    Timmer (1987), or if it gains too slowly to catch up.
     """
     done = min(steps, _FIRST_STAGE)
     runs = objective.run(samples, starts, unit, done, is_far=True, is_trial=True)
@@ -58,8 +93,9 @@ def pruned_runs(
 def _follows_another(runs: Runs, travel: np.ndarray, is_going: np.ndarray) -> np.ndarray:
     """Whether each run is close to a better one that is still going, or that has converged."""
     found, reach = np.zeros(is_going.shape, bool), _CLOSE * (1 + np.abs(travel).max(2) / 3)
+    rank = runs.value.argsort(1).argsort(1)
     for other in range(is_going.shape[1]):
         is_alive = (is_going | runs.strict)[:, other, None]
         is_close = np.abs(travel - travel[:, other, None]).max(2) < reach
-        found |= is_alive & is_close & (runs.value[:, other, None] < runs.value)
+        found |= is_alive & is_close & (rank[:, other, None] < rank)
     return found

@@ -30,7 +30,10 @@ degenerate. It says for which samples the search has found another optimum."""
 
 
 class Search:
-    """Of some of a batch's samples. A *place* is an index into `samples`."""
+    """Of some of a batch's samples. A *place* is an index into `samples`.
+
+    Runs that cannot win are stopped early, unless it `keeps_every_optimum`, as a posterior must.
+    """
 
     def __init__(
         self,
@@ -38,7 +41,9 @@ class Search:
         starts: Starts,
         samples: np.ndarray,
         check: Degeneracy | None = None,
+        keeps_every_optimum: bool = False,
     ) -> None:
+        self._keeps_every_optimum = keeps_every_optimum
         self.objective, self.starts, self.samples, self.check = objective, starts, samples, check
         self.unit, steps = starts.unit(samples), starts.first_steps
         self._pilots = starts.pilots(objective, samples)
@@ -81,10 +86,10 @@ class Search:
             if objective.estimator.solves_equations and points.shape[1] > _MANY_STARTS:
                 best = objective.run(samples, points, unit, 1).value.argsort(1)[:, :_PROMISING]
                 points, steps = np.take_along_axis(points, best[..., None], 1), _ROOT_STEPS
-            if objective.capacity > 1:
-                runs = pruned_runs(objective, samples, points, unit, steps, self.first.take(places))
-            else:  # one sample's runs go side by side, and cost little more than the longest
+            if self._keeps_every_optimum or objective.estimator.solves_equations:
                 runs = objective.run(samples, points, unit, steps, is_far=True)
+            else:
+                runs = pruned_runs(objective, samples, points, unit, steps, self.first.take(places))
         return runs, np.zeros(runs.value.shape, bool)
 
     def _explore_in_stages(
