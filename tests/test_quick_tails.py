@@ -24,7 +24,7 @@ def test_panels_know_their_own_error(dist):
     # As at a trial point: the data are too wide or too narrow for the density, or beside it.
     z = dist.median() + (z - dist.median()) * generator.lognormal(0, 0.7, (200, 1))
     z += dist.std() * generator.normal(size=(200, 1))
-    span = panels.Span.of(z[:, :1], z.mean(1, keepdims=True), z[:, -1:], np)
+    span = panels.Span.around([(z, np.isfinite(z))], np)
     nodes, speeds = panels.nodes(span, 12)
     with np.errstate(all="ignore"):
         masses = panels.integrate([speeds * dist.pdf(nodes)], np)

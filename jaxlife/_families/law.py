@@ -76,7 +76,7 @@ class FamilyLaw(NamedTuple):
         return self._confined(partial(_log_density, self.dist), x, -jnp.inf, -jnp.inf)
 
     def tails_anywhere(self, x: Array) -> Tails:
-        return self._confined_tails(partial(_tails, self.dist), x)
+        return self.confined_tails(partial(_tails, self.dist), x)
 
     def smooth_tails(self, x: Array) -> Tails:
         """Of a discrete law, as its formula has them between whole numbers, for long sums."""
@@ -100,7 +100,7 @@ class FamilyLaw(NamedTuple):
         """The tails without quadrature, if the family gives one. One that may have more
         than this relative error is NaN."""
         quick = partial(self.dist._quick_tails, error=error)
-        return self._confined_tails(quick, x) if self._has_gaps else quick(x)
+        return self.confined_tails(quick, x) if self._has_gaps else quick(x)
 
     def doubts(self, x: Array, reads_tails: bool) -> dict[str, Array]:
         """For each of a user's formulas that is needed at x, whether it fails its check there."""
@@ -123,7 +123,8 @@ class FamilyLaw(NamedTuple):
     def _has_gaps(self) -> bool:
         return self.support.moves or self.support.is_discrete
 
-    def _confined_tails(self, formula: Callable[[Array], Tails], x: Array) -> Tails:
+    def confined_tails(self, formula: Callable[[Array], Tails], x: Array) -> Tails:
+        """The formula's tails inside the support, and their limits outside it."""
         return self._confined(formula, self.floored(x), (-jnp.inf, 0.0), self.final_tails)
 
     def _confined(self, formula: Callable[[Array], Any], x: Array, below: Any, above: Any) -> Any:

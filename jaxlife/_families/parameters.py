@@ -177,6 +177,14 @@ class ParameterMap:
         return self.family._integrates_tails()
 
     @property
+    def integrates_between_moving_ends(self) -> bool:
+        """The same for a density whose support depends on the parameters."""
+        family, support = self.family, self.support
+        is_density = family._integrates_anywhere() and family._log_hazard is None
+        is_continuous = not (support.has_atom or support.is_discrete or support.is_defective)
+        return support.moves and is_continuous and is_density and not family._part_families
+
+    @property
     def gives_one_tail(self) -> bool:
         family = self.family
         return not family._gives("tails") and family._gives("logcdf") != family._gives("logsf")

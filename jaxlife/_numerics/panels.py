@@ -12,6 +12,7 @@ far all the masses are from adding up to 1.
 A function's `xp` is `numpy` or `jax.numpy`.
 """
 
+from collections.abc import Iterable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -41,10 +42,17 @@ class Span(NamedTuple):
     high: Any
 
     @classmethod
-    def of(cls, low: Any, mean: Any, high: Any, xp: Any) -> "Span":
+    def around(cls, places: Iterable[tuple[Any, Any]], xp: Any) -> "Span":
+        """For some arrays of places by sample and row, each with the flags of those that count."""
+        low, high, total, count = xp.inf, -xp.inf, 0.0, 0
+        for z, counts in places:
+            low = xp.minimum(low, xp.where(counts, z, xp.inf).min(1, keepdims=True))
+            high = xp.maximum(high, xp.where(counts, z, -xp.inf).max(1, keepdims=True))
+            total = total + xp.where(counts, z, 0.0).sum(1, keepdims=True)
+            count = count + counts.sum(1, keepdims=True)
         high = xp.maximum(high, low + _LEAST_RANGE * (1 + xp.abs(low)))
         margin = _SHORTER_SIDE * (high - low)
-        return cls(low, xp.clip(mean, low + margin, high - margin), high)
+        return cls(low, xp.clip(total / count, low + margin, high - margin), high)
 
     def share(self, z: Any, xp: Any) -> Any:
         """How far along the inner panels a point lies, from 0 to 1."""

@@ -13,14 +13,14 @@ from jaxlife._estimators.likelihood import failed_before, failed_between, outlas
 from jaxlife._estimators.terms import Term
 from jaxlife._families.derived import to_line
 from jaxlife._numerics import panels
-from jaxlife._programs.interpreter import CACHED_ELEMENTS
+from jaxlife._programs.interpreter import CACHED_ELEMENTS, interpret
 from jaxlife._programs.jets import jet_length
 from jaxlife._programs.mapping import take_rows
 from jaxlife._programs.routines import canonical
 from jaxlife._solve import integration
 from jaxlife._solve.host_rows import Piece, Samples, as_slice, pieces_of
 from jaxlife._solve.run import TAIL_TOLERANCE
-from jaxlife._solve.tracing import inner_panels, span_of, tail_inputs
+from jaxlife._solve.tracing import inner_panels, line_place, span_of, tail_inputs
 from jaxlife._solve.workload import Workload
 
 _NEVER_NEGATIVE = (outlasted, failed_before, failed_between)
@@ -61,10 +61,17 @@ class _PanelGroup(_Group):
     ) -> None:
         super().__init__(pieces)
         self._model, self._inner = terms[0].form.local, inner_panels(terms)
-        self._known, self._span = list(canonical(fixed).reshape(-1, 1, 1)), span_of(terms, np)
-        times = [canonical(x) for piece in pieces for x in piece.term.times]
-        x = np.hstack([np.broadcast_to(x, (max(map(len, times)), x.shape[1])) for x in times])
-        self._shares = self._span.share(to_line(self._model.support, x, np), np)
+        self._known = list(canonical(fixed).reshape(-1, 1, 1))
+        pairs = [(canonical(x), p.term.weight != 0) for p in pieces for x in p.term.times]
+        count = max(len(array) for pair in pairs for array in pair)
+        x, is_real = (
+            np.hstack([np.broadcast_to(array, (count, array.shape[1])) for array in arrays])
+            for arrays in zip(*pairs)
+        )
+        self._times, self._layout = (x, is_real), None
+        if not self._model.support.moves:
+            span = span_of(terms, np)
+            self._layout = span, span.share(to_line(self._model.support, x, np), np)
         self._longest = max(self._longest, panels.node_count(self._inner))
         self._compiled_together = compiles * min(
             integration.LANES, integration.POINTS // x.shape[1]
@@ -92,8 +99,7 @@ class _PanelGroup(_Group):
 
         for lanes, chosen in _split(samples, integration.LANES if is_value else together):
             parameters = [*canonical(points[lanes].T[..., None]), *self._known]
-            span, shares = take_rows((self._span, self._shares), chosen)
-            where = self._model, self._inner, parameters, span, shares
+            where = self._model, self._inner, parameters, *self._placed(chosen, parameters)
             if is_compiled:
                 begun.append((lanes, chosen, integration.compiled_tails(*where)))
             else:
@@ -102,6 +108,17 @@ class _PanelGroup(_Group):
                 yield from finish()
         while begun:
             yield from finish()
+
+    def _placed(
+        self, samples: Samples, parameters: list[np.ndarray]
+    ) -> tuple[panels.Span, np.ndarray]:
+        """The panels' spans, and the share of the way along them at which each time lies."""
+        if self._layout is not None:
+            return take_rows(self._layout, samples)
+        x, is_real = take_rows(self._times, samples)
+        (z,) = interpret(line_place(self._model), [*parameters, x])
+        span = panels.Span.around([(z, is_real & np.isfinite(z))], np)
+        return span, np.nan_to_num(span.share(z, np))
 
 
 def _split(samples: np.ndarray, together: int) -> Iterator[tuple[slice, Samples]]:

@@ -99,6 +99,8 @@ class Objective:
             return True
         if self.has_design:  # NumPy's matrix products are as quick as XLA's
             return False
+        if self._has_moving_panels:  # which only the host lays out anew at each point
+            return False
         if self.capacity == 1 and self._quick_columns > _MOST_ACCURATE_ALONE:
             # Somewhere among so many, a quick tail gives out, and only the host mends that row.
             return False
@@ -163,7 +165,7 @@ class Objective:
 
     def run_in_place(self, count: int, start: Array, unit: Array, steps: int) -> Runs:
         """`run` for the first `count` samples, from starts that are already on the device."""
-        if len(start) < FEWEST_SLOTS:
+        if len(start) < FEWEST_SLOTS or not self.is_compiled:
             on_host = np.array(start)[:count], np.array(unit)[:count]
             return self.run(np.arange(count), *on_host, steps, is_far=True)
         settings = self._settings(steps, is_far=True)
@@ -336,6 +338,11 @@ class Objective:
         return self._quick_columns > 0
 
     @lazy
+    def _has_moving_panels(self) -> bool:
+        reads_panels = any(traced.reads_panels for traced in self._traced)
+        return reads_panels and self.likelihood.model.support.moves
+
+    @lazy
     def _can_compile(self) -> bool:
         is_wide = len(self.likelihood.ranges) > _MOST_COMPILED and self.terms[0].form.is_per_row
         return not is_wide and all(
@@ -363,7 +370,7 @@ class Objective:
     def _on_device(self) -> tuple[Program, Packed, blocks.BlockIndex | None]:
         # For a few times, a quadrature at each costs no more than panels, and is never in doubt.
         is_few = self.likelihood.model.integrates_tails and self._quick_columns <= _MOST_ACCURATE
-        is_sure = is_few or self.capacity == 1
+        is_sure = is_few or self.capacity == 1 or self._has_moving_panels
         forms = tuple(
             term.form._replace(is_accurate=is_sure and traced.is_quick)
             for term, traced in zip(self.terms, self._traced)

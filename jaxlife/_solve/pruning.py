@@ -11,6 +11,7 @@ _CATCHING_UP = 50.0  # a run goes on if this many times its last stage's gain wo
 # Two runs are close if no coordinate differs by more than this share of an ordinary change, plus
 # a third of that share of how far they have come.
 _CLOSE = 0.15
+_AGREEING = 1 / 3  # of one sample's trials: if fewer reach its best optimum, all are run in full
 # Rows in a term. Optima that a sample of 500 in order of time does not tell apart are rare.
 _LONG, _SUBSAMPLE = 10_000, 500
 
@@ -32,6 +33,13 @@ def pruned_runs(
     is_long = max(term.weight.shape[1] for term in objective.terms) >= _LONG
     if is_long and first.strict.all() and not objective.has_design:
         return _by_subsample(objective, starts, unit, steps, first)
+    is_hard = np.isfinite(first.value) & ~first.strict
+    if objective.has_quick_tails and not is_hard.any():
+        trials = _in_stages(objective, samples, starts, unit, steps, first)
+        lowest = trials.value.min()
+        agree = trials.strict & (trials.value <= lowest + tolerance(objective, lowest))
+        if agree.mean() >= _AGREEING:
+            return trials
     # One sample's runs go side by side, and cost little more than the longest.
     return objective.run(samples, starts, unit, steps, is_far=True)
 
@@ -81,7 +89,7 @@ def _in_stages(
             is_going[is_going] = (after.radius > 0) & (gap <= _CATCHING_UP * gain)
         done += more
     # The first run had accurate tails, for lack of which a trial may have stopped.
-    is_worse = first.value < runs.value[:, 0] - tolerance(objective, first.value)
+    is_worse = first.value + tolerance(objective, first.value) < runs.value[:, 0]
     runs.put((is_worse, 0), first.take(is_worse))
     # The best run goes on with accurate tails, further along its valley than those that it stopped.
     is_open = (np.arange(starts.shape[1]) == runs.value.argmin(1)[:, None]) & ~runs.strict

@@ -19,6 +19,8 @@ from jaxlife._estimators.terms import Form, Term
 from jaxlife._families.corners import has_corners
 from jaxlife._families.derived import line_logpdf, to_line
 from jaxlife._families.law import FamilyLaw
+from jaxlife._families.line import Line
+from jaxlife._families.moving import settled
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._numerics import panels
 from jaxlife._numerics.derivatives import value_and_jacobian
@@ -76,23 +78,43 @@ class _QuickLaw:
         self.was_asked = True
         if not self._integrated:
             return self._law.quick_tails(x, self._tolerance)
-        mass, is_upper, error = self._at(x)
+        tail = self._at(x)
+        if not self._law.support.moves:
+            return self._from_panels(tail)
+        return self._law.confined_tails(lambda at: self._from_panels(self._moved(tail, at)), x)
+
+    def cdf(self, x: Array) -> Array:
+        if not self._integrated:
+            return self._law.cdf(x)
+        self.was_asked = True
+        mass, is_upper, error = tail = self._at(x)
+        inside, (low, _) = self._law.holds(x), self._law.ends
+        if moves := self._law.support.moves:
+            mass = self._moved(tail, jnp.where(inside, x, self._law.inner_point)).mass
+        sign = jnp.where(error < self._tolerance, jnp.where(is_upper, -1.0, 1.0), jnp.nan)
+        value = is_upper + sign * mass
+        return jnp.where(inside, value, 1.0 * (x > low)) if moves else value
+
+    def _at(self, x: Array) -> Tail:
+        return next(tail for time, tail in self._integrated if time is x)
+
+    def _from_panels(self, tail: Tail) -> Tails:
+        mass, is_upper, error = tail
         near, far = log(mass), jnp.log1p(-mass)
         allowed = self._tolerance * jnp.minimum(mass, 1 - mass) * (1 - near - far)
         doubt = jnp.where(error < allowed, 0.0, jnp.nan)
         near, far = near + doubt, far + doubt
         return jnp.where(is_upper, far, near), jnp.where(is_upper, near, far)
 
-    def cdf(self, x: Array) -> Array:
-        if not self._integrated:
-            return self._law.cdf(x)
-        self.was_asked = True
-        mass, is_upper, error = self._at(x)
-        sign = jnp.where(error < self._tolerance, jnp.where(is_upper, -1.0, 1.0), jnp.nan)
-        return is_upper + sign * mass
+    def _moved(self, tail: Tail, x: Array) -> Tail:
+        """The panels integrate up to a fixed place on the line, but that of x moves with the ends.
 
-    def _at(self, x: Array) -> Tail:
-        return next(tail for time, tail in self._integrated if time is x)
+        The shift is 0, and the midpoint rule over it is right in its first two derivatives.
+        """
+        place = Line(*self._law.ends).z(x)
+        shift = place - jax.lax.stop_gradient(place)
+        passed = shift * jnp.exp(line_logpdf(settled(self._law), place - shift / 2))
+        return tail._replace(mass=tail.mass + jnp.where(tail.is_upper, -passed, passed))
 
 
 @dataclass(frozen=True)
@@ -131,9 +153,12 @@ def _quick_term(form: Form) -> Traced:
         laws.append(_QuickLaw(model.law(u, fixed), list(zip(row, integrated)), tolerance))
         return form.function(laws[-1], *row)
 
-    tails = [example] * form.times if model.integrates_tails else []
+    has_panels = model.integrates_tails or (
+        not form.is_per_row and form.times > 0 and model.integrates_between_moving_ends
+    )
+    tails = [example] * form.times if has_panels else []
     circuit = _differentiated(term, model, form.example, number(), tails)
-    reads_panels = laws[0].was_asked and model.integrates_tails
+    reads_panels = laws[0].was_asked and has_panels
     if reads_panels or laws[0].was_asked and model.gives_one_tail:
         return Traced(circuit, reads_panels, True)
     unread = 1 + len(jax.tree.leaves(tails))
@@ -196,11 +221,21 @@ def line_density(model: ParameterMap) -> Circuit:
 
     def density(u: Any, fixed: Any, row: Any) -> Array:
         z, speed = row
-        height = line_logpdf(model.law(u, fixed), z)
+        height = line_logpdf(settled(model.law(u, fixed)), z)
         is_usable = (height > _LEAST_LOG_DENSITY) & (height < jnp.inf)
         return jnp.where(is_usable, speed * jnp.exp(height), 0.0)
 
     return jet_circuit(density, len(model.free), _fixed(model), (number(), number()))
+
+
+@shared
+def line_place(model: ParameterMap) -> Circuit:
+    """Where a time lies on the line of a support that moves. Outside it, this is not finite."""
+
+    def place(u: Any, fixed: Any, x: Array) -> Array:
+        return Line(*model.law(u, fixed).ends).z(x)
+
+    return trace(place, (number(),) * len(model.free), _fixed(model), number())
 
 
 def prefers_reverse_mode(model: ParameterMap) -> bool:
@@ -227,15 +262,13 @@ def inner_panels(terms: Sequence[Term]) -> int:
 
 
 def span_of(terms: Sequence[Term], xp: ModuleType) -> panels.Span:
-    low, high, total, count = xp.inf, -xp.inf, 0.0, 0
-    for term in terms:
-        for x in term.times:
-            z, real = to_line(term.form.local.support, x, xp), term.weight != 0
-            low = xp.minimum(low, xp.where(real, z, xp.inf).min(1, keepdims=True))
-            high = xp.maximum(high, xp.where(real, z, -xp.inf).max(1, keepdims=True))
-            total = total + xp.where(real, z, 0.0).sum(1, keepdims=True)
-            count = count + real.sum(1, keepdims=True)
-    return panels.Span.of(low, total / count, high, xp)
+    """Of each sample's panels, if its support does not move."""
+    places = [
+        (to_line(term.form.local.support, x, xp), term.weight != 0)
+        for term in terms
+        for x in term.times
+    ]
+    return panels.Span.around(places, xp)
 
 
 def tail_inputs(tail: panels.Tail, columns: slice = slice(None)) -> list[Any]:
