@@ -91,3 +91,8 @@ def test_no_formula_is_wrong_in_silence():
 @pytest.mark.parametrize("seed", [5, 417, 1743])
 def test_formulas_that_once_failed_far_out_in_a_tail(seed):
     assert verdict(Formula(seed)) == ("right", [])
+
+
+@pytest.mark.exhaustive
+def test_mass_that_lies_where_a_density_fails_is_not_lost_in_silence():
+    assert verdict(Formula(855))[0] == "warned"

@@ -29,6 +29,7 @@ _NODES, _FINER_NODES, _FINER_REACH = 112, 150, (0.9, 28.0)
 _AGREEMENT = 1e-10  # closer than is promised, since a quantile can magnify it
 _FOOTHILLS = 10.0  # further below the summit than this, a slope is not trusted to point away
 _ROUNDINGS = 30.0  # the error, in roundings, of a closed-form probability near 1
+_ROUNDED_MASS = 1e-13  # what rounding alone may leave between the sum of the panels and 1
 _STEEPEST = -1e19  # the slope of a tail that has vanished, whose square is finite even in float32
 
 
@@ -70,7 +71,9 @@ class _OnHalfLine(NamedTuple):
     def log_density(self, y: Array) -> Array:
         line, z = Line(self.law.support.low, self.law.support.high), log(y)
         limit, slope = jnp.stack(self.limits, -1), jnp.stack(self.slopes, -1)
-        return Continued(self.law, line, limit, slope, slope).at(z).height - z
+        point = Continued(self.law, line, limit, slope, slope).at(z)
+        # The rule must see where a formula fails, so as to stop short of it.
+        return jnp.where(jnp.isnan(point.log_density), jnp.nan, point.height - z)
 
 
 def clear_of_ends(law: Law, x: Array) -> tuple[Law, Law, Array]:
@@ -115,7 +118,8 @@ def checked_tails(law: Law, x: Array) -> Tails:
     error = jnp.sqrt(total(outside | own, stop_gradient(survey.error) ** 2))
 
     quick, is_sound = _confirmed(law, x, is_upper, mass, error + 2 * mass * survey.defect)
-    is_sure = error < ACCURACY * mass
+    lost = jnp.where(is_upper, survey.lost[..., 1], survey.lost[..., 0])
+    is_sure = error + lost < ACCURACY * mass
     near = jnp.log(jnp.where(is_sure & ~is_sound, mass, 0.5))
     far = log_complement(near)
     surveyed = jnp.where(is_upper, far, near), jnp.where(is_upper, near, far)
@@ -165,6 +169,8 @@ class _Survey(NamedTuple):
     slope: Array
     defect: Array
     """How far the mass is from 1."""
+    lost: Array
+    """In each tail, the part of that defect which may lie where the formula has failed."""
 
 
 def _survey(law: Law) -> _Survey:
@@ -175,8 +181,11 @@ def _survey(law: Law) -> _Survey:
     cuts = None if breakpoints is None else density.line.z(breakpoints)
     panels = adaptive.integrate(density.integrand, 1, 0.0, cuts=cuts)
     unit, defect = jnp.exp(panels.scale[0]), jnp.abs(panels.log_mass)
+    has_failed = jnp.isnan(density.at(density.limit).log_density)
+    unexplained = jnp.maximum(defect - unit * panels.error[0].sum() - _ROUNDED_MASS, 0.0)
     return _Survey(
         *(panels.low, panels.high, unit * panels.value[0], unit * panels.error[0]),
         *(density.limit, jnp.maximum(density.slope, _STEEPEST)),
         defect=defect,
+        lost=stop_gradient(jnp.where(has_failed, unexplained, 0.0)),
     )
