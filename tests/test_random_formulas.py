@@ -88,7 +88,7 @@ def test_no_formula_is_wrong_in_silence():
     assert counts["right"] >= 0.75 * len(SEEDS)
 
 
-@pytest.mark.parametrize("seed", [5, 417, 1743])
+@pytest.mark.parametrize("seed", [5, 417, 924, 1743])
 def test_formulas_that_once_failed_far_out_in_a_tail(seed):
     assert verdict(Formula(seed)) == ("right", [])
 

@@ -39,6 +39,8 @@ _UNCHANGED = ("neg", "abs", "convert_element_type")
 _MOVED = ("select_n", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev")
 _UNDERFLOWING = ("mul", "div", "exp", "exp2", "pow", "integer_pow", "square", "erfc", "logistic")
 _SHRINKING = ("log", "log1p", "sqrt", "cbrt", "pow", "asinh", "acosh")
+# These have a pole, or end, away from 0, so a small relative error may put an argument there.
+_SINGULAR = ("log1p", "atanh", "erf_inv", "asin", "acos", "acosh", "lgamma", "digamma", "zeta")
 _ROUNDINGS = {"add": 1, "sub": 1, "mul": 1, "div": 1, "item": 50}  # the last ends a whole method
 _FUNCTION_ROUNDINGS = 4  # a library's function is right to about this many roundings
 
@@ -272,6 +274,7 @@ def _is_sure(name: str, value: Floats, parts: list[Bounded]) -> Floats:
     is_sure, may_be_infinite = True, (value == value) & (name not in _SHRINKING)
     for at, error in parts:
         if error is not None:
-            is_near = (error == 0) | (error < (math.inf if name in ("add", "sub") else abs(at)))
+            room = 0 if name in _SINGULAR else math.inf if name in ("add", "sub") else abs(at)
+            is_near = (error == 0) | (error < room)
             is_sure = is_sure & is_near & ((abs(at) != math.inf) | may_be_infinite)
     return is_sure
