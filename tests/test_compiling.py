@@ -117,7 +117,7 @@ def test_compiled_programs_agree_with_the_host_and_lower_for_cuda(
 
 
 def test_a_fit_that_is_repeated_often_enough_is_compiled(monkeypatch):
-    monkeypatch.setattr("jaxlife._solve.objective._WORTH_COMPILING", 100_000)
+    monkeypatch.setattr("jaxlife._solve.workload.WORTH_COMPILING", 25_000)
     monkeypatch.setenv("JAXLIFE_CACHE", "off")
     fresh, x = type("Fresh", (jl.Exponential,), {}), np.arange(1.0, 10.0)
     with compilations() as compiled:

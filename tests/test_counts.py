@@ -105,3 +105,18 @@ def test_a_heavy_tailed_fit_with_censoring():
     survival = b * (b + 1) * (b + 2) / ((b + 300) * (b + 301) * (b + 302))
     assert fit.status == jl.Status.CONVERGED
     close(fit.loglik, BetaGeometric(b).logpdf(x[:-1]).sum() + np.log(survival), 1e-8)
+
+
+@pytest.mark.exhaustive
+def test_an_average_over_a_narrow_peak_far_from_the_start():
+    class Binomial(jl.Family):
+        support = jl.integers(0, 20_000)
+        p: float = jl.between(0, 1)
+
+        def logpdf(self, x):
+            ways = -special.betaln(x + 1, 20_001 - x) - jnp.log(20_001.0)
+            return ways + x * jnp.log(self.p) + (20_000 - x) * jnp.log1p(-self.p)
+
+    dist, k = Binomial(0.9), np.arange(20_001)
+    expected = (stats.binom.pmf(k, 20_000, 0.9) * np.abs(k - 18_000)).sum()
+    close(dist.expect(lambda x: jnp.abs(x - 18_000)), expected, 1e-7)

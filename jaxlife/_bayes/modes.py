@@ -62,7 +62,9 @@ class PosteriorModes:
         self._walked: dict[bytes, Walks] = {}
         self._outlooks: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
 
-        search = Search(self.objective, self._starts, np.arange(self.size), keeps_every_optimum=True)
+        search = Search(
+            self.objective, self._starts, np.arange(self.size), keeps_every_optimum=True
+        )
         self.peaks, self.unit = Peaks.of(search.first), search.unit
         self.faults = np.zeros(self.size, np.int8)
         self.least_levels = np.zeros(self.size, int)

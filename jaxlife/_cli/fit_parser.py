@@ -30,6 +30,7 @@ def with_plot_kind(words: Sequence[str]) -> list[str]:
         spelt.append(word)
     return spelt + rest
 
+
 SEARCH = "local makes one run from one start, and seeks no other optimum (default: global)"
 
 

@@ -50,12 +50,11 @@ def take_rows(data: Any, rows: Any) -> Any:
 
 def in_slots(program: Callable[..., Any], slots: int, tasks: Any) -> Any:
     """`program(count, some)` for `slots` tasks at a time, of which the first `count` are real."""
-    (leaves, structure), pieces = jax.tree.flatten(tasks), []
-    total = max(map(len, leaves), default=1)
+    total, pieces = row_count(tasks), []
     for first in range(0, total, slots):
         # The last task is repeated in any spare slots.
         places = np.arange(first, first + slots)
-        some = structure.unflatten([leaf.take(places, 0, mode="clip") for leaf in leaves])
+        some = jax.tree.map(lambda leaf, at=places: leaf.take(at, 0, mode="clip"), tasks)
         pieces.append(program(np.int32(min(slots, total - first)), some))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *pieces)
 

@@ -1,5 +1,6 @@
-"""Tell a user who has waited two seconds what is being compiled or searched."""
+"""Tell a user who has waited two seconds what is being done, and when it should end."""
 
+import math
 import sys
 import threading
 import time
@@ -15,6 +16,19 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or sys.stderr is not None and sys.stderr.isatty()
 
 
+class Progress:
+    """How much of some work is done, from which its end is foreseen."""
+
+    def __init__(self) -> None:
+        self.share, self._began = 0.0, time.monotonic()
+
+    def words(self) -> str:
+        if not 0 < (share := self.share) < 1:
+            return ""
+        left = math.ceil((time.monotonic() - self._began) * (1 - share) / share)
+        return f" ({share:.0%} done, up to {left:,} s more)"
+
+
 class _Notice:
     """One line on standard error, which names the latest activity and is wiped at the end."""
 
@@ -22,6 +36,7 @@ class _Notice:
         self._lock = threading.Lock()
         self._activities: dict[object, tuple[str, Callable[[str], None] | None]] = {}
         self._began, self._shown, self._is_ticking = 0.0, "", False
+        self.measures: list[Progress] = []
 
     def begin(self, token: object, activity: str, display: Callable[[str], None] | None) -> None:
         with self._lock:
@@ -46,7 +61,10 @@ class _Notice:
                 if self._activities and time.monotonic() - self._began > PATIENCE:
                     activities, displays = zip(*self._activities.values())
                     slowest = [text for text in activities if text.startswith("compiling")]
-                    next(filter(None, displays), self._show)((slowest or activities)[-1])
+                    text, display = (slowest or activities)[-1], next(filter(None, displays), None)
+                    # The first measure is that of the whole work, and any others are of its parts.
+                    progress = "".join(measure.words() for measure in self.measures[:1])
+                    (display or self._show)(text if display else text + progress)
 
     def _show(self, activity: str) -> None:
         line = activity and f"jaxlife: {activity}..."
@@ -70,3 +88,13 @@ def waiting(activity: str, display: Callable[[str], None] | None = None) -> Iter
         yield
     finally:
         _NOTICE.end(token)
+
+
+@contextmanager
+def measured() -> Iterator[Progress]:
+    """The block keeps `share` up to date, and the notice of a long wait shows it."""
+    _NOTICE.measures.append(progress := Progress())
+    try:
+        yield progress
+    finally:
+        _NOTICE.measures.remove(progress)

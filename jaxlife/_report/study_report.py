@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxlife._report.regression_report import model_words
 from jaxlife._inference.wording import LOCAL_SEARCH
+from jaxlife._report.regression_report import model_words
 from jaxlife._report.render import Grid, html_block, paragraph
 from jaxlife._simulation.findings import OWN_COLUMNS, rejection_columns, selection_columns
 from jaxlife._simulation.lines import labels_of

@@ -30,6 +30,7 @@ _LITTER = re.compile(r"\..*|.*\.partial|thumbs\.db|desktop\.ini|icon\r|lost\+fou
 _SPOT_CHECK = 64  # replications of each cell
 _FORMULAS_AGREE, _ESTIMATES_AGREE = 1e-9, 1e-5
 _MOST_OTHER_VERDICTS = 0.1  # a sample on the edge between two may go either way on another machine
+_MOST_OTHER_OPTIMA = 0.05  # and a search from many starts may then end at another optimum
 
 Compute = Callable[[Iterable[Span]], Any]
 """A generator of each span with its outcome."""
@@ -177,9 +178,9 @@ class Checkpoint:
             status, values = (array[line, : span.size] for array in stored)
             both = (status == Status.CONVERGED) & (again.status[line] == Status.CONVERGED)
             other_verdicts = (status != again.status[line]).mean()
-            if other_verdicts > _MOST_OTHER_VERDICTS or not _agree(
-                values[both], again.values[line, both]
-            ):
+            differs = ~_agreements(values[both], again.values[line, both])
+            allowed = _MOST_OTHER_OPTIMA * span.size * self._design.is_searched
+            if other_verdicts > _MOST_OTHER_VERDICTS or differs.sum() > allowed:
                 raise self._refusal(
                     f"holds other estimates by {label!r} in cell {span.cell}: a method, target or "
                     "formula has changed"
@@ -204,15 +205,15 @@ def _objection(theirs: dict[str, Any], ours: dict[str, Any]) -> str | None:
         np.array([cell["truths"] for cell in side["design"]["cells"]], float)
         for side in (theirs, ours)
     )
-    if not _agree(then, now):
+    if not _agreements(then, now).all():
         return "holds other true values: a target or formula has changed"
     return None
 
 
-def _agree(then: np.ndarray, now: np.ndarray) -> bool:
-    """A value that happens to lie near 0 is judged by the usual size of those in its column."""
+def _agreements(then: np.ndarray, now: np.ndarray) -> np.ndarray:
+    """By row. A value that happens to lie near 0 is judged by the usual size in its column."""
     if not len(now):
-        return True
+        return np.ones(0, bool)
     usual = np.median(np.abs(np.nan_to_num(now, posinf=0.0, neginf=0.0)), axis=0)
     near = np.isclose(then, now, _ESTIMATES_AGREE, 1e-2 * _ESTIMATES_AGREE * usual, equal_nan=True)
-    return bool(near.all())
+    return near.all(1)

@@ -41,9 +41,10 @@ from jaxlife._simulation.meaning import require_comparable, require_fittable
 from jaxlife._simulation.targets import checked_targets, true_value
 from jaxlife._solve.chunks import BatchShape
 from jaxlife._solve.external import External, as_solver
-from jaxlife._solve.minimise import is_local_search
 from jaxlife._solve.likelihood import Likelihood, Prediction
+from jaxlife._solve.minimise import is_local_search
 
+_SELDOM_SEARCHED = 2  # parameters
 MOST_CELLS = 1_000_000
 
 
@@ -127,6 +128,11 @@ class Design:
     def formulas(self) -> AbstractContextManager[None]:
         """Within this block, every family that it fits is as it was when the study began."""
         return in_force(*vars(self)["_rivals"], self.model.traces)
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether many of its samples may get a search from several starts."""
+        return len(self.model.free) > _SELDOM_SEARCHED and self.can_compile
 
     @lazy
     def quantities(self) -> list[str]:

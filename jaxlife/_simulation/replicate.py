@@ -1,6 +1,6 @@
 """The unit of a study's work: draw some replications of one cell, and fit them by every method."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -32,7 +32,6 @@ _SMALLEST_CLASS = 64
 # In multiples of a large batch: the work that repays compiling for a class of sizes, and for one.
 _SHARED_PROGRAMS, _OWN_PROGRAMS = 4, 32
 _SLOW_SPAN = 64  # replications
-_SELDOM_SEARCHED = 2  # parameters: with more, even a small study may be compiled for
 _GRIDDED = 2  # parameters: a posterior with more is as much work as a bootstrap
 
 
@@ -120,11 +119,7 @@ def is_light(design: Design) -> bool:
     is_closed_form = all(cell.draws_cheaply for cell in design.cells)
     refits = design.reps * design.inquiry.refits * design.inquiry.resamples * design.can_compile
     is_much = (_sharing(design, c).is_large or is_large(refits, c.n) for c in design.cells)
-    return is_closed_form and not (any(is_much) or _is_searched(design) or _has_bayes(design))
-
-
-def _is_searched(design: Design) -> bool:
-    return len(design.model.free) > _SELDOM_SEARCHED and design.can_compile
+    return is_closed_form and not (any(is_much) or design.is_searched or _has_bayes(design))
 
 
 class _Plan(NamedTuple):
@@ -138,10 +133,18 @@ class _Plan(NamedTuple):
 
 
 class Replicator:
-    """Computes spans of one design, from any thread. If it `has_threads`, it may start more."""
+    """Computes spans of one design, from any thread. If it `has_threads`, it may start more.
 
-    def __init__(self, design: Design, has_threads: bool = False) -> None:
-        self.design, self._plan = design, shared(self._make_plan)
+    `report` is called with a span each time that one method has fitted it.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        has_threads: bool = False,
+        report: Callable[[Span], None] = lambda _: None,
+    ) -> None:
+        self.design, self._plan, self._report = design, shared(self._make_plan), report
         # A paper's study has a span for each n, and those are too few and too unequal to share out.
         self._shares_methods = has_threads and not (_is_slow(design) or has_accelerator())
 
@@ -170,6 +173,7 @@ class Replicator:
             optimum = Optimum.solved(problems[label := labels[index]], batch, starts)
             fitted = Fitted(optimum, estimands)
             found[label] = lines_of_fits(fitted, inquiry, label, ranges, resampler)
+            self._report(span)
             return optimum.solution
 
         if self._shares_methods and labels and not batch.is_large:
@@ -191,7 +195,7 @@ class Replicator:
         likelihood, model = design.likelihood(cell), design.model
         # A study that is searched compiles the whole solver, and the panels with it.
         is_interpreted = isinstance(likelihood, FamilyLikelihood) and not (
-            large or _is_searched(design)
+            large or design.is_searched
         )
         if is_interpreted and workload.repays_compiling_panels and model.integrates_tails:
             methods = design.methods.values()

@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 from jaxlife._families.user_model import is_model
 from jaxlife._inference.problems import warn_if_single_precision
 from jaxlife._programs.memory import require_memory
-from jaxlife._programs.notice import is_watched, waiting
+from jaxlife._programs.notice import waiting
 from jaxlife._programs.settings import usual_settings
 from jaxlife._schemes.draw import MOST_SAMPLES
 from jaxlife._simulation.checkpoint import Checkpoint, Compute
@@ -18,6 +18,7 @@ from jaxlife._simulation.description import describe
 from jaxlife._simulation.design import Design, design_of
 from jaxlife._simulation.lines import Outcome
 from jaxlife._simulation.model_design import model_design_of
+from jaxlife._simulation.progress import ProgressBar
 from jaxlife._simulation.record import Record, kept_bytes
 from jaxlife._simulation.regression_design import regression_design_of
 from jaxlife._simulation.replicate import (
@@ -138,13 +139,13 @@ def study(
     _require_room(design, keep_estimates * kept_bytes(description))
     record = Record.empty(description, keep_estimates)
     folder = None if checkpoint is None else Checkpoint(checkpoint, design, description)
-    compute = _computer(design, executor, workers)
 
     with (
-        _progress_bar(design, progress) as bar,
-        waiting("simulating", (lambda _: None) if bar.disable else bar.set_postfix_str),
+        closing(ProgressBar(design, progress)) as bar,
+        waiting("simulating", bar.say),
         _saying_what_is_saved(record, folder),
     ):
+        compute = _computer(design, executor, workers, bar.add_method)
 
         def unfinished() -> Iterator[Span]:
             for span in spans(design):
@@ -153,24 +154,27 @@ def study(
                         yield piece
                     else:
                         record.add(piece, stored)
-                        bar.update(piece.size * len(design.methods))
+                        bar.add_span(piece)
 
         if folder is not None:
             folder.verify(compute)
+            bar.forget_methods()
         with closing(compute(unfinished())) as outcomes:
             for span, outcome in outcomes:
                 if folder is not None:
                     folder.write(span, outcome)
                 record.add(span, outcome)
-                bar.update(span.size * len(design.methods))
+                bar.add_span(span)
     return Study(record, design.cells)
 
 
-def _computer(design: Design, executor: Any, workers: int | None) -> Compute:
+def _computer(
+    design: Design, executor: Any, workers: int | None, report: Callable[[Span], None]
+) -> Compute:
     run: Callable[..., Outcome] = Replicator(design)
     if executor is None:
         threads = 1 if workers is None and is_light(design) else workers
-        run = Replicator(design, has_threads=threads is None)
+        run = Replicator(design, threads is None, report)
         return partial(in_threads, run, workers=threads, bytes_each=_working_bytes(design))
     if not isinstance(executor, ThreadPoolExecutor):
         import cloudpickle
@@ -227,15 +231,3 @@ def _require_room(design: Design, kept: int) -> None:
         require_memory(size, f"The {refits:,} resamples of one replication", "Lower bootstrap")
     if design.reps > MOST_SAMPLES:
         raise ValueError(f"`reps` can be at most {MOST_SAMPLES:,}. Run several seeds instead.")
-
-
-def _progress_bar(design: Design, progress: bool | None) -> Any:
-    from tqdm import tqdm
-
-    return tqdm(
-        total=design.reps * len(design.cells) * len(design.methods),
-        unit=" fits",
-        unit_scale=True,
-        leave=bool(progress),
-        disable=not (is_watched() if progress is None else progress),
-    )

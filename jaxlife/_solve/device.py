@@ -24,7 +24,6 @@ from jaxlife._solve.newton import Tuples
 from jaxlife._solve.run import Runs, Settings, Steps, Task
 from jaxlife._types import PyTree
 
-
 # A run that is held back by tails in doubt tries them again every few passes, until it ends.
 _LATE_PASSES = 8
 
@@ -36,7 +35,7 @@ class _Queue(NamedTuple):
     head: Array
     tail: Array
     progress: Array
-    """A packed row for each task: its progress, and a positive number if a late pass was in doubt."""
+    """A packed row for each task: its progress, and a number above 0 after a recent doubt."""
 
 
 @shared

@@ -5,18 +5,21 @@ Lanes run along the last axis: a vector is (size, lanes), and so is a Hessian's 
 
 from collections.abc import Callable
 from functools import cache
+from itertools import count
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlife._programs.jets import pairs, places_in_triangle
+from jaxlife._programs.notice import Progress, measured
 from jaxlife._solve.host_evaluator import HostEvaluator
 from jaxlife._solve.newton import PIVOT_NOISE, Expansion, Step, Tuples, epsilon, tiny
 from jaxlife._solve.run import Runs, Settings, Steps, Task
 from jaxlife._types import Floats
 
 _MOST_ENTRIES = 1 << 20  # of all the Hessians that are solved together
+_LANES_IN_A_TURN = 20  # a turn of the loop has a cost of its own, about that of this many lanes
 
 
 class Arrays(Tuples):
@@ -86,20 +89,25 @@ def run_on_host(
     """The runs, and how many passes each took. The tasks have a row for each lane."""
     steps, together = Steps(Arrays(), settings), max(1, _MOST_ENTRIES // tasks.start.shape[1] ** 2)
     pieces = (slice(first, first + together) for first in range(0, len(samples), together))
-    with np.errstate(all="ignore"):
-        found = [_run(evaluator, steps, samples[s], Task(*(x[s] for x in tasks))) for s in pieces]
+    with np.errstate(all="ignore"), measured() as shown:
+        found = [
+            _run(evaluator, steps, samples[s], Task(*(x[s] for x in tasks)), shown) for s in pieces
+        ]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *found) if found[1:] else found[0]
 
 
 def _run(
-    evaluator: HostEvaluator, steps: Steps, samples: np.ndarray, tasks: Task
+    evaluator: HostEvaluator, steps: Steps, samples: np.ndarray, tasks: Task, shown: Progress
 ) -> tuple[Runs, np.ndarray]:
     """A run leaves the batch as soon as it has ended."""
     task = Task(*(np.array(field.T, float, order="C") for field in tasks))
     running, progress = np.arange(len(samples)), steps.beginning(task)
     every = task = Task(task.start, task.unit, task.held if task.held.any() else None, None)
-    ended = None
-    while True:
+    ended, work = None, 0
+    for turn in count():
+        # At worst, every run that is still going takes all its steps.
+        cost = len(running) + _LANES_IN_A_TURN
+        shown.share, work = work / (work + cost * max(1, steps.settings.steps - turn)), work + cost
         points, tolerance = steps.trial_point(task, progress).T, None
         if steps.settings.rough:
             tolerance = steps.tail_tolerance(progress)
@@ -113,7 +121,9 @@ def _run(
             for whole, part in zip(*map(jax.tree.leaves, (ended, progress))):
                 whole[..., running[~going]] = part.compress(~going, -1)
         if not going.any():
-            return steps.conclude(every, ended), ended.state.iter_num
+            break
         running, task, progress = jax.tree.map(
             lambda leaf, going=going: leaf.compress(going, -1), (running, task, progress)
         )
+    assert ended is not None
+    return steps.conclude(every, ended), ended.state.iter_num

@@ -34,7 +34,12 @@ class Piece:
     """
 
     def __init__(
-        self, whole: Term, rows: np.ndarray, fixed: np.ndarray, work: int, integrates_again: bool
+        self,
+        whole: Term,
+        rows: np.ndarray,
+        fixed: np.ndarray,
+        work: int,
+        integrates_again: bool = True,
     ) -> None:
         self.rows, self._fixed, self._integrates_again = rows, fixed, integrates_again
         self.term = whole if len(rows) == whole.weight.shape[1] else whole.take(as_slice(rows))

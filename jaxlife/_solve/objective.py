@@ -378,7 +378,7 @@ class Objective:
         packed = Packed.of(self.terms)
         if self._is_in_blocks:
             terms, index = blocks.in_blocks(packed.terms(forms))
-            return solver_program(forms), *jax.device_put((Packed.of(terms), index))
+            return solver_program(forms), jax.device_put(Packed.of(terms)), jax.device_put(index)
         arrays = at_capacity(packed.arrays, self.capacity)
         return solver_program(forms), packed._replace(arrays=arrays), None
 

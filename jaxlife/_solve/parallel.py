@@ -12,6 +12,7 @@ import jax
 
 from jaxlife._data.columns import whole
 from jaxlife._programs.memory import how_many_fit
+from jaxlife._programs.notice import measured
 from jaxlife._programs.settings import usual_settings
 from jaxlife._solve.executors import in_executor
 
@@ -53,7 +54,10 @@ def in_threads(
 def in_order(function: Callable[[int], Result], length: int, bytes_each: float = 0) -> list[Result]:
     if length == 1:
         return [_run_with(jax.enable_x64.value, function, 0)]
-    results = dict(in_threads(function, range(length), None, bytes_each))
+    results: dict[int, Result] = {}
+    with measured() as shown:
+        for index, result in in_threads(function, range(length), None, bytes_each):
+            results[index], shown.share = result, (len(results) + 1) / length
     return [results[index] for index in range(length)]
 
 
