@@ -77,7 +77,7 @@ class FamilyStarts(Starts):
             where = samples, initial, self.unit(samples), 2 * self.first_steps
             likelihood = self.problem.objective(self.batch)
             if objective.is_compiled and objective.capacity > 1:
-                likelihood.meter.foresee(np.inf)  # every estimator's search shares that program
+                likelihood.foresee(np.inf)  # every estimator's search shares that program
             found.append(likelihood.run(*where).u[:, None])
         return np.hstack(found)
 

@@ -121,6 +121,11 @@ class _PanelGroup(_Group):
         return span, np.nan_to_num(span.share(z, np))
 
 
+def _over_rows(entries: np.ndarray) -> np.ndarray:
+    """Their sums. A product with ones would round a lane's by its place among the others."""
+    return np.einsum("elr->el", entries)
+
+
 def _split(samples: np.ndarray, together: int) -> Iterator[tuple[slice, Samples]]:
     """The lanes in blocks, each with its samples. A block of one sample names it only once."""
     count, together = len(samples), max(1, together)
@@ -161,7 +166,7 @@ class HostEvaluator:
         with np.errstate(all="ignore"):
             for piece, lanes, entries in self._blocks(self._groups, samples, points, tolerance):
                 if (design := piece.term.design) is None:
-                    total[:, lanes] += entries @ np.ones(entries.shape[2])
+                    total[:, lanes] += _over_rows(entries)
                 else:
                     total[:, lanes] += design.summed(points[lanes], entries, np)
         return total
@@ -180,7 +185,7 @@ class HostEvaluator:
                 wanted = np.flatnonzero(np.isfinite(total))
                 where = samples[wanted], points[wanted], np.full(len(wanted), tolerance)
                 for _, lanes, entries in self._blocks([group], *where, is_value=True):
-                    total[wanted[lanes]] += entries[0] @ np.ones(entries.shape[2])
+                    total[wanted[lanes]] += _over_rows(entries)[0]
         return total
 
     def by_row(self, samples: np.ndarray, points: np.ndarray, rows: int) -> np.ndarray:

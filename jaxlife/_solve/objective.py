@@ -39,7 +39,7 @@ from jaxlife._solve.host import run_on_host
 from jaxlife._solve.host_evaluator import HostEvaluator
 from jaxlife._solve.host_rows import USUAL_PASSES
 from jaxlife._solve.run import TAIL_TOLERANCE, Runs, Settings, Task
-from jaxlife._solve.tracing import Traced, cost_of_pass, traced_term
+from jaxlife._solve.tracing import Traced, cost_of_pass, traced_term, work_of_pass
 from jaxlife._solve.workload import Workload, WorkMeter
 from jaxlife._types import Floats, PyTree
 
@@ -108,10 +108,15 @@ class Objective:
 
     @lazy
     def meter(self) -> WorkMeter:
-        operations = sum(len(traced.circuit.nodes) for traced in self._traced)
+        work = work_of_pass(self.terms, self.workload.repays_compiling_panels)
         batches = max(1.0, self.workload.samples / row_count(self.data))
         key = None if self.workload.is_seeded or self.has_design else self._key
-        return WorkMeter(self.cost, operations, batches, key)
+        return WorkMeter(*work, batches, key)
+
+    def foresee(self, passes: float, turns: int = 0) -> None:
+        """Note work that is about to be done, which may make it worth compiling."""
+        if not self.is_large:  # whose data are not to be fetched from the device for this
+            self.meter.foresee(passes, turns)
 
     def plus(self, *terms: Term) -> "Objective":
         """With these terms added. It shares the preparation of those that it already has."""
@@ -158,7 +163,7 @@ class Objective:
         fields = start, unit + zeros, held, progress
         tasks = Task(*(canonical(field).reshape(-1, field.shape[-1]) for field in fields))
         samples = (samples + np.zeros(shape)).ravel().astype(np.int32)
-        self.meter.foresee(len(samples) * min(steps, USUAL_PASSES))
+        self.foresee(len(samples) * min(steps, USUAL_PASSES))
         backend = self._compiled if self.is_compiled else self._interpreted
         runs = backend(self._settings(steps, is_far), samples, tasks, is_trial)
         return Runs(*(field.reshape(shape + field.shape[1:]) for field in runs))

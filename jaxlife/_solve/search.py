@@ -22,7 +22,9 @@ _MANY_STARTS, _PROMISING, _ROOT_STEPS = 50, 6, 60
 # log-likelihood for each failure. The runs that went on to win were seen to trail by 0.06 at most.
 _TRIAL_STEPS, _HOPELESS, _FEW_FAILURES = 4, 0.1, 100
 _MIDDLE_STEPS, _CONTINUED = 40, 3  # after so many steps, only the best few unfinished runs go on
-_PASSES_OF_A_SEARCH = 200  # for one sample: about the fewest that were seen with three parameters
+# What a search is expected to take with three parameters: the passes for one sample, the share of
+# the samples that are not pilots and yet get one, and the turns of the loop.
+_PASSES_OF_A_SEARCH, _SHARE_SEARCHED, _TURNS = 250, 0.3, 200
 
 Examine = Callable[[np.ndarray, Runs, np.ndarray], np.ndarray]
 """It takes some samples' places, their runs by sample and start, and which of those runs are
@@ -49,7 +51,9 @@ class Search:
         self._pilots = starts.pilots(objective, samples)
         # A first run takes about 4 passes with two parameters, 10 with three, and 16 with four.
         passes = len(samples) * min(steps, self.unit.shape[1] ** 2)
-        objective.meter.foresee(passes + _PASSES_OF_A_SEARCH * self._pilots[0].sum())
+        pilots = int(self._pilots[0].sum())
+        searched = pilots and pilots + _SHARE_SEARCHED * (len(samples) - pilots)
+        objective.foresee(passes + _PASSES_OF_A_SEARCH * searched, pilots and _TURNS)
         if ready := starts.on_device(samples):
             self.first = objective.run_in_place(len(samples), *ready, steps)
         else:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlife._estimators.base import Estimator
@@ -42,6 +43,8 @@ from jaxlife._types import PyTree
 
 # With more coordinates than this, a copy of the circuit for each second derivative is too slow.
 _MOST_IN_FORWARD_MODE = 10
+# Counted as operations: reading the panels at one row, and all their code that is compiled.
+_READING_PANELS, _PANEL_OPERATIONS = 150, 500
 _LEAST_LOG_DENSITY = -600.0  # nearer underflow, its derivatives are not to be trusted
 
 
@@ -281,3 +284,21 @@ def cost_of_pass(terms: Sequence[Term]) -> float:
     cost = sum(term.weight.shape[1] * cost_of(traced_term(term.form).circuit) for term in terms)
     inner = inner_panels(terms)
     return cost + (inner and panels.node_count(inner) * cost_of(line_density(terms[0].local)))
+
+
+def work_of_pass(terms: Sequence[Term], has_compiled_panels: bool) -> tuple[float, int]:
+    """The elements that the host interprets in one pass over one sample, summed over the
+    operations; and the operations that a program would have in their place."""
+    elements, operations = 0.0, 0
+    for term in terms:
+        traced = traced_term(term.form)
+        size = len(traced.circuit.nodes)
+        # The host leaves out the rows that have no weight, such as those for ties.
+        rows = np.count_nonzero(term.weight[0])
+        elements += rows * (size * cost_of(traced.circuit) + _READING_PANELS * traced.reads_panels)
+        operations += size
+    if inner := inner_panels(terms):
+        size = len((density := line_density(terms[0].local)).nodes)
+        elements += (not has_compiled_panels) * panels.node_count(inner) * size * cost_of(density)
+        operations += size + _PANEL_OPERATIONS
+    return elements, operations

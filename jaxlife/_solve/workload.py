@@ -40,13 +40,14 @@ class Workload:
 class WorkMeter:
     """The work of minimising one batch's objective, as a share of what would repay compiling it.
 
-    Both times grow with the number of operations, so work is measured in elements for each one.
-    It is counted and not timed, so that a rerun makes the same choices.
+    Compiling an operation takes as long as interpreting it for `WORTH_COMPILING` elements. The
+    work is counted and not timed, so that a rerun makes the same choices.
     """
 
-    cost: float
-    """The elements in one pass over one sample."""
+    elements: float
+    """Those that are interpreted in one pass over one sample, summed over the operations."""
     operations: int
+    """Those that would be compiled."""
     batches: float
     """How many batches like this one will need the same program."""
     key: int | None
@@ -54,9 +55,9 @@ class WorkMeter:
     _done: float = 0.0
     _foreseen: float = 0.0
 
-    def foresee(self, passes: float) -> None:
-        """Note that this many passes are about to be made."""
-        self._foreseen = max(self._foreseen, self._done + self._share(passes, 0))
+    def foresee(self, passes: float, turns: int = 0) -> None:
+        """Note the work that is about to be done."""
+        self._foreseen = max(self._foreseen, self._done + self._share(passes, turns))
 
     def record(self, passes: float, turns: int) -> None:
         """Note the passes that were interpreted, and the turns of the loop that they took."""
@@ -70,8 +71,8 @@ class WorkMeter:
         return earlier + self.batches * max(self._done, self._foreseen) >= 1
 
     def _share(self, passes: float, turns: int) -> float:
-        own = self.operations / (self.operations + _SOLVER_OPERATIONS)
-        return (passes * self.cost * own + turns * _TURN) / WORTH_COMPILING
+        each = self.elements / (self.operations + _SOLVER_OPERATIONS)
+        return (passes * each + turns * _TURN) / WORTH_COMPILING
 
 
 def group_size(length: int) -> int:
