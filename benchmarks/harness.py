@@ -29,6 +29,8 @@ def python(*words: Any, cache: str | None = None, source: str | None = None) -> 
     """The seconds from its start to its last line, and that line. The cache is empty by default."""
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k and "BYTECODE" not in k}
     environment["XDG_CACHE_HOME"] = environment["JAXLIFE_CACHE"] = cache or new_folder()
+    # On a busy machine, the idle threads of BLAS can make a SciPy loop ten times slower.
+    environment |= dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
     if source is not None:
         environment["PYTHONPATH"] = source
     command, began, printed = (

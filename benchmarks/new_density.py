@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from harness import in_turns
+from printed import PRINTED
 from typed import TYPED
 
 METHODS, SIZES, REPS = ["mle", "lse", "wlse", "mps", "cvm", "ad"], (25, 50, 100, 200), 1000
@@ -14,19 +15,21 @@ _LOOPED = 20  # replications, from which the loop's time is extrapolated
 _MANY = 20_000
 
 
-def study(name: str) -> dict[str, Any]:
+def study(name: str, reps: int | str = REPS, search: str = "global") -> dict[str, Any]:
+    """Of a printed density and CDF, or of one of the other families by its density alone."""
     import jaxlife as jl
 
-    typed = TYPED[name]
-    summary = jl.study(typed.family("pdf"), typed.truth, SIZES, METHODS, reps=REPS).summary()
-    return {"failed": summary["failed"].mean()}
+    typed = (TYPED | PRINTED)[name]
+    family = typed.printed() if name in PRINTED else typed.family("pdf")
+    study = jl.study(family, typed.truth, SIZES, METHODS, reps=int(reps), search=search)
+    return {"failed": study.summary()["failed"].mean()}
 
 
 def study_by_scipy(name: str) -> dict[str, Any]:
-    """The loop is given the survival function in closed form, and starts at the truth."""
+    """The loop is given a tail in closed form, and starts at the truth."""
     from scipy.optimize import minimize
 
-    typed = TYPED[name]
+    typed = (TYPED | PRINTED)[name]
     start, samples = np.log(list(typed.truth.values())), [typed.samples(_LOOPED, n) for n in SIZES]
     began = time.perf_counter()
     for batch in samples:
@@ -42,7 +45,7 @@ def _objectives(typed: Any, n: int) -> list[Callable[..., float]]:
     p, weight = i / (n + 1), (n + 1) ** 2 * (n + 2) / (i * (n - i + 1))
 
     def sf(u: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return typed.sf(np, x, *np.exp(u))
+        return typed.survival(x, *np.exp(u))
 
     def anderson_darling(u: np.ndarray, x: np.ndarray) -> float:
         s = sf(u, x)

@@ -139,6 +139,13 @@ def hard() -> None:
     ours, theirs = (measure("generalized_gamma", tool) for tool in ("jaxlife", "scipy"))
     title, results = "Censored generalized gamma, 100,000 units", (ours["result"], theirs["result"])
     report(title, ours["seconds"], "SciPy's Nelder–Mead", theirs["seconds"], *results)
+    ours = measure("beta_spacings", "jaxlife")
+    for tool, peer in (("quad", "Nelder–Mead on the density"), ("scipy", "the same on the CDF")):
+        theirs = measure("beta_spacings", tool)
+        times = ours["seconds"], peer, theirs["seconds"]
+        report("A beta with free ends, by spacings", *times, ours["result"], theirs["result"])
+    ours = measure("discounted_life")
+    report("An average of a beta-geometric", ours["seconds"], "its first fit", ours["fit"])
     if source := released_source():
         ours, theirs = measure("mcdonald", 7), measure("mcdonald", 2, source=source)
         for state, own, other in (("first call", 0, 0), ("second call", 1, 1), ("compiled", -1, 1)):
