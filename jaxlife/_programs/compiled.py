@@ -29,7 +29,7 @@ class Program:
     """A function that is compiled once for each input shape, however many threads ask.
 
     `purpose` tells a user who is waiting what is being compiled. A `brief` program is one whose
-    running time does not matter beside its compiling time.
+    compiling time matters more than its running time.
     """
 
     def __init__(self, function: Callable[..., Any], purpose: str, brief: bool = False) -> None:

@@ -23,9 +23,9 @@ from jaxlife._types import Floats
 
 SAMPLES = 2048
 """The fewest samples, and runs, that such a program has room for. A study's batch has no more."""
-_ROWS = 32  # in a block: enough to fill a processor's vectors, and few enough to waste little
-_BLOCKS = 8192  # the fewest that there is room for, which is as many as a study's batch can fill
-_TOGETHER = 32  # blocks in one turn of the loop, whose intermediate values then stay in the cache
+_ROWS = 16  # in a block: enough to fill a processor's vectors, and few enough to waste little
+_BLOCKS = 16384  # the fewest that there is room for: as many as a study's batch can fill
+_TOGETHER = 128  # blocks in one turn of the loop, whose intermediate values then stay in the cache
 
 
 class Stretches(NamedTuple):

@@ -39,7 +39,7 @@ class _Queue(NamedTuple):
 
 
 @shared
-def solver_program(forms: tuple[Form, ...]) -> Program:
+def solver_program(forms: tuple[Form, ...], is_in_blocks: bool) -> Program:
     """It returns the runs, and which of them the host must continue.
 
     A pass whose tails are in doubt is a failed step, which does no harm to a run that goes on to a
@@ -58,7 +58,8 @@ def solver_program(forms: tuple[Form, ...]) -> Program:
         (rows, tasks), width = table, lanes(evaluator.length, row_count(packed.arrays))
         return run_on_device(evaluator, Settings(*settings), count, rows, tasks, width)
 
-    return Program(solve, f"the solver for {forms[0].local.family.__name__}")
+    # Work in blocks is of a size at which compiling is much of the wait.
+    return Program(solve, f"the solver for {forms[0].local.family.__name__}", brief=is_in_blocks)
 
 
 def run_on_device(

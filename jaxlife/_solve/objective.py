@@ -380,12 +380,12 @@ class Objective:
             term.form._replace(is_accurate=is_sure and traced.is_quick)
             for term, traced in zip(self.terms, self._traced)
         )
-        packed = Packed.of(self.terms)
+        packed, program = Packed.of(self.terms), solver_program(forms, self._is_in_blocks)
         if self._is_in_blocks:
             terms, index = blocks.in_blocks(packed.terms(forms))
-            return solver_program(forms), jax.device_put(Packed.of(terms)), jax.device_put(index)
+            return program, jax.device_put(Packed.of(terms)), jax.device_put(index)
         arrays = at_capacity(packed.arrays, self.capacity)
-        return solver_program(forms), packed._replace(arrays=arrays), None
+        return program, packed._replace(arrays=arrays), None
 
 
 @dataclass(frozen=True)
