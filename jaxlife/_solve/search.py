@@ -22,9 +22,6 @@ _MANY_STARTS, _PROMISING, _ROOT_STEPS = 50, 6, 60
 # log-likelihood for each failure. The runs that went on to win were seen to trail by 0.06 at most.
 _TRIAL_STEPS, _HOPELESS, _FEW_FAILURES = 4, 0.1, 100
 _MIDDLE_STEPS, _CONTINUED = 40, 3  # after so many steps, only the best few unfinished runs go on
-# What a search is expected to take with three parameters: the passes for one sample, the share of
-# the samples that are not pilots and yet get one, and the turns of the loop.
-_PASSES_OF_A_SEARCH, _SHARE_SEARCHED, _TURNS = 250, 0.3, 200
 
 Examine = Callable[[np.ndarray, Runs, np.ndarray], np.ndarray]
 """It takes some samples' places, their runs by sample and start, and which of those runs are
@@ -48,12 +45,7 @@ class Search:
         self._keeps_every_optimum = keeps_every_optimum
         self.objective, self.starts, self.samples, self.check = objective, starts, samples, check
         self.unit, steps = starts.unit(samples), starts.first_steps
-        self._pilots = starts.pilots(objective, samples)
-        # A first run takes about 4 passes with two parameters, 10 with three, and 16 with four.
-        passes = len(samples) * min(steps, self.unit.shape[1] ** 2)
-        pilots = int(self._pilots[0].sum())
-        searched = pilots and pilots + _SHARE_SEARCHED * (len(samples) - pilots)
-        objective.foresee(passes + _PASSES_OF_A_SEARCH * searched, pilots and _TURNS)
+        objective.foresee(*starts.expected_work(objective, samples))
         if ready := starts.on_device(samples):
             self.first = objective.run_in_place(len(samples), *ready, steps)
         else:
@@ -65,7 +57,7 @@ class Search:
         """Search the unsettled, suspect and pilot samples, and then any others that need it."""
         objective, starts, first = self.objective, self.starts, self.first
         is_hard = is_unsettled | starts.suspects(objective, first)
-        is_pilot, group = self._pilots
+        is_pilot, group = starts.pilots(objective, self.samples)
 
         def finders(chosen: np.ndarray) -> np.ndarray:
             if not len(places := np.flatnonzero(chosen)):

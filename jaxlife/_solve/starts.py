@@ -11,6 +11,9 @@ from jaxlife._solve.objective import Objective
 from jaxlife._solve.run import Runs
 
 SEARCH_STEPS = 400
+# What was seen for families of three parameters: the passes of one sample's search, and the share
+# of the other samples that follow the pilots; the passes of a local fit; and the loop's turns.
+_PASSES_OF_A_SEARCH, _SHARE_SEARCHED, _PASSES_ALONE, _TURNS = 250, 0.3, 40, 200
 
 
 class Starts:
@@ -63,6 +66,12 @@ class Starts:
         """
         return np.zeros(len(samples), bool), np.zeros(len(samples), int)
 
+    def expected_work(self, objective: Objective, samples: np.ndarray) -> tuple[float, int]:
+        """The passes and the turns of the loop that lie ahead, if they are more than usual."""
+        if not (pilots := int(self.pilots(objective, samples)[0].sum())):
+            return 0, 0
+        return _PASSES_OF_A_SEARCH * (pilots + _SHARE_SEARCHED * (len(samples) - pilots)), _TURNS
+
 
 class FirstStart(Starts):
     """For a local search: the first of some starts, and the others only if that one is no use."""
@@ -91,6 +100,10 @@ class FirstStart(Starts):
 
     def others(self, objective: Objective, samples: np.ndarray) -> np.ndarray:
         return np.empty((len(samples), 0, len(self.redundant)))
+
+    def expected_work(self, objective: Objective, samples: np.ndarray) -> tuple[float, int]:
+        passes, turns = self._starts.expected_work(objective, samples)
+        return min(passes, _PASSES_ALONE * len(samples)), turns
 
     def wider(self, samples: np.ndarray) -> np.ndarray:
         both = self._starts.several(samples), self._starts.wider(samples)
