@@ -5,6 +5,7 @@ python benchmarks/checks.py [--quick]
 The checks are timed inside the one process, so a machine's drift does not blur their share.
 """
 
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -20,24 +21,29 @@ NAMES = list(TYPED)
 def with_checks_timed(work: Callable[[Any], object]) -> dict[str, Any]:
     """The processor's seconds in the checks, and in the whole process."""
     import jaxlife as jl
+    from jaxlife._families.verification import Verifier
     from jaxlife._inference import optimum, result
     from jaxlife._programs.traces import Traces
 
-    spent = [0.0]
+    spent, thread = [0.0], threading.local()
 
     def time_calls(owner: object, name: str) -> None:
         function = getattr(owner, name)
 
         def timed(*args: object) -> object:
-            began = time.thread_time()
+            if getattr(thread, "is_checking", False):
+                return function(*args)
+            thread.is_checking, began = True, time.thread_time()
             found = function(*args)
-            spent[0] += time.thread_time() - began
+            thread.is_checking, spent[0] = False, spent[0] + time.thread_time() - began
             return found
 
         setattr(owner, name, timed)
 
     for place in ((optimum, "needs_mending"), (result, "findings_at"), (Traces, "is_current")):
         time_calls(*place)
+    for name in ("evaluate", "has_failed", "_exact_on_host"):  # tracing, running and mending
+        time_calls(Verifier, name)
     warnings.simplefilter("ignore")  # two of the families have no estimate on the fans
     work(jl)
     return {"checks": spent[0], "whole": time.process_time()}

@@ -110,6 +110,15 @@ class FamilyLaw(NamedTuple):
     def checked(self) -> "FamilyLaw":
         return FamilyLaw(self.dist._of(self.dist.params.values()))
 
+    @property
+    def unchecked(self) -> "FamilyLaw":
+        return FamilyLaw(self.dist._unchecked)
+
+    @property
+    def integrates_a_users_formula(self) -> bool:
+        """If so, its checks run at every node of a quadrature, and are most of its cost."""
+        return self.dist._holds_code and self.integrates_anywhere
+
     def floored(self, x: Array) -> Array:
         """The last possible lifetime up to x."""
         return jnp.floor(x) if self.support.is_discrete else x

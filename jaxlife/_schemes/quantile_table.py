@@ -20,6 +20,9 @@ from jaxlife._schemes.counts import tabulated_counts
 TABLE_NODES, TABLE_REACH = 2049, float(np.arcsinh(60.0))
 _CUBIC_ERROR = 3 / 128  # times the fourth difference
 _TABLE_TOLERANCE = 1e-7  # in the CDF of the draws, which it would take 1e14 of them to show
+# The quick quantiles serve if the checked ones agree at every 32nd node that a draw could reach.
+# An error between two of those would show as a jump.
+_CHECKED_STEP, _CHECKED_REACH, _SAME = 32, 30.0, 1e-11
 
 
 @jax.tree_util.register_dataclass
@@ -52,11 +55,21 @@ def quickest(dist: Family, cache_key: object) -> Any:
         return tabulated_counts(law)
     if not law.support.is_plain:
         return law
+    if law.integrates_a_users_formula:
+        heights = map_on_host(quantile_height, law.unchecked, logits)
+        some = np.flatnonzero(np.abs(logits) < _CHECKED_REACH)[::_CHECKED_STEP]
+        checked = map_on_host(quantile_height, law, logits[some])
+        if np.allclose(heights[some], checked, _SAME, _SAME) and _is_smooth(heights, logits):
+            return QuantileTable(heights, law.support)
     heights = map_on_host(quantile_height, law, logits)
+    return QuantileTable(heights, law.support) if _is_smooth(heights, logits) else law
+
+
+def _is_smooth(heights: np.ndarray, logits: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
         slips = _CUBIC_ERROR * np.abs(np.diff(heights, 4)) / np.gradient(heights)[2:-2]
         errors = np.fmin(slips, 1.0) * np.gradient(1 / (1 + np.exp(-logits)))[2:-2]
-    return QuantileTable(heights, law.support) if errors.max() < _TABLE_TOLERANCE else law
+    return bool(errors.max() < _TABLE_TOLERANCE)
 
 
 def quantile_height(law: FamilyLaw, logit: Array) -> Array:
