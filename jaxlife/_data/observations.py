@@ -63,6 +63,7 @@ class Observations(NamedTuple):
         return tuple(filter(None, self[:4]))
 
 
+_QUICKLY_COPIED = 1024  # elements: asking for an address takes longer than copying fewer
 _ALIGNMENT = 64  # bytes
 TILE = 4096
 """Compiled code takes a longer column in pieces of this length, which stay in the cache."""
@@ -82,6 +83,8 @@ def padded_length(length: int, alone: bool = False) -> int:
 
 def aligned(shape: tuple[int, int]) -> np.ndarray:
     """An empty array at an address from which XLA on a CPU reads without making a copy."""
+    if shape[0] * shape[1] < _QUICKLY_COPIED:
+        return np.empty(shape)
     room = np.empty(shape[0] * shape[1] + _ALIGNMENT // 8)
     return room[-room.ctypes.data % _ALIGNMENT // 8 :][: shape[0] * shape[1]].reshape(shape)
 

@@ -99,7 +99,8 @@ class Term:
         )
 
     def take(self, rows: np.ndarray | slice) -> "Term":
-        taken = self.map(lambda array: array[:, rows])
+        # Indexing by an array would leave each sample's rows far apart in memory.
+        taken = self.map(lambda x: x[:, rows] if isinstance(rows, slice) else x.take(rows, 1))
         return taken if self.design is None else replace(taken, design=self.design.take(rows))
 
     def thinned(self, most: int) -> "Term":

@@ -105,14 +105,16 @@ def _error(total: Array, hazard: Law, y: Array) -> Array:
 def _adaptively(hazard: _Hazard, x: Array) -> tuple[Array, Array]:
     """For a hazard whose shape the fixed rule cannot follow, such as one with a heavy tail."""
 
-    def integral(hazard: _Hazard, end: Array) -> tuple[Array, Array]:
+    def integral(hazard: _Hazard, end: Array) -> Array:
         along = Continued.of(hazard, Line(hazard.ends[0], end))
         panels = adaptive.integrate(along.integrand, 1, -jnp.inf)
         error = stop_gradient(panels.relative_error[0])
         doubt = jnp.where(error < ACCURACY, 0.0, jnp.nan)
-        return panels.scale[0] + jnp.log(panels.value[0].sum()) + doubt, error
+        # As one array, since JAX cannot batch the derivative of a second result that has none.
+        return jnp.stack([panels.scale[0] + jnp.log(panels.value[0].sum()) + doubt, error])
 
-    return for_each(integral, hazard, x)
+    both = for_each(integral, hazard, x)
+    return both[..., 0], both[..., 1]
 
 
 def _piece_by_piece(dist: Any, x: Array) -> Array:

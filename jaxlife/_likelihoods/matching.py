@@ -72,7 +72,7 @@ def starts(table: StartTable, samples: Outline, count: int = 1) -> tuple[np.ndar
     One start is the best match. Several come from separate parts of the table.
     """
     thinnings, _, level = _distinct(samples.thinning)
-    guide = Guide.of(table, thinnings)
+    guide = _host_guide(table, tuple(thinnings.tolist()))
     with np.errstate(all="ignore"):
         spread, centre = _rounded(guide, samples, np)
         steps = np.nan_to_num(spread * _SPREAD_STEPS, posinf=1e9)
@@ -121,6 +121,9 @@ def _matched(guide: Guide, batch: Batch, support: Range) -> tuple[Outline, Any, 
     chosen = _nearest(guide, samples.thinning, *_rounded(guide, samples, jnp), 1, jnp)
     start, unit = _moved(guide, samples.thinning, samples, chosen, jnp)
     return samples, start[:, 0], unit[:, 0]
+
+
+_host_guide = shared(Guide.of)
 
 
 @shared

@@ -53,7 +53,8 @@ def outline(batch: Batch, support: Range) -> Outline:
         failed = batch.failed[:, 0]
         thinning, centre, log_spread = _summary(kinds, failed, batch.n[:, 0], xp)
     fields = thinning, centre, log_spread, failed
-    return Outline(*(xp.broadcast_to(field, max(batch.size, len(centre))) for field in fields))
+    size = max(batch.size, len(centre))
+    return Outline(*(x if len(x) == size else xp.broadcast_to(x, size) for x in fields))
 
 
 def cloud_outline(cloud: Cloud, support: Range) -> Outline:

@@ -41,10 +41,11 @@ class Piece:
         work: int,
         integrates_again: bool = True,
     ) -> None:
-        self.rows, self._fixed, self._integrates_again = rows, fixed, integrates_again
+        self.rows, self._integrates_again = rows, integrates_again
         self.term = whole if len(rows) == whole.weight.shape[1] else whole.take(as_slice(rows))
         self.traced, self._weight = traced_term(whole.form), np.asarray(self.term.weight, float)
         self._form, self._leaves = whole.form, list(map(canonical, self.term.leaves))
+        self._known = _known(whole, fixed)
         with np.errstate(all="ignore"):
             self._logs = [np.log(self._leaves[index]) for index in self.traced.logged]
         cost = cost_of(self.traced.circuit)
@@ -61,7 +62,7 @@ class Piece:
         `quick` holds the tolerance for the tails, and any panels' tails.
         """
         weight, *logs = _of_samples([self._weight, *self._logs], samples)
-        inputs = _inputs(self.term, self._fixed, points, _of_samples(self._leaves, samples))
+        inputs = _inputs(self.term, self._known, points, _of_samples(self._leaves, samples))
         every = [*inputs, *quick[: len(quick) * self.traced.is_quick], *logs]
         circuit = value_of(self.traced.circuit) if is_value else self.traced.circuit
         shape = len(circuit.outputs), len(points), len(self.rows)
@@ -111,7 +112,7 @@ def read(
 
     The term has a sample for each lane, or one for all.
     """
-    inputs = _inputs(term, fixed, points, list(map(canonical, term.leaves)))
+    inputs = _inputs(term, _known(term, fixed), points, list(map(canonical, term.leaves)))
     return np.array(interpret(part or plain_term(term.form), inputs))
 
 
@@ -119,13 +120,19 @@ def _of_samples(arrays: Sequence[np.ndarray], samples: Samples) -> Inputs:
     return [array if len(array) == 1 else array[samples] for array in arrays]
 
 
-def _inputs(term: Term, fixed: np.ndarray, points: np.ndarray, leaves: Inputs) -> Inputs:
-    """The interpreter takes the lane and the row as the last two axes."""
+def _known(term: Term, fixed: np.ndarray) -> Inputs:
     assert term.local is not None
-    local = points.T[..., None] if term.design is None else term.design.local(points, np)
-    known = canonical(fixed[: len(term.local.known)]).reshape(-1, 1, 1)
-    row = (x if x.ndim == 2 else np.moveaxis(x, (0, 1), (-2, -1)) for x in leaves)
-    return [*map(canonical, local), *known, *row]
+    return list(canonical(fixed[: len(term.local.known)]).reshape(-1, 1, 1))
+
+
+def _inputs(term: Term, known: Inputs, points: np.ndarray, leaves: Inputs) -> Inputs:
+    """The interpreter takes the lane and the row as the last two axes."""
+    if term.design is None:
+        local = list(canonical(points).T[..., None])
+    else:
+        local = list(map(canonical, term.design.local(points, np)))
+    row = [x if x.ndim == 2 else np.moveaxis(x, (0, 1), (-2, -1)) for x in leaves]
+    return [*local, *known, *row]
 
 
 def _fill(

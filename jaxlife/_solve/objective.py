@@ -26,6 +26,7 @@ from jaxlife._programs.mapping import (
     Mapped,
     at_capacity,
     in_slots,
+    longest_row,
     row_count,
     take_rows,
 )
@@ -88,8 +89,11 @@ class Objective:
 
         That is worth it for one sample, unless it is long and could be compiled.
         """
-        is_short = max(term.weight.shape[1] for term in self.terms) <= TILE
-        return self.capacity == 1 == self.workload.samples and (is_short or self.has_design)
+        if not self.capacity == 1 == self.workload.samples:
+            return False
+        if not self.extra and longest_row(self.data) <= TILE:  # which is known without the terms
+            return True
+        return max(term.weight.shape[1] for term in self.terms) <= TILE or self.has_design
 
     @property
     def is_compiled(self) -> bool:
@@ -115,7 +119,9 @@ class Objective:
 
     def foresee(self, passes: float, turns: int = 0) -> None:
         """Note work that is about to be done, which may make it worth compiling."""
-        if not self.is_large:  # whose data are not to be fetched from the device for this
+        if (
+            passes and not self.is_large
+        ):  # whose data are not to be fetched from the device for this
             self.meter.foresee(passes, turns)
 
     def plus(self, *terms: Term) -> "Objective":

@@ -289,15 +289,16 @@ def cost_of_pass(terms: Sequence[Term]) -> float:
 def work_of_pass(terms: Sequence[Term], has_compiled_panels: bool) -> tuple[float, int]:
     """The elements that the host interprets in one pass over one sample, summed over the
     operations; and the operations that a program would have in their place."""
-    elements, operations = 0.0, 0
+    elements, operations, reads_panels = 0.0, 0, False
     for term in terms:
         traced = traced_term(term.form)
         size = len(traced.circuit.nodes)
         # The host leaves out the rows that have no weight, such as those for ties.
         rows = np.count_nonzero(term.weight[0])
         elements += rows * (size * cost_of(traced.circuit) + _READING_PANELS * traced.reads_panels)
-        operations += size
-    if inner := inner_panels(terms):
+        operations, reads_panels = operations + size, reads_panels or traced.reads_panels
+    if reads_panels:
+        inner = inner_panels(terms)
         size = len((density := line_density(terms[0].local)).nodes)
         elements += (not has_compiled_panels) * panels.node_count(inner) * size * cost_of(density)
         operations += size + _PANEL_OPERATIONS
