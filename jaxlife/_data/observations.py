@@ -1,5 +1,6 @@
 """Samples laid out for compiled code: one padded block for each kind of observation."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -96,7 +97,7 @@ def scatter(owner: np.ndarray, samples: int, *columns: np.ndarray, alone: bool) 
     width = padded_length(longest, alone)
     even = longest * samples == len(owner)
     filled = np.s_[:, :longest] if even else np.arange(width) < lengths[:, None]
-    firsts = np.minimum(np.cumsum(lengths) - lengths, len(owner) - 1)
+    firsts = np.minimum(lengths.cumsum() - lengths, len(owner) - 1)
     matrices = []
     for values in columns:
         matrix = aligned((samples, width))
@@ -124,8 +125,9 @@ def pack(
         keys, weight = [values[chosen] for values in (owner, *columns)], mass[chosen]
         if name != "exact":
             # Units censored together cost one evaluation.
-            changes = np.any([key[1:] != key[:-1] for key in keys], axis=0)
-            firsts = np.flatnonzero(np.append(True, changes))
+            is_first = np.ones(len(weight), bool)
+            is_first[1:] = reduce(np.logical_or, (key[1:] != key[:-1] for key in keys))
+            (firsts,) = is_first.nonzero()
             keys, weight = [key[firsts] for key in keys], np.add.reduceat(weight, firsts)
         matrices = scatter(keys[0], samples, *keys[1:], weight, alone=alone)
         return jax.tree.unflatten(structure, matrices)

@@ -26,11 +26,14 @@ _FLAT, _ROUNDING = 1e-6, 1e-12  # of the largest curvature: a smaller one is non
 def covariances(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray:
     size = solution.u.shape[1]
     result = np.full((batch.size, size, size), np.nan)
-    is_irregular = (solution.divergence[..., None] == IRREGULAR).any((1, 2))
-    is_cornered = is_irregular & ~(solution.divergence == KINK).any(1)
-    if is_cornered.any() and batch.weighting is None and uses_hessian(problem.estimator):
-        result[is_cornered] = _beside_corners(solution, is_cornered)
-    converged = np.flatnonzero((solution.status == Status.CONVERGED) & ~is_irregular)
+    is_regular = solution.status == int(Status.CONVERGED)
+    if solution.divergence.any():
+        is_irregular = np.isin(solution.divergence, IRREGULAR).any(1)
+        is_cornered = is_irregular & ~(solution.divergence == KINK).any(1)
+        if is_cornered.any() and batch.weighting is None and uses_hessian(problem.estimator):
+            result[is_cornered] = _beside_corners(solution, is_cornered)
+        is_regular &= ~is_irregular
+    converged = np.flatnonzero(is_regular)
     for objective, samples in problem.objectives(batch, converged) if len(converged) else ():
         if uses_hessian(objective.estimator) or batch.weighting is not None:
             hessians = curvatures(objective, samples, solution)
@@ -88,18 +91,20 @@ def _is_narrow(hessians: np.ndarray, inverses: np.ndarray) -> np.ndarray:
     return ~(inflation < 1 / NARROW).all(1)
 
 
-def narrow_root(problem: Problem, batch: Batch, solution: Solution) -> np.ndarray | None:
+def narrow_root(
+    problem: Problem, batch: Batch, solution: Solution, covariance: np.ndarray
+) -> np.ndarray | None:
     """For one estimate in a narrow valley, R such that R R' is the covariance.
 
     The variance of a function across the valley is lost in the covariance, and kept in R.
     """
     if solution.status[0] != Status.CONVERGED or not uses_hessian(problem.estimator.minimised):
         return None
-    if batch.weighting is not None or np.isin(solution.divergence, IRREGULAR).any():
+    if batch.weighting is not None or set(IRREGULAR) & set(solution.divergence[0].tolist()):
         return None
     objective, rows = next(problem.objectives(batch, np.arange(1)))
     hessians = curvatures(objective, rows, solution)
-    if not _is_narrow(hessians, inverse(hessians))[0]:
+    if not _is_narrow(hessians, covariance)[0]:
         return None
     return _turned_root(objective, 0, hessians[0], solution)
 

@@ -193,7 +193,7 @@ class Optimum:
     def _narrow_root(self) -> np.ndarray | None:
         if self.batch.capacity > 1 or isinstance(self.problem.estimator, Summarising):
             return None
-        return covariance.narrow_root(self.problem, self.batch, self.solution)
+        return covariance.narrow_root(self.problem, self.batch, self.solution, self.covariance)
 
     @property
     def _flat_directions(self) -> np.ndarray:

@@ -75,7 +75,7 @@ def starts(table: StartTable, samples: Outline, count: int = 1) -> tuple[np.ndar
     guide = _host_guide(table, tuple(thinnings.tolist()))
     with np.errstate(all="ignore"):
         spread, centre = _rounded(guide, samples, np)
-        steps = np.nan_to_num(spread * _SPREAD_STEPS, posinf=1e9)
+        steps = np.where(np.isinf(spread), 1e9, spread * _SPREAD_STEPS)
         keys = steps * len(thinnings) + level + 1j * centre
         _, first, index = _distinct(keys)
         chosen = _nearest(guide, level[first], spread[first], centre[first], count, np)[index]

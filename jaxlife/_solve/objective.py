@@ -97,32 +97,14 @@ class Objective:
 
     @property
     def is_compiled(self) -> bool:
-        if not self._can_compile:
-            return False
         if has_accelerator():
-            return True
-        if self.has_design:  # NumPy's matrix products are as quick as XLA's
-            return False
-        if self._has_moving_panels:  # which only the host lays out anew at each point
-            return False
-        if self.capacity == 1 and self._quick_columns > _MOST_ACCURATE_ALONE:
-            # Somewhere among so many, a quick tail gives out, and only the host mends that row.
-            return False
-        return self.is_large or self.meter.repays_compiling
-
-    @lazy
-    def meter(self) -> WorkMeter:
-        work = work_of_pass(self.terms, self.workload.repays_compiling_panels)
-        batches = max(1.0, self.workload.samples / row_count(self.data))
-        key = None if self.workload.is_seeded or self.has_design else self._key
-        return WorkMeter(*work, batches, key)
+            return self._can_compile
+        return self._may_compile and (self.is_large or self._meter.repays_compiling)
 
     def foresee(self, passes: float, turns: int = 0) -> None:
         """Note work that is about to be done, which may make it worth compiling."""
-        if (
-            passes and not self.is_large
-        ):  # whose data are not to be fetched from the device for this
-            self.meter.foresee(passes, turns)
+        if passes and not self.is_large and self._may_compile:
+            self._meter.foresee(passes, turns)
 
     def plus(self, *terms: Term) -> "Objective":
         """With these terms added. It shares the preparation of those that it already has."""
@@ -258,7 +240,8 @@ class Objective:
         evaluator = self._trial_host if is_trial else self._host
         with TAKING_TURNS:
             runs, passes = run_on_host(evaluator, settings, samples, tasks)
-        self.meter.record(passes.sum(), passes.max())
+        if self._may_compile and not self.is_large:
+            self._meter.record(passes.sum(), passes.max())
         return runs
 
     def _compiled(
@@ -352,6 +335,22 @@ class Objective:
     def _has_moving_panels(self) -> bool:
         reads_panels = any(traced.reads_panels for traced in self._traced)
         return reads_panels and self.likelihood.model.support.moves
+
+    @lazy
+    def _meter(self) -> WorkMeter:
+        measure = partial(work_of_pass, self.terms, self.workload.repays_compiling_panels)
+        batches = max(1.0, self.workload.samples / row_count(self.data))
+        return WorkMeter(measure, batches, None if self.workload.is_seeded else self._key)
+
+    @lazy
+    def _may_compile(self) -> bool:
+        """Whether enough work would make it quicker to compile it for a CPU."""
+        if self.has_design or not self._can_compile:  # NumPy's products are as quick as XLA's
+            return False
+        if self._has_moving_panels:  # which only the host lays out anew at each point
+            return False
+        # Somewhere among so many, a quick tail gives out, and only the host mends that row.
+        return not (self.capacity == 1 and self._quick_columns > _MOST_ACCURATE_ALONE)
 
     @lazy
     def _can_compile(self) -> bool:

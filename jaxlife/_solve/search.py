@@ -67,9 +67,8 @@ class Search:
             )
             return places[examine(places, *self.explore(places, points))]
 
-        found = finders(is_hard | is_pilot)
-        if len(found):
-            finders(~(is_hard | is_pilot) & np.isin(group, group[found]))
+        if (is_first := is_hard | is_pilot).any() and len(found := finders(is_first)):
+            finders(~is_first & np.isin(group, group[found]))
 
     def explore(self, places: np.ndarray, points: np.ndarray) -> tuple[Runs, np.ndarray]:
         """A run from each point, and whether it is degenerate."""

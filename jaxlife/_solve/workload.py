@@ -1,8 +1,10 @@
 """How many samples make a batch, and whether there is enough work to compile for."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from jaxlife._programs.memo import lazy
 from jaxlife._programs.routines import CALL_OVERHEAD, WORTH_COMPILING, has_accelerator
 
 # Interpreting a Newton step for a sample costs about as much as a pass over this many units.
@@ -44,10 +46,9 @@ class WorkMeter:
     work is counted and not timed, so that a rerun makes the same choices.
     """
 
-    elements: float
-    """Those that are interpreted in one pass over one sample, summed over the operations."""
-    operations: int
-    """Those that would be compiled."""
+    measure: Callable[[], tuple[float, int]]
+    """It gives the elements that are interpreted in one pass over one sample, summed over the
+    operations; and the operations that would be compiled."""
     batches: float
     """How many batches like this one will need the same program."""
     key: int | None
@@ -57,7 +58,8 @@ class WorkMeter:
 
     def foresee(self, passes: float, turns: int = 0) -> None:
         """Note the work that is about to be done."""
-        self._foreseen = max(self._foreseen, self._done + self._share(passes, turns))
+        if self._earlier < 1:
+            self._foreseen = max(self._foreseen, self._done + self._share(passes, turns))
 
     def record(self, passes: float, turns: int) -> None:
         """Note the passes that were interpreted, and the turns of the loop that they took."""
@@ -67,12 +69,19 @@ class WorkMeter:
 
     @property
     def repays_compiling(self) -> bool:
-        earlier = 0.0 if self.key is None else _EARLIER_WORK[self.key] - self._done
-        return earlier + self.batches * max(self._done, self._foreseen) >= 1
+        return self._earlier + self.batches * max(self._done, self._foreseen) >= 1
+
+    @property
+    def _earlier(self) -> float:
+        return 0.0 if self.key is None else _EARLIER_WORK[self.key] - self._done
+
+    @lazy
+    def _pass(self) -> float:
+        elements, operations = self.measure()
+        return elements / (operations + _SOLVER_OPERATIONS)
 
     def _share(self, passes: float, turns: int) -> float:
-        each = self.elements / (self.operations + _SOLVER_OPERATIONS)
-        return (passes * each + turns * _TURN) / WORTH_COMPILING
+        return (passes * self._pass + turns * _TURN) / WORTH_COMPILING
 
 
 def group_size(length: int) -> int:
