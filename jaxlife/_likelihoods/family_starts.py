@@ -24,6 +24,9 @@ from jaxlife._solve.starts import Starts
 _SUSPECT_CONDITIONING = 1e-3
 _PILOTS = 96  # in each group of samples, for a family that may have several optima
 _MOST_PILOTED = 4  # parameters: with more, most samples have a second optimum, so all are searched
+# What was seen with three parameters: the passes of one sample's search, the share of the samples
+# that follow the pilots, and the turns of the loop.
+_PASSES_OF_A_SEARCH, _SHARE_SEARCHED, _TURNS = 250, 0.3, 200
 
 
 @dataclass(eq=False)
@@ -97,6 +100,12 @@ class FamilyStarts(Starts):
     def pilots(self, objective: Objective, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         group, place = np.divmod(samples, self.batch.capacity // self.batch.groups)
         return (place < _PILOTS) & self._may_have_several_optima(objective), group
+
+    def expected_work(self, objective: Objective, samples: np.ndarray) -> tuple[float, int]:
+        if not self._may_have_several_optima(objective):
+            return 0, 0
+        pilots = self.pilots(objective, samples)[0].sum()
+        return _PASSES_OF_A_SEARCH * (pilots + _SHARE_SEARCHED * (len(samples) - pilots)), _TURNS
 
     def _may_have_several_optima(self, objective: Objective) -> bool:
         model = self.problem.model

@@ -7,7 +7,6 @@ compiling it for XLA. Both backends take the same steps, and agree to rounding.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import jax
@@ -17,7 +16,6 @@ from jax import Array
 from jaxlife._data.observations import TILE
 from jaxlife._estimators.base import Estimator
 from jaxlife._estimators.terms import Term
-from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parameters import ParameterMap
 from jaxlife._programs.compiled import Program
 from jaxlife._programs.interpreter import TAKING_TURNS
@@ -33,9 +31,10 @@ from jaxlife._programs.mapping import (
 from jaxlife._programs.memo import lazy, shared
 from jaxlife._programs.routines import WORTH_COMPILING, canonical, has_accelerator
 from jaxlife._solve import blocks
-from jaxlife._solve.designs import Image, LinearPredictors, Reparameterised
+from jaxlife._solve.designs import LinearPredictors
 from jaxlife._solve.device import solver_program
 from jaxlife._solve.device_evaluator import Packed, values_at_points
+from jaxlife._solve.frames import turned
 from jaxlife._solve.host import run_on_host
 from jaxlife._solve.host_evaluator import HostEvaluator
 from jaxlife._solve.host_rows import USUAL_PASSES
@@ -289,20 +288,7 @@ class Objective:
         return self._turned(self.likelihood.terms(self.estimator, self.data))
 
     def _turned(self, terms: Sequence[Term]) -> list[Term]:
-        """Without a design, the frame is traced, so derivatives are taken along its own axes."""
-        if self.frame is None:
-            return list(terms)
-        origin, axes = self.frame
-
-        def turn(points: Floats, _: ModuleType) -> Image:
-            return Image(origin + points @ axes.T, axes[None])
-
-        return [
-            replace(term, design=Reparameterised(turn, term.design))
-            if term.design
-            else replace(term, local=_Turned(term.form.local.family, (), term.form.local))
-            for term in terms
-        ]
+        return list(terms) if self.frame is None else turned(terms, *self.frame)
 
     @lazy
     def _fixed(self) -> np.ndarray:
@@ -391,33 +377,6 @@ class Objective:
             return program, jax.device_put(Packed.of(terms)), jax.device_put(index)
         arrays = at_capacity(packed.arrays, self.capacity)
         return program, packed._replace(arrays=arrays), None
-
-
-@dataclass(frozen=True)
-class _Turned(ParameterMap):
-    """Another map at u = origin + axes @ v. Both follow the fixed values, and are traced."""
-
-    inner: ParameterMap
-
-    def __post_init__(self) -> None:
-        vars(self).update(free=self.inner.free, traces=self.inner.traces)
-
-    has_covariates = property(lambda self: self.inner.has_covariates)  # type: ignore[assignment]
-    integrates_tails = property(lambda self: self.inner.integrates_tails)
-    gives_one_tail = property(lambda self: self.inner.gives_one_tail)
-
-    @property
-    def known(self) -> tuple[str, ...]:
-        size = len(self.free)
-        return (*self.inner.known, *["frame"] * (size + size * size))
-
-    def law(self, u: Floats, fixed: Floats) -> FamilyLaw:
-        size, first = len(self.free), len(self.inner.known)
-        point = [
-            fixed[first + i] + sum(fixed[first + size * (1 + i) + j] * u[j] for j in range(size))
-            for i in range(size)
-        ]
-        return self.inner.law(point, fixed)
 
 
 @shared

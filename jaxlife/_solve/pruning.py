@@ -71,8 +71,7 @@ def _in_stages(
     boundary, and a sample's runs mostly share a few such valleys.
 
     So the runs go in stages, each about as long as all those before it. After a stage, a run is
-    stopped if it has come close to a better one, as in the clustering methods of Rinnooy Kan and
-    Timmer (1987), or if it gains too slowly to catch up.
+    stopped if it has come close to a better one, or if it gains too slowly to catch up.
     """
     done = min(steps, _FIRST_STAGE)
     runs = objective.run(samples, starts, unit, done, is_far=True, is_trial=True)
@@ -92,7 +91,9 @@ def _in_stages(
     is_worse = first.value + tolerance(objective, first.value) < runs.value[:, 0]
     runs.put((is_worse, 0), first.take(is_worse))
     # The best run goes on with accurate tails, further along its valley than those that it stopped.
-    is_open = (np.arange(starts.shape[1]) == runs.value.argmin(1)[:, None]) & ~runs.strict
+    is_open = np.arange(starts.shape[1]) == runs.value.argmin(1)[:, None]
+    is_open[:, 0] |= is_worse
+    is_open &= ~runs.strict
     if len(own := np.nonzero(is_open)[0]):
         runs.put(is_open, objective.run(samples[own, 0], runs.u[is_open], unit[own, 0], steps))
     return runs

@@ -11,9 +11,7 @@ from jaxlife._solve.objective import Objective
 from jaxlife._solve.run import Runs
 
 SEARCH_STEPS = 400
-# What was seen for families of three parameters: the passes of one sample's search, and the share
-# of the other samples that follow the pilots; the passes of a local fit; and the loop's turns.
-_PASSES_OF_A_SEARCH, _SHARE_SEARCHED, _PASSES_ALONE, _TURNS = 250, 0.3, 40, 200
+_PASSES_ALONE = 40  # of a local fit with three parameters, its diagnosis included
 
 
 class Starts:
@@ -68,9 +66,7 @@ class Starts:
 
     def expected_work(self, objective: Objective, samples: np.ndarray) -> tuple[float, int]:
         """The passes and the turns of the loop that lie ahead, if they are more than usual."""
-        if not (pilots := int(self.pilots(objective, samples)[0].sum())):
-            return 0, 0
-        return _PASSES_OF_A_SEARCH * (pilots + _SHARE_SEARCHED * (len(samples) - pilots)), _TURNS
+        return 0, 0
 
 
 class FirstStart(Starts):
