@@ -150,6 +150,14 @@ def test_a_mass_function_gives_its_tails_quantiles_and_fit():
     assert jl.check_family(Poisson) is None
 
 
+def test_an_undeclared_mass_function_keeps_its_estimate_only_for_complete_counts():
+    times = np.random.default_rng(0).geometric(0.1, 50)
+    with pytest.warns(jl.FitWarning, match="is a mass function"):
+        assert jl.fit(typed.DiscreteWeibull, times).converged
+    with pytest.warns(jl.FitWarning, match="not a distribution"):
+        assert not jl.fit(typed.DiscreteWeibull, times + 0.25).converged
+
+
 def with_line(family, support):
     return type(family.__name__, (family,), {"support": support, "__module__": __name__})
 

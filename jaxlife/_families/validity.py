@@ -36,6 +36,11 @@ _FALL, _MISMATCH = 1e-6, 1e-2  # in a CDF: from its highest value; from the dens
 _NEAR, _FAR, _REACH = 3.0, 7.0, 40.0
 _LARGEST_COUNT = 1e9  # beyond it, a difference of log-gammas has too few digits
 _LONG_TAIL = 20.0  # a sum may yet gain this many times what the last half of its terms added
+_WHOLE_NUMBERS, _SUMMED = 100_000, 1e-6  # those that are added up, and how near 1 that must come
+_UNDECLARED_COUNTS = (
+    "The formula is a mass function: it adds up to 1 over the whole numbers. The estimate is "
+    "valid, but its tails, moments and quantiles are not. Declare support = jl.integers(...)."
+)
 
 
 class Finding(NamedTuple):
@@ -47,9 +52,12 @@ class Finding(NamedTuple):
 
 
 def why_no_distribution(
-    model: ParameterMap, fixed: np.ndarray, u: np.ndarray, times: np.ndarray
+    model: ParameterMap, fixed: np.ndarray, u: np.ndarray, times: np.ndarray, is_complete: bool
 ) -> Finding | None:
-    """For the law at an unconstrained point, which was fitted to data at these times."""
+    """For the law at an unconstrained point, which was fitted to data at these times.
+
+    The likelihood of a complete sample reads the density alone.
+    """
     ends: Range = model.support
     if model.support.moves:
         ends = Range(*ends_at(model, fixed, u[None])[0].tolist())
@@ -59,7 +67,22 @@ def why_no_distribution(
         span = (z.min(), z.max()) if len(z) else (0.0, 0.0)
         if not _Survey(model, (fixed, u), ends, span, _COARSE).is_suspect:
             return None
+        if is_complete and (times == np.floor(times)).all() and _is_a_mass(model, (fixed, u), ends):
+            return Finding(_UNDECLARED_COUNTS)
         return next(_Survey(model, (fixed, u), ends, span, _FINE).findings(), None)
+
+
+def _is_a_mass(model: ParameterMap, point: PyTree, ends: Range) -> bool:
+    """Whether what is declared as a density adds up to 1 over the whole numbers."""
+    if not model.support.is_plain or not math.isfinite(ends.low):
+        return False
+    x = math.floor(ends.low) + np.arange(_WHOLE_NUMBERS, dtype=float)
+    inputs = [*canonical(np.concatenate(point))[:, None, None], canonical(x[None])]
+    masses = np.nan_to_num(np.exp(interpret(_reading(model, False), inputs)[0][0])) * (
+        x <= ends.high
+    )
+    # The start of the support may be one of them or not.
+    return bool((np.abs(masses[1:].sum() + np.array([0.0, masses[0]]) - 1) < _SUMMED).any())
 
 
 class _Survey:

@@ -21,7 +21,9 @@ def findings_at(optimum: Optimum) -> list[Finding]:
     if (laws := _typed_laws(optimum)) is None:
         return []
     model, fixed, times = laws.model, laws.fixed, _times(optimum)
-    checks = (why_no_distribution(model, fixed, u, times) for u in _extreme_rows(laws))
+    is_complete = not any(optimum.batch.observations[1:])
+    is_complete &= not optimum.problem.estimator.reads_tails
+    checks = (why_no_distribution(model, fixed, u, times, is_complete) for u in _extreme_rows(laws))
     return sorted(filter(None, checks), key=lambda finding: not finding.is_fatal)[:1]
 
 
