@@ -67,9 +67,11 @@ def why_no_distribution(
         span = (z.min(), z.max()) if len(z) else (0.0, 0.0)
         if not _Survey(model, (fixed, u), ends, span, _COARSE).is_suspect:
             return None
-        if is_complete and (times == np.floor(times)).all() and _is_a_mass(model, (fixed, u), ends):
+        found = next(_Survey(model, (fixed, u), ends, span, _FINE).findings(), None)
+        has_counts = is_complete and (times == np.floor(times)).all()
+        if found and found.is_fatal and has_counts and _is_a_mass(model, (fixed, u), ends):
             return Finding(_UNDECLARED_COUNTS)
-        return next(_Survey(model, (fixed, u), ends, span, _FINE).findings(), None)
+        return found
 
 
 def _is_a_mass(model: ParameterMap, point: PyTree, ends: Range) -> bool:
