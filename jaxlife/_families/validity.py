@@ -79,10 +79,7 @@ def _is_a_mass(model: ParameterMap, point: PyTree, ends: Range) -> bool:
     if not model.support.is_plain or not math.isfinite(ends.low):
         return False
     x = math.floor(ends.low) + np.arange(_WHOLE_NUMBERS, dtype=float)
-    inputs = [*canonical(np.concatenate(point))[:, None, None], canonical(x[None])]
-    masses = np.nan_to_num(np.exp(interpret(_reading(model, False), inputs)[0][0])) * (
-        x <= ends.high
-    )
+    masses = np.nan_to_num(np.exp(_read(model, point, x, False)[0])) * (x <= ends.high)
     # The start of the support may be one of them or not.
     return bool((np.abs(masses[1:].sum() + np.array([0.0, masses[0]]) - 1) < _SUMMED).any())
 
@@ -96,9 +93,8 @@ class _Survey:
         self.model, self.point, self.ends = model, point, ends
         self.x, self.beyond, width = _grid(ends, span, size, model.support.is_discrete)
         # A composition's CDF is costly, and where it falls its density is undefined.
-        reading = _reading(model, size == _FINE or not model.family._part_families)
-        inputs = [*canonical(np.concatenate(point))[:, None, None], canonical(self.x[None])]
-        self.log_density, self.cdf, expected = (x[0] for x in interpret(reading, inputs))
+        reads_cdf = size == _FINE or not model.family._part_families
+        self.log_density, self.cdf, expected = _read(model, point, self.x, reads_cdf)
         masses = np.exp(self.log_density) * width
         self.is_undefined, self.expected = np.isnan(masses), float(expected[0])
         self.masses = np.where(self.is_undefined, 0.0, masses)
@@ -218,6 +214,12 @@ def _grid(
 @cache
 def _steps(size: int) -> np.ndarray:
     return np.linspace(0.0, 1.0, size)
+
+
+def _read(model: ParameterMap, point: PyTree, x: np.ndarray, reads_cdf: bool) -> list[np.ndarray]:
+    """What `_reading` gives at these times."""
+    inputs = [*canonical(np.concatenate(point))[:, None, None], canonical(x[None])]
+    return [values[0] for values in interpret(_reading(model, reads_cdf), inputs)]
 
 
 @shared

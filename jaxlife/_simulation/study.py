@@ -171,11 +171,11 @@ def study(
 def _computer(
     design: Design, executor: Any, workers: int | None, report: Callable[[Span], None]
 ) -> Compute:
-    run: Callable[..., Outcome] = Replicator(design)
     if executor is None:
         threads = 1 if workers is None and is_light(design) else workers
-        run = Replicator(design, threads is None, report)
-        return partial(in_threads, run, workers=threads, bytes_each=_working_bytes(design))
+        own = Replicator(design, threads is None, report)
+        return partial(in_threads, own, workers=threads, bytes_each=_working_bytes(design))
+    run: Callable[..., Outcome] = Replicator(design)
     if not isinstance(executor, ThreadPoolExecutor):
         import cloudpickle
 

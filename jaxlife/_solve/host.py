@@ -5,7 +5,6 @@ Lanes run along the last axis: a vector is (size, lanes), and so is a Hessian's 
 
 from collections.abc import Callable
 from functools import cache
-from itertools import count
 from typing import Any
 
 import jax
@@ -103,11 +102,12 @@ def _run(
     task = Task(*(np.array(field.T, float, order="C") for field in tasks))
     running, progress = np.arange(len(samples)), steps.beginning(task)
     every = task = Task(task.start, task.unit, task.held if task.held.any() else None, None)
-    ended, work = None, 0
-    for turn in count():
+    ended, work, turn = None, 0, 0
+    while True:
         # At worst, every run that is still going takes all its steps.
         cost = len(running) + _LANES_IN_A_TURN
-        shown.share, work = work / (work + cost * max(1, steps.settings.steps - turn)), work + cost
+        shown.share = work / (work + cost * max(1, steps.settings.steps - turn))
+        work, turn = work + cost, turn + 1
         points, tolerance = steps.trial_point(task, progress).T, None
         if steps.settings.rough:
             tolerance = steps.tail_tolerance(progress)
@@ -121,9 +121,7 @@ def _run(
             for whole, part in zip(*map(jax.tree.leaves, (ended, progress))):
                 whole[..., running[~going]] = part.compress(~going, -1)
         if not going.any():
-            break
+            return steps.conclude(every, ended), ended.state.iter_num
         running, task, progress = jax.tree.map(
             lambda leaf, going=going: leaf.compress(going, -1), (running, task, progress)
         )
-    assert ended is not None
-    return steps.conclude(every, ended), ended.state.iter_num

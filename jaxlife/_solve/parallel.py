@@ -57,7 +57,8 @@ def in_order(function: Callable[[int], Result], length: int, bytes_each: float =
     results: dict[int, Result] = {}
     with measured() as shown:
         for index, result in in_threads(function, range(length), None, bytes_each):
-            results[index], shown.share = result, (len(results) + 1) / length
+            results[index] = result
+            shown.share = len(results) / length
     return [results[index] for index in range(length)]
 
 
