@@ -170,6 +170,46 @@ def test_a_log_likelihood_that_loses_its_digits_is_not_an_estimate():
         assert not jl.fit(Expanded, {"y": y + 1e6}).converged
 
 
+@pytest.mark.parametrize(
+    "denominator",
+    [
+        lambda S, c: 1 - (1 - c) * S,
+        lambda S, c: 1 + (c - 1) * S,
+        lambda S, c: c + (1 - c) * (1 - S),
+        lambda S, c: S * (1 / S - (1 - c)),
+    ],
+)
+def test_the_solver_keeps_a_small_parameter_that_is_taken_from_one(denominator):
+    def pdf(self, x):
+        S = jnp.exp(-self.a * x)
+        return self.c * self.a * S / denominator(S, self.c) ** 2
+
+    family, x = family_with(c=jl.positive(), pdf=pdf), np.array([0.5, 1.0, 3.0])
+    for a, c in [(1e-17, 1e-17), (2.0, 3.0), (30.0, 1e17)]:
+        S = np.exp(-a * x)
+        right = np.log(c * a * S) - 2 * np.log(c * S - np.expm1(-a * x))
+        close(jax.vmap(family(a, c)._unchecked._law.log_density)(x), right, 1e-12)
+
+
+def test_a_boundary_where_the_digits_are_lost_says_so_and_has_no_rank():
+    class Noisy(jl.Model):
+        mu: float = jl.real()
+        a: float = jl.positive()
+
+        def loglik(self, row):
+            return -((row.y**2 - 2 * row.y * self.mu + self.mu**2) / 2) - 1e6 / (1 + self.a)
+
+    y = np.random.default_rng(0).normal(size=50)
+    with pytest.warns(jl.FitWarning, match="no finite optimum") as caught:
+        assert jl.fit(Noisy, {"y": y}, fixed={"mu": 0.0}).status == jl.Status.BOUNDARY
+    assert "digits" not in str(caught[0].message)
+    with pytest.warns(jl.FitWarning, match="no finite optimum.*Noisy.loglik loses digits"):
+        fit = jl.fit(Noisy, {"y": y + 1e7}, fixed={"mu": 1e7})
+    assert fit.status == jl.Status.BOUNDARY
+    with pytest.warns(jl.FitWarning, match="Noisy has no rank"):
+        jl.compare([fit])
+
+
 def test_a_formula_with_a_reverse_mode_rule_has_its_gradient():
     cube = jax.custom_vjp(lambda y: y**3)
     cube.defvjp(lambda y: (y**3, y), lambda y, seed: (3 * y**2 * seed,))

@@ -4,7 +4,8 @@ Each term is split into its limit at that end and its change from the limit. A c
 those beneath it with no subtraction: that of a b is (change of a) b + (limit of a) (change of b),
 and that of exp(a) is exp(limit) expm1(change). If algebra proves that the limits of a sum's parts
 add up to 0, then near that end the sum is the sum of the changes. So 1 - F keeps its digits for a
-mixture or a ratio F, and so does a CDF that is printed as a difference.
+mixture or a ratio F, and so does a CDF that is printed as a difference. If they add up to something
+that may be far smaller than either, as in 1 - (1 - c) S, that remainder is added to the changes.
 
 Limit plus change is the term, whatever is taken for the limit. A wrong guess at one therefore
 loses the benefit, and never the value.
@@ -21,6 +22,7 @@ from jaxlife._families.identities import Identities
 from jaxlife._families.terms import Term
 
 _NEAR = 0.1  # a change is used while it is within this share of its limit
+_CANCELLING = 1e3  # limits that may be this many times their sum are not simply added
 _NARROW = 0.02  # within this many standard deviations, a normal probability is found by its series
 
 
@@ -102,10 +104,27 @@ class End:
         one, other = self._split(first), self._split(second)
         if not (isinstance(one, Split) and isinstance(other, Split)) or one.limit.is_number(0):
             return total
-        if self._identities.whole_number(self._algebra.make("add", one.limit, other.limit)) != 0:
+        if (remainder := self._remainder(one.limit, other.limit)) is None:
             return total
-        guide = other if self._is_moving(second) else one
-        return self._patched(total, self._algebra.add(one.change, other.change), guide)
+        near = self._algebra.add(remainder, self._algebra.add(one.change, other.change))
+        return self._patched(total, near, other if self._is_moving(second) else one)
+
+    def _remainder(self, first: Term, second: Term) -> Term | None:
+        """The sum of two limits, if it is a number or one of their own terms, and they cancel."""
+        algebra, total = self._algebra, self._algebra.make("add", first, second)
+        if (whole := self._identities.whole_number(total)) == 0:
+            return algebra.zero
+        if first.sign * second.sign > 0 or second.is_number(0):
+            return None
+        if whole is not None:
+            found = algebra.number(whole)
+        elif part := self._identities.equal_part(total):
+            found = scaled(algebra, *part)
+        else:
+            return None
+        low, high = found.interval
+        largest = min(max(map(abs, limit.interval)) for limit in (first, second))
+        return found if largest > _CANCELLING * max(low, -high, 0.0) else None
 
     def mended_zero(self, result: Term, plain: Term) -> Term:
         """`result`, which is a log or a sine, with another form if its argument nears a root."""

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import reduce
+from itertools import islice
 
 import jax.numpy as jnp
 
@@ -23,7 +24,7 @@ Ratio = tuple[Polynomial, Polynomial]
 
 _UNIT: Monomial = frozenset()
 _ONE: Polynomial = {_UNIT: 1.0}
-_MOST_MONOMIALS = 200
+_MOST_MONOMIALS, _MOST_PARTS = 200, 12
 _ABSORBED = 1e-9  # a coefficient this much smaller than another is kept apart, or it would be lost
 _FUNCTIONS: dict[str, Callable[[float], float]] = {
     **{name: getattr(math, name) for name in ("exp", "log", "sin", "atan", "tanh", "erf", "asinh")},
@@ -44,6 +45,17 @@ class Identities:
         if value is None or not math.isfinite(value):
             return None
         return float(round(value)) if abs(value - round(value)) <= _rounding(value) else None
+
+    def equal_part(self, term: Term) -> tuple[float, Term] | None:
+        """A sign, and a term within its inputs, whose product it always equals."""
+        parts = [part for source in term.inputs for part in source.inputs]
+        for part in islice(parts, _MOST_PARTS):
+            with suppress(ArithmeticError):
+                ratio = _constant(_product(self._expanded(term), _power(self._expanded(part), -1)))
+                if ratio in (1, -1):
+                    return ratio, part
+            parts.extend(part.inputs)
+        return None
 
     def _expanded(self, term: Term) -> Ratio:
         if term not in self._expansions:

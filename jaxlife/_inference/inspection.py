@@ -27,6 +27,14 @@ def findings_at(optimum: Optimum) -> list[Finding]:
     return sorted(filter(None, checks), key=lambda finding: not finding.is_fatal)[:1]
 
 
+def findings_at_boundary(optimum: Optimum) -> list[Finding]:
+    """Lost digits can raise a likelihood, and so draw a search away from a true optimum."""
+    if not np.isfinite(optimum.solution.value[0]):
+        return []
+    lost = inaccuracy(optimum.problem, optimum.batch, optimum.solution)
+    return [lost] if lost and lost.is_fatal else []
+
+
 def _typed_laws(optimum: Optimum) -> RowDistributions | None:
     """The fitted distributions, if there are any and a user wrote part of their family."""
     likelihood, u = optimum.likelihood, optimum.solution.u[0]

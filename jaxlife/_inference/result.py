@@ -16,7 +16,7 @@ from jaxlife._inference.criteria import penalty
 from jaxlife._inference.estimands import Estimand
 from jaxlife._inference.estimates import Asked
 from jaxlife._inference.fits import Fits
-from jaxlife._inference.inspection import findings_at
+from jaxlife._inference.inspection import findings_at, findings_at_boundary
 from jaxlife._inference.optimum import Optimum
 from jaxlife._inference.profile import Profile
 from jaxlife._inference.profile_intervals import parameter_profile
@@ -50,7 +50,9 @@ class Result:
         solution = optimum.solution
         if solution.status[0] == Status.CONVERGED or NO_DISTRIBUTION in solution.divergence:
             self._findings = findings_at(optimum)
-        if has_no_distribution(self):
+        elif solution.status[0] == Status.BOUNDARY:
+            self._findings = findings_at_boundary(optimum)
+        if solution.status[0] == Status.CONVERGED and has_no_distribution(self):
             optimum.solution = solution._replace(
                 status=np.full_like(solution.status, Status.BOUNDARY),
                 divergence=np.full_like(solution.divergence, NO_DISTRIBUTION),
@@ -71,7 +73,8 @@ class Result:
 
     def _with_findings(self, verdict: Callable[[], str]) -> str:
         texts = [finding.text for finding in self._findings]
-        return " ".join(texts if has_no_distribution(self) else [verdict(), *texts])
+        has_verdict = NO_DISTRIBUTION not in self._optimum.solution.divergence
+        return " ".join([verdict(), *texts] if has_verdict else texts)
 
     @property
     def sample(self) -> Any:
