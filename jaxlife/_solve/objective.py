@@ -40,7 +40,7 @@ from jaxlife._solve.host_evaluator import HostEvaluator
 from jaxlife._solve.host_rows import USUAL_PASSES
 from jaxlife._solve.run import TAIL_TOLERANCE, Runs, Settings, Task
 from jaxlife._solve.tracing import Traced, cost_of_pass, traced_term, work_of_pass
-from jaxlife._solve.workload import Workload, WorkMeter
+from jaxlife._solve.workload import Workload, WorkMeter, group_size
 from jaxlife._types import Floats, PyTree
 
 if TYPE_CHECKING:
@@ -51,6 +51,7 @@ _MOST_COMPILED = 10  # coordinates of a model with covariates: the traced step g
 _MOST_ACCURATE, _MOST_ACCURATE_ALONE = 2, 256  # times in a sample
 _VALUE_TOLERANCE = 1e-7  # the relative error that a quick tail may have in a quadrature's node
 _FETCHED_TOGETHER = 8
+_LONGEST_IN_BLOCKS = 256
 _POINTS_IN_A_TASK = 64  # of the program for values, which so serves any number of them
 
 
@@ -359,8 +360,13 @@ class Objective:
 
     @lazy
     def _is_in_blocks(self) -> bool:
-        """Whether it shares a program with other sizes of sample. Much work is worth its own."""
-        return self.capacity > 1 and not (self.is_large or has_accelerator())
+        """Whether it shares a program with other sizes of sample.
+
+        Long samples run about half again as long in blocks, which only a study's sizes repay.
+        """
+        if self.capacity == 1 or self.is_large or has_accelerator():
+            return False
+        return self.workload.is_seeded or self.capacity >= group_size(_LONGEST_IN_BLOCKS)
 
     @lazy
     def _on_device(self) -> tuple[Program, Packed, blocks.BlockIndex | None]:
