@@ -21,6 +21,7 @@ from scipy import optimize, stats
 from support import close
 
 import jaxlife as jl
+from jaxlife._families.users_function import by_content
 from jaxlife._programs import memo
 from jaxlife._programs.circuit import Circuit
 
@@ -524,3 +525,22 @@ def test_what_is_kept_for_many_different_models_levels_off(name, data, monkeypat
     before, after = circuits_after(9), circuits_after(9)
     assert after <= before
     close(first.interval(lambda d: d.rate), first.confint()["rate"], 1e-9)
+
+
+def test_functions_to_average_share_a_trace_only_if_they_do_the_same():
+    def scaled(k):
+        return lambda x: k * x
+
+    def called_back(k):
+        return lambda x: jax.pure_callback(lambda y: k * y, x, x, vmap_method="broadcast_all")
+
+    def with_slope(k):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, change: (x[0], k * change[0]))
+        return same
+
+    assert by_content(scaled(2.0), 1) == by_content(scaled(2.0), 1)
+    for make in (scaled, called_back, with_slope):
+        assert by_content(make(2.0), 1) != by_content(make(3.0), 1)
+    dist = jl.Exponential(RATE)
+    close([dist.expect(scaled(k)) for k in (2.0, 3.0, 2.0)], [4.0, 6.0, 4.0], 1e-10)

@@ -16,7 +16,7 @@ from jaxlife._families.guards import as_floats
 from jaxlife._families.law import FamilyLaw
 from jaxlife._families.parametric import Parametric
 from jaxlife._families.ranges import POSITIVE
-from jaxlife._families.users_function import UsersFunction
+from jaxlife._families.users_function import by_content
 from jaxlife._messages import unknown_name
 from jaxlife._programs.routines import Static
 
@@ -146,7 +146,7 @@ class Properties(Parametric):
             raise ValueError(f"Give expect a function of x, such as jnp.log, not {function!r}.")
         with traceable("The function to average"):
             formula, numbers = summaries.opened(function)
-            known = Static(UsersFunction(formula)), numbers
+            known = Static(by_content(formula, 1 + len(numbers))), numbers
             ends = (end if end is None else as_floats(end) for end in (lower, upper))
             return reported(
                 self, "An expectation", *summaries.expectation(self._law, *known, *ends)

@@ -5,8 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jaxlife._families.parametric import Parametric
+from jaxlife._programs.jets import number
+from jaxlife._programs.listing import Listing
 from jaxlife._programs.pickling import picklable
 from jaxlife._programs.traces import Traces, current
 from jaxlife._types import PyTree
@@ -63,6 +67,24 @@ class UsersFunction:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self.traces,)
+
+
+@dataclass(frozen=True)
+class _Listed:
+    listing: Listing
+
+    def __call__(self, *numbers: Array) -> Array:
+        return self.listing(*numbers)[0]
+
+
+def by_content(formula: Callable[..., Array], count: int) -> UsersFunction:
+    """Of a formula of `count` numbers. It equals that of any other with the same operations.
+
+    A lambda inside another function is a new object at each call, and would be traced each time.
+    """
+    program = jax.make_jaxpr(lambda *at: jnp.asarray(formula(*at), float))(*[number()] * count)
+    listing = Listing(program)
+    return UsersFunction(_Listed(listing) if listing.is_transparent() else formula)
 
 
 def _unpickled(traces: Traces) -> UsersFunction:

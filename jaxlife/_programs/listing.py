@@ -156,6 +156,19 @@ class Listing:
                         yield step.primitive
                         yield from listing.users_steps()
 
+    def is_transparent(self) -> bool:
+        """Whether an equal listing is sure to do the same: it has no callback or unread rule."""
+        steps, parts = self._content[0], list(self._content[1])
+        for step in steps:
+            _mapped(parts.append, (*step.params.values(), *step.inputs))
+        return all(step.params.get("rule", True) is not None for step in steps) and all(
+            part.is_transparent() if isinstance(part, Listing) else not isinstance(part, _Opaque)
+            for part in parts
+        )
+
+    def __hash__(self) -> int:
+        return hash(tuple((step.primitive, *step.inputs) for step in self._content[0]))
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Listing):
             return False
