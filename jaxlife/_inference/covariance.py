@@ -141,7 +141,7 @@ def curvatures(objective: Objective, rows: np.ndarray, solution: Solution) -> np
     studies hold the limits that it gives.
     """
     lower = solution.hessian[rows]
-    if not (objective.is_brief or objective.has_design):
+    if not (objective.has_design or objective.is_brief):
         lower = objective.run(rows, solution.u[rows], solution.unit[rows], _RETURN_STEPS).hessian
     return square(lower)
 

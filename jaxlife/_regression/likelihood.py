@@ -43,6 +43,7 @@ class RegressionLikelihood(LifetimeLikelihood):
     """If given, the coordinates are the reported values, each spanning one of these ranges."""
 
     resamples_by_default = "nonparametric"
+    always_has_design = True
 
     def __post_init__(self) -> None:
         self.model, self.fixed = self.layout.model, self.layout.fixed

@@ -56,6 +56,8 @@ class Likelihood:
     """The map from one row's local coordinates to its law."""
     fixed: np.ndarray
     """The values of the known parameters."""
+    always_has_design = False
+    """If so, its terms need not be made to find that out, which for a long table is slow."""
 
     @property
     def parameters(self) -> ParameterMap:

@@ -312,7 +312,7 @@ class Objective:
 
     @lazy
     def has_design(self) -> bool:
-        return any(term.design is not None for term in self.terms)
+        return self.likelihood.always_has_design or any(t.design is not None for t in self.terms)
 
     @property
     def has_quick_tails(self) -> bool:
