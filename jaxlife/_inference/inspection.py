@@ -31,7 +31,8 @@ def findings_at_boundary(optimum: Optimum) -> list[Finding]:
     """Lost digits can raise a likelihood, and so draw a search away from a true optimum."""
     if not np.isfinite(optimum.solution.value[0]):
         return []
-    lost = inaccuracy(optimum.problem, optimum.batch, optimum.solution)
+    # On a spike, or at the end of the floats, there may be no exact value to compare with.
+    lost = inaccuracy(optimum.problem, optimum.batch, optimum.solution, unknown=0.0)
     return [lost] if lost and lost.is_fatal else []
 
 

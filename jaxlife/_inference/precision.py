@@ -64,14 +64,21 @@ def needs_mending(problem: Problem, batch: Batch, solution: Solution) -> bool:
     return 2 * is_doubtful.sum() > len(samples)
 
 
-def inaccuracy(problem: Problem, batch: Batch, solution: Solution) -> Finding | None:
-    """For one estimate, what even the slower form gets wrong."""
+@np.errstate(over="ignore")
+def inaccuracy(
+    problem: Problem, batch: Batch, solution: Solution, unknown: float = np.inf
+) -> Finding | None:
+    """For one best point, what even the slower form gets wrong.
+
+    An error that cannot be measured counts as `unknown`.
+    """
     likelihood = problem.likelihood
     if isinstance(likelihood, LoglikLikelihood):
         rows = {name: array[0] for name, array in likelihood.data_of(batch)[0].items()}  # type: ignore[arg-type]
         point = likelihood.fixed, solution.u[0]
         values, errors = bounded_on_host(_row_loglik(likelihood.model), point, rows)
         errors = np.where(errors > _NOTICED * np.abs(values), errors, 0.0)
+        errors[np.isinf(errors)] = unknown
         subject = f"{problem.model.family.__name__}.loglik"
         return _finding(errors, f"{subject} loses digits, most of all in row {errors.argmax()}")
     if not problem.model.is_mended:  # it has passed `needs_mending`
@@ -80,7 +87,7 @@ def inaccuracy(problem: Problem, batch: Batch, solution: Solution) -> Finding | 
         for name, is_doubtful in points.run(_doubts_of).items():
             if is_doubtful.any():
                 some = points._replace(u=points.u[is_doubtful], x=points.x[is_doubtful])
-                errors = np.nan_to_num(some.run(_error_of), nan=np.inf)
+                errors = np.nan_to_num(some.run(_error_of), nan=unknown, posinf=unknown)
                 where = f"{name} loses digits, most of all at x = {some.x[errors.argmax()]:.6g}"
                 if found := _finding(errors, where):
                     return found
