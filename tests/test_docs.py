@@ -16,6 +16,7 @@ from support import ROOT, close
 import jaxlife as jl
 from jaxlife._cli import parser
 from jaxlife._families.lookup import FAMILIES
+from jaxlife._schemes.scheme import SCHEMES
 
 NUMBER = re.compile(r"-?\d+\.\d*(?:e[-+]\d+)?")
 
@@ -24,6 +25,15 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.fixture
+def own_schemes():
+    """A scheme is known by its name, so a page's class would replace another test's."""
+    before = dict(SCHEMES)
+    yield
+    SCHEMES.update(before)
+
+
+@pytest.mark.usefixtures("own_schemes")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_each_example_prints_what_is_shown(page):
     for example, printed in examples.run(page):
