@@ -97,9 +97,9 @@ def in_turns(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, f
 
 
 @cache
-def released_source() -> str | None:
-    """A folder with the first release's package, if this is a clone that has its commit."""
-    command = ["git", "archive", RELEASE, "jaxlife"]
+def released_source(commit: str = RELEASE) -> str | None:
+    """A folder with a release's package, if this is a clone that has its commit."""
+    command = ["git", "archive", commit, "jaxlife"]
     archive = subprocess.run(command, cwd=HERE.parent, capture_output=True)
     if archive.returncode:
         return None

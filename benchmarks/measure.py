@@ -38,6 +38,17 @@ def beside_the_loop(workload: str) -> dict[str, float]:
     }
 
 
+def processor_time() -> dict[str, float]:
+    """The least processor seconds for a compiled generalized Rayleigh fit, over both cores."""
+    samples = WORKLOADS["rayleigh-mle"].samples()
+    run, seconds = contenders.jaxlife("rayleigh-mle", samples), []
+    for _ in range(15):
+        began = time.process_time()
+        run()
+        seconds.append(time.process_time() - began)
+    return {"each": min(seconds) / len(samples)}
+
+
 def _censored_samples(count: int) -> list[tuple[np.ndarray, np.ndarray]]:
     censored = (np.arange(UNITS) >= FAILURES).astype(int)
     samples = WORKLOADS["weibull-type2"].samples()[:count]

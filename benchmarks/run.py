@@ -2,13 +2,14 @@
 
 python benchmarks/run.py [SECTION...]
 
-The sections are studies, formulas, startup, hard, loops, device, batches, design, single and
-scale. Each measurement has a fresh process and an empty cache. A peer that is not installed is
+The sections are studies, formulas, startup, hard, loops, limit, device, batches, design, single
+and scale. Each measurement has a fresh process and an empty cache. A peer that is not installed is
 left out. With a GPU, JAX uses it for jaxlife and for jaxopt alike.
 """
 
 import os
 import platform
+import shutil
 import subprocess
 import sys
 from itertools import product
@@ -31,7 +32,9 @@ from harness import (
 from typed import TYPED
 from workloads import SAMPLES, WORKLOADS
 
-TURNBULL_DATA = HERE.parent.parent / "shared" / "data" / "reports" / "turnbull_large.csv"
+SHARED = HERE.parent.parent / "shared"
+TURNBULL_DATA = SHARED / "data" / "reports" / "turnbull_large.csv"
+BY_HAND = SHARED / "prototypes" / "limit.c"
 STUDY_COMMAND = (
     "study GeneralizedRayleigh --truth power=0.5,2 rate=1 --n 20 50 "
     "--methods mle lse wlse --reps 10000"
@@ -187,6 +190,20 @@ def loops() -> None:
             row("The same at n = 10", f"{1e6 * figures['short']:.1f}", "", share)
 
 
+def limit() -> None:
+    """Beside Newton's method in C, with its derivatives worked out by hand."""
+    if not (BY_HAND.exists() and shutil.which("cc")):
+        return
+    program = Path(new_folder(), "limit")
+    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd"]
+    subprocess.run(["cc", *flags, BY_HAND, "-o", program, "-lmvec", "-lm"], check=True)
+    printed = (subprocess.check_output([program], text=True) for _ in range(15))
+    theirs = min(float(line.partition("us/fit")[0].split()[-1]) for line in printed)
+    ours = 1e6 * measure("processor_time")["each"]
+    header("Generalized Rayleigh MLE, processor µs a fit", "By hand in C", "Multiple")
+    row(f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}")
+
+
 def device() -> None:
     header(
         "Study on one thread", "µs a replication", "Outside compiled code", "Bytes a replication"
@@ -280,7 +297,7 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    every = studies, formulas, startup, hard, loops, device, batches, design, single, scale
+    every = studies, formulas, startup, hard, loops, limit, device, batches, design, single, scale
     sections = {section.__name__: section for section in every}
     if not set(sys.argv[1:]) <= set(sections):
         raise SystemExit(__doc__)

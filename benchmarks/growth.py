@@ -1,0 +1,58 @@
+"""How a three-parameter study's time and memory grow, at ten times each of its sizes.
+
+The time is that of a second call, because compiling would hide the growth. The memory is the
+process's peak, less what it held once jaxlife was imported.
+"""
+
+import resource
+import sys
+import time
+from typing import Any
+
+import numpy as np
+from harness import header, in_fresh_process, is_quick, row
+from printed import PRINTED
+
+TYPED = PRINTED["Sine exponentiated Weibull"]
+
+
+def _megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def _study(reps: int, n: int = 100, cells: int = 1) -> dict[str, Any]:
+    import jaxlife as jl
+
+    family, truth = TYPED.printed(), TYPED.truth | {"b": list(1.0 + np.arange(cells))}
+    before = _megabytes()
+    for _ in range(2):
+        began = time.perf_counter()
+        jl.study(family, truth, n, "mle", reps=reps).summary()
+    return {"seconds": time.perf_counter() - began, "megabytes": _megabytes() - before}
+
+
+def base(reps: int) -> dict[str, Any]:
+    return _study(reps)
+
+
+def replications(reps: int) -> dict[str, Any]:
+    return _study(10 * reps)
+
+
+def units(reps: int) -> dict[str, Any]:
+    return _study(reps, n=1000)
+
+
+def cells(reps: int) -> dict[str, Any]:
+    return _study(reps, cells=10)
+
+
+if __name__ == "__main__":
+    reps = 400 if is_quick(__doc__, base, replications, units, cells) else 4000
+    small = in_fresh_process("base", reps)
+    print(f"{reps:,} replications of 100: {small['seconds']:.2f} s, {small['megabytes']:.0f} MB")
+    header("Ten times the", "Multiple of the time", "Multiple of the memory")
+    for name in ("replications", "units", "cells"):
+        large = in_fresh_process(name, reps)
+        row(name, *(f"{large[key] / small[key]:.1f}" for key in ("seconds", "megabytes")))
