@@ -4,32 +4,25 @@ The time is that of a second call, because compiling would hide the growth. The 
 process's peak, less what it held once jaxlife was imported.
 """
 
-import resource
-import sys
 import time
 from typing import Any
 
 import numpy as np
-from harness import header, in_fresh_process, is_quick, row
+from harness import header, in_fresh_process, is_quick, peak_megabytes, row
 from printed import PRINTED
 
 TYPED = PRINTED["Sine exponentiated Weibull"]
-
-
-def _megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def _study(reps: int, n: int = 100, cells: int = 1) -> dict[str, Any]:
     import jaxlife as jl
 
     family, truth = TYPED.printed(), TYPED.truth | {"b": list(1.0 + np.arange(cells))}
-    before = _megabytes()
+    before = peak_megabytes()
     for _ in range(2):
         began = time.perf_counter()
         jl.study(family, truth, n, "mle", reps=reps).summary()
-    return {"seconds": time.perf_counter() - began, "megabytes": _megabytes() - before}
+    return {"seconds": time.perf_counter() - began, "megabytes": peak_megabytes() - before}
 
 
 def base(reps: int) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import json
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -106,6 +107,11 @@ def released_source(commit: str = RELEASE) -> str | None:
     subprocess.run(["tar", "-x", "-C", folder := new_folder()], input=archive.stdout, check=True)
     subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
     return folder
+
+
+def peak_megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def has(module: str) -> bool:

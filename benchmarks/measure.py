@@ -1,7 +1,6 @@
 """One measurement, in a process of its own: `python measure.py NAME [ARGUMENT...]` prints JSON."""
 
 import json
-import resource
 import sys
 import time
 import warnings
@@ -13,7 +12,7 @@ import kundu_raqab
 import new_density
 import numpy as np
 import residence
-from harness import in_turns, timed
+from harness import in_turns, peak_megabytes, timed
 from workloads import FAILURES, UNITS, WORKLOADS
 
 
@@ -124,6 +123,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     functions = vars(hard_cases) | vars(new_density) | globals() | vars(residence)
     figures = functions[sys.argv[1]](*sys.argv[2:])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    figures["megabytes"] = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    figures["megabytes"] = peak_megabytes()
     print(json.dumps(figures, default=lambda array: array.tolist()))
